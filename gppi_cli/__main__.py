@@ -1,0 +1,4 @@
+from gppi_cli.commands.app import main
+
+if __name__ == "__main__":
+    main()

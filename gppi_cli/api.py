@@ -1,0 +1,37 @@
+"""The public Python API."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from gppi_cli.errors import InputError
+from gppi_cli.spec.load import Spec, build, load
+from gppi_cli.store.files import check_writable
+from gppi_cli.store.result import Result, open_result
+
+__all__ = ["InputError", "Result", "Spec", "load_spec", "open_result", "solve"]
+
+
+def load_spec(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Spec:
+    """Read and check a spec. `overrides` maps dotted keys to values, as `--set` does."""
+    return load(Path(path), (overrides or {}).items())
+
+
+def solve(spec: Spec, strategy: str | None = None, out: str | os.PathLike[str] = "results") -> Result:
+    """Solve with one strategy (the spec's first, by default) and write `out/<name>/<strategy>.h5`.
+
+    A result that cannot be trusted is returned with its `status` set, and with a RuntimeWarning.
+    """
+    from gppi_cli.study.machine import plan
+    from gppi_cli.study.run import run
+
+    if strategy is not None:
+        spec = build(spec.document.override([("solver.strategy", strategy)]), spec.folder, spec.name)
+    plan(spec)
+    check_writable(Path(out) / spec.name)
+    summary = run(spec, spec.strategies[0]).save(Path(out))
+    for text in filter(None, [*summary["warnings"], summary["message"]]):
+        warnings.warn(text, RuntimeWarning, stacklevel=2)
+    return open_result(summary["path"])

@@ -1,0 +1,37 @@
+"""`gppi eval`."""
+
+import csv
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gppi_cli.commands.terminal import say
+
+
+def evaluate(
+    result: Annotated[Path, typer.Argument(help="A result file.")],
+    at: Annotated[Path, typer.Option(metavar="POINTS.csv", help="A table with a column for each coordinate.")],
+) -> None:
+    """Print CSV: the coordinates, then each field, at any points."""
+    import numpy as np
+
+    from gppi_cli.spec.measured import confine
+    from gppi_cli.spec.table import read_table
+    from gppi_cli.store.result import read
+
+    stored = read(result)
+    table = read_table(at, [(axis.name,) for axis in stored.axes])
+    warnings = [] if stored.summary["status"] == "converged" else [f"{result} is marked {stored.summary['status']}"]
+    columns = {axis.name: confine(table, axis.name, axis, warnings) for axis in stored.axes}
+    for name, values in stored.evaluate(np.stack(list(columns.values()), axis=1)).items():
+        if values.ndim == 2 and values.shape[1] > 1:
+            columns |= {name + axis.name: values[:, i] for i, axis in enumerate(stored.problem.space)}
+        else:
+            columns[name] = values.ravel()
+    for warning in warnings:
+        say(f"warning: {warning}")
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    writer.writerow(columns)
+    writer.writerows(zip(*(values.tolist() for values in columns.values()), strict=True))

@@ -1,0 +1,78 @@
+"""`gppi run`."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from gppi_cli.commands.terminal import live, say, show_table
+from gppi_cli.errors import InputError
+
+Overrides = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a spec key; null removes it.")
+]
+
+
+def run(
+    specs: Annotated[list[Path], typer.Argument(metavar="SPEC...", help="YAML specs.")],
+    strategy: Annotated[list[str] | None, typer.Option(help="gppi, gppi-as or joint; may be repeated.")] = None,
+    overrides: Overrides = None,
+    out: Annotated[Path, typer.Option(help="The output folder.")] = Path("results"),
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object a line for each solve.")] = False,
+) -> None:
+    """Solve specs, and write OUT/<name>/<strategy>.h5."""
+    from gppi_cli.spec.document import parse_override
+    from gppi_cli.spec.load import Spec, load
+    from gppi_cli.store.files import check_writable
+    from gppi_cli.study.machine import plan
+
+    changes = [parse_override(text) for text in overrides or []]
+    if strategy:
+        changes.append(("solver.strategy", [name.strip() for names in strategy for name in names.split(",")]))
+    loaded: dict[str, Spec] = {}
+    for path in specs:
+        spec = load(path, changes)
+        if other := loaded.get(spec.name.casefold()):
+            raise InputError(f"{path}: has the same name as {other.document.source}, '{spec.name}'; rename one")
+        plan(spec)
+        check_writable(out / spec.name)
+        loaded[spec.name.casefold()] = spec
+
+    from gppi_cli.report.summary import summary_rows
+    from gppi_cli.study.run import Interrupted
+    from gppi_cli.study.run import run as solve
+
+    trusted = True
+    for spec in loaded.values():
+        told = set(spec.warnings)
+        for warning in spec.warnings:
+            say(f"warning: {warning}")
+        summaries = []
+        for name in spec.strategies:
+            try:
+                with live(f"{spec.name}, {name}") as progress:
+                    summary = solve(spec, name, progress).save(out)
+            except Interrupted as stop:
+                say(f"the iterates so far are in {stop.outcome.save(out)['path']}")
+                raise
+            _report(summary, told, as_json)
+            summaries.append(summary)
+        show_table(f"\n{spec.name}", summary_rows(summaries), sys.stderr if as_json else sys.stdout)
+        for summary in summaries:
+            if summary["status"] != "converged":
+                trusted = False
+                say(f"warning: {summary['path']} is marked {summary['status']}. {summary['message']}")
+    raise typer.Exit(0 if trusted else 3)
+
+
+def _report(summary: dict[str, Any], told: set[str], as_json: bool) -> None:
+    say(f"wrote {summary['path']}")
+    for kind, texts in (("warning", summary["warnings"]), ("note", [summary["normalisation"]])):
+        for text in texts:
+            if text and text not in told:
+                told.add(text)
+                say(f"{kind}: {text}")
+    if as_json:
+        print(json.dumps(summary), flush=True)

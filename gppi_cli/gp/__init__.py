@@ -1,0 +1,1 @@
+"""Bases, fields and conditioning. Knows nothing of control or games."""

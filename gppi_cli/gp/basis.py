@@ -1,0 +1,88 @@
+"""A Gaussian prior on the box, as independent weights on products of the axes' eigenfunctions."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from functools import reduce
+
+import numpy as np
+
+from gppi_cli.gp import functions
+from gppi_cli.gp.kernels import CUTOFF, Spectrum
+from gppi_cli.gp.series import Series, transform
+from gppi_cli.spec.domain import Array, Axes
+
+
+class Basis:
+    """f = sum_k w_k psi_k with w_k ~ N(0, std_k^2); the psi_k are orthonormal unless `recombined`.
+
+    `index` (axes, size) says which eigenfunction of each axis is in each product, and `shape` how many
+    of each axis's own functions they draw on.
+    """
+
+    def __init__(self, axes: Axes, spectra: Sequence[Spectrum], amplitude: float, cutoff: float = CUTOFF) -> None:
+        self.axes, self.spectra = axes, tuple(spectra)
+        variances = reduce(np.multiply.outer, [spectrum.variances for spectrum in spectra])
+        self.index = np.nonzero(variances >= cutoff * variances.max())
+        self.std = amplitude * np.sqrt(variances[self.index])
+        self.shape = tuple(spectrum.count for spectrum in spectra)
+        self._combination: Array | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.std)
+
+    def recombined(self, factor: Array) -> "Basis":
+        """The basis of the columns of `factor` (size, new size), with standard normal weights."""
+        other = copy.copy(self)
+        other._combination, other.std = factor, np.ones(factor.shape[1])
+        return other
+
+    def same_functions(self, other: "Basis") -> bool:
+        pairs = zip(self.spectra, other.spectra, strict=True)
+        plain = self._combination is None and other._combination is None
+        return plain and all(a.mixing is b.mixing for a, b in pairs) and np.array_equal(self.index, other.index)
+
+    def table(self, factors: Sequence[Array]) -> Array:
+        """A separable linear functional on every function: (rows, size).
+
+        `factors[a]` (rows, shape[a]) is its action on the functions of axis a.
+        """
+        parts = [spectrum.mix(factor) for spectrum, factor in zip(self.spectra, factors, strict=True)]
+        table = parts[0].take(self.index[0], axis=1)
+        for part, index in zip(parts[1:], self.index[1:], strict=True):
+            table *= part.take(index, axis=1)
+        return table if self._combination is None else table @ self._combination
+
+    def factors(self, points: Array, derivative: Mapping[int, int] | None = None) -> list[Array]:
+        orders = derivative or {}
+        return [functions.evaluate(a, self.shape[i], points[:, i], orders.get(i, 0)) for i, a in enumerate(self.axes)]
+
+    def at(self, points: Array, derivative: Mapping[int, int] | None = None) -> Array:
+        """Every function, or a derivative of it, at `points`: (count, size)."""
+        return self.table(self.factors(points, derivative))
+
+    def averages(self, centres: Array, widths: Array) -> Array:
+        """The mean of every function over each box: (count, size)."""
+        return self.table(
+            [functions.average(a, self.shape[i], centres[:, i], widths[:, i]) for i, a in enumerate(self.axes)]
+        )
+
+    def tensor(self, weights: Array) -> Array:
+        """Series coefficients (*shape, ...) of `weights` (size, ...)."""
+        weights = weights if self._combination is None else self._combination @ weights
+        tensor = np.zeros([len(spectrum.variances) for spectrum in self.spectra] + list(weights.shape[1:]))
+        tensor[self.index] = weights
+        if all(spectrum.mixing is None for spectrum in self.spectra):
+            return tensor
+        return transform(tensor, [spectrum.mix(np.eye(spectrum.count)) for spectrum in self.spectra])
+
+    def series(self, weights: Array) -> Series:
+        return Series(self.axes, self.tensor(weights))
+
+    def project(self, series: Series) -> Array:
+        """The weights of the function nearest to `series`."""
+        unmix = [spectrum.mix(np.eye(spectrum.count)).T for spectrum in self.spectra]
+        weights = transform(series.resized(self.shape).coefficients, unmix)[self.index]
+        if self._combination is None or not weights.any():
+            return weights if self._combination is None else np.zeros(self.size)
+        return np.linalg.lstsq(self._combination, weights, rcond=1e-8)[0]

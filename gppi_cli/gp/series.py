@@ -1,0 +1,90 @@
+"""A function on the box, as coefficients of products of the axes' functions. This is what a result stores."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gppi_cli.gp import functions
+from gppi_cli.spec.domain import Array, Axes, mesh
+
+_CHUNK = 4096
+
+
+def transform(tensor: Array, matrices: Sequence[Array]) -> Array:
+    """Multiply each leading axis of `tensor` by its matrix."""
+    for i, matrix in enumerate(matrices):
+        tensor = np.moveaxis(np.tensordot(matrix, tensor, axes=(1, i)), 0, i)
+    return tensor
+
+
+@dataclass(frozen=True)
+class Series:
+    """f(x) = sum over (i, j, ...) of coefficients[i, j, ...] phi_i(x_0) phi_j(x_1) ..."""
+
+    axes: Axes
+    coefficients: Array
+
+    def on(self, nodes: Sequence[Array], derivative: Mapping[int, int] | None = None) -> Array:
+        """Values on a tensor grid. `derivative` gives the order by the axis's position."""
+        return transform(self.coefficients, self._factors(nodes, derivative or {}))
+
+    def at(self, points: Array, derivative: Mapping[int, int] | None = None) -> Array:
+        """Values at `points` (count, axes)."""
+        values = np.empty(len(points))
+        for start in range(0, len(points), _CHUNK):
+            first, *others = self._factors(list(points[start : start + _CHUNK].T), derivative or {})
+            part = np.tensordot(first, self.coefficients, axes=1)
+            for factor in others:
+                part = np.einsum("pi,pi...->p...", factor, part)
+            values[start : start + _CHUNK] = part
+        return values
+
+    def _factors(self, nodes: Sequence[Array], derivative: Mapping[int, int]) -> list[Array]:
+        shape = self.coefficients.shape
+        return [functions.evaluate(axis, shape[i], nodes[i], derivative.get(i, 0)) for i, axis in enumerate(self.axes)]
+
+    def resized(self, shape: Sequence[int]) -> "Series":
+        """The series cut or padded to `shape`, which is its L2 projection."""
+        common = tuple(slice(min(old, new)) for old, new in zip(self.coefficients.shape, shape, strict=True))
+        coefficients = np.zeros(tuple(shape))
+        coefficients[common] = self.coefficients[common]
+        return Series(self.axes, coefficients)
+
+    def norm(self) -> float:
+        """The root mean square over the box."""
+        return float(np.linalg.norm(self.coefficients))
+
+    def distance(self, other: "Series") -> float:
+        shape = np.maximum(self.coefficients.shape, other.coefficients.shape).tolist()
+        return float(np.linalg.norm(self.resized(shape).coefficients - other.resized(shape).coefficients))
+
+
+class Grid:
+    """A tensor quadrature rule, which turns values at its nodes into a series."""
+
+    def __init__(self, axes: Axes, shape: Sequence[int], shift: float = 0.5) -> None:
+        self.axes, self.shape = axes, tuple(shape)
+        rules = [functions.quadrature(axis, count, shift) for axis, count in zip(axes, shape, strict=True)]
+        self.nodes = [nodes for nodes, _ in rules]
+        self.weights = [weights for _, weights in rules]
+
+    def analysis(self, position: int, count: int) -> Array:
+        """The matrix from values along one axis to its first `count` coefficients."""
+        return functions.evaluate(self.axes[position], count, self.nodes[position]).T * self.weights[position]
+
+    def fit(self, values: Array, shape: Sequence[int] | None = None) -> Series:
+        matrices = [self.analysis(i, count) for i, count in enumerate(shape or self.shape)]
+        return Series(self.axes, transform(values.reshape(self.shape), matrices))
+
+
+def expand(axes: Axes, function: Callable[[Array], Array], shape: Sequence[int], names: frozenset[str]) -> Series:
+    """The L2 projection of a function of the axes `names`, by a rule fine enough to weigh jumps and spikes."""
+    varying = sum(axis.name in names for axis in axes)
+    fine = {0: 1, 1: 4097, 2: 129, 3: 41, 4: 15}[varying]
+    sizes = [
+        max(min(fine, 4097 if axis.periodic else 257), 2 * count + 1) if axis.name in names else 1
+        for axis, count in zip(axes, shape, strict=True)
+    ]
+    grid = Grid(axes, sizes, shift=0.381966)
+    return grid.fit(function(mesh(grid.nodes)), np.minimum(shape, sizes).tolist())

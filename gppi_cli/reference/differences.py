@@ -1,0 +1,149 @@
+"""The classical baseline: policy iteration on upwind finite differences, first order in space and time.
+
+The scheme is that of Cacace, Camilli and Goffi (2021), with which the paper compares: the
+Fokker-Planck operator is the transpose of the HJB one, and time steps are implicit.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from gppi_cli.reference.hamiltonian import Hamiltonian, convolution_matrices
+from gppi_cli.spec.domain import Array, Axis, mesh
+from gppi_cli.spec.problem import Problem
+
+
+@dataclass(frozen=True)
+class DifferenceSolution:
+    """`fields` on the tensor grid `nodes`; lambda is a scalar."""
+
+    nodes: list[Array]
+    fields: dict[str, Array]
+    iterations: int
+    converged: bool
+
+
+def solve_differences(
+    problem: Problem, cells: Sequence[int], relaxation: float = 0.5, tolerance: float = 1e-7, limit: int = 500
+) -> DifferenceSolution:
+    """Solve a forward problem with `cells` cells along each axis."""
+    scheme = _Scheme(problem, cells)
+    m = np.full(scheme.cost.shape, problem.mass / problem.volume)
+    u = chosen_for = np.zeros_like(m)
+    level, converged, iteration = 0.0, False, 0
+    while iteration < limit and not converged:
+        iteration += 1
+        generators, running = scheme.policy(chosen_for, m)
+        previous, m = m, scheme.density(generators) if "m" in problem.fields else m
+        u, level = scheme.value(generators, running(m) + scheme.cost, m)
+        converged = max(np.abs(u - chosen_for).max(), np.abs(m - previous).max()) < tolerance
+        chosen_for = chosen_for + relaxation * (u - chosen_for)
+    fields = {"u": u, "m": m} if "m" in problem.fields else {"u": u}
+    fields = {name: values.reshape([len(nodes) for nodes in scheme.nodes]) for name, values in fields.items()}
+    if "lambda" in problem.fields:
+        fields["lambda"] = np.array(level)
+    return DifferenceSolution(scheme.nodes, fields, iteration, bool(converged))
+
+
+class _Scheme:
+    """Fields have the shape (times, cells in space)."""
+
+    def __init__(self, problem: Problem, cells: Sequence[int]) -> None:
+        assert problem.cost
+        self.problem = problem
+        self.nodes = [_nodes(axis, count) for axis, count in zip(problem.axes, cells, strict=True)]
+        self.points, counts = mesh(self.nodes), cells[problem.timed :]
+        self.times = len(self.nodes[0]) if problem.timed else 1
+        self.step = problem.axes[0].length / cells[0]
+        self.cost = problem.cost.at(problem.axes, self.points).reshape(self.times, -1)
+        self.viscosity = problem.viscosity.at(problem.axes, self.points).reshape(self.times, -1)[:, 0]
+        self.backward, self.forward = (
+            [
+                reduce(
+                    sparse.kron, [_difference(a, n, side) if j == i else sparse.eye(n) for j, n in enumerate(counts)]
+                )
+                for i, a in enumerate(problem.space)
+            ]
+            for side in (-1, 1)
+        )
+        self.laplacian = sum(-matrix.T @ matrix for matrix in self.forward)
+        self.eye = sparse.eye(self.cost.shape[1], format="csr")
+        self.hamiltonian = Hamiltonian(problem, self.points)
+        widths = [np.full(n, axis.length / n) for axis, n in zip(problem.space, counts, strict=True)]
+        self.kernels = convolution_matrices(problem, self.nodes[problem.timed :], widths)
+
+    def crowd(self, m: Array) -> Array:
+        return np.stack([part.ravel() for part in (m, *(m @ kernel.T for kernel in self.kernels))], axis=1)
+
+    def policy(self, u: Array, m: Array) -> tuple[list[sparse.csr_matrix], "_Running"]:
+        """The generator of the best policy at each time, and its running cost."""
+        behind, ahead = (np.stack([(u @ d.T).ravel() for d in side], axis=1) for side in (self.backward, self.forward))
+        left = np.minimum(self.hamiltonian(behind, self.crowd(m))[1], 0)
+        right = np.maximum(self.hamiltonian(ahead, self.crowd(m))[1], 0)
+        upwind = ((right + 1e-300) * ahead + (1e-300 - left) * behind) / (right - left + 2e-300)
+        generators = []
+        for viscosity, lefts, rights in zip(
+            self.viscosity, np.split(left, self.times), np.split(right, self.times), strict=True
+        ):
+            generator = viscosity * self.laplacian
+            for i, (backward, forward) in enumerate(zip(self.backward, self.forward, strict=True)):
+                generator = generator + sparse.diags(lefts[:, i]) @ backward + sparse.diags(rights[:, i]) @ forward
+            generators.append(generator)
+        return generators, _Running(self, upwind)
+
+    def density(self, generators: list[sparse.csr_matrix]) -> Array:
+        problem, size = self.problem, self.cost.shape[1]
+        if not problem.timed:
+            return _bordered(-generators[0].T, np.zeros(size), 1 / problem.volume)[0][None]
+        m = [problem.initial_density.at(problem.axes, self.points[:size])]
+        for generator in generators[:-1]:
+            m.append(spsolve((self.eye - self.step * generator.T).tocsc(), m[-1]))
+        return np.array(m)
+
+    def value(self, generators: list[sparse.csr_matrix], running: Array, m: Array) -> tuple[Array, float]:
+        if not self.problem.timed:
+            stationary, level = _bordered(-generators[0], running[0], 0.0)
+            return stationary[None], level
+        terminal = self.problem.terminal_cost(self.hamiltonian.variables(self.crowd(m))) + np.zeros(m.size)
+        u = [terminal.reshape(m.shape)[-1]]
+        for generator, cost in zip(generators[-2::-1], running[-2::-1], strict=True):
+            u.append(spsolve((self.eye - self.step * generator).tocsc(), u[-1] + self.step * cost))
+        return np.array(u[::-1]), 0.0
+
+
+@dataclass(frozen=True)
+class _Running:
+    """control_cost + coupling = -H - p.velocity, for the control that is best at the gradient p."""
+
+    scheme: _Scheme
+    p: Array
+
+    def __call__(self, m: Array) -> Array:
+        height, velocity = self.scheme.hamiltonian(self.p, self.scheme.crowd(m))
+        return (-height - np.sum(self.p * velocity, axis=1)).reshape(m.shape)
+
+
+def _nodes(axis: Axis, cells: int) -> Array:
+    if axis.is_wall:
+        return axis.low + axis.length * (np.arange(cells) + 0.5) / cells
+    return axis.uniform(cells + (not axis.periodic))
+
+
+def _difference(axis: Axis, cells: int, side: int) -> sparse.csr_matrix:
+    """The one-sided difference; a wall mirrors the cell next to it."""
+    own = np.arange(cells)
+    neighbour = (own + side) % cells if axis.periodic else np.clip(own + side, 0, cells - 1)
+    shift = sparse.csr_matrix((np.ones(cells), (own, neighbour)), shape=(cells, cells))
+    return side * (shift - sparse.eye(cells)) * cells / axis.length
+
+
+def _bordered(matrix: sparse.csr_matrix, target: Array, mean: float) -> tuple[Array, float]:
+    """x and c with matrix x + c = target and the given mean of x."""
+    ones = np.ones((len(target), 1))
+    system = sparse.bmat([[matrix, ones], [ones.T / len(target), None]], format="csc")
+    solution = spsolve(system, np.append(target, mean))
+    return solution[:-1], float(solution[-1])

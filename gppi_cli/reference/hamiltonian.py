@@ -1,0 +1,115 @@
+"""The Hamiltonian and the optimal velocity, by differences and direct search on the formulas."""
+
+import itertools
+from collections.abc import Callable, Mapping
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from gppi_cli.spec.domain import Array, coordinates, mesh
+from gppi_cli.spec.problem import Problem
+
+Objective = Callable[[Array], Array]  # (..., points, dimension) -> (..., points)
+
+
+class Hamiltonian:
+    """At fixed `points` (count, axes)."""
+
+    def __init__(self, problem: Problem, points: Array) -> None:
+        self.problem, self.place = problem, coordinates(problem.axes, points)
+
+    def __call__(self, p: Array, crowd: Array) -> tuple[Array, Array]:
+        """H - coupling (count,) and the velocity (count, dimension), for gradients p and the crowd."""
+        problem = self.problem
+        values = self.variables(crowd)
+        with np.errstate(all="ignore"):
+            height, velocity = self._given(values, p) if problem.hamiltonian else self._from_control(values, p)
+        return height - problem.coupling(values), velocity
+
+    def variables(self, crowd: Array) -> dict[str, Any]:
+        values = self.place | {name: crowd[:, i] for i, name in enumerate(self.problem.crowd)}
+        if "m" in values:
+            values["m"] = np.abs(values["m"])  # an interpolant may dip just below 0 where the density vanishes
+        return values
+
+    def _from_control(self, values: Mapping[str, Any], p: Array) -> tuple[Array, Array]:
+        problem, bound = self.problem, self.problem.control_bound
+
+        def drift(q: Array) -> Array:
+            known = {**values, **problem.vector("q", q)}
+            return np.stack([part(known) + 0 * q[..., 0] for part in problem.drift], axis=-1)
+
+        def objective(q: Array) -> Array:
+            return np.sum(p * drift(q), axis=-1) + problem.control_cost({**values, **problem.vector("q", q)})
+
+        zero = np.zeros_like(p)
+        q = (
+            _clip(_vertex(objective, zero), bound)
+            if problem.closed_form
+            else _search(objective, zero + problem.rest, bound)
+        )
+        return -objective(q), drift(q)
+
+    def _given(self, values: Mapping[str, Any], p: Array) -> tuple[Array, Array]:
+        problem, bound = self.problem, self.problem.control_bound
+
+        def height(r: Array) -> Array:
+            assert problem.hamiltonian
+            return problem.hamiltonian({**values, **problem.vector("p", r)}) + 0 * r[..., 0]
+
+        def velocity(r: Array) -> Array:
+            h = 1e-4 * (np.abs(r).max() or 1.0)
+            steps = h * np.eye(r.shape[1])
+            near, far = (np.stack([height(r + k * e) - height(r - k * e) for e in steps], axis=1) for k in (1, 2))
+            return (far - 8 * near) / (12 * h)
+
+        if bound is None:
+            return height(p), velocity(p)
+
+        def envelope(r: Array) -> Array:
+            return height(r) + bound * np.linalg.norm(p - r, axis=-1)
+
+        r = _search(envelope, p, None)
+        return envelope(r), _clip(velocity(r), bound)
+
+
+def convolution_matrices(problem: Problem, nodes: list[Array], weights: list[Array]) -> list[Array]:
+    """For each kernel, the quadrature of its convolution on a spatial grid, as a dense matrix."""
+    if not problem.kernels:
+        return []
+    points, offsets = mesh(nodes), {}
+    for i, axis in enumerate(problem.space):
+        offset = points[:, None, i] - points[:, i]
+        offsets[axis.name] = offset - axis.periodic * axis.length * np.round(offset / axis.length)
+    return [(kernel(offsets) + 0 * offsets["x"]) * reduce(np.kron, weights) for kernel in problem.kernels]
+
+
+def _clip(q: Array, bound: float | None) -> Array:
+    return q if bound is None else q * bound / np.maximum(np.linalg.norm(q, axis=-1, keepdims=True), bound)
+
+
+def _vertex(objective: Objective, zero: Array) -> Array:
+    """The minimiser of a quadratic, whose differences are exact."""
+    steps = np.eye(zero.shape[1])
+    centre, ahead = objective(zero), [objective(zero + e) for e in steps]
+    slope = np.stack([(up - objective(zero - e)) / 2 for up, e in zip(ahead, steps, strict=True)], axis=1)
+    hessian = np.empty((*zero.shape, len(steps)))
+    for i, j in itertools.combinations_with_replacement(range(len(steps)), 2):
+        hessian[:, i, j] = hessian[:, j, i] = objective(zero + steps[i] + steps[j]) - ahead[i] - ahead[j] + centre
+    return -np.linalg.solve(hessian, slope[:, :, None])[:, :, 0]
+
+
+def _search(objective: Objective, start: Array, bound: float | None) -> Array:
+    """Move to the best point of a small lattice; widen it if that is on its edge, and else narrow it."""
+    side = 9 if start.shape[1] == 1 else 5
+    lattice = np.array(sorted(itertools.product(np.linspace(-1, 1, side), repeat=start.shape[1]), key=np.linalg.norm))
+    centre, radius, every = start, np.full(len(start), min(bound or 2.0, 2.0)), np.arange(len(start))
+    for _ in range(90):
+        trials = _clip(centre + radius[:, None] * lattice[:, None, :], bound)
+        best = np.argmin(np.nan_to_num(objective(trials), nan=np.inf), axis=0)
+        moved = np.abs(trials[best, every] - centre).max(axis=1)
+        centre, radius = trials[best, every], radius * np.where(moved > 0.99 * radius, 1.6, 2.2 / side)
+        if (radius < 1e-8 * (1e-2 + np.abs(centre).max())).all():
+            break
+    return centre

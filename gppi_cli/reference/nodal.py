@@ -1,0 +1,79 @@
+"""Functions held as values at Fourier or Gauss-Lobatto nodes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import Legendre, chebyshev
+
+from gppi_cli.spec.domain import Array, Axis
+
+
+def along(matrix: Array, values: Array, position: int) -> Array:
+    """Apply a matrix to one axis of an array."""
+    return np.swapaxes(np.swapaxes(values, position, -1) @ matrix.T, position, -1)
+
+
+class Line:
+    """`count` nodes on an axis (an odd number, if it is periodic), with weights that sum to its length."""
+
+    def __init__(self, axis: Axis, count: int) -> None:
+        self.axis, self.count = axis, count
+        if axis.periodic:
+            self.nodes, self.weights = axis.uniform(count), np.full(count, axis.length / count)
+            self._wavenumbers = 2 * np.pi * np.arange(count // 2 + 1) / axis.length
+            self._spectrum = np.fft.rfft(np.eye(count), axis=0) / count
+            self._spectrum[1:] *= 2
+            return
+        top = Legendre.basis(count - 1)
+        unit = np.concatenate([[-1.0], np.sort(top.deriv().roots().real), [1.0]])
+        self.nodes = axis.low + axis.length * (unit + 1) / 2
+        self.weights = axis.length / (count * (count - 1) * top(unit) ** 2)
+        self._spectrum = np.linalg.inv(chebyshev.chebvander(unit, count - 1))
+
+    def interpolation(self, x: Array, derivative: int = 0) -> Array:
+        """The matrix from nodal values to the interpolant, or its derivative, at `x`."""
+        offset = np.asarray(x) - self.axis.low
+        if self.axis.periodic:
+            waves = np.exp(1j * offset[:, None] * self._wavenumbers) * (1j * self._wavenumbers) ** derivative
+            return (waves @ self._spectrum).real
+        series = chebyshev.chebder(self._spectrum, derivative, scl=2 / self.axis.length)
+        return chebyshev.chebvander(2 * offset / self.axis.length - 1, len(series) - 1) @ series
+
+    @cached_property
+    def derivative(self) -> Array:
+        return self.interpolation(self.nodes, 1)
+
+    @cached_property
+    def divergence(self) -> Array:
+        """The weak derivative of a flux that does not cross the ends: it makes walls reflect."""
+        return -(self.derivative.T * self.weights) / self.weights[:, None]
+
+    def tail(self, values: Array, position: int) -> float:
+        """The size of the last fifth of the spectrum along this axis, relative to the whole."""
+        last = self._spectrum[-max(2, len(self._spectrum) // 5) :]
+        return float(np.abs(along(last, values, position)).max() / (np.abs(values).max() + 1e-300))
+
+
+@dataclass(frozen=True)
+class Nodal:
+    lines: Sequence[Line]
+    values: Array
+
+    def on(self, nodes: Sequence[Array]) -> Array:
+        """Values on a tensor grid."""
+        values = self.values
+        for i, line in enumerate(self.lines):
+            values = along(line.interpolation(nodes[i]), values, i)
+        return values
+
+    def at(self, points: Array) -> Array:
+        """Values at `points` (count, axes)."""
+        parts = []
+        for chunk in np.array_split(points, 1 + len(points) // 4096):
+            part = np.tensordot(self.lines[0].interpolation(chunk[:, 0]), self.values, axes=1)
+            for i, line in enumerate(self.lines[1:], start=1):
+                part = np.einsum("pi,pi...->p...", line.interpolation(chunk[:, i]), part)
+            parts.append(part)
+        return np.concatenate(parts)

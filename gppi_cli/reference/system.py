@@ -1,0 +1,163 @@
+"""The equations collocated on a spectral grid, and Newton's method for them.
+
+The unknown has the shape (fields, times, *space), with fields (u,) or (u, m) and one time if stationary.
+There the mean of u stands for lambda, and the mass is added to the Fokker-Planck equation, whose
+own mean is zero.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from gppi_cli.reference.hamiltonian import Hamiltonian, convolution_matrices
+from gppi_cli.reference.nodal import Line, along
+from gppi_cli.spec.domain import Array, mesh
+from gppi_cli.spec.problem import Problem
+
+Operator = Callable[[Array], Array]
+
+
+class System:
+    def __init__(self, problem: Problem, lines: Sequence[Line], stiffening: float) -> None:
+        assert problem.cost
+        self.problem, self.lines, self.space = problem, lines, lines[problem.timed :]
+        self.grid = (lines[0].count if problem.timed else 1, *(line.count for line in self.space))
+        self.game = "m" in problem.fields
+        points = mesh([line.nodes for line in lines])
+        self.hamiltonian = Hamiltonian(problem, points)
+        self.last = slice(len(points) - len(points) // self.grid[0], None)
+        self.at_horizon = Hamiltonian(problem, points[self.last])
+        self.cost, self.viscosity, initial = (
+            formula.at(problem.axes, points).reshape(self.grid)
+            for formula in (problem.cost, problem.viscosity, problem.initial_density)
+        )
+        self.viscosity *= stiffening
+        self.shares = reduce(np.multiply.outer, [line.weights for line in self.space]) / problem.volume
+        self.initial = initial[0]
+        self.kernels = convolution_matrices(problem, [s.nodes for s in self.space], [s.weights for s in self.space])
+
+    def flat(self) -> Array:
+        unknown = np.zeros((1 + self.game, *self.grid))
+        unknown[1:] = self.problem.mass / self.problem.volume
+        return unknown
+
+    def _inputs(self, unknown: Array) -> Array:
+        """[grad u, crowd] at every node, which is linear in the unknown."""
+        parts = [along(line.derivative, unknown[0], i + 1) for i, line in enumerate(self.space)]
+        if self.game:
+            parts += [unknown[1], *(unknown[1].reshape(self.grid[0], -1) @ kernel.T for kernel in self.kernels)]
+        return np.stack([part.ravel() for part in parts], axis=1)
+
+    def _outputs(self, inputs: Array) -> Array:
+        """[H - coupling, terminal cost, m * velocity] at every node, which is pointwise in the inputs."""
+        p, crowd = np.hsplit(inputs, [len(self.space)])
+        height, velocity = self.hamiltonian(p, crowd)
+        terminal = np.zeros(len(p))
+        terminal[self.last] = self.problem.terminal_cost(self.at_horizon.variables(crowd[self.last]))
+        return np.column_stack([height, terminal, *[crowd[:, :1] * velocity] * self.game])
+
+    def _combine(self, unknown: Array, outputs: Array, known: float) -> Array:
+        """The residual, which is linear in its arguments; `known` scales the given functions."""
+        problem = self.problem
+        height, terminal, *flux = outputs.T.reshape(-1, *self.grid)
+        residual = np.zeros_like(unknown)
+        residual[0] = height - known * self.cost
+        for i, line in enumerate(self.space):
+            flow = -self.viscosity * along(line.derivative, unknown, i + 2)
+            if self.game:
+                flow[1] += flux[i]
+            residual += along(line.divergence, flow, i + 2)
+        if not problem.timed:
+            residual[0] += np.sum(self.shares * unknown[0])
+            residual[1] += np.sum(self.shares * unknown[1]) - known / problem.volume
+            return residual
+        change = along(self.lines[0].derivative, unknown, 1)
+        residual[0] -= change[0]
+        residual[0, -1] = unknown[0, -1] - terminal[-1]
+        if self.game:
+            residual[1] += change[1]
+            residual[1, 0] = unknown[1, 0] - known * self.initial
+        return residual
+
+    def residual(self, unknown: Array) -> Array:
+        return self._combine(unknown, self._outputs(self._inputs(unknown)), 1.0)
+
+    def _linearise(self, unknown: Array) -> tuple[Operator, Operator]:
+        """The Jacobian, and the inverse of its version with constant coefficients."""
+        inputs, dimension = self._inputs(unknown), len(self.space)
+        steps = 1e-5 * (np.abs(inputs) + 1e-12)
+        steps[:, :dimension] = (1e-6 if self.problem.closed_form else 1e-4) * (np.abs(inputs[:, :dimension]).max() or 1)
+        slopes = np.stack(
+            [
+                (self._outputs(inputs + steps * e) - self._outputs(inputs - steps * e)) / (2 * steps @ e)[:, None]
+                for e in np.eye(inputs.shape[1])
+            ],
+            axis=2,
+        )
+
+        def jacobian(direction: Array) -> Array:
+            return self._combine(direction, np.einsum("poi,pi->po", slopes, self._inputs(direction)), 0.0)
+
+        if not self.game:
+            return jacobian, self._preconditioner(0.0, 0.0)
+        aversion, mobility = -np.median(slopes[:, 0, dimension]), -np.median(slopes[:, 2, 0])
+        return jacobian, self._preconditioner(max(aversion, 0.0), max(mobility, 0.0))
+
+    def _preconditioner(self, aversion: float, mobility: float) -> Operator:
+        """Diagonalise the Laplacian, and solve the coupled equations in time for each of its modes."""
+        roots = [np.sqrt(line.weights) for line in self.space]
+        pairs = [
+            np.linalg.eigh(-r[:, None] * (s.divergence @ s.derivative) / r)
+            for s, r in zip(self.space, roots, strict=True)
+        ]
+        decay = reduce(np.add.outer, [values for values, _ in pairs]).reshape(-1, 1, 1)
+        times, size = self.grid[0], self.grid[0] * (1 + self.game)
+        eye, heat = np.eye(times), decay * np.diag(self.viscosity.reshape(times, -1)[:, 0])
+        clock = self.lines[0].derivative if self.problem.timed else 0.0
+        if not self.problem.timed:
+            heat[0] += 1
+        blocks = np.block([[heat - clock, 0 * decay - aversion * eye], [mobility * decay * eye, heat + clock]])
+        if self.problem.timed:
+            blocks[:, [times - 1, times]] = np.eye(2 * times)[[times - 1, times]]
+        inverses = np.linalg.inv(blocks[:, :size, :size])
+
+        def apply(residual: Array) -> Array:
+            for i, ((_, modes), root) in enumerate(zip(pairs, roots, strict=True)):
+                residual = along(modes.T * root, residual, i + 2)
+            solved = (inverses @ residual.reshape(size, -1).T[:, :, None])[:, :, 0].T.reshape(residual.shape)
+            for i, ((_, modes), root) in enumerate(zip(pairs, roots, strict=True)):
+                solved = along(modes / root[:, None], solved, i + 2)
+            return solved
+
+        return apply
+
+    def solve(self, unknown: Array) -> Array | None:
+        """Damped Newton from `unknown`; None if it fails."""
+        with np.errstate(all="ignore"):
+            residual = self.residual(unknown)
+            for _ in range(30):
+                if not np.isfinite(residual).all():
+                    return None
+                jacobian, precondition = self._linearise(unknown)
+                step = _krylov(jacobian, precondition, residual)
+                size, before = np.abs(step).max() / np.abs(unknown - step).max(), np.linalg.norm(precondition(residual))
+                if not size > (1e-9 if self.problem.closed_form else 1e-7):
+                    return unknown - step if np.isfinite(step).all() else None
+                for length in 0.5 ** np.arange(8):
+                    residual = self.residual(unknown - length * step)
+                    if np.linalg.norm(precondition(residual)) < (1 - length / 10) * before:
+                        break
+                else:
+                    return unknown if size < 1e-5 else None  # the floor of rounding, or of the direct search
+                unknown = unknown - length * step
+        return None
+
+
+def _krylov(jacobian: Operator, precondition: Operator, residual: Array) -> Array:
+    shape = residual.shape
+    operator = LinearOperator(
+        (residual.size,) * 2, lambda v: precondition(jacobian(v.reshape(shape))).ravel(), dtype=float
+    )
+    return gmres(operator, precondition(residual).ravel(), rtol=1e-5, restart=300, maxiter=1)[0].reshape(shape)

@@ -1,0 +1,36 @@
+"""The table that closes a run: one column for each strategy."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+
+def summary_rows(summaries: Sequence[Mapping[str, Any]]) -> list[list[str]]:
+    columns = [_cells(summary) for summary in summaries]
+    labels = dict.fromkeys(label for column in columns for label in column)
+    header = ["", *(summary["strategy"] for summary in summaries)]
+    return [header, *([label, *(column.get(label, "") for column in columns)] for label in labels)]
+
+
+def _cells(summary: Mapping[str, Any]) -> dict[str, str]:
+    chosen = summary["hyperparameters"] or {"V": {}, "noise": {}}
+    entries = [
+        ("status", summary["status"], ""),
+        ("iterations", summary["iterations"], ""),
+        ("lambda", summary["lambda"], ".10g"),
+        ("lambda, posterior std", summary["lambda_std"], ".1e"),
+        ("residual at fresh points", summary["residual"], ".1e"),
+        ("estimated discretisation error", summary["error_estimate"], ".1e"),
+        ("mass", summary["mass"], ".8f"),
+        ("minimum of m", summary["min_m"], ".4g"),
+        *((f"relative L2 error of {name}", error["l2"], ".1e") for name, error in summary["errors"].items()),
+        *((f"misfit of {name} / stated noise", ratio, ".2f") for name, ratio in summary["misfit"].items()),
+        *((f"noise of {name}, as fitted", noise, ".1e") for name, noise in chosen["noise"].items()),
+        *(
+            (f"length scale of V in {name}", scale, ".3g")
+            for name, scale in chosen["V"].get("length_scale", {}).items()
+        ),
+        ("time scale of V", chosen["V"].get("time_scale"), ".3g"),
+        ("functions per field", summary["basis_size"], ""),
+        ("seconds to solve", summary["seconds"]["solve"], ".2f"),
+    ]
+    return {label: format(value, style) for label, value, style in entries if value is not None}

@@ -1,0 +1,1 @@
+"""YAML, formulas and data tables in; validated, frozen values out. Nothing here imports JAX."""

@@ -1,0 +1,155 @@
+"""A YAML file as plain data that remembers the line of every key."""
+
+import copy
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from gppi_cli.errors import InputError
+from gppi_cli.spec.text import read_text
+
+MAX_BYTES = 2**20
+MAX_DEPTH = 16
+MAX_VALUES = 20_000
+
+Key = tuple[str | int, ...]
+
+_INTEGER = re.compile(r"[-+]?\d{1,18}")
+_REAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_WORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
+_TEXT_KEYS = {"name", "file", "config", "title", "label"}
+# Setting one of these replaces the other, as a spec may hold only one.
+_RIVALS = {"relative_noise": "noise", "noise": "relative_noise", "file": "count", "count": "file"}
+
+
+@dataclass(frozen=True)
+class Document:
+    """`data` as read from `source`. `lines` holds 0 for a key that an override set."""
+
+    source: str
+    data: dict[str, Any]
+    lines: Mapping[Key, int]
+
+    def place(self, key: Key) -> str:
+        """`file:line: dotted.key`, using the nearest enclosing key that the file has."""
+        line = next((self.lines[key[:n]] for n in range(len(key), 0, -1) if key[:n] in self.lines), 1)
+        where = f"{self.source}:{line}" if line else f"{self.source} (overridden)"
+        return f"{where}: {'.'.join(map(str, key))}" if key else where
+
+    def error(self, key: Key, message: str) -> InputError:
+        return InputError(f"{self.place(key)}: {message}")
+
+    def override(self, changes: Iterable[tuple[str, Any]]) -> "Document":
+        """A copy with each dotted key set to its value; None removes the key."""
+        data, lines = copy.deepcopy(self.data), dict(self.lines)
+        for dotted, value in changes:
+            key = tuple(dotted.split("."))
+            parent = data
+            for part in key[:-1]:
+                child = parent.get(part)
+                if not isinstance(child, dict):
+                    if child is not None and not isinstance(child, bool):
+                        raise self.error(key, f"cannot be set, because '{part}' holds a value and no keys")
+                    child = {}
+                    if value is not None:
+                        parent[part] = child
+                parent = child
+            if value is None:
+                parent.pop(key[-1], None)
+                continue
+            rival = _RIVALS.get(key[-1], "") if key[0] == "observations" else ""
+            if "auto" not in (value, parent.get(rival)):
+                parent.pop(rival, None)
+            parent[key[-1]] = copy.deepcopy(value)
+            lines = {old: line for old, line in lines.items() if old[: len(key)] != key} | {key: 0}
+        return Document(self.source, data, lines)
+
+
+def read_document(path: Path) -> Document:
+    return parse_document(read_text(path, MAX_BYTES), str(path))
+
+
+def parse_document(text: str, source: str) -> Document:
+    builder = _Builder(source)
+    data = builder.parse(text, ())
+    if not isinstance(data, dict):
+        raise InputError(f"{source}:1: expected YAML keys such as 'problem:'; `gppi init` lists examples")
+    return Document(source, data, builder.lines)
+
+
+def parse_override(assignment: str) -> tuple[str, Any]:
+    """Split the `a.b=value` of `--set`; the value is YAML."""
+    dotted, equals, text = assignment.partition("=")
+    key = tuple(dotted.strip().split("."))
+    if not equals or not all(key) or not text.strip():
+        raise InputError(f"--set {assignment}: write it as key.path=value, such as problem.viscosity=0.2")
+    return dotted.strip(), _Builder(f"--set {assignment}").parse(text, key)
+
+
+class _Builder:
+    """Builds data from YAML nodes, as PyYAML would misread `1e-3` and `no` and let a repeated key win."""
+
+    def __init__(self, source: str) -> None:
+        self.source = source
+        self.lines: dict[Key, int] = {}
+        self.count = 0
+
+    def parse(self, text: str, key: Key) -> Any:
+        try:
+            node = yaml.compose(text, Loader=yaml.BaseLoader)
+        except RecursionError:
+            raise InputError(f"{self.source}:1: nested deeper than the limit of {MAX_DEPTH} levels") from None
+        except yaml.MarkedYAMLError as error:
+            line = error.problem_mark.line + 1 if error.problem_mark else 1
+            remedy = "indent with spaces, not tabs" if "\\t" in str(error.problem) else "check indents and brackets"
+            raise InputError(f"{self.source}:{line}: not valid YAML ({error.problem}); {remedy}") from None
+        except yaml.reader.ReaderError as error:
+            line = text.count("\n", 0, error.position) + 1
+            raise InputError(f"{self.source}:{line}: holds a control character; remove it") from None
+        return None if node is None else self.build(node, key)
+
+    def fail(self, node: yaml.Node, message: str) -> InputError:
+        return InputError(f"{self.source}:{node.start_mark.line + 1}: {message}")
+
+    def build(self, node: yaml.Node, key: Key) -> Any:
+        self.count += 1
+        if len(key) > MAX_DEPTH:
+            raise self.fail(node, f"nested deeper than the limit of {MAX_DEPTH} levels")
+        if self.count > MAX_VALUES:
+            raise self.fail(node, f"more than the limit of {MAX_VALUES} values, once aliases are expanded")
+        if node.tag not in (f"tag:yaml.org,2002:{kind}" for kind in ("str", "seq", "map")):
+            raise self.fail(node, f"YAML tags such as {node.tag} are not read; remove it")
+        if isinstance(node, yaml.MappingNode):
+            return self.mapping(node, key)
+        if isinstance(node, yaml.SequenceNode):
+            self.lines.update({(*key, i): item.start_mark.line + 1 for i, item in enumerate(node.value)})
+            return [self.build(item, (*key, i)) for i, item in enumerate(node.value)]
+        text = node.value
+        if getattr(node, "style", None) or (key and key[-1] in _TEXT_KEYS and text not in ("", "null")):
+            return text
+        if text.lower() in _WORDS:
+            return _WORDS[text.lower()]
+        if _REAL.fullmatch(text):
+            return int(text) if _INTEGER.fullmatch(text) else float(text)
+        return text
+
+    def mapping(self, node: yaml.MappingNode, key: Key) -> dict[str, Any]:
+        merged: dict[str, Any] = {}
+        own: dict[str, Any] = {}
+        for name_node, value in node.value:
+            name = name_node.value
+            if not isinstance(name, str):
+                raise self.fail(name_node, "a key must be a plain word")
+            if name == "<<" and isinstance(value, yaml.MappingNode):
+                merged = self.build(value, (*key, name))
+                continue
+            if name in own:
+                dotted, first = ".".join(map(str, (*key, name))), self.lines[(*key, name)]
+                raise self.fail(name_node, f"{dotted}: repeated key, first given on line {first}; keep one")
+            self.lines[(*key, name)] = name_node.start_mark.line + 1
+            own[name] = self.build(value, (*key, name))
+        return merged | own

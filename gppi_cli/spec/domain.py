@@ -1,0 +1,58 @@
+"""Axes of the space-time box, and tensor grids on them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Axis:
+    """One coordinate. Time is the axis named `t`; it comes first and is never periodic."""
+
+    name: str
+    low: float
+    high: float
+    periodic: bool
+
+    @property
+    def length(self) -> float:
+        return self.high - self.low
+
+    @property
+    def is_wall(self) -> bool:
+        return not self.periodic and self.name != "t"
+
+    def uniform(self, count: int) -> Array:
+        """Evenly spaced nodes; a periodic axis leaves out its repeated end point."""
+        return np.linspace(self.low, self.high, count, endpoint=not self.periodic)
+
+    def wrap(self, values: Array) -> Array:
+        return self.low + np.mod(values - self.low, self.length) if self.periodic else values
+
+    def outside(self, values: Array) -> Array:
+        """Which values lie beyond an end by more than the rounding of a saved number."""
+        slack = 1e-6 * self.length
+        return (values < self.low - slack) | (values > self.high + slack)
+
+
+Axes = tuple[Axis, ...]
+
+
+def mesh(nodes: Sequence[Array]) -> Array:
+    """The points (count, axes) of a tensor grid, last axis fastest."""
+    return np.stack([part.ravel() for part in np.meshgrid(*nodes, indexing="ij")], axis=1)
+
+
+def from_unit(axes: Axes, unit: Array) -> Array:
+    """Map points (count, axes) of the unit cube into the box."""
+    return np.array([a.low for a in axes]) + unit * np.array([a.length for a in axes])
+
+
+def coordinates(axes: Axes, points: Any) -> dict[str, Any]:
+    """The columns of `points` (..., axes) by name, as formulas take them."""
+    return {axis.name: points[..., i] for i, axis in enumerate(axes)}

@@ -1,0 +1,123 @@
+"""A stored result, opened. The layout is described in docs/result-file.md."""
+
+import json
+import os
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gppi_cli.errors import InputError
+from gppi_cli.gp.series import Series
+from gppi_cli.spec.domain import Array, Axes, Axis
+from gppi_cli.spec.problem import Problem
+from gppi_cli.store.container import Group, decode
+
+FORMAT_VERSION = 1
+
+
+class Stored:
+    """All that a result file holds. Reading it does not load JAX."""
+
+    def __init__(self, path: Path, root: Group) -> None:
+        self.path, self.root, self.attributes = path, root, root.attributes
+        self.summary: dict[str, Any] = json.loads(root.attributes["summary"]) | {"path": str(path)}
+        self.model, self.history = root.groups["model"], root.groups["history"]
+        self.axes: Axes = tuple(Axis(**axis) for axis in json.loads(self.model.attributes["axes"]))
+        self.nodes = [root.arrays[axis.name] for axis in self.axes]
+        self.reference = root.groups["reference"].arrays
+        self.observations = root.groups["observations"].groups
+        self.collocation = root.groups["collocation"].arrays
+
+    def axes_of(self, values: Array) -> Axes:
+        """The axes of a field on the output grid: a V that does not depend on time lacks the first."""
+        return self.axes[len(self.axes) - values.ndim :]
+
+    @cached_property
+    def problem(self) -> Problem:
+        from gppi_cli.spec.document import parse_document
+        from gppi_cli.spec.load import equations
+        from gppi_cli.spec.schema import Settings, validate
+
+        document = parse_document(self.attributes["spec"], f"{self.path} (its spec)")
+        return equations(document, validate(Settings, document))[1]
+
+    def evaluate(self, points: Array) -> dict[str, Array]:
+        """Each field at `points` (count, axes); q has the shape (count, dimension)."""
+        from gppi_cli.problems.solution import controls_at
+
+        points = np.stack([axis.wrap(points[:, i]) for i, axis in enumerate(self.axes)], axis=1)
+        series = {name: Series(self.axes, values) for name, values in self.model.arrays.items()}
+        values = {name: series[name].at(points) for name in ("u", "m", "V") if name in series}
+        if self.problem.cost:
+            values["V"] = self.problem.cost.at(self.axes, points)
+        values["q"] = controls_at(self.problem, series, points)
+        for name in ("u", "m", "V"):
+            if f"{name}_variance" in series:
+                values[f"{name}_std"] = np.sqrt(np.maximum(series[f"{name}_variance"].at(points), 0))
+        return values
+
+
+def read(path: Path) -> Stored:
+    """Open a result; raises InputError for a missing, damaged, foreign or newer file."""
+    if not path.is_file():
+        raise InputError(f"{path}: no such file; `gppi run` writes results as DIR/<name>/<strategy>.h5")
+    try:
+        root = decode(path)
+        version = root.attributes.get("format_version")
+        if not isinstance(version, int) or version < 1:
+            raise InputError(f"{path}: not a gppi result (it has no format_version)")
+        if version > FORMAT_VERSION:
+            raise InputError(f"{path}: has the newer format version {version}; upgrade gppi to read it")
+        return Stored(path, root)
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"{path}: damaged, or not a gppi result ({str(error)[:80]}); run its spec again") from None
+
+
+class Result:
+    """A solved problem. Get one from `solve` or `open_result`."""
+
+    def __init__(self, stored: Stored) -> None:
+        self._stored = stored
+
+    @property
+    def path(self) -> Path:
+        return self._stored.path
+
+    @property
+    def status(self) -> str:
+        """`converged`, `not_converged`, `under_resolved` or `interrupted`."""
+        return str(self._stored.attributes["status"])
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The object that `gppi run --json` prints."""
+        return dict(self._stored.summary)
+
+    @property
+    def fields(self) -> Mapping[str, Array]:
+        """The output grid's coordinates and the fields on it, by their names in the file."""
+        return dict(self._stored.root.arrays)
+
+    def evaluate(self, **coordinates: ArrayLike) -> dict[str, Array]:
+        """Each field at any points, as in `evaluate(x=[0.1, 0.2], t=0.5)`. The coordinates are broadcast."""
+        axes = self._stored.axes
+        if coordinates.keys() != {axis.name for axis in axes}:
+            raise InputError(f"evaluate needs exactly the coordinates {', '.join(axis.name for axis in axes)}")
+        parts = np.broadcast_arrays(*(np.asarray(coordinates[axis.name], dtype=float) for axis in axes))
+        for axis, part in zip(axes, parts, strict=True):
+            if not part.size or not np.isfinite(part).all() or (not axis.periodic and axis.outside(part).any()):
+                raise InputError(f"{axis.name} must hold numbers in [{axis.low:g}, {axis.high:g}]")
+        values = self._stored.evaluate(np.stack([part.ravel() for part in parts], axis=1))
+        shape = parts[0].shape
+        return {n: v.reshape(shape if v.size == parts[0].size else (*shape, -1)) for n, v in values.items()}
+
+
+def open_result(path: str | os.PathLike[str]) -> Result:
+    """Open a result file."""
+    return Result(read(Path(path)))

@@ -1,0 +1,1 @@
+"""The one loop, and the strategies that step it. Knows no kind of problem by name."""

@@ -1,0 +1,1 @@
+"""One run from spec to result, and sweeps of runs."""
