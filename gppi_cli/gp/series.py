@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -79,12 +80,21 @@ class Grid:
 
 
 def expand(axes: Axes, function: Callable[[Array], Array], shape: Sequence[int], names: frozenset[str]) -> Series:
-    """The L2 projection of a function of the axes `names`, by a rule fine enough to weigh jumps and spikes."""
+    """The L2 projection of a function of the axes `names`.
+
+    The rule is fine enough to notice a narrow spike. Where the function's tail shows a jump or a kink, a far
+    finer one is used, as the error of the rule then falls only with its spacing.
+    """
     varying = sum(axis.name in names for axis in axes)
-    fine = {0: 1, 1: 4097, 2: 129, 3: 41, 4: 15}[varying]
-    sizes = [
-        max(min(fine, 4097 if axis.periodic else 257), 2 * count + 1) if axis.name in names else 1
-        for axis, count in zip(axes, shape, strict=True)
-    ]
-    grid = Grid(axes, sizes, shift=0.381966)
-    return grid.fit(function(mesh(grid.nodes)), np.minimum(shape, sizes).tolist())
+    for fine in ({1: 1025, 2: 97, 3: 33}.get(varying, 13), {1: 16385, 2: 769, 3: 101}.get(varying, 31)):
+        sizes = [
+            max(min(fine, fine if axis.periodic else 1025), 2 * count + 1) if axis.name in names else 1
+            for axis, count in zip(axes, shape, strict=True)
+        ]
+        grid = Grid(axes, sizes, shift=0.381966)
+        values = function(mesh(grid.nodes))
+        series = grid.fit(values, np.minimum(shape, sizes).tolist())
+        square = reduce(np.kron, grid.weights) @ values**2
+        if square - series.norm() ** 2 <= 1e-4 * (square - series.coefficients.flat[0] ** 2) + 1e-13 * square:
+            break
+    return series

@@ -3,15 +3,16 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
 from gppi_cli.gp import functions
-from gppi_cli.gp.series import Grid, Series, transform
+from gppi_cli.gp.series import Grid, Series, expand, transform
 from gppi_cli.problems.control import control_for
 from gppi_cli.problems.solution import columns, crowd_series
 from gppi_cli.spec.domain import Array, mesh
+from gppi_cli.spec.formula import Formula
 from gppi_cli.spec.problem import Problem
 
 
@@ -62,7 +63,6 @@ class _Check:
         factor = {1: 3.0, 2: 1.7}.get(len(self.axes), 1.4)
         self.grid = Grid(self.axes, [int(factor * count + 4) | 1 for count in self.fitted], shift=0.381966)
         self.crowd = crowd_series(problem, fields)
-        self.points = mesh(self.grid.nodes)
         self.motion = self._motion(self.grid.nodes)
         self.viscosity = self._viscosity(self.grid.nodes)
 
@@ -71,6 +71,10 @@ class _Check:
 
     def _on(self, name: str, nodes: list[Array], along: int = 0, order: int = 0) -> Array:
         return self.fields[name].on(nodes, {along: order}).ravel()
+
+    def _known(self, formula: Formula, nodes: list[Array]) -> Array:
+        """A given function, projected so that a jump in it does not alias onto the grid's smooth functions."""
+        return expand(self.axes, partial(formula.at, self.axes), self.grid.shape, formula.names).on(nodes).ravel()
 
     def _crowd(self, nodes: list[Array]) -> Array:
         return columns([series.on(nodes) for series in self.crowd], math.prod(map(len, nodes)))
@@ -123,7 +127,7 @@ class _Check:
     def bellman(self) -> tuple[float, Array]:
         problem, nodes, u = self.problem, self.grid.nodes, self.fields["u"]
         transport = sum(self.motion[:, i] * self._on("u", nodes, along, 1) for i, along in enumerate(self.space))
-        cost = problem.cost.at(self.axes, self.points) if problem.cost else self._on("V", nodes)
+        cost = self._known(problem.cost, nodes) if problem.cost else self._on("V", nodes)
         running = self.motion[:, -1] + cost
         level = self._on("lambda", nodes) if "lambda" in self.fields else 0.0
         sources = []
@@ -158,17 +162,19 @@ class _Check:
         if problem.timed:
             face = self._face(0, 0.0)
             sources.append(
-                self._source(0, 0.0, self._on("m", face) - problem.initial_density.at(self.axes, mesh(face)))
+                self._source(0, 0.0, self._on("m", face) - self._known(problem.initial_density, face))
             )
         residual, errors = self._judge([*self._heat("m", 1), divergence], sources, self.fields["m"].norm())
         errors.flat[0] += self.fields["m"].coefficients.flat[0] * problem.volume / problem.mass - 1
         return residual, errors
 
     def split(self, energy: Array) -> Array:
-        """The root of the energy, shared among the axes by how far out along each a function lies."""
-        reach = [
-            (np.arange(count) / fitted) ** 4 + 1e-9 for count, fitted in zip(self.grid.shape, self.fitted, strict=True)
-        ]
+        """The root of the energy, shared among the axes by how far out along each its functions lie.
+
+        Functions well inside the basis get no say: their error is caused by what is missing further out.
+        """
+        reach = [(np.arange(count) / fitted) ** 2 for count, fitted in zip(self.grid.shape, self.fitted, strict=True)]
         parts = np.meshgrid(*reach, indexing="ij", sparse=True)
-        total = sum(parts)
-        return np.sqrt([np.sum(energy * part / total) for part in parts])
+        outer = np.where(sum(parts) > 0.6, energy + 1e-300, 0.0) / (sum(part**2 for part in parts) + 1e-9)
+        shares = np.array([np.sum(outer * part**2) for part in parts])
+        return np.sqrt(shares / shares.sum() * energy.sum())

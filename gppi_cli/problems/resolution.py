@@ -85,8 +85,8 @@ class Resolution:
     def _basis(self, field: str) -> Basis:
         design, axes = self.design, self.design.problem.axes
         chosen = [bool(design.scale(field, axis)) for axis in axes if design.varies(field, axis)]
-        # Functions that the nugget would drown anyway are left out.
-        cutoff = min(max(design.nugget**2 / 100, CUTOFF), 1e-10) if all(chosen) else CUTOFF
+        # Functions that the nugget would drown are left out, except in time, where layers need them all.
+        cutoff = min(max(design.nugget**2 / 100, CUTOFF), 1e-10) if all(chosen) and not design.problem.timed else CUTOFF
         spectra = [self._spectrum(field, axis, order, cutoff) for axis, order in zip(axes, self.level, strict=True)]
         # Where the equations alone settle a field, its prior is made too wide to pull on it.
         wide = 1e10 * design.nugget * max(1.0, max(axis.length for axis in axes)) ** 2

@@ -28,7 +28,7 @@ def solve_spectral(problem: Problem, accuracy: float | None = None) -> GridSolut
     counts = [11 if crowded else 17] * len(problem.axes)
     best: GridSolution | None = None
     failures = 0
-    while failures < 3 and (best is None or best.accuracy > accuracy) and _affordable(problem, counts):
+    while failures < (2 if best else 4) and (best is None or best.accuracy > accuracy) and _affordable(problem, counts):
         lines = [Line(axis, count) for axis, count in zip(problem.axes, counts, strict=True)]
         fields = _solve_on(problem, lines, best)
         tails = np.ones(len(lines))
@@ -58,7 +58,7 @@ def _solve_on(problem: Problem, lines: list[Line], coarser: GridSolution | None)
         start = {name: field.on([line.nodes for line in lines]) for name, field in coarser.fields.items()}
         start["u"] += start.pop("lambda", 0.0)
         unknown = system.solve(np.stack(list(start.values())).reshape(-1, *system.grid))
-    if unknown is None:
+    if unknown is None and (coarser is None or coarser.accuracy > 0.05):
         unknown = _continued(problem, lines)
     if unknown is None:
         return None
@@ -73,7 +73,7 @@ def _solve_on(problem: Problem, lines: list[Line], coarser: GridSolution | None)
 def _continued(problem: Problem, lines: list[Line]) -> Array | None:
     """Newton's method from the flat start, by way of larger viscosities if it needs them."""
     stiffening, reached, known = 1.0, math.inf, None
-    for _ in range(16):
+    for _ in range(14 if math.prod(line.count for line in lines) < 200 else 7):
         system = System(problem, lines, stiffening)
         unknown = system.solve(system.flat() if known is None else known)
         if unknown is not None and stiffening == 1:

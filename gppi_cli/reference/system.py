@@ -6,6 +6,7 @@ own mean is zero.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import reduce
 
 import numpy as np
@@ -56,7 +57,7 @@ class System:
         height, velocity = self.hamiltonian(p, crowd)
         terminal = np.zeros(len(p))
         terminal[self.last] = self.problem.terminal_cost(self.at_horizon.variables(crowd[self.last]))
-        return np.column_stack([height, terminal, *[crowd[:, :1] * velocity] * self.game])
+        return np.column_stack([height, terminal, crowd[:, :1] * velocity] if self.game else [height, terminal])
 
     def _combine(self, unknown: Array, outputs: Array, known: float) -> Array:
         """The residual, which is linear in its arguments; `known` scales the given functions."""
@@ -141,7 +142,7 @@ class System:
                 if not np.isfinite(residual).all():
                     return None
                 jacobian, precondition = self._linearise(unknown)
-                step = _krylov(jacobian, precondition, residual)
+                step = _newton_step(jacobian, precondition, residual)
                 size, before = np.abs(step).max() / np.abs(unknown - step).max(), np.linalg.norm(precondition(residual))
                 if not size > (1e-9 if self.problem.closed_form else 1e-7):
                     return unknown - step if np.isfinite(step).all() else None
@@ -155,9 +156,17 @@ class System:
         return None
 
 
-def _krylov(jacobian: Operator, precondition: Operator, residual: Array) -> Array:
-    shape = residual.shape
-    operator = LinearOperator(
-        (residual.size,) * 2, lambda v: precondition(jacobian(v.reshape(shape))).ravel(), dtype=float
-    )
-    return gmres(operator, precondition(residual).ravel(), rtol=1e-5, restart=300, maxiter=1)[0].reshape(shape)
+def _newton_step(jacobian: Operator, precondition: Operator, residual: Array) -> Array:
+    """By GMRES; where that is slow, as at a small viscosity, a small system is solved directly."""
+    shape, size, target = residual.shape, residual.size, precondition(residual).ravel()
+
+    def product(vector: Array) -> Array:
+        return precondition(jacobian(vector.reshape(shape))).ravel()
+
+    small = size <= 2200
+    operator = LinearOperator((size, size), product, dtype=float)
+    step, unfinished = gmres(operator, target, rtol=1e-5, restart=60 if small else 300, maxiter=1)
+    if unfinished and small:
+        with suppress(np.linalg.LinAlgError):
+            step = np.linalg.solve(np.array([product(column) for column in np.eye(size)]).T, target)
+    return step.reshape(shape)

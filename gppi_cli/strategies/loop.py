@@ -10,6 +10,9 @@ from gppi_cli.problems.discretisation import Discretisation
 from gppi_cli.problems.rows import State
 from gppi_cli.strategies.posterior import Posterior
 
+# A Newton iteration that has not halved its increment in this many steps is better served by continuation.
+_PATIENCE = 9
+
 
 @dataclass(frozen=True)
 class Step:
@@ -74,7 +77,7 @@ class Ending:
 
 
 def iterate(strategy: Strategy, state: State, limit: int, observe: Callable[[Step], None]) -> Ending:
-    failure = "the iterations ran out"
+    failure, increments = "the iterations ran out", []
     for _ in range(limit):
         try:
             with np.errstate(over="ignore", invalid="ignore"):
@@ -86,6 +89,9 @@ def iterate(strategy: Strategy, state: State, limit: int, observe: Callable[[Ste
         if strategy.tolerance.met(strategy.d, previous, blend(previous, state, 1 / step.length)):
             return Ending(state, None)
         failure = f"the policy increment was still {step.increment:.1e}"
+        increments.append(step.increment)
+        if strategy.is_newton and len(increments) > _PATIENCE and min(increments) > min(increments[:-_PATIENCE]) / 2:
+            break
     return Ending(state, failure)
 
 

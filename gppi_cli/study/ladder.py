@@ -18,7 +18,6 @@ from gppi_cli.strategies.loop import Step, Strategy, Tolerance, iterate
 from gppi_cli.strategies.posterior import Posterior
 from gppi_cli.study import machine
 
-_NEWTON_STEPS = 25  # a stage that needs more is better served by continuation
 _GOOD_START = 0.03  # the largest estimated error of a solution that is worth starting from
 _MAX_STIFFENING = 2000.0
 
@@ -38,6 +37,29 @@ class Stage:
     collocation: dict[str, Array]
     iterations: int
     lacked: str | None = None
+
+
+@dataclass
+class _Continuation:
+    """The factor on the viscosity to try next, and the last solution on the way that is good to start from."""
+
+    stiffening: float = 1.0
+    stride: float = 3.0
+    anchor: Stage | None = None
+    wasted: float = 0.0
+
+    def advance(self) -> None:
+        self.stiffening = max(1.0, self.stiffening / self.stride)
+
+    def retreat(self, size: int) -> bool:
+        """After a failure: take a shorter stride, or start again at a larger viscosity. False to give up."""
+        self.wasted += 0.1 + (size / 1200) ** 2
+        if self.anchor and self.anchor.stiffening > self.stiffening:
+            self.stride = math.sqrt(self.anchor.stiffening / self.stiffening)
+            self.stiffening *= self.stride
+        else:
+            self.anchor, self.stiffening = None, 4 * self.stiffening
+        return self.wasted < 2.5 and self.stride > 1.04 and self.stiffening < _MAX_STIFFENING
 
 
 @dataclass
@@ -63,7 +85,7 @@ class Ladder:
         if problem.inverse:
             noise = min(float(np.median(d.std)) / d.size / math.sqrt(len(d.values)) for d in self.data.values())
             best = min(max(0.1 * noise, best, 1e-6), 1e-4)
-        return max(best, 0.0 if size < 1500 else 3e-7 if size < 2500 else 1e-4)
+        return max(best, 0.0 if size < 1500 else 3e-7 if size < 2500 else 1e-4 if size < 3200 else 2e-4)
 
     def solve(self, level: Level, stiffening: float = 1.0, start: Stage | None = None) -> Stage:
         """Iterate at one resolution, from `start` or else from the first guess."""
@@ -88,7 +110,7 @@ class Ladder:
                 self.iterations += 1
                 self.observe(d, step)
 
-            ending = iterate(strategy, state, min(limit, _NEWTON_STEPS) if strategy.is_newton else limit, observe)
+            ending = iterate(strategy, state, limit, observe)
             fields, posterior, points = d.fields(ending.state), strategy.posterior(), d.collocation()
             assessment = assess(design.problem, fields, stiffening)
         outcome = ending.state.tuning, ending.failure, assessment, assessment.error
@@ -98,42 +120,38 @@ class Ladder:
         """Solve the problem itself: at `level`, or refining until the accuracy is reached."""
         refining = level is None and self.design.refinable
         level = level or first_level(self.design, self.strategy.tunes, machine.memory())
-        stiffening, stride = 1.0, 4.0
-        anchor: Stage | None = None  # the last solution that is good enough to start from
-        coarser: Stage | None = None
+        path, start, coarser = _Continuation(), None, None
         while True:
-            stage = _compared(self.solve(level, stiffening, anchor), coarser)
-            spent = self.iterations >= self.design.solver.max_iterations
-            if not self.strategy.is_newton or (spent and not refining and not stage.failure and stiffening == 1):
+            stage = _compared(self.solve(level, path.stiffening, start), coarser)
+            if not self.strategy.is_newton:
                 return stage
-            if spent:
-                done = not stage.failure and stiffening == 1 and self._is_fine_enough(stage, coarser)
-                stage = stage if done else replace(stage, failure=stage.failure or "refinement was not finished")
-                return _unfinished(stage, "more iterations (raise solver.max_iterations)")
+            error, solved = stage.assessment.error, not stage.failure and path.stiffening == 1
             finer, lacked = self._finer(stage) if refining else (None, None)
-            usable = not stage.failure and (stage.assessment.error < _GOOD_START or not finer)
-            stepped_down = anchor is not None and anchor.stiffening > stiffening
-            if stage.failure and anchor and anchor.stiffening == 1 and anchor.estimate < 1e-3:
-                return replace(anchor, lacked=f"convergence at a finer resolution, where {stage.failure}")
-            if stage.failure and anchor and stepped_down and anchor.stiffening > 1.1 * stiffening:
-                stride = math.sqrt(anchor.stiffening / stiffening)
-                stiffening = anchor.stiffening / stride
-                level = finer if finer and stage.resolution.size < 300 and stride < 1.9 else level
-            elif stage.failure and not stepped_down and stiffening < _MAX_STIFFENING and stage.resolution.size < 2500:
-                anchor, stiffening = None, 4 * stiffening
-                level = finer if finer and stage.resolution.size < 300 else level
-            elif stage.failure:
-                return _unfinished(stage, lacked or "a path of solutions from a larger viscosity")
-            elif finer and not self._is_fine_enough(stage, coarser):
-                anchor, coarser, level = stage if usable else anchor, stage, finer
-            elif stiffening > 1:
-                anchor, stiffening = stage, max(1.0, stiffening / stride)
+            if solved and (self._is_fine_enough(stage, coarser) or not finer):
+                return replace(stage, lacked=lacked)
+            if self.iterations >= self.design.solver.max_iterations:
+                return _unfinished(stage, "more iterations (raise solver.max_iterations)")
+            if not stage.failure:
+                coarser = stage
+                if error < _GOOD_START or not finer:
+                    path.anchor = stage
+                if finer and not self._is_fine_enough(stage, None):
+                    level, start = finer, stage if error < 0.5 else path.anchor
+                else:
+                    start = stage
+                    path.advance()
+            elif coarser and coarser.stiffening == 1 and coarser.estimate < 1e-3:
+                return replace(coarser, lacked=f"convergence at a finer resolution, where {stage.failure}")
+            elif finer and error < _GOOD_START and stage.resolution.size < 1000:
+                level, start = finer, stage  # it stalled close to a solution that this level cannot hold
+            elif path.retreat(stage.resolution.size):
+                level, start = finer if finer and stage.resolution.size < 300 else level, path.anchor
             else:
-                return stage if self._is_fine_enough(stage, coarser) else replace(stage, lacked=lacked)
+                return _unfinished(stage, lacked or "a path of solutions from a larger viscosity")
 
     def _is_fine_enough(self, stage: Stage, coarser: Stage | None) -> bool:
         if stage.stiffening > 1:
-            return stage.assessment.error < 3e-3
+            return stage.assessment.error < 1e-2
         accuracy = self.accuracy(stage.resolution.size)
         if coarser and stage.resolution.size > 700 and stage.assessment.residual > coarser.assessment.residual / 2:
             accuracy = self.design.solver.accuracy or max(accuracy, 3e-4)  # not smooth: refinement gains little
@@ -156,7 +174,7 @@ class Ladder:
         # The factor on the number of functions: the work goes with its cube.
         growth = (3.2 if size < 300 else 2.4) if far else 1.7
         lacked = None
-        for share in (1.0, 0.75, 0.5, 0.3):
+        for share in (1.0, 0.75, 0.5, 0.3) if stage.estimate > 1e-3 else (1.0, 0.75, 0.5):
             factor = min(growth ** (share / wanted.sum()), 1.8)
             finer = tuple(math.ceil(k * factor) if grow else k for k, grow in zip(level, wanted, strict=True))
             lacked = Resolution(design, finer).shortage(self.strategy.tunes, machine.memory())
@@ -188,4 +206,4 @@ def _unfinished(stage: Stage, lacked: str) -> Stage:
     if stage.stiffening > 1:
         failure = f"continuation got no further than {stage.stiffening:.3g} times the viscosity"
         return replace(stage, failure=failure, lacked=lacked)
-    return replace(stage, lacked=lacked)
+    return replace(stage, failure=stage.failure or "refinement was not finished", lacked=lacked)

@@ -4,7 +4,7 @@ import json
 import math
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -49,6 +49,22 @@ class Interrupted(KeyboardInterrupt):
 
 
 def run(spec: Spec, strategy: str, progress: Progress = lambda line: None) -> Outcome:
+    """Solve with `strategy`. Where that was only the default for a game and fails, `joint` gets a turn.
+
+    Between wells that an all but empty region separates, the Fokker-Planck equation alone cannot say how the
+    mass is shared, which every splitting asks of it.
+    """
+    outcome = _run(spec, strategy, progress)
+    problem, status = spec.problem, outcome.summary["status"]
+    hopeful = status == "not_converged" or (status == "under_resolved" and not problem.timed)
+    if hopeful and spec.settings.solver.strategy is None and strategy != "joint" and "m" in problem.fields:
+        note = f"the default strategy {strategy} ended {status}, so joint was used"
+        second = _run(replace(spec, warnings=(*spec.warnings, note)), "joint", progress)
+        return second if second.summary["status"] == "converged" else outcome
+    return outcome
+
+
+def _run(spec: Spec, strategy: str, progress: Progress) -> Outcome:
     started = time.perf_counter()
     progress("reference and data")
     truth = find_truth(spec)

@@ -29,6 +29,8 @@ def judge(stage: Stage, strategy: str) -> Verdict:
     if stage.failure:
         if stage.lacked:
             remedy = f"It lacked {stage.lacked}. A larger viscosity or a monotone coupling is easier to solve"
+            if strategy != "joint" and design.solver.strategy:
+                remedy += ", and strategy joint copes better with empty regions"
         else:
             relaxation = design.solver.relaxation / 2
             remedy = f"Try strategy gppi-as, solver.relaxation: {relaxation:g}, or a larger solver.max_iterations"

@@ -1,0 +1,95 @@
+"""Figures of convergence, of the points that a run used, and of a sweep's errors."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from gppi_cli.report.canvas import COLOURS, MARKERS, heading, logarithmic, panels
+from gppi_cli.report.statistics import Table, shown_metrics
+from gppi_cli.report.tables import value_label
+from gppi_cli.store.result import Stored
+
+
+def _look(index: int) -> dict[str, str]:
+    return {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index % len(MARKERS)]}
+
+
+def convergence(runs: Sequence[Stored]) -> Figure | None:
+    """The policy increment, and the error where there is a reference, against the iteration."""
+    histories = [(heading(run).rsplit(", ", 1)[1], run.history.arrays) for run in runs if run.history.arrays]
+    if not histories:
+        return None
+    field = "m" if "m" in histories[0][1] else "u"
+    labels = {f"error_{field}": f"relative L2 error of {field}", "policy_increment": "L2 norm of the policy increment"}
+    labels = {name: label for name, label in labels.items() if any(name in history for _, history in histories)}
+    figure, grid = panels(runs[0].summary["name"], 1, len(labels), (3.6, 2.7))
+    for (name, label), panel in zip(labels.items(), grid[0], strict=True):
+        for i, (strategy, history) in enumerate(histories):
+            if name in history:
+                values = np.maximum(history[name], 1e-16)
+                panel.loglog(history["iteration"], values, markersize=3, linewidth=1, label=strategy, **_look(i))
+        panel.set(xlabel="iteration", ylabel=label)
+        logarithmic(panel.xaxis)
+        logarithmic(panel.yaxis)
+        panel.legend()
+    return figure
+
+
+def points(run: Stored) -> Figure:
+    """The collocation points, and beside them those of each set of observations, on the first two axes."""
+    names = [axis.name for axis in run.axes]
+    figure, grid = panels(run.summary["name"], 1, max(1, len(run.observations)), (3.6, 3.1))
+    for panel, observed in zip(grid[0], run.observations or [None], strict=True):
+        sets = [(f"{name} points".replace("_", " "), where) for name, where in run.collocation.items()]
+        if observed:
+            data = run.observations[observed].arrays
+            sets.append((f"observations of {observed}", data["points"][data.get("counts", data["values"] * 0 + 1) > 0]))
+        own = names[-sets[-1][1].shape[1] :] if sets else names
+        for i, (label, where) in enumerate(sets):
+            shown = where[np.random.default_rng(0).permutation(len(where))[:5000], -len(own) :]
+            is_data = label.startswith("observations")
+            look = {"color": COLOURS[1], "marker": "x"} if is_data else {"color": ("0.6", COLOURS[0], COLOURS[2])[i], "marker": "."}
+            size = 4 if is_data and len(shown) < 500 else 2.5
+            height = shown[:, 1] if len(own) > 1 else np.full(len(shown), i)
+            panel.plot(shown[:, 0], height, linestyle="", markersize=size, label=f"{label} ({len(where)})", rasterized=True, **look)
+        panel.set(xlabel=own[0], ylabel=own[1] if len(own) > 1 else "")
+        if len(own) == 1:
+            panel.set(yticks=[], ylim=(-1, len(sets)))
+        if sets:
+            panel.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18))
+    return figure
+
+
+def sweep_errors(table: Table) -> Figure | None:
+    """The median and range against the varied value, beside the published figures."""
+    manifest, metrics = table.manifest, shown_metrics(table)
+    metric = "l2" if "l2" in metrics else metrics[0]
+    figures = [figure for figure in table.figures if figure.metric == metric]
+    if manifest.label is None or not any(figure.samples for figure in figures):
+        return None
+    numeric = all(isinstance(value, int | float) for value in manifest.values)
+    places = np.array(manifest.values, dtype=float) if numeric else np.arange(len(manifest.values))
+    figure, grid = panels(manifest.title, 1, 1, (5.0, 3.2))
+    panel = grid[0, 0]
+    for i, method in enumerate(dict.fromkeys(f.method for f in figures)):
+        own = [f for f in figures if f.method == method]
+        failed = sum(f.failed for f in own)
+        own = sorted((f for f in own if f.samples), key=lambda f: places[f.column])
+        x, label = [places[f.column] for f in own], f"{method} ({failed} runs failed)" if failed else method
+        dashes = "--" if own and own[0].published else "-"
+        panel.plot(x, [f.median for f in own], dashes, markersize=4, label=label, **_look(i))
+        ranges = [min(f.samples) for f in own], [max(f.samples) for f in own]
+        panel.fill_between(x, *ranges, color=_look(i)["color"], alpha=0.15, linewidth=0)
+    positive = places[places > 0]
+    if numeric and len(positive) and positive.max() > 8 * positive.min():
+        panel.set_xscale("symlog", linthresh=positive.min(), linscale=0.5)
+        panel.set_xticks([], minor=True)
+    panel.set_xticks(places, [value_label(value) for value in manifest.values])
+    panel.set(xlabel=manifest.label, ylabel=table.metric_name(metric))
+    if metric == "l2" and any(value > 0 for f in figures for value in f.samples):
+        panel.set_yscale("log")
+        logarithmic(panel.yaxis)
+    lines = panel.get_lines()
+    panel.legend(lines, [line.get_label() for line in lines])
+    return figure
