@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from gppi_cli.gp import functions
 from gppi_cli.gp.basis import Basis
 from gppi_cli.gp.kernels import CONSTANT, paper_kernel
 from gppi_cli.problems.observed import Observed
@@ -42,13 +43,13 @@ class CostPrior:
         return self.amplitude is not None and len(self.given) == len(self.axes)
 
     def shape(self, scales: Mapping[str, float]) -> tuple[Array, float]:
-        """S for amplitude 1, and the variance of the prior about its mean over the box."""
-        root, level = np.ones((self.basis.size,) * 2), 1.0
+        """S for amplitude 1, and the variance that it gives the slowest functions that are not constant."""
+        root, order = np.ones((self.basis.size,) * 2), np.zeros(self.basis.size)
         for axis, count, index in zip(self.basis.axes, self.basis.shape, self.basis.index, strict=True):
             spectrum = paper_kernel(axis, scales[axis.name], 1e-24) if axis.name in scales else CONSTANT
             root *= spectrum.triangle(count).take(index, axis=0).take(index, axis=1)
-            level *= spectrum.marginal().variances[0]
-        return root, 1 - level
+            order += functions.orders(axis, count)[index]
+        return root, float(np.sum(root[order == 1] ** 2))
 
     def root(self, unit: Array, amplitude: float) -> Array:
         """The factor of V's covariance, from that of `shape`."""

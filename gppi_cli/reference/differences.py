@@ -82,9 +82,12 @@ class _Scheme:
     def policy(self, u: Array, m: Array) -> tuple[list[sparse.csr_matrix], "_Running"]:
         """The generator of the best policy at each time, and its running cost."""
         behind, ahead = (np.stack([(u @ d.T).ravel() for d in side], axis=1) for side in (self.backward, self.forward))
-        left = np.minimum(self.hamiltonian(behind, self.crowd(m))[1], 0)
-        right = np.maximum(self.hamiltonian(ahead, self.crowd(m))[1], 0)
-        upwind = ((right + 1e-300) * ahead + (1e-300 - left) * behind) / (right - left + 2e-300)
+        from_behind, from_ahead = (self.hamiltonian(p, self.crowd(m))[1] for p in (behind, ahead))
+        left, right = np.minimum(from_behind, 0), np.maximum(from_ahead, 0)
+        # The gradient that prices the move: the upwind one, or in a valley the one at which agents stand still.
+        valley = left == right
+        on_ahead, on_behind = np.where(valley, from_behind, right) + 1e-300, 1e-300 - np.where(valley, from_ahead, left)
+        upwind = (on_ahead * ahead + on_behind * behind) / (on_ahead + on_behind)
         generators = []
         for viscosity, lefts, rights in zip(
             self.viscosity, np.split(left, self.times), np.split(right, self.times), strict=True

@@ -64,6 +64,6 @@ def heading(run: Stored) -> str:
 
 def save(figure: Figure, path: Path) -> Path:
     stream = io.BytesIO()
-    figure.savefig(stream, format=path.suffix[1:])
+    figure.savefig(stream, format=path.suffix[1:], bbox_inches="tight")
     write_whole(path, stream.getvalue())
     return path

@@ -50,13 +50,17 @@ class FieldFigures:
     def __init__(self, run: Stored, peers: Sequence[Stored]) -> None:
         self.run, self.peers = run, peers
         self.rows = [_views(run, field) for field in ("m", "u", "V") if field in run.root.arrays]
+        self.rows = [row for row in self.rows if not (row[0].title == "V, given" and not row[0].values.any())]
         self.rows.append(_policy_views(run))
 
     def __iter__(self) -> Iterator[tuple[str, Figure]]:
         """(suffix of the file's name, figure)."""
         flat = [row for row in self.rows if row[0].values.ndim <= 2]
-        if flat:
-            yield "", self._overview(flat)
+        compared, singles = [row for row in flat if len(row) > 1], [row[0] for row in flat if len(row) == 1]
+        if compared:
+            yield "", self._overview(compared)
+        if singles:
+            yield "_policy" * bool(compared), self._overview([singles[:2], singles[2:]] if len(singles) == 4 else [singles])
         for row in self.rows:
             if row[0].values.ndim > 2:
                 yield f"_{row[0].field}", self._slices(row)
@@ -76,13 +80,8 @@ class FieldFigures:
         margin = 0.0 if high - low > 1e-9 * abs(high) else 0.01 * abs(high) or 1e-12
         return low - margin * (view.scale in ("value", "signed")), high + margin
 
-    def _overview(self, rows: list[list[View]]) -> Figure:
-        """A row for each field that has several views, and then the single ones side by side."""
-        width = max(map(len, rows))
-        singles = [row[0] for row in rows if len(row) == 1]
-        width = width if width > 1 else 2 if len(singles) == 4 else len(singles)
-        lines = [row for row in rows if len(row) > 1] + [singles[i : i + width] for i in range(0, len(singles), width)]
-        figure, grid = panels(heading(self.run), len(lines), width)
+    def _overview(self, lines: list[list[View]]) -> Figure:
+        figure, grid = panels(heading(self.run), len(lines), max(map(len, lines)))
         for line, row in zip(lines, grid, strict=True):
             for view, panel in zip(line, row, strict=False):
                 panel.set_title(view.title)
@@ -108,7 +107,7 @@ class FieldFigures:
             if data:
                 every = 1 + len(data.arrays["values"]) // 2000
                 seen = data.arrays["points"][::every, -1], data.arrays["values"][::every]
-                panel.plot(*seen, ".", color=COLOURS[1], markersize=5 if len(seen[0]) < 50 else 2.5, label="data")
+                panel.plot(*seen, ".", color=COLOURS[1], markersize=5 if len(seen[0]) < 50 else 2.5, label="data", zorder=4)
             if std is not None or data:
                 panel.legend()
         if view.scale == "value":
@@ -158,7 +157,7 @@ class FieldFigures:
         across = axes[0] if axes[0].name == "t" else axes[-1]
         nodes = self.run.root.arrays[across.name]
         chosen = np.linspace(0, len(nodes) - (not across.periodic), _SLICES, endpoint=not across.periodic).astype(int)
-        figure, grid = panels(heading(self.run), len(views), _SLICES, (2.2, 2.2))
+        figure, grid = panels(heading(self.run), len(views), _SLICES, (2.2, 2.1 + 0.5 / len(views)))
         for view, row in zip(views, grid, strict=True):
             for k, panel in zip(chosen, row, strict=True):
                 fixed = {axis.name: view.values.shape[-1] // 2 for axis in axes if axis.name == "z"} | {across.name: k}

@@ -40,8 +40,8 @@ class Regression:
 class Evidence:
     """-log p(data | hyperparameters), plus weak priors that matter only where the data say little.
 
-    The parameters are the logarithms of: each open scale; the spread of V about its mean, unless its
-    amplitude is given; and the factor on the noise of each data set that has no `weight`.
+    The parameters are the logarithms of: each open scale; the spread of V's slowest variation, which the data
+    see best, unless its amplitude is given; and the factor on the noise of each data set that has no `weight`.
     """
 
     def __init__(self, prior: CostPrior, linear: Linear, data: Mapping[str, Observed], typical: float) -> None:
@@ -86,7 +86,9 @@ class Evidence:
             observed = self.data[name]
             value += (len(observed.values) + _RELUCTANCE * (observed.trust != "auto")) * math.log(noise[name])
             value += (observed.trust == "auto") * (math.log(noise[name]) / 3) ** 2 / 2
-        value += float(np.sum((logs / 1.5) ** 2)) / 2
+        # The usual inverse-gamma prior: data that are blind to fine detail cannot rule out a short scale.
+        for axis, log in zip(self.axes, logs, strict=True):
+            value += log + (0.3 if axis.name == "t" else 1.0) * math.exp(-log)
         if self.prior.amplitude is None:
             # The slope keeps the spread off 0, where flat data would give a band of no width.
             spread = parameters[len(self.axes)] - math.log(self.typical)

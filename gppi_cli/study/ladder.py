@@ -194,7 +194,10 @@ def _compared(stage: Stage, coarser: Stage | None) -> Stage:
     if coarser is None or coarser.stiffening != stage.stiffening or stage.resolution.design.problem.inverse:
         return stage
     gain = min(max(2 * stage.assessment.error / (coarser.assessment.error + 1e-300), 0.02), 1.0)
-    return replace(stage, estimate=max(stage.estimate, gain * difference(coarser.fields, stage.fields)))
+    change = difference(coarser.fields, stage.fields)
+    if change > 30 * coarser.assessment.error and change > 1e-2:
+        gain = max(gain, 0.5)  # the problem amplifies residuals, so that a smaller one proves little
+    return replace(stage, estimate=max(stage.estimate, gain * change))
 
 
 def _prior_is_cut(stage: Stage) -> bool:
