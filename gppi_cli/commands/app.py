@@ -1,6 +1,7 @@
 """The `gppi` command, and its exit codes."""
 
 import functools
+import gc
 from collections.abc import Callable
 from typing import Annotated, Any
 
@@ -63,4 +64,9 @@ for _name, _command in _COMMANDS.items():
 
 
 def main() -> None:
-    app(prog_name="gppi")
+    # Importing JAX makes many objects and no garbage; collecting as often as usual costs a tenth of a short run.
+    gc.set_threshold(100_000)
+    try:
+        app(prog_name="gppi")
+    finally:
+        gc.freeze()

@@ -11,6 +11,8 @@ from gppi_cli.gp.kernels import CUTOFF, Spectrum
 from gppi_cli.gp.series import Series, transform
 from gppi_cli.spec.domain import Array, Axes
 
+_BLOCK = 2**15  # entries computed at a time, so that temporaries stay in the cache
+
 
 class Basis:
     """f = sum_k w_k psi_k with w_k ~ N(0, std_k^2); the psi_k are orthonormal unless `recombined`.
@@ -42,15 +44,21 @@ class Basis:
         plain = self._combination is None and other._combination is None
         return plain and all(a.mixing is b.mixing for a, b in pairs) and np.array_equal(self.index, other.index)
 
-    def table(self, factors: Sequence[Array]) -> Array:
-        """A separable linear functional on every function: (rows, size).
+    def table(self, *terms: Sequence[Array]) -> Array:
+        """A sum of separable linear functionals on every function: (rows, size).
 
-        `factors[a]` (rows, shape[a]) is its action on the functions of axis a.
+        `term[a]` (rows, shape[a]) is the action of one of them on the functions of axis a.
         """
-        parts = [spectrum.mix(factor) for spectrum, factor in zip(self.spectra, factors, strict=True)]
-        table = parts[0].take(self.index[0], axis=1)
-        for part, index in zip(parts[1:], self.index[1:], strict=True):
-            table *= part.take(index, axis=1)
+        table = np.zeros((len(terms[0][0]), len(self.index[0])))
+        step = max(1, _BLOCK // table.shape[1])
+        for term in terms:
+            parts = [spectrum.mix(factor) for spectrum, factor in zip(self.spectra, term, strict=True)]
+            for start in range(0, len(table), step):
+                first, *others = (part[start : start + step] for part in parts)
+                product = first.take(self.index[0], axis=1, mode="clip")
+                for part, index in zip(others, self.index[1:], strict=True):
+                    product *= part.take(index, axis=1, mode="clip")
+                table[start : start + step] += product
         return table if self._combination is None else table @ self._combination
 
     def factors(self, points: Array, derivative: Mapping[int, int] | None = None) -> list[Array]:

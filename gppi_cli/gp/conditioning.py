@@ -72,6 +72,14 @@ class Factor:
             weights += self.solve(self.matrix.T @ (target - self.matrix @ weights) + precision * (centre - weights))
         return weights
 
+    def gain(self) -> Array:
+        """The matrix (size, rows) that takes any target to its `mean`, for a factor that serves very many."""
+        rows, size = self.matrix.shape
+        if self.condition > 1e5 and rows <= 4 * size:
+            return self.mean(np.eye(rows))  # so few rows that it needs the refinement
+        inverse = lapack.dtrtri(self.triangle)[0]
+        return blas.dtrmm(1.0, inverse, blas.dtrmm(1.0, inverse, self.matrix.T, trans_a=True), overwrite_b=True)
+
     def log_determinant(self) -> float:
         """log det(I + A diag(std^2) A')."""
         return 2 * float(np.log(np.abs(self.triangle.diagonal()) * self.std).sum())

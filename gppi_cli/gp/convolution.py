@@ -37,10 +37,7 @@ class Convolution:
     def table(self, basis: Basis, points: Array) -> Array:
         """The convolution of every function of `basis` at `points`: (count, size)."""
         factors = basis.factors(points)
-        table = np.zeros((len(points), basis.size))
-        for term in self.terms:
-            table += basis.table([factor @ matrix for factor, matrix in zip(factors, term, strict=True)])
-        return table
+        return basis.table(*([f @ matrix for f, matrix in zip(factors, term, strict=True)] for term in self.terms))
 
 
 def _offsets(axis: Axis, count: int) -> tuple[Array, Array]:

@@ -42,7 +42,7 @@ class Spectrum:
         root[: self.count, : len(self.variances)] = self.mix(np.eye(min(count, self.count), self.count)) * np.sqrt(
             self.variances
         )
-        return root[:, :count] if self.mixing is None else np.linalg.qr(root.T, mode="r").T
+        return root[:, :count] if self.mixing is None else np.asarray(np.linalg.qr(root.T, mode="r")).T
 
 
 CONSTANT = Spectrum(np.ones(1))

@@ -2,12 +2,11 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 
 from gppi_cli.gp import functions
-from gppi_cli.spec.domain import Array, Axes, mesh
+from gppi_cli.spec.domain import Array, Axes, mesh, product_weights
 
 _CHUNK = 4096
 
@@ -69,6 +68,7 @@ class Grid:
         rules = [functions.quadrature(axis, count, shift) for axis, count in zip(axes, shape, strict=True)]
         self.nodes = [nodes for nodes, _ in rules]
         self.weights = [weights for _, weights in rules]
+        self.shares = product_weights(self.weights)
 
     def analysis(self, position: int, count: int) -> Array:
         """The matrix from values along one axis to its first `count` coefficients."""
@@ -94,7 +94,7 @@ def expand(axes: Axes, function: Callable[[Array], Array], shape: Sequence[int],
         grid = Grid(axes, sizes, shift=0.381966)
         values = function(mesh(grid.nodes))
         series = grid.fit(values, np.minimum(shape, sizes).tolist())
-        square = reduce(np.kron, grid.weights) @ values**2
+        square = grid.shares @ values**2
         if square - series.norm() ** 2 <= 1e-4 * (square - series.coefficients.flat[0] ** 2) + 1e-13 * square:
             break
     return series

@@ -14,6 +14,8 @@ from platformdirs import user_cache_dir
 from gppi_cli.spec.domain import Array
 
 jax.config.update("jax_enable_x64", True)
+# Each result is needed at once, so handing the call to another thread only adds a wait.
+jax.config.update("jax_cpu_enable_async_dispatch", False)
 
 # Refinement changes the number of points at every level. One fixed shape means one compilation.
 _CHUNK = 1024

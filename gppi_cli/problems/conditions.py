@@ -7,7 +7,7 @@ of the equation's residual, plus those on the faces in norms that scale alike wi
 import numpy as np
 
 from gppi_cli.problems.discretisation import Discretisation
-from gppi_cli.problems.points import Sites, grid_sites
+from gppi_cli.problems.points import Sites
 from gppi_cli.problems.rows import Rows, Term
 from gppi_cli.spec.domain import Array
 
@@ -28,10 +28,6 @@ def wall_weight(d: Discretisation, sites: Sites, along: int) -> Array:
 
 def spatial_mean(d: Discretisation, field: str, value: float, scale: float = 1.0) -> Rows:
     """The mean of the field over space is `value`, at each of enough times to make it so at all."""
-    axes, basis = d.problem.axes, d.bases[field]
-    sites = grid_sites(axes, [count if a.name == "t" else 1 for a, count in zip(axes, basis.shape, strict=True)])
-    factors = basis.factors(sites.points)
-    for along in d.space:
-        factors[along] = np.tile(np.eye(1, basis.shape[along]), (len(sites), 1))
+    sites, table = d.spatial_means(field)
     weight = 100 * scale * d.rate * sites.weights(len(d.interior)) / d.design.nugget
-    return Rows([Term(field, basis.table(factors))], np.full(len(sites), value), weight)
+    return Rows([Term(field, table)], np.full(len(sites), value), weight)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from gppi_cli.problems.resolution import Resolution
 from gppi_cli.problems.rows import Change, State, Weights, chain
 from gppi_cli.spec.domain import Array
 from gppi_cli.spec.formula import Formula
+
+Cached = TypeVar("Cached")
 
 
 class Discretisation:
@@ -45,7 +48,7 @@ class Discretisation:
             for name, basis in self.bases.items()
         }
         self._faces: dict[tuple[int, float], Sites] = {}
-        self._cache: dict[tuple[object, ...], Array] = {}
+        self._cache: dict[tuple[object, ...], Any] = {}
 
     def _interior(self, count: int | None, purpose: str) -> Sites:
         if count is None:
@@ -83,7 +86,7 @@ class Discretisation:
         slowest = min((2 if axis.periodic else 1) * math.pi / axis.length for axis in problem.space)
         return float(self.viscosity(self.interior.points).mean()) * slowest**2 + problem.timed / problem.axes[0].length
 
-    def _cached(self, key: tuple[object, ...], build: Callable[[], Array]) -> Array:
+    def _cached(self, key: tuple[object, ...], build: Callable[[], Cached]) -> Cached:
         if key not in self._cache:
             self._cache[key] = build()
         return self._cache[key]
@@ -100,13 +103,23 @@ class Discretisation:
             basis, points = self.bases[field], sites.points
             plain = basis.factors(points)
             changed = basis.factors(points, {i: 2 if i in self.space else 1 for i in range(len(plain))})
-            table = np.zeros((len(points), basis.size))
-            for i, factor in enumerate(changed):
-                scale = -self.viscosity(points)[:, None] if i in self.space else direction
-                table += basis.table([*plain[:i], scale * factor, *plain[i + 1 :]])
-            return table
+            scales = [-self.viscosity(points)[:, None] if i in self.space else direction for i in range(len(plain))]
+            return basis.table(*([*plain[:i], scales[i] * f, *plain[i + 1 :]] for i, f in enumerate(changed)))
 
         return self._cached((self._twin[field], sites, "heat", direction * self.problem.timed), build)
+
+    def spatial_means(self, field: str) -> tuple[Sites, Array]:
+        """As many times as the field has functions of time, and the table of its mean over space at each."""
+
+        def build() -> tuple[Sites, Array]:
+            axes, basis = self.problem.axes, self.bases[field]
+            sites = grid_sites(axes, [1 if i in self.space else count for i, count in enumerate(basis.shape)])
+            factors = basis.factors(sites.points)
+            for along in self.space:
+                factors[along] = np.tile(np.eye(1, basis.shape[along]), (len(sites), 1))
+            return sites, basis.table(factors)
+
+        return self._cached((self._twin[field], "means"), build)
 
     @cached_property
     def _convolutions(self) -> list[Convolution]:
@@ -141,17 +154,15 @@ class Discretisation:
         return self._cached((formula, sites), build)
 
     @cached_property
-    def _drift_factor(self) -> Factor:
+    def _interpolator(self) -> Array:
         weights = self.interior.weights(len(self.interior)) / self.design.nugget
-        return Factor(weights[:, None] * self.table("q", self.interior), self.bases["q"].std)
+        return Factor(weights[:, None] * self.table("q", self.interior), self.bases["q"].std).gain() * weights
 
     def interpolate(self, values: Array) -> Array:
         """Weights (size, columns) of the GP interpolant of `values` at the interior points."""
         if self.design.collocation.interior is None and self.design.prior("q") is None:
             return self.table("q", self.interior).T @ (self.interior.shares[:, None] * values)  # an exact quadrature
-        return self._drift_factor.mean(
-            (self.interior.weights(len(self.interior)) / self.design.nugget)[:, None] * values
-        )
+        return self._interpolator @ values
 
     def improve(self, weights: Weights) -> "Improvement":
         return Improvement(self, weights)

@@ -5,12 +5,11 @@ import warnings
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 
 from gppi_cli.gp import functions
-from gppi_cli.spec.domain import Array, Axes, from_unit, mesh
+from gppi_cli.spec.domain import Array, Axes, from_unit, mesh, product_weights
 
 
 def stream(seed: int, purpose: str) -> np.random.Generator:
@@ -38,7 +37,7 @@ def grid_sites(axes: Axes, counts: Sequence[int], fixed: tuple[int, float] | Non
     rules = [functions.quadrature(axis, count, shift=0.0) for axis, count in zip(axes, counts, strict=True)]
     if fixed:
         rules[fixed[0]] = np.array([fixed[1]]), np.ones(1)
-    return Sites(mesh([nodes for nodes, _ in rules]), reduce(np.kron, [weights for _, weights in rules]))
+    return Sites(mesh([nodes for nodes, _ in rules]), product_weights([weights for _, weights in rules]))
 
 
 def grid_side(count: int, dimension: int) -> int:

@@ -40,7 +40,9 @@ def assess(problem: Problem, fields: Mapping[str, Series], stiffening: float = 1
     with np.errstate(all="ignore"):
         results = [check.bellman()] + ([check.fokker_planck()] if "m" in fields else [])
         residual = max(np.nan_to_num(strong, nan=np.inf, posinf=np.inf) for strong, _ in results)
-        by_axis = np.nan_to_num(check.split(sum(errors**2 for _, errors in results)), nan=1e150, posinf=1e150)
+        by_axis = np.nan_to_num(
+            check.split(np.sum([errors**2 for _, errors in results], axis=0)), nan=1e150, posinf=1e150
+        )
     error = float(np.linalg.norm(by_axis))
     if "m" not in fields:
         return Assessment(float(residual), error, by_axis, None, None, None, 0.0)
@@ -105,7 +107,7 @@ class _Check:
         return [diffusion] + [direction * self._on(name, nodes, 0, 1)] * self.problem.timed
 
     def _rms(self, values: Array) -> float:
-        return math.sqrt(reduce(np.kron, self.grid.weights) @ values**2)
+        return math.sqrt(self.grid.shares @ values**2)
 
     def _damping(self) -> Array:
         """About |d/dt - nu Laplacian| on each function of the grid, and no less than its slowest rate."""
@@ -161,9 +163,7 @@ class _Check:
             sources.append(self._source(i, value, -sign * outflow))
         if problem.timed:
             face = self._face(0, 0.0)
-            sources.append(
-                self._source(0, 0.0, self._on("m", face) - self._known(problem.initial_density, face))
-            )
+            sources.append(self._source(0, 0.0, self._on("m", face) - self._known(problem.initial_density, face)))
         residual, errors = self._judge([*self._heat("m", 1), divergence], sources, self.fields["m"].norm())
         errors.flat[0] += self.fields["m"].coefficients.flat[0] * problem.volume / problem.mass - 1
         return residual, errors

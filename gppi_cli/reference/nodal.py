@@ -23,7 +23,7 @@ class Line:
         if axis.periodic:
             self.nodes, self.weights = axis.uniform(count), np.full(count, axis.length / count)
             self._wavenumbers = 2 * np.pi * np.arange(count // 2 + 1) / axis.length
-            self._spectrum = np.fft.rfft(np.eye(count), axis=0) / count
+            self._spectrum: Array = np.fft.rfft(np.eye(count), axis=0) / count
             self._spectrum[1:] *= 2
             return
         top = Legendre.basis(count - 1)

@@ -51,7 +51,9 @@ def logarithmic(axis: Any) -> None:
 
     low, high = sorted(axis.get_view_interval())
     axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
-    axis.set_major_formatter(ticker.FuncFormatter(lambda v, _: f"{v:g}" if 1 <= v < 1e4 else f"{v:.0e}".replace("e-0", "e-")))
+    axis.set_major_formatter(
+        ticker.FuncFormatter(lambda v, _: f"{v:g}" if 1 <= v < 1e4 else f"{v:.0e}".replace("e-0", "e-"))
+    )
     axis.set_minor_formatter(ticker.NullFormatter())
 
 

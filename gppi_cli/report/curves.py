@@ -49,10 +49,22 @@ def points(run: Stored) -> Figure:
         for i, (label, where) in enumerate(sets):
             shown = where[np.random.default_rng(0).permutation(len(where))[:5000], -len(own) :]
             is_data = label.startswith("observations")
-            look = {"color": COLOURS[1], "marker": "x"} if is_data else {"color": ("0.6", COLOURS[0], COLOURS[2])[i], "marker": "."}
+            look = (
+                {"color": COLOURS[1], "marker": "x"}
+                if is_data
+                else {"color": ("0.6", COLOURS[0], COLOURS[2])[i], "marker": "."}
+            )
             size = 4 if is_data and len(shown) < 500 else 2.5
             height = shown[:, 1] if len(own) > 1 else np.full(len(shown), i)
-            panel.plot(shown[:, 0], height, linestyle="", markersize=size, label=f"{label} ({len(where)})", rasterized=True, **look)
+            panel.plot(
+                shown[:, 0],
+                height,
+                linestyle="",
+                markersize=size,
+                label=f"{label} ({len(where)})",
+                rasterized=True,
+                **look,
+            )
         panel.set(xlabel=own[0], ylabel=own[1] if len(own) > 1 else "")
         if len(own) == 1:
             panel.set(yticks=[], ylim=(-1, len(sets)))

@@ -60,7 +60,10 @@ class FieldFigures:
         if compared:
             yield "", self._overview(compared)
         if singles:
-            yield "_policy" * bool(compared), self._overview([singles[:2], singles[2:]] if len(singles) == 4 else [singles])
+            yield (
+                "_policy" * bool(compared),
+                self._overview([singles[:2], singles[2:]] if len(singles) == 4 else [singles]),
+            )
         for row in self.rows:
             if row[0].values.ndim > 2:
                 yield f"_{row[0].field}", self._slices(row)
@@ -107,7 +110,9 @@ class FieldFigures:
             if data:
                 every = 1 + len(data.arrays["values"]) // 2000
                 seen = data.arrays["points"][::every, -1], data.arrays["values"][::every]
-                panel.plot(*seen, ".", color=COLOURS[1], markersize=5 if len(seen[0]) < 50 else 2.5, label="data", zorder=4)
+                panel.plot(
+                    *seen, ".", color=COLOURS[1], markersize=5 if len(seen[0]) < 50 else 2.5, label="data", zorder=4
+                )
             if std is not None or data:
                 panel.legend()
         if view.scale == "value":
@@ -147,7 +152,14 @@ class FieldFigures:
             speed = np.linalg.norm(arrows, axis=-1, keepdims=True)
             cap = np.nanquantile(np.linalg.norm(q, axis=-1), 0.9) or np.abs(q).max()
             arrows = arrows / np.maximum(speed, cap)
-            style = {"scale": 13, "pivot": "middle", "color": "white", "edgecolor": "black", "linewidth": 0.3, "width": 0.008}
+            style = {
+                "scale": 13,
+                "pivot": "middle",
+                "color": "white",
+                "edgecolor": "black",
+                "linewidth": 0.3,
+                "width": 0.008,
+            }
             panel.quiver(first[rows], second[columns], arrows[..., 0].T, arrows[..., 1].T, **style)
         return image
 

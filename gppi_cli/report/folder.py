@@ -19,7 +19,9 @@ from gppi_cli.store.result import Stored, read
 def report_on(path: Path, out: Path | None, extension: str, warn: Callable[[str], None]) -> Iterator[Path]:
     """Yield each file as it is written. In a folder, a file that cannot be read is named to `warn` and skipped."""
     if not path.exists():
-        raise InputError(f"{path}: no such file or folder; make results with `gppi run SPEC` or `gppi sweep NAME` first")
+        raise InputError(
+            f"{path}: no such file or folder; make results with `gppi run SPEC` or `gppi sweep NAME` first"
+        )
     root = path if path.is_dir() else path.parent
     files = sorted(path.rglob("*")) if path.is_dir() else [path]
     manifests = [file for file in files if file.name.endswith(SUFFIX)]
@@ -40,7 +42,9 @@ def report_on(path: Path, out: Path | None, extension: str, warn: Callable[[str]
         for folder, results in folders.items():
             for runs in _comparable(results, skip):
                 found = True
-                yield from _draw_runs(runs, (out or root) / folder.relative_to(root), extension, len(runs) < len(results))
+                yield from _draw_runs(
+                    runs, (out or root) / folder.relative_to(root), extension, len(runs) < len(results)
+                )
         for manifest in manifests:
             try:
                 table = summarise(manifest)

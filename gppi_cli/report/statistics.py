@@ -73,7 +73,7 @@ def summarise(path: Path) -> Table:
     return Table(manifest, figures, failures)
 
 
-def _metrics(summary: Mapping[str, Any], field: str) -> dict[str, float | None]:
+def _metrics(summary: Mapping[str, Any], field: str) -> dict[str, Any]:
     own = {"lambda": summary["lambda"], "iterations": summary["iterations"], "seconds": summary["seconds"]["solve"]}
     return own | summary["errors"].get(field, {})
 

@@ -30,7 +30,9 @@ def rows_of(table: Table) -> list[list[str]]:
         return [["method", *map(table.metric_name, metrics)], *body]
     rows = [["", manifest.label, *map(value_label, manifest.values)]]
     for metric in metrics:
-        lines = [[method, *(cells.get((metric, method, i), "") for i in range(len(manifest.values)))] for method in methods]
+        lines = [
+            [method, *(cells.get((metric, method, i), "") for i in range(len(manifest.values)))] for method in methods
+        ]
         lines = [line for line in lines if any(line[1:])]
         rows += [[table.metric_name(metric) if i == 0 else "", *line] for i, line in enumerate(lines)]
     return rows
@@ -72,7 +74,9 @@ def _csv(table: Table) -> str:
 
     stream, manifest, metrics = io.StringIO(), table.manifest, shown_metrics(table)
     writer = csv.writer(stream, lineterminator="\n")
-    writer.writerow(["method", "value", "field", "metric", "median", "least", "greatest", "runs", "failed", "published"])
+    writer.writerow(
+        ["method", "value", "field", "metric", "median", "least", "greatest", "runs", "failed", "published"]
+    )
     for figure in table.figures:
         if figure.metric in metrics:
             spread = min(figure.samples, default=None), max(figure.samples, default=None)

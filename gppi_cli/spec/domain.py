@@ -48,6 +48,11 @@ def mesh(nodes: Sequence[Array]) -> Array:
     return np.stack([part.ravel() for part in np.meshgrid(*nodes, indexing="ij")], axis=1)
 
 
+def product_weights(weights: Sequence[Array]) -> Array:
+    """The weight of each point of `mesh`, from those along each axis."""
+    return mesh(weights).prod(axis=1)
+
+
 def from_unit(axes: Axes, unit: Array) -> Array:
     """Map points (count, axes) of the unit cube into the box."""
     return np.array([a.low for a in axes]) + unit * np.array([a.length for a in axes])

@@ -35,7 +35,9 @@ class Spec:
 
     def resolved(self, strategy: str) -> str:
         """YAML that reruns one strategy from any folder."""
-        data = {"name": self.name, "seed": self.settings.seed} | copy.deepcopy(self.document.data) | {"name": self.name}
+        data: dict[str, Any] = (
+            {"name": self.name, "seed": self.settings.seed} | copy.deepcopy(self.document.data) | {"name": self.name}
+        )
         data.setdefault("solver", {})["strategy"] = strategy
         for name in self.measured:
             source = data["observations"][name]

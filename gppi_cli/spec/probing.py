@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import reduce
 
 import numpy as np
 
 from gppi_cli.spec.document import Document, Key
-from gppi_cli.spec.domain import Array, Axes, coordinates, from_unit, mesh
+from gppi_cli.spec.domain import Array, Axes, coordinates, from_unit, mesh, product_weights
 from gppi_cli.spec.formula import Formula
 from gppi_cli.spec.problem import Problem
 
@@ -93,7 +92,7 @@ class Prober:
         nodes, weights = np.polynomial.legendre.leggauss(8)
         unit = ((np.arange(panels)[:, None] + (nodes + 1) / 2) / panels).ravel()
         values = density.at(problem.space, from_unit(problem.space, mesh([unit] * len(problem.space))))
-        weights = reduce(np.kron, [np.tile(weights, panels) / (2 * panels)] * len(problem.space))
+        weights = product_weights([np.tile(weights, panels) / (2 * panels)] * len(problem.space))
         mass, lowest = float(weights @ values) * problem.volume, min(lowest, values.min())
         if lowest < -1e-12 * values.max() or not mass > 0:
             raise self.document.error(key, f"must not be negative, and needs some mass (its minimum is {lowest:.3g})")

@@ -37,15 +37,17 @@ class ProblemSection(Section):
     boundary: Boundary | dict[Space, Boundary] = "periodic"
     viscosity: Expression = Field(description="Positive; may depend on t. The noise is sqrt(2 viscosity) dW.")
     horizon: Expression | None = None
-    drift: Expression | list[Expression] | None = Field(None, description="The velocity under control q; default q.")
-    control_cost: Expression | None = Field(None, description="Convex in q; default norm(q)^2 / 2.")
-    hamiltonian: Expression | None = Field(None, description="Convex in p; replaces drift and control_cost.")
-    control_bound: Expression | None = Field(None, description="norm(q) <= control_bound.")
+    drift: Expression | list[Expression] | None = Field(
+        default=None, description="The velocity under control q; default q."
+    )
+    control_cost: Expression | None = Field(default=None, description="Convex in q; default norm(q)^2 / 2.")
+    hamiltonian: Expression | None = Field(default=None, description="Convex in p; replaces drift and control_cost.")
+    control_bound: Expression | None = Field(default=None, description="norm(q) <= control_bound.")
     coupling: Expression | None = None
-    cost: Expression = Field(0.0, description="V: a formula, 'unknown' or 'unknown(x, t)'.")
+    cost: Expression = Field(default=0.0, description="V: a formula, 'unknown' or 'unknown(x, t)'.")
     terminal_cost: Expression | None = None
     initial_density: Expression | None = None
-    normalize_density: bool | None = Field(None, description="Divide initial_density by its mass.")
+    normalize_density: bool | None = Field(default=None, description="Divide initial_density by its mass.")
 
 
 class ReferenceSection(Section):
@@ -54,22 +56,22 @@ class ReferenceSection(Section):
     cost: Expression | None = None
     u: Expression | None = None
     m: Expression | None = None
-    lambda_: Expression | None = Field(None, alias="lambda")
+    lambda_: Expression | None = Field(default=None, alias="lambda")
 
 
 class Source(Section):
-    count: Count | None = Field(None, description="How many to draw from the reference.")
-    file: str | None = Field(None, description="A CSV or TSV table, relative to the spec.")
+    count: Count | None = Field(default=None, description="How many to draw from the reference.")
+    file: str | None = Field(default=None, description="A CSV or TSV table, relative to the spec.")
 
 
 class ValuesSection(Source):
     """Observed values of one field."""
 
     at: Literal["random", "collocation"] | None = None
-    noise: NonNegative | Auto | None = Field(None, description="A standard deviation.")
-    relative_noise: NonNegative | None = Field(None, description="A standard deviation over the data's RMS.")
-    weight: Positive | None = Field(None, description="The paper's alpha: 1 / (2 variance).")
-    box: dict[Literal["t", "x", "y", "z"], Positive] | None = Field(None, description="Widths averaged over.")
+    noise: NonNegative | Auto | None = Field(default=None, description="A standard deviation.")
+    relative_noise: NonNegative | None = Field(default=None, description="A standard deviation over the data's RMS.")
+    weight: Positive | None = Field(default=None, description="The paper's alpha: 1 / (2 variance).")
+    box: dict[Literal["t", "x", "y", "z"], Positive] | None = Field(default=None, description="Widths averaged over.")
 
 
 class AgentsSection(Source):
@@ -89,13 +91,13 @@ class CollocationSection(Section):
     """The points at which the equations are imposed."""
 
     interior: Count | None = None
-    boundary: Count | None = Field(None, description="Points on each time slice and each wall.")
-    fokker_planck: Count | None = Field(None, description="Separate interior points for the density.")
+    boundary: Count | None = Field(default=None, description="Points on each time slice and each wall.")
+    fokker_planck: Count | None = Field(default=None, description="Separate interior points for the density.")
     layout: Literal["random", "sobol", "grid"] | None = None
 
 
 class ScalarPrior(Section):
-    weight: Positive | Auto = Field("auto", description="The paper's alpha: 1 / (2 amplitude^2).")
+    weight: Positive | Auto = Field(default="auto", description="The paper's alpha: 1 / (2 amplitude^2).")
 
 
 class Prior(ScalarPrior):
@@ -108,7 +110,7 @@ class PriorsSection(Section):
     m: Prior | None = None
     q: Prior | None = None
     V: Prior | None = None
-    lambda_: ScalarPrior | None = Field(None, alias="lambda")
+    lambda_: ScalarPrior | None = Field(default=None, alias="lambda")
 
 
 class InitialSection(Section):
@@ -118,17 +120,21 @@ class InitialSection(Section):
     m: Expression | None = None
     q: Expression | list[Expression] | None = None
     V: Expression | None = None
-    lambda_: Expression | None = Field(None, alias="lambda")
+    lambda_: Expression | None = Field(default=None, alias="lambda")
 
 
 class SolverSection(Section):
     strategy: StrategyName | Annotated[list[StrategyName], Field(min_length=1)] | None = None
-    tolerance: Positive | None = Field(None, description="On the L2 norm of the policy increment.")
+    tolerance: Positive | None = Field(default=None, description="On the L2 norm of the policy increment.")
     max_iterations: Count = 400
     relaxation: Annotated[float, Field(gt=0, le=1), _Number] = 1.0
-    nugget: Annotated[float, Field(ge=1e-12, le=1), _Number] | None = Field(None, description="Slack on exact rows.")
-    accuracy: Positive | None = Field(None, description="The estimated error at which refinement stops.")
-    max_basis: Annotated[int, Field(ge=20), _Number] | None = Field(None, description="Most functions per field.")
+    nugget: Annotated[float, Field(ge=1e-12, le=1), _Number] | None = Field(
+        default=None, description="Slack on exact rows."
+    )
+    accuracy: Positive | None = Field(default=None, description="The estimated error at which refinement stops.")
+    max_basis: Annotated[int, Field(ge=20), _Number] | None = Field(
+        default=None, description="Most functions per field."
+    )
     initial: InitialSection | None = None
 
 
@@ -140,10 +146,10 @@ class Settings(Section):
     parameters: dict[str, Expression] = {}
     problem: ProblemSection
     reference: bool | ReferenceSection = False
-    observations: ObservationsSection = Field(default_factory=lambda: ObservationsSection.model_validate({}))
-    collocation: CollocationSection = Field(default_factory=lambda: CollocationSection.model_validate({}))
-    priors: PriorsSection = Field(default_factory=lambda: PriorsSection.model_validate({}))
-    solver: SolverSection = Field(default_factory=lambda: SolverSection.model_validate({}))
+    observations: ObservationsSection = Field(default_factory=ObservationsSection)
+    collocation: CollocationSection = Field(default_factory=CollocationSection)
+    priors: PriorsSection = Field(default_factory=PriorsSection)
+    solver: SolverSection = Field(default_factory=SolverSection)
 
 
 def json_schema() -> dict[str, Any]:

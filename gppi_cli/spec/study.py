@@ -20,6 +20,10 @@ class Vary(Section):
     values: Annotated[list[Any], Field(min_length=1)]
     label: str | None = None
 
+    @property
+    def all_keys(self) -> list[str]:
+        return [self.keys] if isinstance(self.keys, str) else self.keys
+
 
 class TableSection(Section):
     config: str = Field(description="A spec's path, relative to the study, or the name of a shipped example.")
@@ -28,7 +32,7 @@ class TableSection(Section):
     field: Literal["u", "m", "V", "lambda"] | None = None
     set: dict[str, Any] = {}
     vary: Vary | None = None
-    differences: list[Annotated[int, Field(ge=3, le=5000)]] | None = Field(None, description="Cells per axis.")
+    differences: list[Annotated[int, Field(ge=3, le=5000)]] | None = Field(default=None, description="Cells per axis.")
     published: dict[str, dict[Metric, float | list[float]]] = {}
 
 
@@ -103,7 +107,7 @@ def _read_table(document: Document, settings: StudySettings, index: int, name: s
             raise document.error(place, str(error)) from None
 
     vary, base = section.vary, spec_with(key)
-    keys = [] if vary is None else [vary.keys] if isinstance(vary.keys, str) else vary.keys
+    keys = vary.all_keys if vary else []
     values = vary.values if vary else [None]
     cells = []
     for column, value in enumerate(values):
@@ -115,12 +119,18 @@ def _read_table(document: Document, settings: StudySettings, index: int, name: s
                 raise document.error(("methods", method), "must set solver.strategy to one strategy")
             cells.append(Cell(method, column, specs))
     if section.field and section.field not in base.problem.fields:
-        raise document.error((*key, "field"), f"is not an unknown of {section.config}; use {', '.join(base.problem.fields)}")
+        raise document.error(
+            (*key, "field"), f"is not an unknown of {section.config}; use {', '.join(base.problem.fields)}"
+        )
     for source, metrics in section.published.items():
         for metric, figures in metrics.items():
             if len(figures if isinstance(figures, list) else [figures]) != len(values):
-                raise document.error((*key, "published", source, metric), f"needs {len(values)} figure(s), one per value")
+                raise document.error(
+                    (*key, "published", source, metric), f"needs {len(values)} figure(s), one per value"
+                )
     known_cost = base.problem.cost or (base.truth or {}).get("V")
     if section.differences and (vary or not known_cost or len(section.differences) != len(base.problem.axes)):
-        raise document.error((*key, "differences"), "needs a count for each axis, a known or reference cost, and no vary")
+        raise document.error(
+            (*key, "differences"), "needs a count for each axis, a known or reference cost, and no vary"
+        )
     return StudyTable(name, section, base, cells)

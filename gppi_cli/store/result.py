@@ -51,7 +51,7 @@ class Stored:
 
         points = np.stack([axis.wrap(points[:, i]) for i, axis in enumerate(self.axes)], axis=1)
         series = {name: Series(self.axes, values) for name, values in self.model.arrays.items()}
-        values = {name: series[name].at(points) for name in ("u", "m", "V") if name in series}
+        values: dict[str, Array] = {name: series[name].at(points) for name in ("u", "m", "V") if name in series}
         if self.problem.cost:
             values["V"] = self.problem.cost.at(self.axes, points)
         values["q"] = controls_at(self.problem, series, points)

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from functools import lru_cache
 
 import numpy as np
-from scipy.optimize import minimize
 
 from gppi_cli.gp.conditioning import Factor, surprise
 from gppi_cli.problems.cost import CostPrior, Tuning
@@ -109,6 +108,8 @@ class Evidence:
         before = self(starts[0]) if current else math.inf
         if survey or not current:
             starts = [min(starts + self._starts(), key=self)]
+        from scipy.optimize import minimize  # slow to import, and a run with given priors never needs it
+
         options = {"eps": 1e-4, "ftol": 1e-7, "gtol": 0.05, "maxiter": 40, "maxls": 8}
         found = minimize(self, starts[0], method="L-BFGS-B", bounds=self.bounds, options=options)
         return current if current and found.fun > before - _WORTH_A_CHANGE else self.tuning(found.x)

@@ -43,8 +43,11 @@ class Linearisation:
         assert response is not None
         return moved, response
 
-    def newton(self, accuracy: float) -> State:
-        """w + dw with Phi'(w) dw = -Phi(w), by GMRES on the policy alone."""
+    def newton(self, accuracy: float, enough: float = 0.0) -> State:
+        """w + dw with Phi'(w) dw = -Phi(w), by GMRES on the policy alone.
+
+        It stops at the relative residual `accuracy`, or at a residual whose L2 norm is about `enough`.
+        """
         shape = (*self.policy_gap.shape, 1)
 
         def product(vector: Array) -> Array:
@@ -54,7 +57,8 @@ class Linearisation:
         if not np.isfinite(target @ target):
             raise FloatingPointError("the iterates grew without bound")
         operator = LinearOperator((len(target),) * 2, product, dtype=float)
-        increment = gmres(operator, target, rtol=accuracy, restart=150, maxiter=1)[0].reshape(shape)
+        enough *= math.sqrt(target.size) / self.d.policy_norm(np.ones_like(self.policy_gap))
+        increment = gmres(operator, target, rtol=accuracy, atol=enough, restart=150, maxiter=1)[0].reshape(shape)
         moved = self._respond(increment, with_gaps=True)[0]
         weights = {name: w + moved[name][:, 0] for name, w in self.state.weights.items()}
         return State(weights, self.state.policy + increment[:, :, 0], self.state.tuning)
@@ -74,7 +78,7 @@ class SchwarzNewton(Strategy):
         here = self.ahead or Linearisation(d, state)
         self.ahead = None
         self.merits.append(here.merit())
-        target = here.newton(accuracy=1e-3)
+        target = here.newton(accuracy=1e-3 if self.merits[1:] else 1e-2, enough=1e-3 * (self.tolerance.absolute or 0.0))
         del here  # its factors are as large as those about to be made
         increment = d.policy_norm(target.policy - state.policy)
         if self.tolerance.met(d, state, target):

@@ -22,6 +22,8 @@ def run_baseline(spec: Spec, cells: Sequence[int]) -> dict[str, Any]:
         "status": "converged" if solution.converged else "not_converged",
         "iterations": solution.iterations,
         "lambda": float(solution.fields["lambda"]) if "lambda" in solution.fields else None,
-        "errors": {name: relative_errors(values, exact[name]) for name, values in solution.fields.items() if name in exact},
+        "errors": {
+            name: relative_errors(values, exact[name]) for name, values in solution.fields.items() if name in exact
+        },
         "seconds": {"solve": seconds},
     }

@@ -1,12 +1,10 @@
 """The observations of a run: measured ones as they were read, synthetic ones drawn from the reference."""
 
-from functools import reduce
-
 import numpy as np
 
 from gppi_cli.problems.observed import Observed, observe_agents, observe_values
 from gppi_cli.problems.points import chosen_sites, stream
-from gppi_cli.spec.domain import Array, Axes, from_unit, mesh
+from gppi_cli.spec.domain import Array, Axes, from_unit, mesh, product_weights
 from gppi_cli.spec.load import Spec
 from gppi_cli.spec.measured import Measured
 from gppi_cli.spec.observations import box_widths, observed_axes, sources
@@ -50,7 +48,7 @@ def _box_means(axes: Axes, truth: Truth, name: str, centres: Array, widths: Arra
     low = np.maximum(centres - widths / 2, [-np.inf if axis.periodic else axis.low for axis in axes])
     high = np.minimum(centres + widths / 2, [np.inf if axis.periodic else axis.high for axis in axes])
     total = np.zeros(len(centres))
-    for node, weight in zip(mesh([n for n, _ in rules]), reduce(np.kron, [w / 2 for _, w in rules]), strict=True):
+    for node, weight in zip(mesh([n for n, _ in rules]), product_weights([w / 2 for _, w in rules]), strict=True):
         points = low + (high - low) * (node + 1) / 2
         total += weight * truth.at(name)(np.stack([axis.wrap(points[:, i]) for i, axis in enumerate(axes)], axis=1))
     return total

@@ -6,6 +6,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import psutil
 
 from gppi_cli.problems.resolution import Design, Resolution, first_level
@@ -26,6 +27,8 @@ def _pools() -> Any:
     import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
     from threadpoolctl import ThreadpoolController
 
+    # Freeing one large block makes glibc keep later ones, instead of faulting in each iteration's matrices anew.
+    np.empty(30 * 2**20, dtype=np.uint8)
     return ThreadpoolController()
 
 

@@ -54,7 +54,7 @@ def _plan(table: StudyTable, tasks: dict[str, Task]) -> Manifest:
         name=table.name,
         title=section.title or table.name,
         field=section.field or ("m" if "m" in base.problem.fields else "u"),
-        label=vary and (vary.label or (vary.keys if isinstance(vary.keys, str) else ", ".join(vary.keys))),
+        label=(vary.label or ", ".join(vary.all_keys)) if vary else None,
         values=vary.values if vary else [None],
         entries=entries,
         published={

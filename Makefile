@@ -1,0 +1,67 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+PEER = .venv-peer
+PAPER = hjb_inverse mfg1d_forward mfg1d_inverse mfg2d_inverse mfg2d_inverse_nonquadratic mfg_time_inverse
+GALLERY = crowd_room corridor_congestion flocking cournot_capacity mfg3d_forward agents_inverse
+
+.PHONY: run test smoke lint paper gallery bench schema clean
+
+run: $(VENV)/.installed
+	$(BIN)/gppi run configs/mfg2d_inverse.yaml
+
+test: $(VENV)/.developing
+	$(BIN)/pytest -q -n 2
+
+smoke: $(VENV)/.installed
+	$(BIN)/python experiments/smoke.py
+
+lint: $(VENV)/.developing
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Everything lands in results/reproduction; the tables and a few figures are copied to results/paper.
+paper: $(VENV)/.installed
+	$(BIN)/gppi run $(PAPER:%=configs/%.yaml) --out results/reproduction
+	set -e; for study in strategies noise observations; do \
+		$(BIN)/gppi sweep $$study --out results/reproduction; \
+		mkdir -p results/paper/$$study; \
+		for type in md csv tex; do cp results/reproduction/$$study/*.$$type results/paper/$$study/; done; \
+	done
+	$(BIN)/gppi plot results/reproduction
+	cp results/reproduction/mfg2d_inverse/gppi-as.png results/paper/mfg2d_inverse.png
+	cp results/reproduction/mfg2d_inverse/convergence.png results/paper/mfg2d_convergence.png
+	cp results/reproduction/noise/mfg2d_inverse.png results/paper/mfg2d_noise.png
+	cp results/reproduction/observations/mfg_time_inverse.png results/paper/mfg_time_observations.png
+
+gallery: $(VENV)/.installed
+	$(BIN)/gppi run $(GALLERY:%=configs/%.yaml) --out results/gallery
+	$(BIN)/gppi plot results/gallery
+	for name in crowd_room mfg3d_forward; do cp results/gallery/$$name/gppi-as_m.png docs/figures/$$name.png; done
+	for name in corridor_congestion flocking cournot_capacity; do cp results/gallery/$$name/gppi-as.png docs/figures/$$name.png; done
+	cp results/gallery/agents_inverse/joint.png docs/figures/agents_inverse.png
+
+# `make bench PARTS="solves commands"` runs only those parts.
+bench: $(VENV)/.installed $(PEER)/.installed
+	$(BIN)/python experiments/bench --peer $(PEER)/bin/python $(PARTS)
+
+schema: $(VENV)/.installed
+	$(BIN)/gppi check --schema > docs/spec.schema.json
+
+clean:
+	rm -rf $(VENV) $(PEER)
+
+$(VENV)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.developing: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	touch $@
+
+$(PEER)/.installed:
+	$(PYTHON) -m venv $(PEER)
+	$(PEER)/bin/python -m pip install --quiet mfgsolver==0.4.4
+	touch $@

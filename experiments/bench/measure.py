@@ -1,0 +1,93 @@
+"""Timing of solves in this process and of whole commands."""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gppi_cli.spec.load import Spec, load
+from gppi_cli.study.run import run
+from gppi_cli.study.truth import find_truth, relative_errors
+
+ROOT = Path(__file__).resolve().parents[2]
+GPPI = [sys.executable, "-m", "gppi_cli"]
+
+
+def config(name: str) -> Path:
+    return ROOT / "configs" / f"{name}.yaml"
+
+
+def spec_of(name: str, **overrides: Any) -> Spec:
+    return load(config(name), overrides.items())
+
+
+def solve(spec: Spec, strategy: str) -> dict[str, Any]:
+    summary = run(spec, strategy).summary
+    if summary["status"] != "converged":
+        raise RuntimeError(f"{spec.name} with {strategy}: {summary['message']}")
+    return summary
+
+
+def timed(work: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started
+
+
+def side_by_side(works: Sequence[Callable[[], float]], rounds: int = 5) -> list[float]:
+    """The median seconds of each work after a warm-up, taken in turn so that a busy spell slows all alike."""
+    samples = [[work() for work in works] for _ in range(rounds + 1)][1:]
+    return [statistics.median(column) for column in zip(*samples, strict=True)]
+
+
+@dataclass(frozen=True)
+class Finished:
+    seconds: float
+    gigabytes: float
+    output: str
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        return json.loads(self.output)
+
+
+# A child's peak memory starts from that of its parent, so a small process in between starts and measures it.
+_LAUNCHER = """
+import resource, subprocess, sys, time
+started = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True)
+print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
+def command(words: Sequence[Any], cache: str | None = None, one_core: bool = False) -> Finished:
+    """Run a command in an empty folder."""
+    environment = os.environ | ({"GPPI_CACHE": cache} if cache else {})
+    pin = (lambda: os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})) if one_core else None
+    with tempfile.TemporaryDirectory() as folder:
+        words = [sys.executable, "-c", _LAUNCHER, *map(str, words)]
+        done = subprocess.run(words, cwd=folder, env=environment, preexec_fn=pin, capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    *output, last = done.stdout.splitlines()
+    seconds, peak = map(float, last.split())
+    return Finished(seconds, peak * (1 if sys.platform == "darwin" else 1024) / 1e9, "\n".join(output))
+
+
+def run_peer(python: Path, cells: int) -> tuple[float, float, float]:
+    """mfgsolver's seconds to solve, seconds in all, and relative L2 error of m."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "peer.npz"
+        whole = command([python, Path(__file__).with_name("peer.py"), cells, path]).seconds
+        data = dict(np.load(path))
+    truth = find_truth(spec_of("mfg_time_forward")).on([data["t"], data["x"]], gauged=False)["m"]
+    return float(data["seconds"]), whole, relative_errors(data["m"], truth)["l2"]

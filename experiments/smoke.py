@@ -1,0 +1,66 @@
+"""`make smoke`: runs every shipped config as a user would, checks its accuracy, and draws it."""
+
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import gppi_cli
+
+CONFIGS = Path(__file__).resolve().parent.parent / "configs"
+GPPI = [sys.executable, "-m", "gppi_cli"]
+
+# The largest relative L2 errors allowed. For the paper's inverse problems they are the published ones at
+# noise 1e-3; for the time-dependent one, which has no published error of m, what the project promises.
+LIMITS = {
+    "agents_inverse": {"V": 0.3},
+    "corridor_congestion": {"m": 1e-4},
+    "cournot_capacity": {"m": 1e-3},
+    "crowd_room": {"m": 1e-3},
+    "flocking": {"m": 1e-5},
+    "hjb_forward": {"u": 1e-4},
+    "hjb_inverse": {"u": 6.3e-3},
+    "mfg1d_forward": {"m": 1e-5, "lambda": 1e-5},
+    "mfg1d_inverse": {"m": 1.2e-3},
+    "mfg2d_inverse": {"m": 4.9e-3},
+    "mfg2d_inverse_nonquadratic": {"m": 6.1e-4},
+    "mfg3d_forward": {"m": 1e-3},
+    "mfg_time_forward": {"m": 1e-4},
+    "mfg_time_inverse": {"m": 2e-3, "V": 2e-2},
+}
+
+
+def misses_of(path: Path, out: str) -> list[str]:
+    spec = gppi_cli.load_spec(path)
+    reference = []
+    if spec.truth is None:
+        reference = ["--set", "reference.cost=cos(2*pi*x)/2 + x" if spec.problem.inverse else "reference=true"]
+    done = subprocess.run([*GPPI, "run", path, "--json", "--out", out, *reference], capture_output=True, text=True)
+    summaries = [json.loads(line) for line in done.stdout.splitlines()]
+    if done.returncode or len(summaries) != len(spec.strategies):
+        return [f"{path.stem}: exit {done.returncode}\n{done.stderr}"]
+    misses = []
+    for summary in summaries:
+        for field, limit in LIMITS[path.stem].items():
+            error = summary["errors"][field]["l2"]
+            line = f"{path.stem:28}{summary['strategy']:9}{field:7}{error:.1e} (limit {limit:.1e})"
+            print(line, flush=True)
+            if not np.less(error, limit):
+                misses.append(line)
+    return misses
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as out:
+        misses = [miss for path in sorted(CONFIGS.glob("*.yaml")) for miss in misses_of(path, out)]
+        drawn = subprocess.run([*GPPI, "plot", out], capture_output=True, text=True)
+    if drawn.returncode or "warning" in drawn.stderr.lower():
+        misses.append(f"gppi plot: exit {drawn.returncode}\n{drawn.stderr}")
+    sys.exit("\n".join(["FAILED:", *misses]) if misses else 0)
+
+
+if __name__ == "__main__":
+    main()
