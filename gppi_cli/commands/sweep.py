@@ -28,7 +28,7 @@ def sweep(
     loaded = load_study(study, only or [], seeds)
     folder = out / loaded.name
     check_writable(folder)
-    for warning in dict.fromkeys(text for table in loaded.tables for text in table.base.warnings):
+    for warning in loaded.warnings:
         say(f"warning: {warning}")
     with workers(jobs, scheduler), live(loaded.name) as progress:
 

@@ -65,9 +65,15 @@ class Design:
         """The fields that have a basis: the unknowns and, in a game, the interpolant of the drift."""
         return self.problem.fields + ("q",) * ("m" in self.problem.fields)
 
-    def is_open(self, axis: Axis) -> bool:
-        """Whether refinement along the axis changes any basis."""
-        return any(self.varies(field, axis) and self.scale(field, axis) is None for field in self.fields)
+    def is_open(self, axis: Axis, *fields: str) -> bool:
+        """Whether refinement along the axis changes the basis of any field, or of any of `fields`."""
+        return any(self.varies(field, axis) and self.scale(field, axis) is None for field in fields or self.fields)
+
+    @property
+    def is_constrained(self) -> bool:
+        """Whether the spec chose something that could make successive levels agree on a wrong answer."""
+        chosen = self.collocation.interior or self.solver.nugget or any(prior for _, prior in self.priors)
+        return bool(chosen or (self.solver.tolerance or 0) > 1e-4)
 
     @property
     def refinable(self) -> bool:
@@ -106,6 +112,17 @@ class Resolution:
         """The most functions in any one field."""
         return max(basis.size for basis in self.bases.values())
 
+    @property
+    def open_size(self) -> int:
+        """The same, among the fields that refinement can change."""
+        design = self.design
+        return max((b.size for f, b in self.bases.items() if any(design.is_open(a, f) for a in b.axes)), default=0)
+
+    def most_products(self) -> int:
+        """A bound on `size` that is cheap to find even when the bases would not fit in memory."""
+        pairs = list(zip(self.design.problem.axes, self.level, strict=True))
+        return max(math.prod(self._spectrum(f, *pair, CUTOFF).count for pair in pairs) for f in self.design.fields)
+
     @cached_property
     def shape(self) -> tuple[int, ...]:
         """The most functions that any field but V has along each axis."""
@@ -136,7 +153,7 @@ class Resolution:
         """Why automatic refinement may not use this resolution, if it may not."""
         design, chosen = self.design, self.design.collocation
         limit = design.solver.max_basis or (2200 if joint else 4500)
-        if self.size > limit:
+        if self.open_size > limit:
             return f"a basis of more than {limit} functions (raise solver.max_basis)"
         if max(self.level) > _MAX_ORDER:
             return f"more than {_MAX_ORDER} modes along an axis (smooth the formulas or raise the viscosity)"
@@ -144,9 +161,8 @@ class Resolution:
             return f"{self.memory(joint) / 1e9:.1f} GB of memory"
         if chosen.interior:
             count = min(chosen.interior, chosen.fokker_planck or chosen.interior)
-            open_sizes = [b.size for f, b in self.bases.items() if not design.scale(f, design.problem.axes[-1])]
             room = grid_side(count, len(self.shape))
-            if max(self.shape) > room if chosen.layout == "grid" else 1.6 * max(open_sizes, default=0) > count:
+            if max(self.shape) > room if chosen.layout == "grid" else 1.6 * self.open_size > count:
                 return f"more than {count} collocation points (raise collocation.interior, or remove it)"
         return None
 
@@ -165,7 +181,9 @@ def first_level(design: Design, joint: bool, memory: float) -> Level:
     cap = design.solver.max_basis or math.inf
     while level.max() > 1:
         resolution = Resolution(design, tuple(level.tolist()))
-        if not design.refinable or not (resolution.shortage(joint, memory) or resolution.size > min(1500, cap / 2)):
+        if not design.refinable or not (
+            resolution.shortage(joint, memory) or resolution.open_size > min(1500, cap / 2)
+        ):
             break
         level = np.maximum(1, np.minimum(level - 1, np.round(0.9 * level))).astype(int)
     return tuple(level.tolist())

@@ -3,7 +3,7 @@
 import copy
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +33,7 @@ class Document:
     source: str
     data: dict[str, Any]
     lines: Mapping[Key, int]
+    warnings: tuple[str, ...] = ()
 
     def place(self, key: Key) -> str:
         """`file:line: dotted.key`, using the nearest enclosing key that the file has."""
@@ -49,14 +50,14 @@ class Document:
         for dotted, value in changes:
             key = tuple(dotted.split("."))
             parent = data
-            for part in key[:-1]:
+            for depth, part in enumerate(key[:-1], start=1):
                 child = parent.get(part)
                 if not isinstance(child, dict):
                     if child is not None and not isinstance(child, bool):
                         raise self.error(key, f"cannot be set, because '{part}' holds a value and no keys")
                     child = {}
                     if value is not None:
-                        parent[part] = child
+                        parent[part], lines[key[:depth]] = child, 0
                 parent = child
             if value is None:
                 parent.pop(key[-1], None)
@@ -66,11 +67,16 @@ class Document:
                 parent.pop(rival, None)
             parent[key[-1]] = copy.deepcopy(value)
             lines = {old: line for old, line in lines.items() if old[: len(key)] != key} | {key: 0}
-        return Document(self.source, data, lines)
+        return replace(self, data=data, lines=lines)
 
 
 def read_document(path: Path) -> Document:
-    return parse_document(read_text(path, MAX_BYTES), str(path))
+    text, guessed = read_text(path, MAX_BYTES)
+    document = parse_document(text, str(path))
+    if guessed and not repr(document.data).isascii():
+        warning = f"{path}: is not UTF-8, so its accented text was read as Windows-1252; save it as UTF-8"
+        return replace(document, warnings=(warning,))
+    return document
 
 
 def parse_document(text: str, source: str) -> Document:

@@ -61,7 +61,7 @@ def build(document: Document, folder: Path, default_name: str) -> Spec:
     truth = _read_truth(reader, prober, settings)
     initial = _read_initial(reader, prober, settings)
     strategies = _choose_strategies(document, settings, problem)
-    notes = tuple(warnings + prober.warnings)
+    notes = (*document.warnings, *warnings, *prober.warnings)
     return Spec(name, strategies, settings, problem, truth, initial, measured, notes, document, folder)
 
 

@@ -152,7 +152,7 @@ def read_problem(reader: Reader, settings: Settings) -> Problem:
         text = getattr(section, key)
         return reader.scalar(("problem", key), default if text is None else text, variables)
 
-    unknown = re.fullmatch(r"unknown\s*(?:\((.*)\))?", str(section.cost).strip())
+    unknown = re.fullmatch(r"unknown\s*(?:\((.*)\))?", str(section.cost).strip().lower())
     cost = None if unknown else formula("cost", 0, place)
     arguments = {name.strip() for name in (unknown[1] or "x").split(",")} if unknown else set()
     if unknown and arguments - {"t"} not in ({"x"}, set(reader.space)) or not arguments <= set(place):

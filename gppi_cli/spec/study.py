@@ -64,6 +64,7 @@ class StudyTable:
 class Study:
     name: str
     tables: list[StudyTable]
+    warnings: list[str]
 
 
 def load_study(name_or_file: str, only: list[str], seeds: int | None) -> Study:
@@ -88,7 +89,8 @@ def load_study(name_or_file: str, only: list[str], seeds: int | None) -> Study:
             raise document.error(("tables", i), f"a second table is called '{name}'; give it a name of its own")
         if not only or wanted & aliases[i]:
             tables.append(_read_table(document, settings, i, name, chosen))
-    return Study(check_name(document, settings.name or path.stem), tables)
+    warnings = dict.fromkeys([*document.warnings, *(text for table in tables for text in table.base.warnings)])
+    return Study(check_name(document, settings.name or path.stem), tables, list(warnings))
 
 
 def _read_table(document: Document, settings: StudySettings, index: int, name: str, seeds: list[int]) -> StudyTable:

@@ -45,7 +45,7 @@ def read_table(path: Path, required: Sequence[Sequence[str]], optional: Collecti
     Names match in any case and may carry a unit in brackets. Lines above the header and blank rows are
     passed over; any other row that does not hold numbers is an error.
     """
-    text = read_text(path, MAX_BYTES)
+    text, _ = read_text(path, MAX_BYTES)
     try:
         delimiter, line, header = _find_header(path, text, required)
         records = [row for row in _records(text, delimiter) if row[0] > line]
@@ -82,13 +82,13 @@ def _find_header(path: Path, text: str, required: Sequence[Sequence[str]]) -> tu
     candidates = []
     for rank, delimiter in enumerate(_DELIMITERS):
         for line, cells in islice(_records(text[:100_000], delimiter), _HEADER_WITHIN):
+            if any(map(_NUMBER.fullmatch, cells)) and any(found[0] == 0 and found[3] == rank for found in candidates):
+                break
             names = [_UNIT.sub("", cell.lstrip("#").strip(" '")).lower() for cell in cells]
             names = names[cells[0] == "#" and delimiter == " " :]
             missing = [options for options in required if not any(name.lower() in names for name in options)]
             if len(missing) < len(required):
                 candidates.append((len(missing), delimiter == " ", -line, rank, names, missing))
-            elif any(found[0] == 0 and found[3] == rank for found in candidates):
-                break
     if not candidates:
         listed = ", ".join(options[0] for options in required)
         raise InputError(f"{path}: row 1: no header naming the column(s) {listed}; add one above the numbers")

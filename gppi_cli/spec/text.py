@@ -14,8 +14,8 @@ _MARKS = (
 )
 
 
-def read_text(path: Path, limit: int) -> str:
-    """The file's text with `\\n` line ends, refusing more than `limit` bytes."""
+def read_text(path: Path, limit: int) -> tuple[str, bool]:
+    """The file's text with `\\n` line ends, and whether its code page is a guess. Refuses more than `limit` bytes."""
     try:
         with path.open("rb") as stream:
             raw = stream.read(limit + 1)
@@ -23,19 +23,19 @@ def read_text(path: Path, limit: int) -> str:
         raise InputError(f"{path}: cannot read it ({getattr(error, 'strerror', error)}); check the path") from None
     if len(raw) > limit:
         raise InputError(f"{path}: larger than the limit of {limit // 2**20} MB")
-    text = _decode(raw)
+    text, guessed = _decode(raw)
     if text is None or "\0" in text:
         raise InputError(f"{path}: not a text file; save it as UTF-8 text (a spreadsheet as CSV)")
     text = text.replace("\ufeff", "").rstrip("\x1a").replace("\u00a0", " ")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), guessed
 
 
-def _decode(raw: bytes) -> str | None:
+def _decode(raw: bytes) -> tuple[str | None, bool]:
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and b"\0" in raw[:200]:
+    if encoding is None and raw[:200].count(0) > len(raw[:200]) / 8:
         encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[0:200:2].count(0) else "utf-16-be"
     try:
-        return raw.decode(encoding or "utf-8")
+        return raw.decode(encoding or "utf-8"), False
     except UnicodeDecodeError:
         # Keys and numbers are ASCII in every legacy code page, so the choice of page only affects labels.
-        return None if encoding else raw.decode("cp1252", errors="replace")
+        return None if encoding else raw.decode("cp1252", errors="replace"), True

@@ -51,6 +51,9 @@ def plan(spec: Spec) -> tuple[Resolution, float]:
     if sum(counts.values()) * 400 > available:
         key = ("observations", max(counts, key=counts.__getitem__), "count")
         raise spec.document.error(key, f"too many for the {available / 1e9:.1f} GB of memory here; lower it")
+    if Resolution(design, (1,) * len(spec.problem.axes)).most_products() > 10**7:
+        message = "these scales need millions of functions and many thousand GB of memory; use longer ones, or none"
+        raise spec.document.error(("priors",), message)
     resolution = Resolution(design, first_level(design, joint, available))
     needed = resolution.memory(joint)
     if needed > available:

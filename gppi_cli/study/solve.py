@@ -92,7 +92,7 @@ class Solver:
             stage = replace(stage, lacked=pilot.lacked)
         if inverse or stage.failure:
             return stage
-        if self._is_constrained():
+        if design.is_constrained:
             pilot = self._aside("confirming at an automatic resolution", self._unconstrained())
         if pilot is None:
             return stage
@@ -107,12 +107,6 @@ class Solver:
         if amplitude is None or None in scales.values() or any(d.trust == "auto" for d in self.data.values()):
             return None
         return Tuning({name: scale for name, scale in scales.items() if scale}, amplitude)
-
-    def _is_constrained(self) -> bool:
-        """Whether the spec chose something that could make successive levels agree on a wrong answer."""
-        design, solver = self.design, self.design.solver
-        chosen = design.collocation.interior or solver.nugget or any(prior for _, prior in design.priors)
-        return bool(chosen or (solver.tolerance or 0) > 1e-4)
 
     def _unconstrained(self) -> Design:
         solver = SolverSection(accuracy=2e-4, max_basis=self.design.solver.max_basis)

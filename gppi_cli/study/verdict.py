@@ -34,6 +34,8 @@ def judge(stage: Stage, strategy: str) -> Verdict:
         else:
             relaxation = design.solver.relaxation / 2
             remedy = f"Try strategy gppi-as, solver.relaxation: {relaxation:g}, or a larger solver.max_iterations"
+        if design.is_constrained:
+            remedy += ". Leaving out collocation, priors and solver.nugget may also help"
         return Verdict("not_converged", f"{strategy} did not converge: {stage.failure}. {remedy}.")
     if not stage.estimate <= (INVERSE_LIMIT if design.problem.inverse else FORWARD_LIMIT):
         fault = f"the relative error may be {stage.estimate:.1e} (residual at fresh points {assessment.residual:.1e})"

@@ -1,0 +1,69 @@
+import csv
+import json
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+from builders import HJB, SQUARE, STATIONARY, make_spec, solve_spec, solved
+
+from gppi_cli.report.canvas import style
+from gppi_cli.report.fields import FieldFigures
+from gppi_cli.report.folder import report_on
+from gppi_cli.report.statistics import summarise
+from gppi_cli.report.tables import rows_of, write_tables
+from gppi_cli.store.manifest import Entry, Manifest
+
+AWKWARD = "=a_b & 50% $x^{2} | \\input{y} γ 字 é"
+
+
+@pytest.fixture
+def table():
+    Path("runs").mkdir()
+    for i, (value, status) in enumerate([(1, "converged"), (9, "converged"), (2, "converged"), (7, "not_converged")]):
+        summary = {"status": status, "lambda": None, "iterations": 3, "seconds": {"solve": 1}}
+        Path(f"runs/{i}.json").write_text(json.dumps(summary | {"errors": {"m": {"l2": value * 1e-3}}}))
+    entries = [Entry(AWKWARD, 0, [f"{i}.json" for i in range(5)])]
+    return summarise(Manifest("t", AWKWARD, "m", AWKWARD, [AWKWARD], entries, {"them": {"l2": [0.5]}}).save(Path()))
+
+
+def test_a_cell_shows_the_median_the_range_and_the_failures(table):
+    assert [row[2] for row in rows_of(table)[1:]] == ["2.00e-3 [1.0e-3, 9.0e-3] (2 of 5 failed)", "5.00e-1"]
+
+
+def test_users_text_stays_text(table):
+    markdown, sheet, latex = (path.read_text() for path in write_tables(table, Path()))
+    assert {line.replace("\\|", "").count("|") for line in markdown.splitlines() if line.startswith("|")} == {4}
+    assert next(csv.DictReader(sheet.splitlines()))["method"] == "'" + AWKWARD
+    assert r"a\_b \& 50\% \$x" in latex and r"\input" not in latex
+    assert Path("t.png") in report_on(Path(), None, "png", print)
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_the_latex_compiles(table):
+    write_tables(table, Path())
+    Path("main.tex").write_text(r"\documentclass{article}\begin{document}\input{t}\end{document}")
+    assert subprocess.run(["pdflatex", "-halt-on-error", "main"], capture_output=True).returncode == 0
+
+
+def test_panels_that_are_compared_share_their_colour_scale():
+    spec = make_spec(STATIONARY | {"domain": SQUARE}, reference=True)
+    runs = [solve_spec(spec, strategy) for strategy in ("gppi", "gppi-as")]
+    with style():
+        figures = [dict(FieldFigures(run, runs))[""] for run in runs]
+    one, other = ({p.get_title(): p.collections[0].get_clim() for p in f.axes if p.get_title()} for f in figures)
+    assert one == other and one["m, reference"] == one["m, computed"] != one["m, absolute error"]
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        HJB | {"domain": SQUARE, "terminal_cost": "cos(2*pi*x) / 50"},
+        STATIONARY | {"domain": SQUARE | {"z": [0, 1]}},
+        HJB | {"domain": SQUARE | {"z": [0, 1]}, "terminal_cost": "cos(2*pi*z) / 500", "cost": "sin(2*pi*x) / 500"},
+    ],
+    ids=["2D with time", "3D", "3D with time"],
+)
+def test_fields_with_more_than_two_axes_are_sliced(problem):
+    written = {path.name for path in report_on(solved(problem).path, None, "png", print)}
+    assert {"gppi-as_u.png", "gppi-as_q.png", "convergence.png"} <= written

@@ -1,0 +1,73 @@
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import xarray
+from builders import ROOT, SQUARE, STATIONARY, TIMED, solved, write_spec
+
+import gppi_cli
+from gppi_cli.store.files import write_whole
+
+FORMAT_1 = ROOT / "tests" / "store" / "format_1.h5"
+
+
+def test_xarray_sees_named_dimensions():
+    stored = solved(TIMED | {"domain": SQUARE, "boundary": {"y": "reflecting"}, "horizon": 0.1})
+    with xarray.open_dataset(stored.path) as data:
+        assert (data.m.dims, data.V.dims, data.q.dims) == (("t", "x", "y"), ("x", "y"), ("t", "x", "y", "component"))
+        assert (data.x[-1] < 1, data.y[-1], data.t[-1], data.attrs["format_version"]) == (True, 1, 0.1, 1)
+    with xarray.open_dataset(stored.path, group="history") as history:
+        assert history.m.dims == ("iteration", "t", "x", "y")
+
+
+def test_the_stored_spec_reruns_from_another_folder():
+    Path("m.csv").write_text("x,m\n0.1,0.9\n0.4,1.0\n0.7,1.1\n")
+    path = write_spec(STATIONARY | {"cost": "unknown"}, observations={"m": {"file": "m.csv", "noise": 1e-2}})
+    first = gppi_cli.solve(gppi_cli.load_spec(path, {"problem.viscosity": 0.25}))
+    Path("elsewhere").mkdir()
+    with h5py.File(first.path) as file:
+        Path("elsewhere/again.yaml").write_text(file.attrs["spec"])
+    again = gppi_cli.solve(gppi_cli.load_spec("elsewhere/again.yaml"), out="again")
+    np.testing.assert_array_equal(again.fields["V"], first.fields["V"])
+
+
+def test_a_file_of_format_1_opens_whole_and_evaluates():
+    """Written by release 1.0.0, and never to be replaced. Its m is near 1 + 0.4 cos(2 pi x)."""
+    result = gppi_cli.open_result(FORMAT_1)
+    x = result.fields["x"]
+    values = result.evaluate(x=x)
+    assert values.keys() == {"u", "m", "V", "q", "u_std", "m_std", "V_std"} and result.status == "converged"
+    for name, field in values.items():
+        np.testing.assert_allclose(field, result.fields[name], atol=1e-9)
+    np.testing.assert_allclose(values["m"], 1 + 0.4 * np.cos(2 * np.pi * x), atol=5e-3)
+    with pytest.raises(gppi_cli.InputError, match="x must hold numbers in"):
+        result.evaluate(x=2)
+
+
+def test_newer_foreign_and_cut_files_say_what_they_are():
+    with h5py.File(shutil.copy(FORMAT_1, "newer.h5"), "a") as file:
+        file.attrs["format_version"] = 2
+    h5py.File("foreign.h5", "w").close()
+    Path("cut.h5").write_bytes(FORMAT_1.read_bytes()[:9000])
+    for name, message in (("newer", "newer format version 2"), ("foreign", "not a gppi result"), ("cut", "damaged")):
+        with pytest.raises(gppi_cli.InputError, match=f"{name}.h5: .*{message}"):
+            gppi_cli.open_result(f"{name}.h5")
+
+
+def test_a_write_that_fails_leaves_the_old_file(monkeypatch):
+    def full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    write_whole(Path("a.h5"), b"old")
+    monkeypatch.setattr("os.fsync", full)
+    with pytest.raises(gppi_cli.InputError, match="No space"):
+        write_whole(Path("a.h5"), b"new")
+    assert [path.read_bytes() for path in Path().iterdir()] == [b"old"]
+
+
+def test_the_api_warns_about_a_result_that_cannot_be_trusted():
+    spec = gppi_cli.load_spec(write_spec(STATIONARY, solver={"max_iterations": 1}))
+    with pytest.warns(RuntimeWarning, match="did not converge"):
+        assert gppi_cli.solve(spec, "gppi").status == "not_converged"
