@@ -20,12 +20,13 @@ class Convolution:
     def __init__(self, axes: Axes, shape: Sequence[int], kernel: Callable[[Array], Array]) -> None:
         self.axes, self.shape = axes, tuple(shape)
         space = [(axis, count) for axis, count in zip(axes, shape, strict=True) if axis.name != "t"]
-        rules = [_offsets(axis, count + {1: 200, 2: 48, 3: 16}[len(space)]) for axis, count in space]
-        samples = kernel(mesh([nodes for nodes, _ in rules])).reshape([len(nodes) for nodes, _ in rules])
-        products = list(_separate(samples, 1e-11 * float(np.linalg.norm(samples)))) or [[0 * n for n, _ in rules]]
+        rules = [_Offsets(axis, count, {1: 2000, 2: 64, 3: 10}[len(space)]) for axis, count in space]
+        samples = kernel(mesh([rule.fine for rule in rules])).reshape([len(rule.fine) for rule in rules])
+        masses = transform(samples, [rule.gather for rule in rules])
+        products = list(_separate(masses, 1e-11 * float(np.linalg.norm(masses)))) or [[0 * r.nodes for r in rules]]
         matrices = [
-            _axis_matrices(axis, count, nodes, np.array([product[i] for product in products]) * weights)
-            for i, ((axis, count), (nodes, weights)) in enumerate(zip(space, rules, strict=True))
+            _axis_matrices(axis, count, rule.nodes, np.array([product[i] for product in products]))
+            for i, ((axis, count), rule) in enumerate(zip(space, rules, strict=True))
         ]
         time = [np.eye(shape[0])] * (len(axes) - len(space))
         self.terms = [time + list(term) for term in zip(*matrices, strict=True)]
@@ -40,11 +41,23 @@ class Convolution:
         return basis.table(*([f @ matrix for f, matrix in zip(factors, term, strict=True)] for term in self.terms))
 
 
-def _offsets(axis: Axis, count: int) -> tuple[Array, Array]:
-    """A Gauss rule on each side of offset 0, where kernels such as |x| have their kink."""
-    nodes, weights = functions.gauss(count)
-    reach = axis.length / (2 if axis.periodic else 1)
-    return reach * np.concatenate([-nodes, nodes]), reach * np.tile(weights, 2)
+class _Offsets:
+    """Offsets on each side of 0, where kernels such as |x| have their kink.
+
+    The overlap of two functions is smooth in the offset, so it is needed only at a few `nodes`. The kernel may
+    jump, so it is sampled on a `fine` composite rule, whose masses `gather` moves to those nodes.
+    """
+
+    def __init__(self, axis: Axis, count: int, panels: int) -> None:
+        side = Axis(axis.name, 0.0, axis.length / (2 if axis.periodic else 1), False)
+        size = (count if axis.periodic else 2 * count) + 16
+        nodes, weights = functions.quadrature(side, size)
+        panels = max(panels, size // 5)
+        unit, shares = functions.gauss(8)
+        fine = side.high * ((np.arange(panels)[:, None] + unit) / panels).ravel()
+        cardinal = weights[:, None] * functions.evaluate(side, size, nodes) @ functions.evaluate(side, size, fine).T
+        self.nodes, self.fine = np.concatenate([-nodes, nodes]), np.concatenate([-fine, fine])
+        self.gather = np.kron(np.eye(2), cardinal * np.tile(shares, panels) * side.high / panels)
 
 
 def _separate(samples: Array, tolerance: float) -> Iterator[list[Array]]:

@@ -88,7 +88,7 @@ def expand(axes: Axes, function: Callable[[Array], Array], shape: Sequence[int],
     varying = sum(axis.name in names for axis in axes)
     for fine in ({1: 1025, 2: 97, 3: 33}.get(varying, 13), {1: 16385, 2: 769, 3: 101}.get(varying, 31)):
         sizes = [
-            max(min(fine, fine if axis.periodic else 1025), 2 * count + 1) if axis.name in names else 1
+            (fine + 2 * count if axis.periodic else max(min(fine, 1025), 2 * count + 1)) if axis.name in names else 1
             for axis, count in zip(axes, shape, strict=True)
         ]
         grid = Grid(axes, sizes, shift=0.381966)

@@ -11,6 +11,7 @@ from gppi_cli.gp import functions
 from gppi_cli.gp.series import Grid, Series, expand, transform
 from gppi_cli.problems.control import control_for
 from gppi_cli.problems.solution import columns, crowd_series
+from gppi_cli.problems.wells import ROUNDING, is_split
 from gppi_cli.spec.domain import Array, mesh
 from gppi_cli.spec.formula import Formula
 from gppi_cli.spec.problem import Problem
@@ -23,7 +24,7 @@ class Assessment:
     `error`: the relative error that the residuals imply. Each is tested against the grid's functions,
     together with the mismatches on the faces, and divided by the rate at which the heat operator damps that
     function. Unlike the residual it stays small near a kink that does no harm. `by_axis` splits it by the
-    direction that lacks resolution.
+    direction that lacks resolution. For `split`, see `problems.wells`.
     """
 
     residual: float
@@ -33,6 +34,7 @@ class Assessment:
     mass_drift: float | None
     least_density: float | None
     undershoot: float
+    split: bool = False
 
 
 def assess(problem: Problem, fields: Mapping[str, Series], stiffening: float = 1.0) -> Assessment:
@@ -53,7 +55,10 @@ def assess(problem: Problem, fields: Mapping[str, Series], stiffening: float = 1
     masses = problem.volume * means.on(check.grid.nodes)
     drift = float(np.abs(masses - problem.mass).max())
     mass = problem.volume * float(means.coefficients.flat[0])
-    return Assessment(float(residual), error, by_axis, mass, drift, float(m.min()), float(-m.min() / np.abs(m).max()))
+    undershoot = float(-m.min() / np.abs(m).max())
+    # A dip below zero shows the size of the ripples, under which a gap cannot be told from an empty one.
+    split = not problem.timed and is_split(problem.axes, m, max(ROUNDING, 3 * undershoot))
+    return Assessment(float(residual), error, by_axis, mass, drift, float(m.min()), undershoot, split)
 
 
 class _Check:

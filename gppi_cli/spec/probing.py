@@ -57,8 +57,9 @@ class Prober:
             lattice = lattice.copy()
             lattice[..., 0] = problem.axes[0].high
         values = formula.at(problem.axes, lattice, **others)
-        if not np.isfinite(values).all():
-            point = lattice[~np.isfinite(values)][0]
+        usable = np.abs(values) < 1e100  # past this, squares overflow
+        if not usable.all():
+            point = lattice[~usable][0]
             where = [f"{a.name} = {v:g}" for a, v in zip(problem.axes, point, strict=True) if a.name in formula.names]
             at = " at " + ", ".join(where) if where else ""
             raise self.document.error(key, f"'{formula.text[:60]}' is not finite{at}; change it or the domain")
@@ -113,12 +114,17 @@ class Prober:
         return self.random.uniform(-size, size, (_SAMPLES, len(self.problem.space)))
 
     def finite_control(self) -> float:
-        """A value for every component of q at which the control cost is finite: 0 unless the cost forbids it."""
+        """A value for every component of q around which the control cost is finite: 0 if it can be."""
         problem = self.problem
         unit = min(1.0, problem.control_bound or 1.0)
         ones = np.ones(len(problem.space))
         options = (0.0, 0.5 * unit, -0.5 * unit)
-        return next((q for q in options if np.isfinite(self._of(problem.control_cost, "q", q * ones)).all()), 0.0)
+        for q in options:
+            if all(
+                np.isfinite(self._of(problem.control_cost, "q", (q + h * unit) * ones)).all() for h in (-1e-3, 0, 1e-3)
+            ):
+                return q
+        return 0.0
 
     def control_structure(self, rest: float) -> tuple[bool, bool]:
         """Whether the drift is affine in q, and whether the best q has a closed form."""

@@ -12,6 +12,7 @@ from gppi_cli.problems.discretisation import Discretisation
 from gppi_cli.problems.observed import Observed
 from gppi_cli.problems.residual import Assessment, assess
 from gppi_cli.problems.resolution import Design, Level, Resolution, first_level
+from gppi_cli.problems.wells import ROUNDING
 from gppi_cli.spec.domain import Array
 from gppi_cli.spec.formula import Formula
 from gppi_cli.strategies.loop import Step, Strategy, Tolerance, iterate
@@ -152,6 +153,8 @@ class Ladder:
     def _is_fine_enough(self, stage: Stage, coarser: Stage | None) -> bool:
         if stage.stiffening > 1:
             return stage.assessment.error < 1e-2
+        if stage.assessment.split:
+            return stage.assessment.error < ROUNDING
         accuracy = self.accuracy(stage.resolution.size)
         if coarser and stage.resolution.size > 700 and stage.assessment.residual > coarser.assessment.residual / 2:
             accuracy = self.design.solver.accuracy or max(accuracy, 3e-4)  # not smooth: refinement gains little

@@ -96,6 +96,7 @@ def _outcome(spec: Spec, solver: Solver, stage: Stage | None, truth: Truth | Non
     ending = verdict.judge(stage, strategy) if stage else verdict.Verdict("interrupted", "It was interrupted.")
     misfits = verdict.misfits(fields, data)
     warnings = [*spec.warnings, *verdict.misfit_warnings(misfits, strategy)]
+    warnings += verdict.splitting_warnings(stage, data, strategy) if stage else []
     if truth and truth.accuracy > 1e-4:
         reached = "failed" if math.isinf(truth.accuracy) else f"is only good to about {truth.accuracy:.0e}"
         warnings.append(f"the reference solver {reached} on this problem, which limits the errors and synthetic data")

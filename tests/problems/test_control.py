@@ -46,6 +46,7 @@ def test_the_best_control_matches_its_closed_form(domain, model, expected):
         {"domain": SQUARE, "control_cost": "qx^2 + qy^2 / 9", "control_bound": 0.5},
         {"drift": "sin(3*q)", "control_cost": "(q - 1)^2 / 20"},
         {"control_cost": "q * log(q)"},
+        {"drift": "1 - q", "control_cost": "q^2 - 2*sqrt(q)"},
     ],
     ids=str,
 )

@@ -134,3 +134,9 @@ def test_sightings_at_given_times():
 def test_a_hundred_thousand_rows():
     stored = solved(STATIONARY | UNKNOWN, reference=TRUTH, observations={"m": {"count": 100_000, "noise": 1e-2}})
     assert error(stored, "V") < 3e-3 and stored.summary["misfit"]["m"] == pytest.approx(1, abs=0.02)
+
+
+def test_a_splitting_with_too_few_observations_of_the_cost_points_to_joint():
+    few = solve_spec(config("mfg1d_inverse", {"observations.V.count": 2}), "gppi-as")
+    assert any("cannot identify V" in text and "joint" in text for text in few.summary["warnings"])
+    assert not solve_spec(config("mfg1d_inverse"), "gppi-as").summary["warnings"]

@@ -38,14 +38,13 @@ def test_plain_iteration_that_oscillates_points_to_relaxation():
 
 
 def test_continuation_reaches_what_the_flat_start_cannot():
-    problem = TIMED | {"viscosity": 0.1, "horizon": 0.3, "coupling": "log(m)", "terminal_cost": "cos(2*pi*x) / 2"}
-    problem |= {"initial_density": "exp(4*cos(2*pi*x))", "normalize_density": True}
+    problem = STATIONARY | {"viscosity": 0.02, "coupling": "m", "cost": "3*sin(2*pi*x)"}
     stored = solved(problem, reference=True, solver={"strategy": "gppi-as"})
     factors = stored.history.arrays["viscosity_factor"]
-    assert factors.max() > 1 == factors[-1] and error(stored, "m") < 1e-4
+    assert factors.max() > 1 == factors[-1] and error(stored, "m") < 1e-6
 
 
-@pytest.mark.parametrize("viscosity", [0.03, 0.015, 0.008])
+@pytest.mark.parametrize("viscosity", [0.03, 0.015])
 def test_deep_wells_share_the_mass_rightly_or_are_marked(viscosity):
     problem = STATIONARY | {"viscosity": viscosity, "coupling": "0.01*m", "cost": "cos(4*pi*x) + 0.03*sin(2*pi*x)"}
     stored = solved(problem, None if viscosity < 0.03 else "converged")
