@@ -62,7 +62,9 @@ class Finished:
 
 # A child's peak memory starts from that of its parent, so a small process in between starts and measures it.
 _LAUNCHER = """
-import resource, subprocess, sys, time
+import os, resource, subprocess, sys, time
+if sys.argv.pop(1) == "True":
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 started = time.perf_counter()
 subprocess.run(sys.argv[1:], check=True)
 print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
@@ -72,10 +74,9 @@ print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN
 def command(words: Sequence[Any], cache: str | None = None, one_core: bool = False) -> Finished:
     """Run a command in an empty folder."""
     environment = os.environ | ({"GPPI_CACHE": cache} if cache else {})
-    pin = (lambda: os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})) if one_core else None
     with tempfile.TemporaryDirectory() as folder:
-        words = [sys.executable, "-c", _LAUNCHER, *map(str, words)]
-        done = subprocess.run(words, cwd=folder, env=environment, preexec_fn=pin, capture_output=True, text=True)
+        words = [sys.executable, "-c", _LAUNCHER, str(one_core), *map(str, words)]
+        done = subprocess.run(words, cwd=folder, env=environment, capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(done.stderr)
     *output, last = done.stdout.splitlines()

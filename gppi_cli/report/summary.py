@@ -24,7 +24,7 @@ def _cells(summary: Mapping[str, Any]) -> dict[str, str]:
         ("minimum of m", summary["min_m"], ".4g"),
         *((f"relative L2 error of {name}", error["l2"], ".1e") for name, error in summary["errors"].items()),
         *((f"misfit of {name} / stated noise", ratio, ".2f") for name, ratio in summary["misfit"].items()),
-        *((f"noise of {name}, as fitted", noise, ".1e") for name, noise in chosen["noise"].items()),
+        *((f"noise assumed on {name}", noise, ".1e") for name, noise in chosen["noise"].items()),
         *(
             (f"length scale of V in {name}", scale, ".3g")
             for name, scale in chosen["V"].get("length_scale", {}).items()

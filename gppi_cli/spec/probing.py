@@ -57,10 +57,13 @@ class Prober:
             lattice = lattice.copy()
             lattice[..., 0] = problem.axes[0].high
         values = formula.at(problem.axes, lattice, **others)
-        usable = np.abs(values) < 1e100  # past this, squares overflow
-        if not usable.all():
-            point = lattice[~usable][0]
-            where = [f"{a.name} = {v:g}" for a, v in zip(problem.axes, point, strict=True) if a.name in formula.names]
+        point = _singularity(problem.axes, lambda points: formula.at(problem.axes, points, **others), lattice, values)
+        if point is not None:
+            where = [
+                f"{a.name} = {round(v, 6):g}"
+                for a, v in zip(problem.axes, point, strict=True)
+                if a.name in formula.names
+            ]
             at = " at " + ", ".join(where) if where else ""
             raise self.document.error(key, f"'{formula.text[:60]}' is not finite{at}; change it or the domain")
         if key[-1] in ("control_cost", "drift"):
@@ -190,3 +193,24 @@ class Prober:
 def _lattice(axes: Axes, side: int) -> Array:
     points = mesh([np.linspace(axis.low, axis.high, side) for axis in axes])
     return points.reshape(*[side] * len(axes), len(axes))
+
+
+def _singularity(axes: Axes, function: Callable[[Array], Array], lattice: Array, values: Array) -> Array | None:
+    """A point at which the function is not finite. A pole between lattice points is found by zooming in on the peak."""
+    points, sizes = lattice.reshape(-1, len(axes)), np.abs(values).ravel()
+    low, high = points.min(axis=0), points.max(axis=0)
+    cell = mesh([np.linspace(-1, 1, 7)] * len(axes)) * (high - low) / (len(lattice) - 1)
+    peaks = []
+    for zoom in 3.0 ** -np.arange(21):
+        usable = sizes < 1e100  # past this, squares overflow
+        if not usable.all():
+            return points[~usable][0]
+        peak = points[np.argmax(sizes)]
+        points = np.clip(peak + zoom * cell, low, high)
+        sizes = np.abs(function(points))
+        peaks.append(sizes.max())
+        if len(peaks) == 4 and max(peaks) <= 1.01 * min(peaks):
+            # Level at this zoom, unless the lattice hit a pole that rounding keeps finite, as in tan(pi/2).
+            aside = np.abs(function(np.clip(peak + 1e-3 * cell[[0, -1]], low, high)))
+            return peak if aside.min() < 1e-9 * peaks[0] and peaks[0] > 1e13 else None
+    return peak if peaks[-1] > 100 * peaks[10] else None

@@ -55,8 +55,18 @@ def decode(path: Path) -> Group:
         return _read(file)
 
 
+def decode_attributes(path: Path) -> dict[str, Any]:
+    """The root's attributes alone, which is far quicker."""
+    with h5py.File(path, "r") as file:
+        return _attributes(file)
+
+
+def _attributes(source: Any) -> dict[str, Any]:
+    return {name: _plain(source.attrs[name]) for name in source.attrs if not name.startswith(_BOOKKEEPING)}
+
+
 def _read(source: Any) -> Group:
-    group = Group({name: _plain(source.attrs[name]) for name in source.attrs if not name.startswith(_BOOKKEEPING)})
+    group = Group(_attributes(source))
     for name in source:
         if not isinstance(source.get(name, getlink=True), h5py.HardLink):
             continue

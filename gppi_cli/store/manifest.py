@@ -7,7 +7,7 @@ from typing import Any
 
 from gppi_cli.errors import InputError
 from gppi_cli.store.files import write_whole
-from gppi_cli.store.result import read
+from gppi_cli.store.result import summary_of
 
 SUFFIX = ".sweep.json"
 RUNS = "runs"
@@ -64,7 +64,7 @@ def read_summary(run: Path) -> dict[str, Any]:
         cause = failure_path(run)
         raise InputError(cause.read_text(encoding="utf-8") if cause.is_file() else "not run yet")
     if run.suffix == ".h5":
-        return read(run).summary
+        return summary_of(run)
     try:
         return dict(json.loads(run.read_bytes()))
     except (ValueError, TypeError):

@@ -2,7 +2,8 @@
 
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from gppi_cli.errors import InputError
 from gppi_cli.gp.series import Series
 from gppi_cli.spec.domain import Array, Axes, Axis
 from gppi_cli.spec.problem import Problem
-from gppi_cli.store.container import Group, decode
+from gppi_cli.store.container import Group, decode, decode_attributes
 
 FORMAT_VERSION = 1
 
@@ -61,22 +62,33 @@ class Stored:
         return values
 
 
-def read(path: Path) -> Stored:
-    """Open a result; raises InputError for a missing, damaged, foreign or newer file."""
+@contextmanager
+def _opening(path: Path) -> Iterator[dict[str, Any]]:
+    """The root's attributes. Raises InputError for a missing, damaged, foreign or newer file."""
     if not path.is_file():
         raise InputError(f"{path}: no such file; `gppi run` writes results as DIR/<name>/<strategy>.h5")
     try:
-        root = decode(path)
-        version = root.attributes.get("format_version")
+        attributes = decode_attributes(path)
+        version = attributes.get("format_version")
         if not isinstance(version, int) or version < 1:
             raise InputError(f"{path}: not a gppi result (it has no format_version)")
         if version > FORMAT_VERSION:
             raise InputError(f"{path}: has the newer format version {version}; upgrade gppi to read it")
-        return Stored(path, root)
+        yield attributes
     except InputError:
         raise
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"{path}: damaged, or not a gppi result ({str(error)[:80]}); run its spec again") from None
+
+
+def read(path: Path) -> Stored:
+    with _opening(path):
+        return Stored(path, decode(path))
+
+
+def summary_of(path: Path) -> dict[str, Any]:
+    with _opening(path) as attributes:
+        return dict(json.loads(attributes["summary"]))
 
 
 class Result:

@@ -97,7 +97,7 @@ class Ladder:
             relative = max(relative, min(start.assessment.error, 1e-3))  # at a kink, further digits mean nothing
         tolerance = Tolerance(None, 1e-2) if stiffening > 1 else Tolerance(design.solver.tolerance, relative)
         limit = design.solver.max_iterations - self.iterations
-        with machine.threads_for(resolution.size * (1 + self.strategy.tunes)):
+        with machine.threads_for(resolution.size * resolution.points * (1 + self.strategy.tunes) ** 2):
             d = Discretisation(resolution, self.data, self.tuning, stiffening)
             state = d.start(self.guesses, self.tuning or Tuning())
             if start:

@@ -33,9 +33,9 @@ def _pools() -> Any:
 
 
 @contextmanager
-def threads_for(size: int) -> Iterator[None]:
+def threads_for(entries: int) -> Iterator[None]:
     """One BLAS thread for small matrices, where the pools of numpy and scipy only spin against each other."""
-    with _pools().limit(limits=1 if size < 900 else None, user_api="blas"):
+    with _pools().limit(limits=1 if entries < 2_000_000 else None, user_api="blas"):
         yield
 
 

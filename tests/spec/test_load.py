@@ -68,6 +68,9 @@ def test_a_faulty_file_names_its_line_and_remedy(text, message):
         (STATIONARY | {"viscosity": 0}, {}, "must be positive"),
         (TIMED | {"viscosity": "1 - t"}, {}, "must be positive"),
         (STATIONARY | {"cost": "1 / (x - 0.5)"}, {}, "not finite at x = 0.5"),
+        (STATIONARY | {"cost": "1 / (x - 0.3)"}, {}, "not finite at x = 0.3"),
+        (STATIONARY | {"cost": "tan(pi*x)"}, {}, "not finite at x = 0.5"),
+        (TIMED | {"domain": SQUARE, "cost": "1 / norm(x - 0.3, y - 0.71)"}, {}, "not finite at x = 0.3, y = 0.71"),
         (STATIONARY | {"cost": "t"}, {}, "no meaning here"),
         (STATIONARY | {"horizon": 1}, {}, "does not use it"),
         (STATIONARY | {"domain": {"x": [1, 0]}}, {}, "low < high"),
@@ -139,3 +142,8 @@ def test_the_published_schema_is_current_and_accepts_the_examples():
         jsonschema.validate(yaml.safe_load(path.read_text()), schema)
     with pytest.raises(jsonschema.ValidationError):
         jsonschema.validate({"problem": STATIONARY | {"viscocity": 1}}, schema)
+
+
+@pytest.mark.parametrize("cost", ["exp(-((x - 0.3) / 1e-3)^2)", "1 / ((x - 0.3)^2 + 1e-8)", "9 * (x > 0.3)", "0"])
+def test_a_sharp_but_finite_cost_is_no_pole(cost):
+    assert make_spec(STATIONARY | {"cost": cost}).problem.cost.text == cost
