@@ -79,7 +79,7 @@ def _records(text: str, delimiter: str) -> Iterator[Row]:
 
 def _find_header(path: Path, text: str, required: Sequence[Sequence[str]]) -> tuple[str, int, list[str]]:
     """The delimiter, line and lower-case names of the header: the last line of names above the numbers."""
-    candidates = []
+    candidates: list[tuple[int, bool, int, int, list[str], list[Sequence[str]]]] = []
     for rank, delimiter in enumerate(_DELIMITERS):
         for line, cells in islice(_records(text[:100_000], delimiter), _HEADER_WITHIN):
             if any(map(_NUMBER.fullmatch, cells)) and any(found[0] == 0 and found[3] == rank for found in candidates):

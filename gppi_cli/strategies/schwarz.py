@@ -58,7 +58,8 @@ class Linearisation:
             raise FloatingPointError("the iterates grew without bound")
         operator = LinearOperator((len(target),) * 2, product, dtype=float)
         enough *= math.sqrt(target.size) / self.d.policy_norm(np.ones_like(self.policy_gap))
-        increment = gmres(operator, target, rtol=accuracy, atol=enough, restart=150, maxiter=1)[0].reshape(shape)
+        increment = gmres(operator, target, rtol=accuracy, atol=enough, restart=150, maxiter=1)[0]
+        increment = (increment if increment.any() else target).reshape(shape)  # below `enough`, GMRES returns 0
         moved = self._respond(increment, with_gaps=True)[0]
         weights = {name: w + moved[name][:, 0] for name, w in self.state.weights.items()}
         return State(weights, self.state.policy + increment[:, :, 0], self.state.tuning)
