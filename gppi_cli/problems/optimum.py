@@ -56,11 +56,14 @@ def general_minimum(objective: Objective, start: Array, bound: float | None, con
         if bound is not None:
             normal = jnp.where(jnp.sum(centre**2, axis=1, keepdims=True) > bound**2, centre, normal)
         normal = normal / jnp.maximum(jnp.abs(normal).max(axis=1, keepdims=True), 1e-300)
-        unit = jnp.sum(shape * normal[:, :, None], axis=1)
-        unit = unit / jnp.maximum(jnp.linalg.norm(unit, axis=1, keepdims=True), 1e-150)
+        products = shape * normal[:, :, None]
+        width = jnp.linalg.norm(products.sum(axis=1), axis=1, keepdims=True)
+        # Once the width across the cut is lost in rounding, the centre is as good as it can get.
+        moving = width > 1e-13 * jnp.abs(products).sum(axis=(1, 2))[:, None]
+        unit = jnp.where(moving, products.sum(axis=1) / width, 0.0)
         step = jnp.sum(shape * unit[:, None, :], axis=2)
-        shape = stretch * shape + (size / (size + 1) - stretch) * step[:, :, None] * unit[:, None, :]
-        return centre - step / (size + 1), shape
+        smaller = stretch * shape + (size / (size + 1) - stretch) * step[:, :, None] * unit[:, None, :]
+        return centre - step / (size + 1), jnp.where(moving[:, :, None], smaller, shape)
 
     centre, _ = jax.lax.fori_loop(0, _CUTS[size], cut, (inside, radius[:, None, None] * jnp.eye(size)))
     # An optimum on the edge of the cost's domain must end on its finite side.
@@ -73,11 +76,13 @@ def _lattice(size: int, side: int) -> Array:
 
 
 def _reach(objective: Objective, start: Array) -> Array:
-    """A distance from `start` at which the objective is higher in every lattice direction."""
+    """A distance from `start` at which the objective is no lower in any lattice direction."""
     base, directions = objective(start), _lattice(start.shape[1], 3)
 
     def grow(_: int, radius: Array) -> Array:
         values = jax.vmap(lambda direction: objective(start + radius[:, None] * direction))(directions)
+        # Staying put is no descent, even if the compiler rounds that value differently from `base`.
+        values = jnp.where(directions.any(axis=1)[:, None], values, jnp.inf)
         return jnp.where((values < base).any(axis=0), 4 * radius, radius)
 
     return 2 * jax.lax.fori_loop(0, 26, grow, jnp.ones(len(start)))

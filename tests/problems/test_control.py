@@ -14,8 +14,8 @@ def clipped(q, bound):
     return q * np.minimum(1, bound / size(q))
 
 
-def gradients(dimension):
-    return np.vstack([np.zeros(dimension), np.random.default_rng(0).normal(size=(40, dimension))])
+def gradients(dimension, count=40):
+    return np.vstack([np.zeros(dimension), np.random.default_rng(0).normal(size=(count, dimension))])
 
 
 CASES = [
@@ -33,7 +33,7 @@ CASES = [
 @pytest.mark.parametrize("domain", [LINE, SQUARE, SQUARE | {"z": [0, 1]}], ids=len)
 @pytest.mark.parametrize(("model", "expected"), CASES, ids=[str(model) for model, _ in CASES])
 def test_the_best_control_matches_its_closed_form(domain, model, expected):
-    problem, p = make_spec(HJB | {"domain": domain} | model).problem, gradients(len(domain))
+    problem, p = make_spec(HJB | {"domain": domain} | model).problem, gradients(len(domain), 1000)
     q = control_for(problem).controls(np.zeros((len(p), 1 + len(domain))), p, np.zeros((len(p), 0)))
     np.testing.assert_allclose(q, expected(p), atol=2e-6)
     assert size(q).max() <= model.get("control_bound", np.inf)
