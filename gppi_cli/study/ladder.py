@@ -81,7 +81,7 @@ class Ladder:
         if self.design.solver.accuracy:
             return self.design.solver.accuracy
         if len(problem.axes) > 2:
-            return 1e-4 if size < 1500 else 3e-4
+            return 1e-4 if size < 1500 else 3e-4 if size < 2500 else 5e-4
         best = 1e-5 if problem.timed else 3e-8
         if problem.inverse:
             noise = min(float(np.median(d.std)) / d.size / math.sqrt(len(d.values)) for d in self.data.values())
