@@ -11,7 +11,7 @@ import numpy as np
 from gppi_cli.gp import functions
 from gppi_cli.gp.basis import Basis
 from gppi_cli.gp.series import Series, transform
-from gppi_cli.spec.domain import Array, Axes, Axis, mesh
+from gppi_cli.spec.domain import Array, Axes, Axis, composite_gauss, mesh
 
 
 class Convolution:
@@ -52,12 +52,11 @@ class _Offsets:
         side = Axis(axis.name, 0.0, axis.length / (2 if axis.periodic else 1), False)
         size = (count if axis.periodic else 2 * count) + 16
         nodes, weights = functions.quadrature(side, size)
-        panels = max(panels, size // 5)
-        unit, shares = functions.gauss(8)
-        fine = side.high * ((np.arange(panels)[:, None] + unit) / panels).ravel()
+        unit, shares = composite_gauss(max(panels, size // 5))
+        fine = side.high * unit
         cardinal = weights[:, None] * functions.evaluate(side, size, nodes) @ functions.evaluate(side, size, fine).T
         self.nodes, self.fine = np.concatenate([-nodes, nodes]), np.concatenate([-fine, fine])
-        self.gather = np.kron(np.eye(2), cardinal * np.tile(shares, panels) * side.high / panels)
+        self.gather = np.kron(np.eye(2), cardinal * shares * side.high)
 
 
 def _separate(samples: Array, tolerance: float) -> Iterator[list[Array]]:

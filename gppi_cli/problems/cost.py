@@ -38,10 +38,6 @@ class CostPrior:
         sizes = {"V": 1.0, "u": 1 / problem.axes[0].length}
         self.offset = 10 * max((sizes[name] * d.size for name, d in data.items() if name in sizes), default=0.0)
 
-    @property
-    def is_settled(self) -> bool:
-        return self.amplitude is not None and len(self.given) == len(self.axes)
-
     def shape(self, scales: Mapping[str, float]) -> tuple[Array, float]:
         """S for amplitude 1, and the variance that it gives the slowest functions that are not constant."""
         root, order = np.ones((self.basis.size,) * 2), np.zeros(self.basis.size)

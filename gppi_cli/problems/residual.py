@@ -43,7 +43,7 @@ def assess(problem: Problem, fields: Mapping[str, Series], stiffening: float = 1
         results = [check.bellman()] + ([check.fokker_planck()] if "m" in fields else [])
         residual = max(np.nan_to_num(strong, nan=np.inf, posinf=np.inf) for strong, _ in results)
         by_axis = np.nan_to_num(
-            check.split(np.sum([errors**2 for _, errors in results], axis=0)), nan=1e150, posinf=1e150
+            check.by_axis(np.sum([errors**2 for _, errors in results], axis=0)), nan=1e150, posinf=1e150
         )
     error = float(np.linalg.norm(by_axis))
     if "m" not in fields:
@@ -173,7 +173,7 @@ class _Check:
         errors.flat[0] += self.fields["m"].coefficients.flat[0] * problem.volume / problem.mass - 1
         return residual, errors
 
-    def split(self, energy: Array) -> Array:
+    def by_axis(self, energy: Array) -> Array:
         """The root of the energy, shared among the axes by how far out along each its functions lie.
 
         Functions well inside the basis get no say: their error is caused by what is missing further out.

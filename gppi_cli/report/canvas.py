@@ -57,11 +57,15 @@ def logarithmic(axis: Any) -> None:
     axis.set_minor_formatter(ticker.NullFormatter())
 
 
-def heading(run: Stored) -> str:
-    """The run's name and strategy, and its status if that is a warning."""
+def strategy_label(run: Stored) -> str:
+    """The run's strategy, and its status if that is a warning."""
     summary = run.summary
     mark = "" if summary["status"] == "converged" else f" ({summary['status'].replace('_', ' ').upper()})"
-    return f"{summary['name']}, {summary['strategy']}{mark}"
+    return f"{summary['strategy']}{mark}"
+
+
+def heading(run: Stored) -> str:
+    return f"{run.summary['name']}, {strategy_label(run)}"
 
 
 def save(figure: Figure, path: Path) -> Path:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from gppi_cli.report.canvas import COLOURS, MARKERS, heading, logarithmic, panels
+from gppi_cli.report.canvas import COLOURS, MARKERS, logarithmic, panels, strategy_label
 from gppi_cli.report.statistics import Table, shown_metrics
 from gppi_cli.report.tables import value_label
 from gppi_cli.store.result import Stored
@@ -17,7 +17,7 @@ def _look(index: int) -> dict[str, str]:
 
 def convergence(runs: Sequence[Stored]) -> Figure | None:
     """The policy increment, and the error where there is a reference, against the iteration."""
-    histories = [(heading(run).rsplit(", ", 1)[1], run.history.arrays) for run in runs if run.history.arrays]
+    histories = [(strategy_label(run), run.history.arrays) for run in runs if run.history.arrays]
     if not histories:
         return None
     field = "m" if "m" in histories[0][1] else "u"

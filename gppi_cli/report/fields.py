@@ -20,20 +20,24 @@ class View:
     """One array of a field. Views of a field with the same `scale` share their limits, across runs too."""
 
     field: str
-    title: str
+    role: str
     scale: str
     values: Array
+
+    @property
+    def title(self) -> str:
+        return self.role if self.field == "q" else f"{self.field}, {self.role}"
 
 
 def _views(run: Stored, field: str) -> list[View]:
     arrays, truth = run.root.arrays, run.reference.get(field)
     word = "recovered" if "V" in run.model.arrays else "given" if field == "V" else "computed"
-    views = [View(field, f"{field}, {word}", "value", arrays[field])]
+    views = [View(field, word, "value", arrays[field])]
     if truth is not None:
-        views.insert(0, View(field, f"{field}, reference", "value", truth))
-        views.append(View(field, f"{field}, absolute error", "error", np.abs(arrays[field] - truth)))
+        views.insert(0, View(field, "reference", "value", truth))
+        views.append(View(field, "absolute error", "error", np.abs(arrays[field] - truth)))
     if f"{field}_std" in arrays:
-        views.append(View(field, f"{field}, posterior std", "std", arrays[f"{field}_std"]))
+        views.append(View(field, "posterior std", "std", arrays[f"{field}_std"]))
     return views
 
 
@@ -50,7 +54,7 @@ class FieldFigures:
     def __init__(self, run: Stored, peers: Sequence[Stored]) -> None:
         self.run, self.peers = run, peers
         self.rows = [_views(run, field) for field in ("m", "u", "V") if field in run.root.arrays]
-        self.rows = [row for row in self.rows if not (row[0].title == "V, given" and not row[0].values.any())]
+        self.rows = [row for row in self.rows if not (row[0].role == "given" and not row[0].values.any())]
         self.rows.append(_policy_views(run))
 
     def __iter__(self) -> Iterator[tuple[str, Figure]]:
@@ -100,9 +104,9 @@ class FieldFigures:
         run, x = self.run, self.run.nodes[-1]
         low, high = self._limits(view)
         std, data = run.root.arrays.get(f"{view.field}_std"), None
-        colour = "black" if view.title.endswith("reference") else COLOURS[view.scale in ("error", "std")]
+        colour = "black" if view.role == "reference" else COLOURS[view.scale in ("error", "std")]
         panel.plot(x, view.values, color=colour, zorder=3)
-        if view.title.endswith("recovered"):
+        if view.role == "recovered":
             data = run.observations.get(view.field) or (run.observations.get("agents") if view.field == "m" else None)
             if std is not None:
                 band = view.values - 1.96 * std, view.values + 1.96 * std
@@ -144,7 +148,7 @@ class FieldFigures:
         if spatial and 1 / 3 < kept[0].length / kept[1].length < 3:
             panel.set_aspect("equal")
         q = run.root.arrays["q"]
-        flowing = view.field == "q" or (index and view.field == "m" and view.title.endswith(("computed", "recovered")))
+        flowing = view.field == "q" or (index and view.field == "m" and view.role in ("computed", "recovered"))
         if spatial and flowing and np.abs(q).max() > 0:
             rows, columns = (slice(len(nodes) // 24, None, max(1, len(nodes) // 12)) for nodes in (first, second))
             arrows = q[index][rows, columns]

@@ -53,6 +53,17 @@ def product_weights(weights: Sequence[Array]) -> Array:
     return mesh(weights).prod(axis=1)
 
 
+def composite_gauss(panels: int) -> tuple[Array, Array]:
+    """Nodes and weights on [0, 1], eight to a panel, which weigh kinks and narrow bumps well too."""
+    nodes, weights = np.polynomial.legendre.leggauss(8)
+    return ((np.arange(panels)[:, None] + (nodes + 1) / 2) / panels).ravel(), np.tile(weights, panels) / (2 * panels)
+
+
+def wrapped(axes: Axes, points: Array) -> Array:
+    """`points` (count, axes), each brought into the box along its periodic axes."""
+    return np.stack([axis.wrap(points[:, i]) for i, axis in enumerate(axes)], axis=1)
+
+
 def from_unit(axes: Axes, unit: Array) -> Array:
     """Map points (count, axes) of the unit cube into the box."""
     return np.array([a.low for a in axes]) + unit * np.array([a.length for a in axes])

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from gppi_cli.spec.document import Document, Key
-from gppi_cli.spec.domain import Array, Axes, coordinates, from_unit, mesh, product_weights
+from gppi_cli.spec.domain import Array, Axes, composite_gauss, coordinates, from_unit, mesh, product_weights
 from gppi_cli.spec.formula import Formula
 from gppi_cli.spec.problem import Problem
 
@@ -91,12 +91,9 @@ class Prober:
         problem, key = self.problem, ("problem", "initial_density")
         density = problem.initial_density
         lowest = self.check(key, density).min()
-        # Composite Gauss-Legendre, so that kinks and narrow bumps are weighed well too.
-        panels = {1: 2000, 2: 40, 3: 8}[len(problem.space)]
-        nodes, weights = np.polynomial.legendre.leggauss(8)
-        unit = ((np.arange(panels)[:, None] + (nodes + 1) / 2) / panels).ravel()
+        unit, shares = composite_gauss({1: 2000, 2: 40, 3: 8}[len(problem.space)])
         values = density.at(problem.space, from_unit(problem.space, mesh([unit] * len(problem.space))))
-        weights = product_weights([np.tile(weights, panels) / (2 * panels)] * len(problem.space))
+        weights = product_weights([shares] * len(problem.space))
         mass, lowest = float(weights @ values) * problem.volume, min(lowest, values.min())
         if lowest < -1e-12 * values.max() or not mass > 0:
             raise self.document.error(key, f"must not be negative, and needs some mass (its minimum is {lowest:.3g})")

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from gppi_cli.errors import InputError
 from gppi_cli.gp.series import Series
-from gppi_cli.spec.domain import Array, Axes, Axis
+from gppi_cli.spec.domain import Array, Axes, Axis, wrapped
 from gppi_cli.spec.problem import Problem
 from gppi_cli.store.container import Group, decode, decode_attributes
 
@@ -50,7 +50,7 @@ class Stored:
         """Each field at `points` (count, axes); q has the shape (count, dimension)."""
         from gppi_cli.problems.solution import controls_at
 
-        points = np.stack([axis.wrap(points[:, i]) for i, axis in enumerate(self.axes)], axis=1)
+        points = wrapped(self.axes, points)
         series = {name: Series(self.axes, values) for name, values in self.model.arrays.items()}
         values: dict[str, Array] = {name: series[name].at(points) for name in ("u", "m", "V") if name in series}
         if self.problem.cost:

@@ -4,7 +4,7 @@ import numpy as np
 
 from gppi_cli.problems.observed import Observed, observe_agents, observe_values
 from gppi_cli.problems.points import chosen_sites, stream
-from gppi_cli.spec.domain import Array, Axes, from_unit, mesh, product_weights
+from gppi_cli.spec.domain import Array, Axes, from_unit, mesh, product_weights, wrapped
 from gppi_cli.spec.load import Spec
 from gppi_cli.spec.measured import Measured
 from gppi_cli.spec.observations import box_widths, observed_axes, sources
@@ -50,7 +50,7 @@ def _box_means(axes: Axes, truth: Truth, name: str, centres: Array, widths: Arra
     total = np.zeros(len(centres))
     for node, weight in zip(mesh([n for n, _ in rules]), product_weights([w / 2 for _, w in rules]), strict=True):
         points = low + (high - low) * (node + 1) / 2
-        total += weight * truth.at(name)(np.stack([axis.wrap(points[:, i]) for i, axis in enumerate(axes)], axis=1))
+        total += weight * truth.at(name)(wrapped(axes, points))
     return total
 
 
