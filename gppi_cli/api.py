@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from gppi_cli.errors import InputError
-from gppi_cli.spec.load import Spec, build, load
+from gppi_cli.solver.spec import Spec, build, load
 from gppi_cli.store.files import check_writable
 from gppi_cli.store.result import Result, open_result
 
@@ -24,8 +24,8 @@ def solve(spec: Spec, strategy: str | None = None, out: str | os.PathLike[str] =
 
     A result that cannot be trusted is returned with its `status` set, and with a RuntimeWarning.
     """
-    from gppi_cli.study.machine import plan
-    from gppi_cli.study.run import run
+    from gppi_cli.solver.machine import plan
+    from gppi_cli.solver.run import run
 
     if strategy is not None:
         spec = build(spec.document.override([("solver.strategy", strategy)]), spec.folder, spec.name)

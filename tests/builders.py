@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 import yaml
 
+from gppi_cli.solver.run import run
+from gppi_cli.solver.spec import build, load
 from gppi_cli.spec.document import parse_document
-from gppi_cli.spec.load import build, load
 from gppi_cli.store.result import read
-from gppi_cli.study.run import run
 
 ROOT = Path(__file__).resolve().parent.parent
 GPPI = [sys.executable, "-m", "gppi_cli"]

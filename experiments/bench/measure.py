@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from gppi_cli.spec.load import Spec, load
-from gppi_cli.study.run import run
-from gppi_cli.study.truth import find_truth, relative_errors
+from gppi_cli.solver.run import run
+from gppi_cli.solver.spec import Spec, load
+from gppi_cli.solver.truth import find_truth, relative_errors
 
 ROOT = Path(__file__).resolve().parents[2]
 GPPI = [sys.executable, "-m", "gppi_cli"]

@@ -6,9 +6,9 @@ from measure import run_peer, solve, spec_of, timed
 
 from gppi_cli.reference.spectral import solve_spectral
 from gppi_cli.report.canvas import COLOURS, MARKERS, logarithmic, panels, save, style
-from gppi_cli.study.baseline import run_baseline
-from gppi_cli.study.machine import threads_for
-from gppi_cli.study.truth import relative_errors
+from gppi_cli.solver.machine import threads_for
+from gppi_cli.solver.truth import relative_errors
+from gppi_cli.sweep.baseline import run_baseline
 
 Point = tuple[float, float]
 

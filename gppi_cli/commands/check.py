@@ -19,10 +19,10 @@ def check(
 ) -> None:
     """Validate specs, and print their equations, sizes and memory."""
     from gppi_cli.report.equations import describe
+    from gppi_cli.solver.machine import plan
+    from gppi_cli.solver.spec import load
     from gppi_cli.spec.document import parse_override
-    from gppi_cli.spec.load import load
     from gppi_cli.spec.schema import json_schema
-    from gppi_cli.study.machine import plan
 
     if schema:
         print(json.dumps(json_schema(), indent=1))

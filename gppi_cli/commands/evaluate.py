@@ -17,8 +17,8 @@ def evaluate(
     """Print CSV: the coordinates, then each field, at any points."""
     import numpy as np
 
-    from gppi_cli.spec.measured import confine
-    from gppi_cli.spec.table import read_table
+    from gppi_cli.data.measured import confine
+    from gppi_cli.data.table import read_table
     from gppi_cli.store.result import read
 
     stored = read(result)

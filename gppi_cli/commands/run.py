@@ -23,10 +23,10 @@ def run(
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object a line for each solve.")] = False,
 ) -> None:
     """Solve specs, and write OUT/<name>/<strategy>.h5."""
+    from gppi_cli.solver.machine import plan
+    from gppi_cli.solver.spec import Spec, load
     from gppi_cli.spec.document import parse_override
-    from gppi_cli.spec.load import Spec, load
     from gppi_cli.store.files import check_writable
-    from gppi_cli.study.machine import plan
 
     changes = [parse_override(text) for text in overrides or []]
     if strategy:
@@ -41,8 +41,8 @@ def run(
         loaded[spec.name.casefold()] = spec
 
     from gppi_cli.report.summary import summary_rows
-    from gppi_cli.study.run import Interrupted
-    from gppi_cli.study.run import run as solve
+    from gppi_cli.solver.run import Interrupted
+    from gppi_cli.solver.run import run as solve
 
     trusted = True
     for spec in loaded.values():

@@ -20,10 +20,10 @@ def sweep(
     """Run a study, or resume it, and write its tables to OUT/<study>/."""
     from gppi_cli.report.statistics import summarise
     from gppi_cli.report.tables import rows_of, write_tables
-    from gppi_cli.spec.study import load_study
     from gppi_cli.store.files import check_writable
-    from gppi_cli.study.sweep import run_sweep
-    from gppi_cli.study.workers import workers
+    from gppi_cli.sweep.runs import run_sweep
+    from gppi_cli.sweep.study import load_study
+    from gppi_cli.sweep.workers import workers
 
     loaded = load_study(study, only or [], seeds)
     folder = out / loaded.name

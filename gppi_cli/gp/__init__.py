@@ -1,1 +1,1 @@
-"""Bases, fields and conditioning. Knows nothing of control or games."""
+"""The Gaussian process engine: bases, conditioning, the equations' rows, and the paper's strategies."""

@@ -9,7 +9,7 @@ import numpy as np
 from gppi_cli.gp import functions
 from gppi_cli.gp.kernels import CUTOFF, Spectrum
 from gppi_cli.gp.series import Series, transform
-from gppi_cli.spec.domain import Array, Axes
+from gppi_cli.model.domain import Array, Axes
 
 _BLOCK = 2**15  # entries computed at a time, so that temporaries stay in the cache
 

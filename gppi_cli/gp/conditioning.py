@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from gppi_cli.spec.domain import Array
+from gppi_cli.model.domain import Array
 
 # Cholesky squares the condition number. While the equilibrated R is better conditioned than this,
 # iterative refinement repairs that; beyond it QR is used, at two to three times the cost.

@@ -11,7 +11,7 @@ import numpy as np
 from gppi_cli.gp import functions
 from gppi_cli.gp.basis import Basis
 from gppi_cli.gp.series import Series, transform
-from gppi_cli.spec.domain import Array, Axes, Axis, composite_gauss, mesh
+from gppi_cli.model.domain import Array, Axes, Axis, composite_gauss, mesh
 
 
 class Convolution:

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import legendre
 
-from gppi_cli.spec.domain import Array, Axis
+from gppi_cli.model.domain import Array, Axis
 
 
 def count_for(axis: Axis, order: int) -> int:

@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from gppi_cli.gp import functions
-from gppi_cli.spec.domain import Array, Axis
+from gppi_cli.model.domain import Array, Axis
 
 # Eigenfunctions whose variance is below this share of the largest are left out.
 CUTOFF = 1e-13

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gppi_cli.gp import functions
-from gppi_cli.spec.domain import Array, Axes, mesh, product_weights
+from gppi_cli.model.domain import Array, Axes, mesh, product_weights
 
 _CHUNK = 4096
 

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
+from gppi_cli.model.domain import Array, Axis, mesh
+from gppi_cli.model.problem import Problem
 from gppi_cli.reference.hamiltonian import Hamiltonian, convolution_matrices
-from gppi_cli.spec.domain import Array, Axis, mesh
-from gppi_cli.spec.problem import Problem
 
 
 @dataclass(frozen=True)

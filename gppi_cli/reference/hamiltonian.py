@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from gppi_cli.spec.domain import Array, coordinates, mesh
-from gppi_cli.spec.problem import Problem
+from gppi_cli.model.domain import Array, coordinates, mesh
+from gppi_cli.model.problem import Problem
 
 Objective = Callable[[Array], Array]  # (..., points, dimension) -> (..., points)
 

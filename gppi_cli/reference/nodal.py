@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial import Legendre, chebyshev
 
-from gppi_cli.spec.domain import Array, Axis
+from gppi_cli.model.domain import Array, Axis
 
 
 def along(matrix: Array, values: Array, position: int) -> Array:

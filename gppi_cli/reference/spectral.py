@@ -6,10 +6,10 @@ from functools import lru_cache
 
 import numpy as np
 
+from gppi_cli.model.domain import Array
+from gppi_cli.model.problem import Problem
 from gppi_cli.reference.nodal import Line, Nodal
 from gppi_cli.reference.system import System
-from gppi_cli.spec.domain import Array
-from gppi_cli.spec.problem import Problem
 
 
 @dataclass(frozen=True)

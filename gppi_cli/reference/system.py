@@ -12,10 +12,10 @@ from functools import reduce
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
+from gppi_cli.model.domain import Array, mesh
+from gppi_cli.model.problem import Problem
 from gppi_cli.reference.hamiltonian import Hamiltonian, convolution_matrices
 from gppi_cli.reference.nodal import Line, along
-from gppi_cli.spec.domain import Array, mesh
-from gppi_cli.spec.problem import Problem
 
 Operator = Callable[[Array], Array]
 

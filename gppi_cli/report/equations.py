@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from gppi_cli.problems.resolution import Resolution
-from gppi_cli.spec.load import Spec
+from gppi_cli.gp.resolution import Resolution
+from gppi_cli.model.problem import Problem
+from gppi_cli.solver.spec import Spec
 from gppi_cli.spec.observations import sources
-from gppi_cli.spec.problem import Problem
 
 
 def describe(spec: Spec, resolution: Resolution, memory: float) -> Iterator[str]:

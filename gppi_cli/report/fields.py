@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from gppi_cli.model.domain import Array
 from gppi_cli.report.canvas import COLOURS, heading, panels
-from gppi_cli.spec.domain import Array
 from gppi_cli.store.result import Stored
 
 _MAPS = {"value": "viridis", "error": "magma", "std": "cividis", "signed": "PuOr_r"}

@@ -1,1 +1,1 @@
-"""YAML, formulas and data tables in; validated, frozen values out. Nothing here imports JAX."""
+"""YAML and formulas in; a checked model out. Nothing here imports JAX."""

@@ -1,15 +1,10 @@
-"""Checks the `observations` of a spec against its problem, and reads their files."""
-
-from dataclasses import replace
-from pathlib import Path
+"""Checks the `observations` of a spec against its problem."""
 
 import numpy as np
 
-from gppi_cli.errors import InputError
+from gppi_cli.model.domain import Axes
+from gppi_cli.model.problem import Problem
 from gppi_cli.spec.document import Document
-from gppi_cli.spec.domain import Axes
-from gppi_cli.spec.measured import Measured, read_measured
-from gppi_cli.spec.problem import Problem
 from gppi_cli.spec.schema import AgentsSection, Settings, ValuesSection
 
 
@@ -27,16 +22,12 @@ def observed_axes(problem: Problem, name: str) -> Axes:
     return problem.space if name == "V" and not problem.cost_is_timed else problem.axes
 
 
-def read_observations(
-    document: Document, settings: Settings, problem: Problem, folder: Path, warnings: list[str]
-) -> dict[str, Measured]:
-    """The measured observations, after checking all of them."""
+def check_observations(document: Document, settings: Settings, problem: Problem) -> None:
     given = sources(settings)
     if problem.inverse and not given:
         raise document.error(("problem", "cost"), "is unknown, but there are no data; add observations")
     if given and not problem.inverse:
         raise document.error(("observations",), "are used only to recover a cost; set cost: unknown or remove them")
-    measured = {}
     for name, source in given.items():
         key, axes = ("observations", name), observed_axes(problem, name)
         if observed_field(name) not in problem.fields:
@@ -49,14 +40,6 @@ def read_observations(
             raise document.error((*key, "times"), "is only for synthetic agents in a kind with time; remove it")
         elif source.times is not None and axes[0].outside(np.array(source.times)).any():
             raise document.error((*key, "times"), f"must lie in the time interval [0, {axes[0].high:g}]")
-        if source.file is not None:
-            try:
-                measured[name] = read_measured(folder / source.file, name, axes, warnings)
-            except InputError as error:
-                raise document.error((*key, "file"), str(error)) from None
-            if isinstance(source, ValuesSection):
-                measured[name] = _complete(document, name, source, axes, measured[name], warnings)
-    return measured
 
 
 def _check_values(document: Document, name: str, source: ValuesSection, axes: Axes, interior: int | None) -> None:
@@ -73,20 +56,6 @@ def _check_values(document: Document, name: str, source: ValuesSection, axes: Ax
     for axis_name, width in (source.box or {}).items():
         if width > lengths.get(axis_name, 0):
             raise document.error((*key, "box", axis_name), f"must be an axis of {name}, and no wider than that axis")
-
-
-def _complete(
-    document: Document, name: str, source: ValuesSection, axes: Axes, data: Measured, warnings: list[str]
-) -> Measured:
-    """The table with the widths that the spec adds to it."""
-    key = ("observations", name)
-    if data.std is not None and (source.noise not in (None, "auto") or source.relative_noise is not None):
-        warnings.append(f"{document.place(key)}: the table's std column is used in place of the stated noise")
-    if not source.box:
-        return data
-    if data.widths.any():
-        raise document.error((*key, "box"), "the table already gives the ends of its boxes; remove it")
-    return replace(data, widths=data.widths + box_widths(source, axes))
 
 
 def box_widths(source: ValuesSection, axes: Axes) -> list[float]:

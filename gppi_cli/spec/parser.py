@@ -9,7 +9,7 @@ from functools import reduce
 import numpy as np
 
 from gppi_cli.errors import suggest
-from gppi_cli.spec.formula import Formula, Node, interpret
+from gppi_cli.model.formula import Formula, Node, interpret
 
 MAX_LENGTH = 20_000
 MAX_DEPTH = 200

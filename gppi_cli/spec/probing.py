@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from gppi_cli.model.domain import Array, Axes, composite_gauss, coordinates, from_unit, mesh, product_weights
+from gppi_cli.model.formula import Formula
+from gppi_cli.model.problem import Problem
 from gppi_cli.spec.document import Document, Key
-from gppi_cli.spec.domain import Array, Axes, composite_gauss, coordinates, from_unit, mesh, product_weights
-from gppi_cli.spec.formula import Formula
-from gppi_cli.spec.problem import Problem
 
 _SAMPLES = 256
 

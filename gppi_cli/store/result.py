@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 
 from gppi_cli.errors import InputError
 from gppi_cli.gp.series import Series
-from gppi_cli.spec.domain import Array, Axes, Axis, wrapped
-from gppi_cli.spec.problem import Problem
+from gppi_cli.model.domain import Array, Axes, Axis, wrapped
+from gppi_cli.model.problem import Problem
 from gppi_cli.store.container import Group, decode, decode_attributes
 
 FORMAT_VERSION = 1
@@ -40,15 +40,15 @@ class Stored:
     @cached_property
     def problem(self) -> Problem:
         from gppi_cli.spec.document import parse_document
-        from gppi_cli.spec.load import equations
         from gppi_cli.spec.schema import Settings, validate
+        from gppi_cli.spec.statement import equations
 
         document = parse_document(self.attributes["spec"], f"{self.path} (its spec)")
         return equations(document, validate(Settings, document))[1]
 
     def evaluate(self, points: Array) -> dict[str, Array]:
         """Each field at `points` (count, axes); q has the shape (count, dimension)."""
-        from gppi_cli.problems.solution import controls_at
+        from gppi_cli.gp.solution import controls_at
 
         points = wrapped(self.axes, points)
         series = {name: Series(self.axes, values) for name, values in self.model.arrays.items()}

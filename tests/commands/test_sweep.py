@@ -12,7 +12,7 @@ from builders import GPPI, STATIONARY, gppi, write_spec
 from distributed import LocalCluster
 
 from gppi_cli.errors import InputError
-from gppi_cli.spec.study import load_study
+from gppi_cli.sweep.study import load_study
 
 
 def write_study(values=(1e-3, 1e-2), key="observations.m.noise", seeds=3, **table):

@@ -7,7 +7,7 @@ from gppi_cli.gp.basis import Basis
 from gppi_cli.gp.convolution import Convolution
 from gppi_cli.gp.kernels import paper_kernel
 from gppi_cli.gp.series import expand
-from gppi_cli.spec.domain import Axis, from_unit
+from gppi_cli.model.domain import Axis, from_unit
 
 TIME, RING, WALLED = Axis("t", 0, 2, False), Axis("x", -1, 2, True), Axis("y", 1, 3, False)
 

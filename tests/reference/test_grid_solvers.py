@@ -5,7 +5,7 @@ import pytest
 from builders import HJB, STATIONARY, TIMED, config, distance, make_spec
 
 from gppi_cli.reference.spectral import solve_spectral
-from gppi_cli.study.baseline import run_baseline
+from gppi_cli.sweep.baseline import run_baseline
 
 
 def forward(name):

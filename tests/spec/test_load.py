@@ -7,10 +7,10 @@ import yaml
 from builders import HJB, ROOT, SQUARE, STATIONARY, TIMED, make_spec
 
 from gppi_cli.errors import InputError
+from gppi_cli.solver.machine import plan
+from gppi_cli.solver.spec import load
 from gppi_cli.spec.document import parse_override
-from gppi_cli.spec.load import load
 from gppi_cli.spec.schema import json_schema
-from gppi_cli.study.machine import plan
 
 TEXT = "name: no\nproblem:\n  kind: stationary_mfg  # é\n  domain: {x: [0, 2*pi]}\n  viscosity: 1e-3\n  cost: sin(x)\n"
 UNKNOWN = STATIONARY | {"cost": "unknown"}

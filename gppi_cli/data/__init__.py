@@ -1,0 +1,1 @@
+"""Tables in; observations and their noise out."""

@@ -1,0 +1,1 @@
+"""The linear rows that each half step conditions on."""

@@ -1,0 +1,202 @@
+"""The bases and the numbers of points for a spec at a level of resolution. Needs neither JAX nor scipy."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from gppi_cli.gp import functions
+from gppi_cli.gp.basis import Basis
+from gppi_cli.gp.kernels import CONSTANT, CUTOFF, Spectrum, band_kernel, paper_kernel
+from gppi_cli.gp.points import grid_side
+from gppi_cli.gp.series import expand
+from gppi_cli.model.domain import Axis
+from gppi_cli.model.problem import Problem
+from gppi_cli.spec.schema import CollocationSection, Prior, PriorsSection, ScalarPrior, SolverSection
+
+# The highest wavenumber or degree along each axis, for the fields whose prior leaves it open.
+Level = tuple[int, ...]
+
+_MAX_ORDER = 400
+
+
+@dataclass(frozen=True)
+class Design:
+    """All that the solver is told about a spec, besides the data. The reference is not part of it."""
+
+    problem: Problem
+    collocation: CollocationSection
+    priors: PriorsSection
+    solver: SolverSection
+    seed: int
+
+    @property
+    def nugget(self) -> float:
+        """The slack on exact rows. With data it must be wider, or truncation error would outweigh them."""
+        return self.solver.nugget or (1e-4 if self.problem.inverse else 1e-7)
+
+    def prior(self, field: str) -> ScalarPrior | None:
+        if field == "q":
+            return self.priors.q or self.priors.u
+        return getattr(self.priors, "lambda_" if field == "lambda" else field)
+
+    def varies(self, field: str, axis: Axis) -> bool:
+        return field != "lambda" and (field != "V" or axis.name != "t" or self.problem.cost_is_timed)
+
+    def scale(self, field: str, axis: Axis) -> float | None:
+        """The length or time scale that the spec gives the field along the axis."""
+        prior = self.prior(field)
+        if not isinstance(prior, Prior):
+            return None
+        scale = prior.time_scale if axis.name == "t" else prior.length_scale
+        if isinstance(scale, dict):
+            return next((value for name, value in scale.items() if name == axis.name), None)
+        return None if isinstance(scale, str) else scale
+
+    def amplitude(self, field: str) -> float | None:
+        """The paper's alpha |f|^2 is a prior of variance 1 / (2 alpha)."""
+        prior = self.prior(field)
+        return None if prior is None or isinstance(prior.weight, str) else (2 * prior.weight) ** -0.5
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        """The fields that have a basis: the unknowns and, in a game, the interpolant of the drift."""
+        return self.problem.fields + ("q",) * ("m" in self.problem.fields)
+
+    def is_open(self, axis: Axis, *fields: str) -> bool:
+        """Whether refinement along the axis changes the basis of any field, or of any of `fields`."""
+        return any(self.varies(field, axis) and self.scale(field, axis) is None for field in fields or self.fields)
+
+    @property
+    def is_constrained(self) -> bool:
+        """Whether the spec chose something that could make successive levels agree on a wrong answer."""
+        chosen = self.collocation.interior or self.solver.nugget or any(prior for _, prior in self.priors)
+        return bool(chosen or (self.solver.tolerance or 0) > 1e-4)
+
+    @property
+    def refinable(self) -> bool:
+        return any(map(self.is_open, self.problem.axes))
+
+
+class Resolution:
+    def __init__(self, design: Design, level: Level) -> None:
+        self.design, self.level = design, level
+
+    @cached_property
+    def bases(self) -> dict[str, Basis]:
+        return {field: self._basis(field) for field in self.design.fields}
+
+    def _basis(self, field: str) -> Basis:
+        design, axes = self.design, self.design.problem.axes
+        chosen = [bool(design.scale(field, axis)) for axis in axes if design.varies(field, axis)]
+        # Functions that the nugget would drown are left out, except in time, where layers need them all.
+        cutoff = min(max(design.nugget**2 / 100, CUTOFF), 1e-10) if all(chosen) and not design.problem.timed else CUTOFF
+        spectra = [self._spectrum(field, axis, order, cutoff) for axis, order in zip(axes, self.level, strict=True)]
+        # Where the equations alone settle a field, its prior is made too wide to pull on it.
+        wide = 1e10 * design.nugget * max(1.0, max(axis.length for axis in axes)) ** 2
+        return Basis(axes, spectra, design.amplitude(field) or (1e6 * design.nugget if any(chosen) else wide), cutoff)
+
+    def _spectrum(self, field: str, axis: Axis, order: int, cutoff: float) -> Spectrum:
+        scale = self.design.scale(field, axis)
+        if not self.design.varies(field, axis):
+            return CONSTANT
+        if scale is None:
+            return band_kernel(axis, order)
+        spectrum = paper_kernel(axis, scale, cutoff)
+        return spectrum.marginal() if field == "V" else spectrum  # problems.cost restores the correlations
+
+    @property
+    def size(self) -> int:
+        """The most functions in any one field."""
+        return max(basis.size for basis in self.bases.values())
+
+    @property
+    def open_size(self) -> int:
+        """The same, among the fields that refinement can change."""
+        design = self.design
+        return max((b.size for f, b in self.bases.items() if any(design.is_open(a, f) for a in b.axes)), default=0)
+
+    def most_products(self) -> int:
+        """A bound on `size` that is cheap to find even when the bases would not fit in memory."""
+        pairs = list(zip(self.design.problem.axes, self.level, strict=True))
+        return max(math.prod(self._spectrum(f, *pair, CUTOFF).count for pair in pairs) for f in self.design.fields)
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        """The most functions that any field but V has along each axis."""
+        return tuple(np.max([basis.shape for field, basis in self.bases.items() if field != "V"], axis=0).tolist())
+
+    @property
+    def grid(self) -> list[int]:
+        """Automatic points per axis. With more axes, the corners that the basis leaves out oversample it."""
+        factor = {1: 1.5, 2: 1.15}.get(len(self.shape), 1.0)
+        counts = np.max([basis.shape for basis in self.bases.values()], axis=0)
+        return [math.ceil(factor * count) + 1 for count in counts]
+
+    @property
+    def points(self) -> int:
+        chosen = self.design.collocation
+        return max(chosen.interior or math.prod(self.grid), chosen.fokker_planck or 0)
+
+    def memory(self, joint: bool) -> float:
+        """An estimate of the peak in bytes: the tables of the bases, the matrices and their factors."""
+        problem = self.design.problem
+        sizes = [self.bases[field].size for field in problem.fields]
+        distinct = {basis.size for field, basis in self.bases.items() if field != "V"}
+        columns = (len(problem.space) + 2 + len(problem.kernels)) * sum(distinct) + self.size + 3 * sum(sizes)
+        columns += joint * (2 * sum(sizes) + 4 * len(problem.space) * self.size)
+        return 3.5e8 + 8 * (1.2 * self.points * columns + 3 * sum(sizes) ** 2)
+
+    def shortage(self, joint: bool, memory: float) -> str | None:
+        """Why automatic refinement may not use this resolution, if it may not."""
+        design, chosen = self.design, self.design.collocation
+        limit = design.solver.max_basis or (2200 if joint else 4500)
+        if self.open_size > limit:
+            return f"a basis of more than {limit} functions (raise solver.max_basis)"
+        if max(self.level) > _MAX_ORDER:
+            return f"more than {_MAX_ORDER} modes along an axis (smooth the formulas or raise the viscosity)"
+        if self.memory(joint) > memory:
+            return f"{self.memory(joint) / 1e9:.1f} GB of memory"
+        if chosen.interior:
+            count = min(chosen.interior, chosen.fokker_planck or chosen.interior)
+            room = grid_side(count, len(self.shape))
+            if max(self.shape) > room if chosen.layout == "grid" else 1.6 * self.open_size > count:
+                return f"more than {count} collocation points (raise collocation.interior, or remove it)"
+        return None
+
+
+def first_level(design: Design, joint: bool, memory: float) -> Level:
+    """A level that roughly resolves the problem's own formulas, and leaves room to refine."""
+    problem = design.problem
+    axes, crowded = problem.axes, len(problem.axes) > 2
+    least = [(4 if crowded else 6) if axis.periodic else (7 if crowded and axis.is_wall else 12) for axis in axes]
+    level = np.array(least) * (2 if len(axes) == 1 else 1)
+    shape = [{1: 257, 2: 63}.get(len(axes), 19)] * len(axes)
+    for formula, smoothing in ((problem.cost, 1), (problem.initial_density, 0), (problem.terminal_cost, 0)):
+        if formula and formula.names and "m" not in "".join(formula.names):
+            series = expand(axes, partial(formula.at, axes), shape, formula.names)
+            level = np.maximum(level, _orders_needed(axes, series.coefficients, smoothing))
+    cap = design.solver.max_basis or math.inf
+    while level.max() > 1:
+        resolution = Resolution(design, tuple(level.tolist()))
+        if not design.refinable or not (
+            resolution.shortage(joint, memory) or resolution.open_size > min(1500, cap / 2)
+        ):
+            break
+        level = np.maximum(1, np.minimum(level - 1, np.round(0.9 * level))).astype(int)
+    return tuple(level.tolist())
+
+
+def _orders_needed(axes: Sequence[Axis], coefficients: np.ndarray, smoothing: int) -> list[int]:
+    """Per axis, the order past which less than 1% is left, once divided by order^smoothing."""
+    energy = np.nan_to_num(coefficients) ** 2
+    energy.flat[0] = 0.0
+    needed = []
+    for i, axis in enumerate(axes):
+        orders = functions.orders(axis, energy.shape[i])
+        along = energy.sum(axis=tuple(j for j in range(len(axes)) if j != i)) / np.maximum(orders, 1) ** (2 * smoothing)
+        tail = np.cumsum(along[::-1])[::-1]
+        needed.append(int(1.25 * orders[tail > 1e-4 * tail[0] + 1e-26].max(initial=0)) + 1)
+    return needed

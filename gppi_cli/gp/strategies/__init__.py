@@ -1,0 +1,1 @@
+"""The one loop, and the strategies that step it. They know no unknown by name."""

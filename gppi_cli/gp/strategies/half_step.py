@@ -1,0 +1,51 @@
+"""One half step of the paper: an equation's fields, conditioned on its rows and their data."""
+
+from functools import cached_property
+
+import numpy as np
+
+from gppi_cli.gp.conditioning import Factor
+from gppi_cli.gp.discretisation import Discretisation
+from gppi_cli.gp.equations.system import Equation
+from gppi_cli.gp.rows import Change, Rows, State, Term, assemble, layout, spans
+from gppi_cli.model.domain import Array
+
+
+class HalfStep:
+    """`weights` minimise |A w - b|^2 + |w / std|^2, with A and b frozen at `state`."""
+
+    def __init__(self, d: Discretisation, equation: Equation, state: State) -> None:
+        names = equation.unknowns(d)
+        self.blocks = equation.rows(d, state)
+        for name, data in d.data.items():
+            if data.observed.field in names:
+                weight = np.full(len(data.rows), 1 / state.tuning.noise.get(name, 1.0))
+                self.blocks.append(Rows([Term(data.observed.field, data.rows[:, :-1])], data.rows[:, -1], weight))
+        self.columns, self.spans = layout({name: d.bases[name].size for name in names}), spans(self.blocks)
+        self.factor = Factor(assemble(self.blocks, self.columns), np.concatenate([d.bases[n].std for n in names]))
+        self.target = np.concatenate([rows.weight * rows.target for rows in self.blocks])
+        self.solution = self.factor.mean(self.target)
+        self.weights = self._split(self.solution)
+
+    def _split(self, vector: Array) -> dict[str, Array]:
+        return {name: vector[span] for name, span in self.columns.items()}
+
+    @cached_property
+    def _at_solution(self) -> tuple[Array, list[list[Array]]]:
+        residual = self.target - self.factor.matrix @ self.solution
+        return residual, [rows.moving_values(self.weights) for rows in self.blocks]
+
+    def tangent(self, change: Change) -> dict[str, Array]:
+        """The change (size, 1) of `weights`, for one direction.
+
+        Differentiating A'(b - A w) = w / std^2 gives R'R dw = dA' r + A'(db - dA w), which reuses the factor.
+        """
+        residual, values = self._at_solution
+        pull, push = np.zeros(len(self.solution)), np.zeros(len(residual))
+        for rows, span, at in zip(self.blocks, self.spans, values, strict=True):
+            tangent = rows.tangent(change)
+            if (moved := rows.residual_change(tangent, at)) is not None:
+                push[span] = moved[:, 0]
+            for term, coefficient in zip(rows.moving, tangent[0], strict=False):
+                pull[self.columns[term.field]] += (rows.weight * residual[span] * coefficient[:, 0]) @ term.table
+        return self._split(self.factor.mean(push, pull * self.factor.std**2, rough=True)[:, None])

@@ -1,0 +1,98 @@
+"""The loop that owns stopping. A strategy only takes steps."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gppi_cli.gp.discretisation import Discretisation
+from gppi_cli.gp.rows import State
+
+# A Newton iteration that has not halved its increment in this many steps is better served by continuation.
+_PATIENCE = 9
+
+
+@dataclass(frozen=True)
+class Step:
+    """`increment` is the L2 norm of the policy's full increment, of which `length` was taken."""
+
+    state: State
+    increment: float
+    length: float
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """Stop on a policy increment below `absolute` if it is given, and else below `relative` times the policy."""
+
+    absolute: float | None
+    relative: float
+
+    def met(self, d: Discretisation, old: State, new: State) -> bool:
+        increment = d.policy_norm(new.policy - old.policy)
+        speed = d.rate * min(axis.length for axis in d.problem.space)
+        floor = 1e-9 * d.policy_norm(np.full_like(new.policy, speed))
+        # The policy can stand still while the fields are yet to follow, as in a first step from a flat start.
+        settled = relative_change(d, old, new) < max(0.02, self.absolute or 0.0)
+        return settled and increment < (self.absolute or self.relative * d.policy_norm(new.policy) + floor)
+
+
+class Strategy(ABC):
+    """Raises FloatingPointError from `step` when it can find no step to take."""
+
+    #: Whether it converges fast enough from nearby to drive refinement and continuation.
+    is_newton = True
+    #: Whether it factorises all equations together, which takes more memory for the same basis.
+    is_coupled = False
+    #: Whether it chooses the prior of V and the noise as it goes.
+    tunes = False
+
+    def __init__(self, discretisation: Discretisation, tolerance: Tolerance) -> None:
+        self.d, self.tolerance = discretisation, tolerance
+
+    @abstractmethod
+    def step(self, state: State) -> Step: ...
+
+
+def relative_change(d: Discretisation, old: State, new: State) -> float:
+    """The largest relative change of u or m."""
+    changes = []
+    for name in new.weights.keys() & {"u", "m"}:
+        a, b = old.weights[name], new.weights[name]
+        floor = 1e-6 * float(d.viscosity(d.interior.points[:1])[0]) * (name == "u")
+        changes.append(float(np.linalg.norm(b - a) / (max(np.linalg.norm(a), np.linalg.norm(b)) + floor)))
+    return max(changes)
+
+
+@dataclass(frozen=True)
+class Ending:
+    """The last iterate, and why it is not converged if it is not."""
+
+    state: State
+    failure: str | None
+
+
+def iterate(strategy: Strategy, state: State, limit: int, observe: Callable[[Step], None]) -> Ending:
+    failure, increments = "the iterations ran out", []
+    for _ in range(limit):
+        try:
+            with np.errstate(over="ignore", invalid="ignore"):
+                step = strategy.step(state)
+        except FloatingPointError as error:
+            return Ending(state, str(error))
+        observe(step)
+        previous, state = state, step.state
+        if strategy.tolerance.met(strategy.d, previous, blend(previous, state, 1 / step.length)):
+            return Ending(state, None)
+        failure = f"the policy increment was still {step.increment:.1e}"
+        increments.append(step.increment)
+        if strategy.is_newton and len(increments) > _PATIENCE and min(increments) > min(increments[:-_PATIENCE]) / 2:
+            break
+    return Ending(state, failure)
+
+
+def blend(start: State, end: State, share: float) -> State:
+    """The state at `share` of the way from `start` to `end`."""
+    weights = {name: w + share * (end.weights[name] - w) for name, w in start.weights.items()}
+    return State(weights, start.policy + share * (end.policy - start.policy), end.tuning)

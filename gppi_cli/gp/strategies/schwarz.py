@@ -1,0 +1,97 @@
+"""GPPI-AS, the paper's Algorithm 1: Newton's method on Phi(w) = w - L(w), where L is the half steps."""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from gppi_cli.gp.discretisation import Discretisation
+from gppi_cli.gp.equations.system import equations
+from gppi_cli.gp.rows import Change, State
+from gppi_cli.gp.strategies.gppi import sweep
+from gppi_cli.gp.strategies.half_step import HalfStep
+from gppi_cli.gp.strategies.loop import Step, Strategy, Tolerance, blend
+from gppi_cli.model.domain import Array
+
+
+class Linearisation:
+    """L and its derivative at one iterate. `gaps` and `policy_gap` are the parts of -Phi."""
+
+    def __init__(self, d: Discretisation, state: State) -> None:
+        self.d, self.state = d, state
+        self.improvement = d.improve(state.weights)
+        self.half_steps = [HalfStep(d, equation, state) for equation in equations(d)]
+        self.gaps = {name: w - state.weights[name] for half in self.half_steps for name, w in half.weights.items()}
+        self.policy_gap = self.improvement.policy - state.policy
+
+    def merit(self) -> float:
+        """|Phi|, with u and the policy scaled to the change of log m that they cause."""
+        d = self.d
+        viscosity = float(d.viscosity(d.interior.points).mean())
+        sizes = [np.linalg.norm(self.gaps["u"]) / viscosity, d.problem.volume * np.linalg.norm(self.gaps.get("m", 0.0))]
+        speed = np.sqrt(d.interior.shares @ np.sum(self.policy_gap[:, : len(d.space)] ** 2, axis=1))
+        return math.hypot(*sizes, speed / math.sqrt(viscosity * d.rate))
+
+    def _respond(self, policy: Array | None, with_gaps: bool) -> tuple[dict[str, Array], Array]:
+        """Eliminate the fields: their Newton increments for a policy increment, and the policy's response."""
+        moved: dict[str, Array] = {}
+        for half in self.half_steps:
+            for name, change in half.tangent(Change(dict(moved), policy)).items():
+                moved[name] = change + self.gaps[name][:, None] if with_gaps else change
+        response = self.improvement.tangent(Change(moved))
+        assert response is not None
+        return moved, response
+
+    def newton(self, accuracy: float, enough: float = 0.0) -> State:
+        """w + dw with Phi'(w) dw = -Phi(w), by GMRES on the policy alone.
+
+        It stops at the relative residual `accuracy`, or at a residual whose L2 norm is about `enough`.
+        """
+        shape = (*self.policy_gap.shape, 1)
+
+        def product(vector: Array) -> Array:
+            return vector - self._respond(vector.reshape(shape), with_gaps=False)[1].ravel()
+
+        target = self.policy_gap.ravel() + self._respond(None, with_gaps=True)[1].ravel()
+        if not np.isfinite(target @ target):
+            raise FloatingPointError("the iterates grew without bound")
+        operator = LinearOperator((len(target),) * 2, product, dtype=float)
+        enough *= math.sqrt(target.size) / self.d.policy_norm(np.ones_like(self.policy_gap))
+        increment = gmres(operator, target, rtol=accuracy, atol=enough, restart=150, maxiter=1)[0]
+        increment = (increment if increment.any() else target).reshape(shape)  # below `enough`, GMRES returns 0
+        moved = self._respond(increment, with_gaps=True)[0]
+        weights = {name: w + moved[name][:, 0] for name, w in self.state.weights.items()}
+        return State(weights, self.state.policy + increment[:, :, 0], self.state.tuning)
+
+
+class SchwarzNewton(Strategy):
+    """The step is halved until |Phi| falls below its recent values; failing that, one GPPI sweep is taken."""
+
+    def __init__(self, discretisation: Discretisation, tolerance: Tolerance) -> None:
+        super().__init__(discretisation, tolerance)
+        self.ahead: Linearisation | None = None
+        self.merits: list[float] = []
+        self.sweeps = 0
+
+    def step(self, state: State) -> Step:
+        d = self.d
+        here = self.ahead or Linearisation(d, state)
+        self.ahead = None
+        self.merits.append(here.merit())
+        target = here.newton(accuracy=1e-3 if self.merits[1:] else 1e-2, enough=1e-3 * (self.tolerance.absolute or 0.0))
+        del here  # its factors are as large as those about to be made
+        increment = d.policy_norm(target.policy - state.policy)
+        if self.tolerance.met(d, state, target):
+            return Step(target, increment, 1.0)
+        for length in 0.5 ** np.arange(6):
+            with suppress(FloatingPointError):
+                self.ahead = Linearisation(d, blend(state, target, length))
+                if self.ahead.merit() < (1 - 0.1 * length) * max(self.merits[-2:]):
+                    return Step(self.ahead.state, increment, float(length))
+                self.ahead = None
+        self.sweeps += 1
+        if self.sweeps > 2:
+            raise FloatingPointError("no step along the Newton direction made progress")
+        self.merits.clear()
+        return sweep(d, state, 0.5)

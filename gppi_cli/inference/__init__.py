@@ -1,0 +1,1 @@
+"""The evidence, the posterior and the checks of a fit."""

@@ -1,0 +1,1 @@
+"""The controlled diffusion: axes, boundaries, controls and populations. It knows no discretisation."""

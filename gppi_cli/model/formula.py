@@ -1,0 +1,87 @@
+"""Formulas as trees of whitelisted operations, interpreted with numpy or jax.numpy."""
+
+import operator
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+
+from gppi_cli.model.domain import Array, Axes, coordinates
+
+# A number, a variable's name, or (operation, *operands).
+Node = float | str | tuple[Any, ...]
+
+OPERATORS = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "neg": operator.neg,
+}
+COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A scalar expression. `text` is what the user wrote."""
+
+    text: str
+    tree: Node
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        return _names(self.tree)
+
+    def __call__(self, values: Mapping[str, Any], xp: Any = np) -> Any:
+        """The value for arrays `values`; a constant formula gives a scalar. Undefined values are NaN."""
+        with np.errstate(all="ignore"):
+            return interpret(self.tree, values, xp)
+
+    def at(self, axes: Axes, points: Array, **others: Any) -> Array:
+        """The value at each of `points` (..., axes)."""
+        return self(coordinates(axes, points) | others) + np.zeros(points.shape[:-1])
+
+
+def interpret(node: Node, values: Mapping[str, Any], xp: Any) -> Any:
+    if isinstance(node, float):
+        return np.float64(node)
+    if isinstance(node, str):
+        return values[node]
+    name, *operands = node
+    if name == "^" and isinstance(operands[1], float):
+        return _power(interpret(operands[0], values, xp), operands[1], xp)
+    args = [interpret(operand, values, xp) for operand in operands]
+    if name in OPERATORS:
+        return OPERATORS[name](*args)  # type: ignore[operator]
+    if name in COMPARISONS:
+        return xp.where(COMPARISONS[name](*args), 1.0, 0.0)
+    if name == "where":
+        return xp.where(args[0] != 0, args[1], args[2])
+    if name in ("minimum", "maximum"):
+        return reduce(getattr(xp, name), args)
+    if name == "erf":
+        return _special(xp).erf(*args)
+    return getattr(xp, "power" if name == "^" else name)(*args)
+
+
+def _power(base: Any, exponent: float, xp: Any) -> Any:
+    if exponent.is_integer() and abs(exponent) < 100:
+        return base ** int(exponent)
+    if xp is np or exponent < 0:
+        return xp.power(base, exponent)
+    # Every run starts at q = 0, where the chain rule through a root would give 0 * inf.
+    return xp.where(base == 0, 0.0, xp.where(base == 0, 1.0, base) ** exponent)
+
+
+def _special(xp: Any) -> Any:
+    from importlib import import_module
+
+    return import_module("scipy.special" if xp is np else "jax.scipy.special")
+
+
+def _names(node: Node) -> frozenset[str]:
+    if isinstance(node, tuple):
+        return frozenset().union(*map(_names, node[1:]))
+    return frozenset([node] if isinstance(node, str) else [])

@@ -1,0 +1,22 @@
+"""What a result depends on, as one short string."""
+
+import hashlib
+import json
+
+import numpy as np
+
+from gppi_cli import __version__
+from gppi_cli.solver.spec import Spec
+
+
+def fingerprint(spec: Spec, strategy: str) -> str:
+    """Changes with the settings, the data and the version; not with comments, key order or file locations."""
+    settings = spec.settings.model_dump(mode="json")
+    settings["solver"]["strategy"] = strategy
+    digest = hashlib.sha256(__version__.encode())
+    for name, data in sorted(spec.measured.items()):
+        settings["observations"][name]["file"] = None
+        for part in (data.points, data.widths, data.values, data.std):
+            digest.update(b"-" if part is None else np.ascontiguousarray(part).tobytes())
+    digest.update(json.dumps(settings, sort_keys=True).encode())
+    return digest.hexdigest()

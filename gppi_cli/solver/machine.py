@@ -1,0 +1,67 @@
+"""What the machine can give a run: memory and BLAS threads."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+
+from gppi_cli.gp.resolution import Design, Resolution, first_level
+from gppi_cli.solver.spec import Spec
+from gppi_cli.spec.observations import sources
+
+
+def memory() -> float:
+    """The bytes that a run may plan to use."""
+    total = psutil.virtual_memory().total
+    with suppress(OSError, ValueError):
+        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return 0.8 * total
+
+
+@cache
+def _pools() -> Any:
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
+    # Freeing one large block makes glibc keep later ones, instead of faulting in each iteration's matrices anew.
+    np.empty(30 * 2**20, dtype=np.uint8)
+    return ThreadpoolController()
+
+
+@contextmanager
+def threads_for(entries: int) -> Iterator[None]:
+    """One BLAS thread for small matrices, where the pools of numpy and scipy only spin against each other."""
+    with _pools().limit(limits=1 if entries < 2_000_000 else None, user_api="blas"):
+        yield
+
+
+def design_of(spec: Spec) -> Design:
+    settings = spec.settings
+    return Design(spec.problem, settings.collocation, settings.priors, settings.solver, settings.seed)
+
+
+def plan(spec: Spec) -> tuple[Resolution, float]:
+    """The first resolution of a spec and the bytes it needs; raises InputError if the machine lacks them."""
+    design, joint, available = design_of(spec), "joint" in spec.strategies, memory()
+    counts = {name: source.count or 0 for name, source in sources(spec.settings).items()}
+    if sum(counts.values()) * 400 > available:
+        key = ("observations", max(counts, key=counts.__getitem__), "count")
+        raise spec.document.error(key, f"too many for the {available / 1e9:.1f} GB of memory here; lower it")
+    if Resolution(design, (1,) * len(spec.problem.axes)).most_products() > 10**7:
+        message = "these scales need millions of functions and many thousand GB of memory; use longer ones, or none"
+        raise spec.document.error(("priors",), message)
+    resolution = Resolution(design, first_level(design, joint, available))
+    needed = resolution.memory(joint)
+    if needed > available:
+        many_points = design.collocation.interior and resolution.points > resolution.size
+        remedy = "use fewer points" if many_points else "use longer length scales, or leave them out"
+        raise spec.document.error(
+            ("collocation", "interior") if many_points else ("priors",),
+            f"{resolution.points:,} points and {resolution.size:,} functions need about {needed / 1e9:,.1f} GB of "
+            f"memory, but {available / 1e9:.1f} GB can be used here; {remedy}",
+        )
+    return resolution, needed

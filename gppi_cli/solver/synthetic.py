@@ -1,0 +1,74 @@
+"""The observations of a run: measured ones as they were read, synthetic ones drawn from the reference."""
+
+import numpy as np
+
+from gppi_cli.data.measured import Measured
+from gppi_cli.data.observed import Observed, observe_agents, observe_values
+from gppi_cli.gp.points import chosen_sites, stream
+from gppi_cli.model.domain import Array, Axes, from_unit, mesh, product_weights, wrapped
+from gppi_cli.solver.spec import Spec
+from gppi_cli.solver.truth import Truth
+from gppi_cli.spec.observations import box_widths, observed_axes, sources
+from gppi_cli.spec.schema import AgentsSection, ValuesSection
+
+
+def gather(spec: Spec, truth: Truth | None) -> dict[str, Observed]:
+    data = {}
+    for name, source in sources(spec.settings).items():
+        measured = spec.measured.get(name)
+        if isinstance(source, AgentsSection):
+            data[name] = observe_agents(spec.problem, measured.points if measured else _sightings(spec, source, truth))
+        else:
+            data[name] = observe_values(spec.problem, name, measured or _values(spec, name, source, truth), source)
+    return data
+
+
+def _values(spec: Spec, name: str, source: ValuesSection, truth: Truth | None) -> Measured:
+    assert truth and source.count
+    axes, seed, chosen = spec.problem.axes, spec.settings.seed, spec.settings.collocation
+    if source.at != "collocation":
+        points = chosen_sites(axes, source.count, "random", stream(seed, f"{name} points")).points
+    elif chosen.layout == "grid" and chosen.interior:
+        grid = chosen_sites(axes, chosen.interior, "grid", stream(seed, "collocation")).points
+        points = stream(seed, f"{name} points").permutation(grid)[: source.count]
+    else:
+        points = chosen_sites(axes, source.count, chosen.layout, stream(seed, "collocation")).points
+    widths = np.array(box_widths(source, axes))
+    values = _box_means(axes, truth, name, points, widths)
+    noise = (
+        source.noise if isinstance(source.noise, float) else (source.relative_noise or 0) * np.sqrt(np.mean(values**2))
+    )
+    values = values + noise * stream(seed, f"{name} noise").standard_normal(source.count)
+    own = slice(len(axes) - len(observed_axes(spec.problem, name)), None)
+    return Measured(points[:, own], np.tile(widths[own], (source.count, 1)), values, None)
+
+
+def _box_means(axes: Axes, truth: Truth, name: str, centres: Array, widths: Array) -> Array:
+    rules = [np.polynomial.legendre.leggauss(12 if width else 1) for width in widths]
+    low = np.maximum(centres - widths / 2, [-np.inf if axis.periodic else axis.low for axis in axes])
+    high = np.minimum(centres + widths / 2, [np.inf if axis.periodic else axis.high for axis in axes])
+    total = np.zeros(len(centres))
+    for node, weight in zip(mesh([n for n, _ in rules]), product_weights([w / 2 for _, w in rules]), strict=True):
+        points = low + (high - low) * (node + 1) / 2
+        total += weight * truth.at(name)(wrapped(axes, points))
+    return total
+
+
+def _sightings(spec: Spec, source: AgentsSection, truth: Truth | None) -> Array:
+    """Independent draws from the true density by rejection, shared evenly among the times."""
+    assert truth and source.count
+    problem, random, density = spec.problem, stream(spec.settings.seed, "agents"), truth.at("m")
+    times = (source.times or list(np.linspace(0, problem.axes[0].high, 11)[1:])) if problem.timed else [0.0]
+    drawn = []
+    for time, share in zip(times, np.array_split(np.arange(source.count), len(times)), strict=True):
+        kept, ceiling = np.zeros((0, len(problem.axes))), 0.0
+        while len(kept) < len(share):
+            points = from_unit(problem.axes, random.random((20_000, len(problem.axes))))
+            points[:, : problem.timed] = time
+            heights = density(points)
+            ceiling = ceiling or 1.2 * heights.max()
+            if not ceiling > 0:
+                raise spec.document.error(("reference", "m"), "must be positive somewhere, for agents to be drawn")
+            kept = np.concatenate([kept, points[random.random(len(points)) * ceiling < heights]])
+        drawn.append(kept[: len(share)])
+    return np.concatenate(drawn)

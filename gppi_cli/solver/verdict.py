@@ -1,0 +1,44 @@
+"""Whether a solve can be trusted, and what to tell the user about it."""
+
+from dataclasses import dataclass
+
+from gppi_cli.solver.ladder import Stage
+
+# Estimated relative errors above which a result is marked. The forward one leaves a margin below 1%.
+FORWARD_LIMIT = 3e-3
+INVERSE_LIMIT = 1e-2
+
+
+@dataclass(frozen=True)
+class Verdict:
+    status: str
+    message: str | None = None
+
+
+def judge(stage: Stage, strategy: str) -> Verdict:
+    design, assessment = stage.resolution.design, stage.assessment
+    remedies = [f"It lacked {stage.lacked}."] if stage.lacked else []
+    if design.is_constrained:
+        remedies.append("More collocation points, shorter scales in priors, or leaving both out, may help.")
+    if stage.failure:
+        if not stage.lacked:
+            relaxation = design.solver.relaxation / 2
+            remedies.insert(0, f"Try gppi-as, solver.relaxation: {relaxation:g}, or a larger solver.max_iterations.")
+        elif "max_iterations" not in stage.lacked:
+            remedies.append("A larger viscosity or a coupling that rises with m is easier to solve.")
+            remedies += ["Strategy joint copes better with empty regions."] * (
+                design.solver.strategy not in (None, "joint")
+            )
+        return Verdict("not_converged", " ".join([f"{strategy} did not converge: {stage.failure}.", *remedies]))
+    if not stage.estimate <= (INVERSE_LIMIT if design.problem.inverse else FORWARD_LIMIT):
+        size = f"{stage.estimate:.1e}" if stage.estimate < 1 else "above 100%"
+        fault = f"the relative error may be {size} (residual at fresh points {assessment.residual:.1e})"
+    elif assessment.undershoot > 1e-2:
+        fault = f"the density falls to {assessment.least_density:.2g}"
+    elif assessment.split:
+        fault = "the density falls apart into crowds, and the gap is too empty to tell how they share the mass"
+        remedies = ["Raise the viscosity or the coupling."]
+    else:
+        return Verdict("converged")
+    remedies = remedies or ["Try a smaller solver.tolerance or solver.accuracy."]
+    return Verdict("under_resolved", " ".join([f"The solution is not resolved: {fault}.", *remedies]))

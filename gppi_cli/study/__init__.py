@@ -1,1 +1,0 @@
-"""One run from spec to result, and sweeps of runs."""

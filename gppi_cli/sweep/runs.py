@@ -1,0 +1,64 @@
+"""A study's runs as files named by what they depend on, which is what lets a sweep resume."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from gppi_cli.errors import InputError
+from gppi_cli.solver.fingerprint import fingerprint
+from gppi_cli.store.files import write_whole
+from gppi_cli.store.manifest import RUNS, Entry, Manifest, failure_path, read_summary
+from gppi_cli.sweep.study import Study, StudyTable
+from gppi_cli.sweep.workers import Task, perform_all
+
+
+def run_sweep(study: Study, folder: Path, report: Callable[[int, int, int], None]) -> list[Path]:
+    """Run what is not yet stored, telling `report` (done, of all, found stored). Returns the manifests."""
+    tasks: dict[str, Task] = {}
+    manifests = [_plan(table, tasks).save(folder) for table in study.tables]
+    waiting = [task for task in tasks.values() if not _is_stored(folder / RUNS / task.file)]
+    stored = len(tasks) - len(waiting)
+    report(stored, len(tasks), stored)
+    for done, (file, content) in enumerate(perform_all(waiting), start=stored + 1):
+        path = folder / RUNS / file
+        if isinstance(content, bytes):
+            write_whole(path, content)
+            failure_path(path).unlink(missing_ok=True)
+        else:
+            write_whole(failure_path(path), content.encode())
+        report(done, len(tasks), stored)
+    return manifests
+
+
+def _is_stored(run: Path) -> bool:
+    try:
+        read_summary(run)
+    except InputError:
+        return False
+    return True
+
+
+def _plan(table: StudyTable, tasks: dict[str, Task]) -> Manifest:
+    """The table's manifest; its runs are added to `tasks`."""
+    section, base, entries = table.section, table.base, []
+    for cell in table.cells:
+        own = [Task(f"{s.name}-{s.strategies[0]}-{fingerprint(s, s.strategies[0])[:16]}.h5", s) for s in cell.specs]
+        tasks |= {task.file: task for task in own}
+        entries.append(Entry(cell.method, cell.column, [task.file for task in own]))
+    if cells := section.differences:
+        grid = "x".join(map(str, cells))
+        task = Task(f"{base.name}-differences-{fingerprint(base, grid)[:16]}.json", base, cells)
+        tasks[task.file] = task
+        entries.append(Entry(f"finite differences, {grid} cells", 0, [task.file]))
+    vary = section.vary
+    return Manifest(
+        name=table.name,
+        title=section.title or table.name,
+        field=section.field or ("m" if "m" in base.problem.fields else "u"),
+        label=(vary.label or ", ".join(vary.all_keys)) if vary else None,
+        values=vary.values if vary else [None],
+        entries=entries,
+        published={
+            source: {metric: value if isinstance(value, list) else [value] for metric, value in figures.items()}
+            for source, figures in section.published.items()
+        },
+    )

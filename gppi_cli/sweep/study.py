@@ -1,0 +1,139 @@
+"""A study file: tables of runs over configs, varied keys, methods and seeds."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from gppi_cli.errors import InputError, suggest
+from gppi_cli.solver.spec import Spec, build
+from gppi_cli.spec.document import Document, read_document
+from gppi_cli.spec.schema import Count, Section, validate
+from gppi_cli.spec.shipped import shipped
+from gppi_cli.spec.statement import check_name
+
+Metric = Literal["l1", "l2", "linf", "lambda", "iterations", "seconds"]
+
+
+class Vary(Section):
+    keys: str | Annotated[list[str], Field(min_length=1)] = Field(description="Spec keys that all take each value.")
+    values: Annotated[list[Any], Field(min_length=1)]
+    label: str | None = None
+
+    @property
+    def all_keys(self) -> list[str]:
+        return [self.keys] if isinstance(self.keys, str) else self.keys
+
+
+class TableSection(Section):
+    config: str = Field(description="A spec's path, relative to the study, or the name of a shipped example.")
+    name: str | None = None
+    title: str | None = None
+    field: Literal["u", "m", "V", "lambda"] | None = None
+    set: dict[str, Any] = {}
+    vary: Vary | None = None
+    differences: list[Annotated[int, Field(ge=3, le=5000)]] | None = Field(default=None, description="Cells per axis.")
+    published: dict[str, dict[Metric, float | list[float]]] = {}
+
+
+class StudySettings(Section):
+    name: str | None = None
+    seeds: Count | Annotated[list[Annotated[int, Field(ge=0)]], Field(min_length=1)] = 5
+    methods: dict[str, dict[str, Any]] = {}
+    tables: Annotated[list[TableSection], Field(min_length=1)]
+
+
+@dataclass(frozen=True)
+class Cell:
+    """The runs, one for each seed, of one method at one of the varied values."""
+
+    method: str
+    column: int
+    specs: list[Spec]
+
+
+@dataclass(frozen=True)
+class StudyTable:
+    name: str
+    section: TableSection
+    base: Spec
+    cells: list[Cell]
+
+
+@dataclass(frozen=True)
+class Study:
+    name: str
+    tables: list[StudyTable]
+    warnings: list[str]
+
+
+def load_study(name_or_file: str, only: list[str], seeds: int | None) -> Study:
+    """Read a study and build the spec of every run, so that any fault shows before anything runs."""
+    path, studies = Path(name_or_file), shipped("experiments")
+    if not path.is_file():
+        if name_or_file not in studies:
+            raise InputError(f"no study or file '{name_or_file}'; {suggest(path.stem, studies)}")
+        path = studies[name_or_file]
+    document = read_document(path)
+    settings = validate(StudySettings, document)
+    chosen = seeds or settings.seeds
+    chosen = list(range(chosen)) if isinstance(chosen, int) else list(dict.fromkeys(chosen))
+    names = [section.name or Path(section.config).stem for section in settings.tables]
+    aliases = [{name, Path(section.config).stem} for name, section in zip(names, settings.tables, strict=True)]
+    wanted = {Path(word).name.removesuffix(".yaml") for word in only}
+    for word in sorted(wanted.difference(*aliases)):
+        raise InputError(f"--only {word}: not in {path}; {suggest(word, sorted(set().union(*aliases)))}")
+    tables = []
+    for i, name in enumerate(names):
+        if check_name(document, name, ("tables", i, "name")).casefold() in map(str.casefold, names[:i]):
+            raise document.error(("tables", i), f"a second table is called '{name}'; give it a name of its own")
+        if not only or wanted & aliases[i]:
+            tables.append(_read_table(document, settings, i, name, chosen))
+    warnings = dict.fromkeys([*document.warnings, *(text for table in tables for text in table.base.warnings)])
+    return Study(check_name(document, settings.name or path.stem), tables, list(warnings))
+
+
+def _read_table(document: Document, settings: StudySettings, index: int, name: str, seeds: list[int]) -> StudyTable:
+    section, key, examples = settings.tables[index], ("tables", index), shipped("configs")
+    path = Path(document.source).parent / section.config
+    if not path.is_file():
+        if section.config not in examples:
+            raise document.error((*key, "config"), f"no such file or example; {suggest(path.stem, examples)}")
+        path = examples[section.config]
+    config = read_document(path).override(section.set.items())
+
+    def spec_with(place: tuple[str | int, ...], *changes: tuple[str, Any]) -> Spec:
+        try:
+            return build(config.override(changes), path.parent, path.stem)
+        except InputError as error:
+            raise document.error(place, str(error)) from None
+
+    vary, base = section.vary, spec_with(key)
+    keys = vary.all_keys if vary else []
+    values = vary.values if vary else [None]
+    cells = []
+    for column, value in enumerate(values):
+        varied = [(dotted, value) for dotted in keys]
+        own = spec_with((*key, "vary"), *varied).strategies
+        for method, changes in (settings.methods or {s: {"solver.strategy": s} for s in own}).items():
+            specs = [spec_with((*key, "vary"), ("seed", seed), *changes.items(), *varied) for seed in seeds]
+            if len(specs[0].strategies) > 1:
+                raise document.error(("methods", method), "must set solver.strategy to one strategy")
+            cells.append(Cell(method, column, specs))
+    if section.field and section.field not in base.problem.fields:
+        raise document.error(
+            (*key, "field"), f"is not an unknown of {section.config}; use {', '.join(base.problem.fields)}"
+        )
+    for source, metrics in section.published.items():
+        for metric, figures in metrics.items():
+            if len(figures if isinstance(figures, list) else [figures]) != len(values):
+                raise document.error(
+                    (*key, "published", source, metric), f"needs {len(values)} figure(s), one per value"
+                )
+    known_cost = base.problem.cost or (base.truth or {}).get("V")
+    if section.differences and (vary or not known_cost or len(section.differences) != len(base.problem.axes)):
+        raise document.error(
+            (*key, "differences"), "needs a count for each axis, a known or reference cost, and no vary"
+        )
+    return StudyTable(name, section, base, cells)

@@ -1,0 +1,106 @@
+"""Single steps against the paper's own formulas."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from builders import HJB, STATIONARY, TIMED, make_spec
+
+from gppi_cli.gp.cost_prior import Tuning
+from gppi_cli.gp.discretisation import Discretisation
+from gppi_cli.gp.equations.system import equations
+from gppi_cli.gp.resolution import Resolution
+from gppi_cli.gp.rows import State
+from gppi_cli.gp.strategies.gppi import sweep
+from gppi_cli.gp.strategies.half_step import HalfStep
+from gppi_cli.gp.strategies.schwarz import Linearisation
+from gppi_cli.solver.machine import design_of
+from gppi_cli.solver.synthetic import gather
+from gppi_cli.solver.truth import find_truth
+
+SCALE = 0.4
+INVERSE = {
+    "reference": {"cost": "sin(2*pi*x)"},
+    "observations": {name: {"count": 3, "noise": 1e-2, "weight": 1e3} for name in "mV"},
+    "priors": {name: {"length_scale": SCALE, "weight": 0.5} for name in "muqV"} | {"lambda": {"weight": 0.5}},
+}
+
+
+def discretise(spec, level):
+    data, tuning = gather(spec, find_truth(spec)), Tuning({"x": SCALE}, 1.0)
+    d = Discretisation(Resolution(design_of(spec), level), data, tuning)
+    return d, d.start({}, tuning), data
+
+
+def gram(left, right):
+    """K(left, right) for functionals (points, order of derivative); the order None is the integral."""
+
+    def block(x, a, y, b):
+        def kernel(x, y):
+            return jnp.exp((jnp.cos(2 * jnp.pi * (x - y)) - 1) / SCALE**2)
+
+        for argument in [0] * (a or 0) + [1] * (b or 0):
+            kernel = jax.grad(kernel, argument)
+        values = np.asarray(jax.vmap(jax.vmap(kernel, (None, 0)), (0, None))(x, y))
+        values = values.mean(0, keepdims=True) if a is None else values
+        return values.mean(1, keepdims=True) if b is None else values
+
+    return np.block([[block(*one, *other) for other in right] for one in left])
+
+
+def test_one_conditioning_step_equals_the_papers_representer_formula():
+    sections = INVERSE | {"collocation": {"interior": 4, "layout": "grid"}, "solver": {"nugget": 1e-7}}
+    d, state, data = discretise(make_spec(STATIONARY | {"cost": "unknown"}, **sections), (1,))
+    x, seen, everywhere = d.interior.points[:, 0], data["m"].points[:, 0], np.arange(64) / 64
+    policy = np.array([0.3, -0.2, 0.1, 0.4])
+    ours = d.bases["m"].series(HalfStep(d, equations(d)[0], replace(state, policy=policy[:, None])).weights["m"])
+
+    # The appendix: latent values rho of (m, m', m'', data, integral), constrained by the equation and the mass.
+    divergence = gram([(x, 1)], [(x, 0)]) @ np.linalg.solve(gram([(x, 0)], [(x, 0)]), policy)
+    functionals = [(x, 0), (x, 1), (x, 2), (seen, 0), (everywhere, None)]
+    precision, eye = np.linalg.inv(gram(functionals, functionals)), np.eye(16)
+    constraints = np.vstack([divergence[:, None] * eye[:4] + policy[:, None] * eye[4:8] - 0.3 * eye[8:12], eye[15]])
+    system = np.block(
+        [[0.5 * precision + 1e3 * eye[12:15].T @ eye[12:15], constraints.T], [constraints, np.zeros((5, 5))]]
+    )
+    rho = np.linalg.solve(system, np.concatenate([1e3 * eye[12:15].T @ data["m"].values, [0, 0, 0, 0, 1]]))[:16]
+    np.testing.assert_allclose(ours.on([everywhere]), gram([(everywhere, 0)], functionals) @ precision @ rho, atol=1e-6)
+
+
+CROWDED = {"boundary": "reflecting", "drift": "q / (1 + m)", "terminal_cost": "m", "coupling": "convolve(m, x^2)"}
+
+
+@pytest.mark.parametrize(
+    ("problem", "sections", "level"),
+    [
+        (
+            STATIONARY | {"cost": "unknown"},
+            INVERSE | {"collocation": {"interior": 12}, "solver": {"nugget": 1e-2}},
+            (1,),
+        ),
+        (TIMED | CROWDED, {}, (3, 4)),
+        (HJB | {"cost": "sin(2*pi*x)", "control_cost": "q^2 + q^4"}, {}, (3, 2)),
+    ],
+    ids=["stationary inverse", "congested between walls", "hjb"],
+)
+def test_one_schwarz_step_equals_a_dense_newton_step_on_phi(problem, sections, level):
+    d, state, _ = discretise(make_spec(problem, **sections), level)
+    state = sweep(d, state, 0.5).state
+
+    def flatten(state):
+        return np.concatenate([*(state.weights[name] for name in d.problem.fields), state.policy.ravel()])
+
+    def phi(w):
+        *parts, policy = np.split(w, np.cumsum([d.bases[name].size for name in d.problem.fields]))
+        at = State(dict(zip(d.problem.fields, parts, strict=True)), policy.reshape(state.policy.shape), state.tuning)
+        halves = {name: v for equation in equations(d) for name, v in HalfStep(d, equation, at).weights.items()}
+        return w - flatten(State(halves, d.improve(at.weights).policy, at.tuning))
+
+    w = flatten(state)
+    jacobian = np.array([phi(w + 1e-6 * e) - phi(w - 1e-6 * e) for e in np.eye(len(w))]).T / 2e-6
+    dense = np.linalg.solve(jacobian, -phi(w))
+    np.testing.assert_allclose(
+        flatten(Linearisation(d, state).newton(1e-12)) - w, dense, atol=1e-5 * np.abs(dense).max()
+    )
