@@ -14,8 +14,9 @@ from gppi_cli.gp.series import Series
 from gppi_cli.gp.strategies.loop import Step
 from gppi_cli.model.compiled import COMPILING
 from gppi_cli.model.formula import Formula
-from gppi_cli.solver.ladder import Ladder, Stage, difference
+from gppi_cli.solver.ladder import Ladder
 from gppi_cli.solver.registry import strategy_for
+from gppi_cli.solver.stage import Stage
 from gppi_cli.spec.schema import CollocationSection, PriorsSection, SolverSection
 
 # Told a line of progress at every iteration.
@@ -97,7 +98,7 @@ class Solver:
         if pilot is None:
             return stage
         doubt = np.inf if pilot.failure else pilot.estimate
-        return replace(stage, estimate=difference(stage.fields, pilot.fields) + doubt)
+        return replace(stage, estimate=stage.distance(pilot) + doubt)
 
     def _given_tuning(self) -> Tuning | None:
         """The prior of V, if the spec leaves nothing about it or the noise to be chosen."""

@@ -18,10 +18,10 @@ from gppi_cli.inference import checks
 from gppi_cli.solver import verdict
 from gppi_cli.solver.fingerprint import fingerprint
 from gppi_cli.solver.gp_engine import Progress, Solver
-from gppi_cli.solver.ladder import Stage
 from gppi_cli.solver.machine import design_of, threads_for
 from gppi_cli.solver.record import Record
 from gppi_cli.solver.spec import Spec
+from gppi_cli.solver.stage import Stage
 from gppi_cli.solver.synthetic import gather
 from gppi_cli.solver.truth import Truth, find_truth
 from gppi_cli.store.container import encode

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from gppi_cli.solver.ladder import Stage
+from gppi_cli.solver.stage import Stage
 
 # Estimated relative errors above which a result is marked. The forward one leaves a margin below 1%.
 FORWARD_LIMIT = 3e-3
