@@ -39,6 +39,10 @@ def config(name, overrides=None):
     return load(ROOT / "configs" / f"{name}.yaml", (overrides or {}).items())
 
 
+def standard(name, overrides=None):
+    return load(ROOT / "experiments" / "problems" / f"{name}.yaml", (overrides or {}).items())
+
+
 def solve_spec(spec, strategy=None, status="converged"):
     stored = read(Path(run(spec, strategy or spec.strategies[0]).save(Path("results"))["path"]))
     assert status in (None, stored.summary["status"]), stored.summary["message"]

@@ -30,6 +30,6 @@ def check(
         raise InputError("name a spec to check, as in: gppi check mfg1d_forward.yaml")
     for path in specs or []:
         spec = load(path, [parse_override(text) for text in overrides or []])
-        say("\n".join(describe(spec, *plan(spec))), sys.stdout)
+        say("\n".join([*describe(spec), *plan(spec)]), sys.stdout)
         for warning in spec.warnings:
             say(f"warning: {warning}")

@@ -27,7 +27,7 @@ def evaluate(
     columns = {axis.name: confine(table, axis.name, axis, warnings) for axis in stored.axes}
     for name, values in stored.evaluate(np.stack(list(columns.values()), axis=1)).items():
         if values.ndim == 2 and values.shape[1] > 1:
-            columns |= {name + axis.name: values[:, i] for i, axis in enumerate(stored.problem.space)}
+            columns |= {f"q{axis.name}{name[1:]}": values[:, i] for i, axis in enumerate(stored.problem.space)}
         else:
             columns[name] = values.ravel()
     for warning in warnings:

@@ -28,7 +28,9 @@ def read_measured(path: Path, name: str, axes: Axes, warnings: list[str]) -> Mea
     valued = name != "agents"
     required = [(axis.name, f"{axis.name}_min") if valued else (axis.name,) for axis in axes]
     optional = ["std", *(f"{axis.name}_max" for axis in axes)] if valued else []
-    table = read_table(path, required + [(name, "value")] * valued, optional)
+    # An axis v would be mistaken for the field V, as tables ignore case.
+    own = ("value",) if name.lower() in (axis.name.lower() for axis in axes) else (name, "value")
+    table = read_table(path, required + [own] * valued, optional)
     columns = table.columns
     if name in columns and "value" in columns:
         raise InputError(f"{path}: both the columns '{name}' and 'value' could hold the data; keep one")

@@ -70,7 +70,7 @@ def observe_agents(problem: Problem, sightings: Array) -> Observed:
         inside = np.clip(group[:, problem.timed :], [e[0] for e in edges], [e[-1] for e in edges])
         counts.append(np.histogramdd(inside, edges)[0].ravel())
         points.append(np.column_stack([np.full(len(centres), group[:, 0].mean())] * problem.timed + [centres]))
-        exposure.append(np.full(len(centres), len(group) * problem.volume / len(centres) / problem.mass))
+        exposure.append(np.full(len(centres), len(group) * problem.volume / len(centres) / problem.populations[0].mass))
     seen, expected, where = np.concatenate(counts), np.concatenate(exposure), np.concatenate(points)
     std = np.sqrt(seen + 1) / expected
     return Observed("m", where, np.tile(widths, (len(where), 1)), seen / expected, std, "stated", std, expected)

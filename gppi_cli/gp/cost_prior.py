@@ -11,6 +11,8 @@ from gppi_cli.gp.basis import Basis
 from gppi_cli.gp.kernels import CONSTANT, paper_kernel
 from gppi_cli.gp.resolution import Design
 from gppi_cli.model.domain import Array
+from gppi_cli.model.problem import Problem
+from gppi_cli.model.unknowns import Role
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class CostPrior:
         self.axes = [axis for axis in problem.axes if design.varies("V", axis)]
         self.given = {axis.name: scale for axis in self.axes if (scale := design.scale("V", axis))}
         self.amplitude = design.amplitude("V")
-        self.gauged = is_gauged(design, data)
+        self.gauged = is_gauged(problem, data)
         sizes = {"V": 1.0, "u": 1 / problem.axes[0].length}
         self.offset = 10 * max((sizes[name] * d.size for name, d in data.items() if name in sizes), default=0.0)
 
@@ -66,6 +68,8 @@ class CostPrior:
         return tuning.amplitude**2 * max(0.0, 1 - float(np.sum(self.shape(tuning.scales)[0] ** 2)) - 1e-14)
 
 
-def is_gauged(design: Design, data: Mapping[str, Observed]) -> bool:
+def is_gauged(problem: Problem, data: Mapping[str, Observed]) -> bool:
     """Whether the data fix V only up to a constant, or to a function of time. Its mean over space is then 0."""
-    return "V" not in data and not ("u" in data and design.problem.timed)
+    # Where agents can end the game, a constant cost hurries them, which their density shows.
+    can_end = any(population.has_exit for population in problem.populations)
+    return "V" not in data and not can_end and not ("u" in data and not problem.names(Role.LEVEL))

@@ -1,4 +1,4 @@
-"""A problem at one resolution: its bases, points and data, and the policy update."""
+"""A problem at one resolution: its bases, points and data, and the tables between them."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -14,13 +14,19 @@ from gppi_cli.gp.cost_prior import CostPrior, Tuning
 from gppi_cli.gp.data_rows import DataRows
 from gppi_cli.gp.points import Sites, chosen_sites, grid_side, grid_sites, stream
 from gppi_cli.gp.resolution import Resolution
-from gppi_cli.gp.rows import Change, State, Weights, chain
+from gppi_cli.gp.rows import Change, State, Term, Weights, layout
 from gppi_cli.gp.series import Series, expand
-from gppi_cli.model.agent import control_for
+from gppi_cli.model.boundaries import Side
+from gppi_cli.model.crowd import Convolved, Density
 from gppi_cli.model.domain import Array
 from gppi_cli.model.formula import Formula
+from gppi_cli.model.population import Population
+from gppi_cli.model.response import responses
 
 Cached = TypeVar("Cached")
+
+# A formula that is not defined below m = 0 reads a dip of up to this share of the peak as 0.
+_DEEPEST_DIP = 0.02
 
 
 class Discretisation:
@@ -32,7 +38,9 @@ class Discretisation:
     ) -> None:
         self.resolution, self.design, self.stiffening = resolution, resolution.design, stiffening
         self.problem = problem = self.design.problem
-        self.control = control_for(problem)
+        self.responses = responses(problem)
+        # The columns of the policy that hold each population's action.
+        self.actions = list(layout({str(k): len(one.controls) for k, one in enumerate(problem.populations)}).values())
         self.bases = dict(resolution.bases)
         self.cost_prior = CostPrior(self.design, self.bases["V"], data) if problem.inverse else None
         if self.cost_prior and tuning:
@@ -64,9 +72,13 @@ class Discretisation:
             self._faces[position, value] = grid_sites(axes, counts, (position, value))
         return self._faces[position, value]
 
-    def walls(self) -> list[tuple[int, Sites]]:
-        axes = self.problem.axes
-        return [(i, self.face(i, end)) for i, a in enumerate(axes) if a.is_wall for end in (a.low, a.high)]
+    def side(self, side: Side) -> Sites:
+        return self.face(self.space[side.axis], side.end(self.problem.space))
+
+    @cached_property
+    def quadrature(self) -> Sites:
+        """A tensor rule, with time slowest. It is the interior points unless the spec chooses those."""
+        return self.interior if self.design.collocation.interior is None else self._interior(None, "")
 
     def collocation(self) -> dict[str, Array]:
         """The points that have been used, for the result file."""
@@ -77,37 +89,49 @@ class Discretisation:
             points["boundary"] = np.concatenate([face.points for face in self._faces.values()])
         return points
 
-    def viscosity(self, points: Array) -> Array:
-        return self.stiffening * self.problem.viscosity.at(self.problem.axes, points)
+    def plain_viscosity(self, population: Population, axis: int, sites: Sites) -> Array:
+        """Along a space axis, for a population whose viscosity depends on time alone."""
+        return self.stiffening * population.viscosity[axis].at(self.problem.axes, sites.points)
+
+    @cached_property
+    def viscosity(self) -> float:
+        """Its typical size."""
+        return self.stiffening * float(self.problem.typical_viscosity(self.interior.points).mean())
 
     @cached_property
     def rate(self) -> float:
-        """The slowest rate of change, by diffusion or over the horizon: the unit of the equations' rows."""
+        """The slowest rate of change, by diffusion, discounting or the horizon: the unit of the equations' rows."""
         problem = self.problem
         slowest = min((2 if axis.periodic else 1) * math.pi / axis.length for axis in problem.space)
-        return float(self.viscosity(self.interior.points).mean()) * slowest**2 + problem.timed / problem.axes[0].length
+        discount = min(population.discount for population in problem.populations)
+        return self.viscosity * slowest**2 + problem.timed / problem.axes[0].length + discount
 
     def _cached(self, key: tuple[object, ...], build: Callable[[], Cached]) -> Cached:
         if key not in self._cache:
             self._cache[key] = build()
         return self._cache[key]
 
-    def table(self, field: str, sites: Sites, along: int | None = None) -> Array:
+    def table(self, field: str, sites: Sites, along: int | None = None, order: int = 1) -> Array:
         """The field's functions at the sites, or their derivatives along an axis."""
-        derivative = {} if along is None else {along: 1}
-        return self._cached((self._twin[field], sites, along), lambda: self.bases[field].at(sites.points, derivative))
+        derivative = {} if along is None or not order else {along: order}
+        key = self._twin[field], sites, *derivative.items()
+        return self._cached(key, lambda: self.bases[field].at(sites.points, derivative))
 
-    def heat(self, field: str, sites: Sites, direction: int) -> Array:
-        """direction * d/dt - viscosity * Laplacian of the field's functions at the sites."""
+    def heat(self, field: str, population: Population, sites: Sites, direction: int) -> list[Term]:
+        """direction * d/dt of the field, less its diffusion if the population's noise is plain, in one table."""
+        if not population.has_plain_noise:
+            return [Term(field, self.table(field, sites, 0), direction)] if self.problem.timed else []
 
         def build() -> Array:
             basis, points = self.bases[field], sites.points
             plain = basis.factors(points)
             changed = basis.factors(points, {i: 2 if i in self.space else 1 for i in range(len(plain))})
-            scales = [-self.viscosity(points)[:, None] if i in self.space else direction for i in range(len(plain))]
+            scales: list[Any] = [direction] * self.problem.timed
+            scales += [-self.plain_viscosity(population, axis, sites)[:, None] for axis in range(len(self.space))]
             return basis.table(*([*plain[:i], scales[i] * f, *plain[i + 1 :]] for i, f in enumerate(changed)))
 
-        return self._cached((self._twin[field], sites, "heat", direction * self.problem.timed), build)
+        key = self._twin[field], sites, population.viscosity, direction * self.problem.timed
+        return [Term(field, self._cached(key, build))]
 
     def spatial_means(self, field: str) -> tuple[Sites, Array]:
         """As many times as the field has functions of time, and the table of its mean over space at each."""
@@ -122,37 +146,53 @@ class Discretisation:
 
         return self._cached((self._twin[field], "means"), build)
 
-    @cached_property
-    def _convolutions(self) -> list[Convolution]:
-        problem = self.problem
-        return [Convolution(problem.axes, self.bases["m"].shape, partial(k.at, problem.space)) for k in problem.kernels]
+    def _convolved(self, variable: Convolved, field: str, sites: Sites) -> Array:
+        problem, basis = self.problem, self.bases[field]
+        kernel = partial(variable.kernel.at, problem.space)
+        convolution = self._cached((variable, basis.shape), lambda: Convolution(problem.axes, basis.shape, kernel))
+        return self._cached((variable, self._twin[field], sites), lambda: convolution.table(basis, sites.points))
 
-    def crowd_tables(self, sites: Sites) -> list[Array]:
-        """Tables from the weights of m to each variable of `problem.crowd`."""
-        if not self.problem.crowd:
-            return []
-        return [self.table("m", sites)] + [
-            self._cached((convolution, sites), partial(convolution.table, self.bases["m"], sites.points))
-            for convolution in self._convolutions
-        ]
+    def _crowd_terms(self, sites: Sites) -> list[list[Term]]:
+        """For each variable of the crowd, the terms whose sum it is."""
+        terms = []
+        for variable in self.problem.crowd:
+            densities = [self.problem.populations[k].m for k in variable.members]
+            if isinstance(variable, Convolved):
+                terms.append([Term(field, self._convolved(variable, field, sites)) for field in densities])
+            else:
+                fields = densities if isinstance(variable, Density) else [variable.name]
+                terms.append([Term(field, self.table(field, sites)) for field in fields])
+        return terms
 
     def crowd(self, sites: Sites, weights: Weights) -> Array:
-        columns = [table @ weights["m"] for table in self.crowd_tables(sites)]
-        if self.control.floors_density and columns[0].min() < -0.02 * columns[0].max():
-            raise FloatingPointError("the density went negative")
-        return np.stack(columns, axis=1) if columns else np.zeros((len(sites), 0))
+        """The crowd's variables (points, variables)."""
+        crowd = np.zeros((len(sites), len(self.problem.crowd)))
+        floored = {name for response in self.responses for name, _ in response.agent.floors}
+        for variable, column, terms in zip(self.problem.crowd, crowd.T, self._crowd_terms(sites), strict=True):
+            column += sum(term.table @ weights[term.field] for term in terms)
+            if variable.name in floored and column.min() < -_DEEPEST_DIP * column.max():
+                raise FloatingPointError("the density went negative")
+        return crowd
+
+    def crowd_change(self, sites: Sites, change: Change, first: int) -> list[tuple[int, Array | None]]:
+        """Their changes as parts for `chain`, where they are the inputs from number `first` on."""
+        return [
+            (first + i, change.through(term.field, [term.table]))
+            for i, terms in enumerate(self._crowd_terms(sites))
+            for term in terms
+        ]
 
     def known(self, formula: Formula, field: str, sites: Sites) -> Array:
         """A given function at the sites. On automatic points it is first projected to the resolution of
         `field`, so that a jump or a spike between the points still counts."""
-        axes = self.problem.axes
+        if self.design.collocation.interior:
+            return self._cached((formula, sites), lambda: formula.at(self.problem.axes, sites.points))
+        return self.projected(formula, field, sites)
 
-        def build() -> Array:
-            if self.design.collocation.interior:
-                return formula.at(axes, sites.points)
-            return expand(axes, partial(formula.at, axes), self.bases[field].shape, formula.names).at(sites.points)
-
-        return self._cached((formula, sites), build)
+    def projected(self, formula: Formula, field: str, sites: Sites) -> Array:
+        axes, shape = self.problem.axes, self.bases[field].shape
+        series = partial(expand, axes, partial(formula.at, axes), shape, formula.names)
+        return self._cached((formula, shape, sites), lambda: series().at(sites.points))
 
     @cached_property
     def _interpolator(self) -> Array:
@@ -165,60 +205,18 @@ class Discretisation:
             return self.table("q", self.interior).T @ (self.interior.shares[:, None] * values)  # an exact quadrature
         return self._interpolator @ values
 
-    def improve(self, weights: Weights) -> "Improvement":
-        return Improvement(self, weights)
-
     def policy_norm(self, policy: Array) -> float:
-        """The L2 norm over the box."""
-        squares = np.sum(policy[:, : len(self.space)] ** 2, axis=1)
+        """The L2 norm of the actions over the box."""
+        squares = np.sum(policy[:, : self.actions[-1].stop] ** 2, axis=1)
         return math.sqrt(math.prod(axis.length for axis in self.problem.axes) * (self.interior.shares @ squares))
 
     def fields(self, state: State) -> dict[str, Series]:
         return {name: self.bases[name].series(weights) for name, weights in state.weights.items()}
 
-    def resume(self, fields: Mapping[str, Series], tuning: Tuning) -> State:
-        """The state nearest to fields from another resolution."""
-        weights = {name: self.bases[name].project(series) for name, series in fields.items()}
-        return State(weights, self.improve(weights).policy, tuning)
+    @property
+    def carries_crowd(self) -> bool:
+        """Whether the policy also holds the crowd that it was chosen for, since the motion depends on it."""
+        return any(response.agent.motion_sees_crowd for response in self.responses)
 
-    def start(self, guesses: Mapping[str, Sequence[Formula]], tuning: Tuning) -> State:
-        """The flat start (m uniform; u, V, lambda and q zero), but for the given guesses."""
-        problem, axes, weights = self.problem, self.problem.axes, {}
-        for name in problem.fields:
-            guess = guesses[name][0] if name in guesses else Formula("", (name == "m") * problem.mass / problem.volume)
-            basis = self.bases[name]
-            weights[name] = basis.project(expand(axes, partial(guess.at, axes), basis.shape, guess.names))
-        actions = np.full((len(self.interior), len(self.space)), problem.rest)
-        if "q" in guesses:
-            actions = np.stack([part.at(axes, self.interior.points) for part in guesses["q"]], axis=1)
-            actions *= -1 if problem.hamiltonian else 1
-        return State(weights, self.policy_of(actions, self.crowd(self.interior, weights)), tuning)
-
-    def policy_of(self, actions: Array, crowd: Array) -> Array:
-        return np.concatenate([actions, crowd], axis=1) if self.control.drift_sees_crowd else actions
-
-
-class Improvement:
-    """Step 3 of the paper: the best action at each interior point, given u and m."""
-
-    def __init__(self, discretisation: Discretisation, weights: Weights) -> None:
-        self.discretisation = d = discretisation
-        self.slopes = [d.table("u", d.interior, along) for along in d.space]
-        gradient = np.stack([table @ weights["u"] for table in self.slopes], axis=1)
-        self.inputs = d.interior.points, gradient, d.crowd(d.interior, weights)
-        self.policy = d.policy_of(d.control.best_action(*self.inputs), self.inputs[2])
-        if not np.isfinite(self.policy).all():
-            raise FloatingPointError("the control has no finite optimum at the iterate")
-
-    @cached_property
-    def _jacobian(self) -> Array:
-        jacobian = self.discretisation.control.sensitivity(*self.inputs)
-        count, actions, inputs = jacobian.shape
-        passed = np.eye(inputs)[actions : self.policy.shape[1]]
-        return np.concatenate([jacobian, np.broadcast_to(passed, (count, *passed.shape))], axis=1)
-
-    def tangent(self, change: Change) -> Array | None:
-        """The change of the policy (points, columns, batch) for a change of the weights."""
-        d = self.discretisation
-        crowd = change.through("m", d.crowd_tables(d.interior)) if d.control.choice_sees_crowd else None
-        return chain(self._jacobian, [(0, change.through("u", self.slopes)), (len(self.slopes), crowd)])
+    def policy_of(self, actions: Sequence[Array], crowd: Array) -> Array:
+        return np.concatenate([*actions, crowd] if self.carries_crowd else actions, axis=1)

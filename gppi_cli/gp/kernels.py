@@ -46,6 +46,7 @@ class Spectrum:
 
 
 CONSTANT = Spectrum(np.ones(1))
+QUADRATIC = Spectrum(np.ones(3) / 3)
 
 
 def paper_kernel(axis: Axis, scale: float, cutoff: float = CUTOFF) -> Spectrum:

@@ -3,18 +3,23 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial, reduce
 
 import numpy as np
 
-from gppi_cli.gp import functions
-from gppi_cli.gp.series import Grid, Series, expand, transform
-from gppi_cli.gp.solution import columns, crowd_series
+from gppi_cli.gp.check_grid import CheckGrid
+from gppi_cli.gp.series import Series
+from gppi_cli.gp.solution import SeriesSolution, columns
 from gppi_cli.gp.wells import ROUNDING, is_split
-from gppi_cli.model.agent import control_for
+from gppi_cli.model.boundaries import Side
 from gppi_cli.model.domain import Array, mesh
-from gppi_cli.model.formula import Formula
 from gppi_cli.model.problem import Problem
+from gppi_cli.model.response import responses
+
+# A flat u has no variation to measure errors against. These shares of u itself, of the cost over the slowest rate
+# and of the viscosity then stand in for it.
+_OF_U, _OF_COST, _OF_NOISE = 1e-3, 1e-6, 1e-12
+# The flux, in units of viscosity / length, that moves the slowest function by as much as a unit value on a side does.
+_CONDUCTANCE = 10.0
 
 
 @dataclass(frozen=True)
@@ -24,7 +29,7 @@ class Assessment:
     `error`: the relative error that the residuals imply. Each is tested against the grid's functions,
     together with the mismatches on the faces, and divided by the rate at which the heat operator damps that
     function. Unlike the residual it stays small near a kink that does no harm. `by_axis` splits it by the
-    direction that lacks resolution. For `split`, see `problems.wells`.
+    direction that lacks resolution. For `split`, see `gp.wells`.
     """
 
     residual: float
@@ -38,148 +43,135 @@ class Assessment:
 
 
 def assess(problem: Problem, fields: Mapping[str, Series], stiffening: float = 1.0) -> Assessment:
-    check = _Check(problem, fields, stiffening)
+    grid = CheckGrid(SeriesSolution(problem, fields), stiffening)
     with np.errstate(all="ignore"):
-        results = [check.bellman()] + ([check.fokker_planck()] if "m" in fields else [])
+        checks = [_PopulationCheck(grid, index) for index in range(len(problem.populations))]
+        results = [check.bellman() for check in checks] + [check.fokker_planck() for check in checks if problem.game]
         residual = max(np.nan_to_num(strong, nan=np.inf, posinf=np.inf) for strong, _ in results)
-        by_axis = np.nan_to_num(
-            check.by_axis(np.sum([errors**2 for _, errors in results], axis=0)), nan=1e150, posinf=1e150
-        )
+        energy = np.sum([errors**2 for _, errors in results], axis=0)
+        by_axis = np.nan_to_num(grid.by_axis(energy), nan=1e150, posinf=1e150)
     error = float(np.linalg.norm(by_axis))
-    if "m" not in fields:
+    if not problem.game:
         return Assessment(float(residual), error, by_axis, None, None, None, 0.0)
-    m = fields["m"].on([np.union1d(n, a.uniform(2)) for a, n in zip(problem.axes, check.grid.nodes, strict=True)])
-    means = Series(
-        problem.axes, fields["m"].coefficients[(slice(None),) * problem.timed + (slice(1),) * len(problem.space)]
-    )
-    masses = problem.volume * means.on(check.grid.nodes)
-    drift = float(np.abs(masses - problem.mass).max())
-    mass = problem.volume * float(means.coefficients.flat[0])
-    undershoot = float(-m.min() / np.abs(m).max())
+    densities = [fields[population.m] for population in problem.populations]
+    with_ends = [np.union1d(nodes, axis.uniform(2)) for axis, nodes in zip(problem.axes, grid.nodes, strict=True)]
+    values = [m.on(with_ends) for m in densities]
+    masses = [problem.volume * m.spatial_mean().on(grid.nodes) for m in densities]
+    drifts = [np.abs(sum(masses[k] for k in g.members) - g.mass).max() for g in problem.groups if g.mass is not None]
+    mass = problem.volume * sum(float(m.coefficients.flat[0]) for m in densities)
+    undershoot = float(max(-m.min() / np.abs(m).max() for m in values))
     # A dip below zero shows the size of the ripples, under which a gap cannot be told from an empty one.
-    split = not problem.timed and is_split(problem.axes, m, max(ROUNDING, 3 * undershoot))
-    return Assessment(float(residual), error, by_axis, mass, drift, float(m.min()), undershoot, split)
+    split = not problem.timed and any(
+        is_split(problem.axes, np.sum([values[k] for k in group.members], axis=0), max(ROUNDING, 3 * undershoot))
+        for group in problem.groups
+        if group.mass is not None
+    )
+    drift, least = float(max(drifts)) if drifts else None, float(min(m.min() for m in values))
+    return Assessment(float(residual), error, by_axis, mass, drift, least, undershoot, split)
 
 
-class _Check:
-    def __init__(self, problem: Problem, fields: Mapping[str, Series], stiffening: float) -> None:
-        self.problem, self.fields, self.stiffening = problem, fields, stiffening
-        self.axes, self.control = problem.axes, control_for(problem)
-        self.space = range(problem.timed, len(self.axes))
-        self.fitted = np.max([series.coefficients.shape for series in fields.values()], axis=0)
-        factor = {1: 3.0, 2: 1.7}.get(len(self.axes), 1.4)
-        self.grid = Grid(self.axes, [int(factor * count + 4) | 1 for count in self.fitted], shift=0.381966)
-        self.crowd = crowd_series(problem, fields)
-        self.motion = self._motion(self.grid.nodes)
-        self.viscosity = self._viscosity(self.grid.nodes)
+class _PopulationCheck:
+    """Each check gives the relative residual, and the relative error by coefficient."""
 
-    def _viscosity(self, nodes: list[Array]) -> Array:
-        return self.stiffening * self.problem.viscosity.at(self.axes, mesh(nodes))
+    def __init__(self, grid: CheckGrid, index: int) -> None:
+        self.grid, self.index, self.problem = grid, index, grid.problem
+        self.population, self.response = grid.problem.populations[index], responses(grid.problem)[index]
+        self.drift, self.viscosity, self.running = self._motion(grid.nodes)
+        self.damping = grid.damping([part.mean() for part in self.viscosity])
 
-    def _on(self, name: str, nodes: list[Array], along: int = 0, order: int = 0) -> Array:
-        return self.fields[name].on(nodes, {along: order}).ravel()
+    def _motion(self, nodes: list[Array]) -> tuple[Array, Array, Array]:
+        """The drift and the viscosity (dimension, points), and the running cost, under the best action."""
+        grid, response, points = self.grid, self.response, mesh(nodes)
+        u, crowd = grid.solution.fields[self.population.u], grid.crowd(nodes)
+        derivatives = columns([u.on(nodes, orders) for orders in grid.solution.derivatives(self.index)], len(points))
+        values = response.dynamics(points, response.best_action(points, derivatives, crowd), crowd).values.T
+        viscosity = values[response.viscosity]
+        if self.population.has_plain_noise:
+            viscosity = np.array([part.at(self.problem.axes, points) for part in self.population.viscosity])
+        return values[response.drift], grid.stiffening * viscosity, values[response.running]
 
-    def _known(self, formula: Formula, nodes: list[Array]) -> Array:
-        """A given function, projected so that a jump in it does not alias onto the grid's smooth functions."""
-        return expand(self.axes, partial(formula.at, self.axes), self.grid.shape, formula.names).on(nodes).ravel()
+    def _judge(self, terms: list[Array], sources: list[Array], size: float, damping: Array) -> tuple[float, Array]:
+        """For a field of the given size."""
+        grid, total = self.grid, np.sum(terms, axis=0)
+        scale = np.max([*map(grid.rms, terms), size * damping.min()])
+        return grid.rms(total) / scale, (grid.fit(total).coefficients + sum(sources)) / damping / size
 
-    def _crowd(self, nodes: list[Array]) -> Array:
-        return columns([series.on(nodes) for series in self.crowd], math.prod(map(len, nodes)))
+    def _value_source(self, side: Side, mismatch: Array) -> Array:
+        """A mismatch of the value on a side, as the flux that would cause it."""
+        conductance = _CONDUCTANCE * self.viscosity[side.axis].mean() / self.problem.space[side.axis].length
+        return self.grid.side_source(side, conductance * mismatch)
 
-    def _motion(self, nodes: list[Array]) -> Array:
-        """[drift, running cost] under the best action."""
-        points, crowd = mesh(nodes), self._crowd(nodes)
-        gradient = columns([self._on("u", nodes, along, 1) for along in self.space], len(points))
-        return self.control.dynamics(points, self.control.best_action(points, gradient, crowd), crowd)[0]
-
-    def _face(self, position: int, value: float) -> list[Array]:
-        return [np.array([value]) if i == position else nodes for i, nodes in enumerate(self.grid.nodes)]
-
-    def _source(self, position: int, value: float, mismatch: Array) -> Array:
-        """The coefficients of `mismatch` times a Dirac delta on a face."""
-        axis, shape = self.axes[position], self.grid.shape
-        matrices = [self.grid.analysis(i, count) for i, count in enumerate(shape)]
-        matrices[position] = functions.evaluate(axis, shape[position], np.array([value])).T / axis.length
-        return transform(mismatch.reshape([matrix.shape[1] for matrix in matrices]), matrices)
-
-    def _walls(self) -> list[tuple[int, float, int]]:
-        """The position of the axis, its value on the wall, and the sign of the outward normal."""
-        return [(i, *end) for i, a in enumerate(self.axes) if a.is_wall for end in ((a.low, -1), (a.high, 1))]
-
-    def _heat(self, name: str, direction: int) -> list[Array]:
-        nodes = self.grid.nodes
-        diffusion = -self.viscosity * sum(self._on(name, nodes, along, 2) for along in self.space)
-        return [diffusion] + [direction * self._on(name, nodes, 0, 1)] * self.problem.timed
-
-    def _rms(self, values: Array) -> float:
-        return math.sqrt(self.grid.shares @ values**2)
-
-    def _damping(self) -> Array:
-        """About |d/dt - nu Laplacian| on each function of the grid, and no less than its slowest rate."""
-        viscosity = self.viscosity.mean()
-        rates = [functions.frequencies(axis, count) for axis, count in zip(self.axes, self.grid.shape, strict=True)]
-        rates = [
-            rate + 1 / a.length if a.name == "t" else viscosity * rate**2
-            for a, rate in zip(self.axes, rates, strict=True)
-        ]
-        total = reduce(np.add.outer, rates)
-        return np.maximum(total, total[total > 0].min())
-
-    def _judge(self, terms: list[Array], sources: list[Array], size: float) -> tuple[float, Array]:
-        """The relative residual, and the relative error by coefficient, for a field of the given size."""
-        total, damping = np.sum(terms, axis=0), self._damping()
-        scale = max(*map(self._rms, terms), size * damping.min())
-        return self._rms(total) / scale, (self.grid.fit(total).coefficients + sum(sources)) / damping / size
+    def _value_sources(self) -> list[Array]:
+        grid, problem, u, sources = self.grid, self.problem, self.population.u, []
+        for side in self.population.sides:
+            if side.boundary.is_artificial or side.boundary.order is None:
+                continue  # the margins answer for it
+            face, order = grid.side(side), side.boundary.order
+            mismatch = side.outward**order * grid.on(u, face, grid.space[side.axis], order)
+            mismatch -= side.boundary.value.at(problem.axes, mesh(face))
+            flux = self._motion(face)[1][side.axis] * mismatch
+            sources.append(grid.side_source(side, flux) if order else self._value_source(side, mismatch))
+        if problem.timed:
+            face = grid.face(0, problem.axes[0].high)
+            wanted = self.response.terminal_cost(mesh(face), grid.crowd(face))[0]
+            sources.append(grid.source(0, problem.axes[0].high, grid.on(u, face) - wanted))
+        return sources
 
     def bellman(self) -> tuple[float, Array]:
-        problem, nodes, u = self.problem, self.grid.nodes, self.fields["u"]
-        transport = sum(self.motion[:, i] * self._on("u", nodes, along, 1) for i, along in enumerate(self.space))
-        cost = self._known(problem.cost, nodes) if problem.cost else self._on("V", nodes)
-        running = self.motion[:, -1] + cost
-        level = self._on("lambda", nodes) if "lambda" in self.fields else 0.0
-        sources = []
-        for i, value, sign in self._walls():
-            face = self._face(i, value)
-            sources.append(self._source(i, value, sign * self._viscosity(face) * self._on("u", face, i, 1)))
-        if problem.timed:
-            face = self._face(0, self.axes[0].high)
-            wanted = self.control.terminal_cost(mesh(face), self._crowd(face))[0]
-            sources.append(self._source(0, self.axes[0].high, self._on("u", face) - wanted))
-        # The policy depends on how u varies in space, so errors are measured against that variation.
-        mean = np.linalg.norm(u.coefficients[(slice(None),) * problem.timed + (0,) * len(self.space)])
-        variation = math.sqrt(max(u.norm() ** 2 - mean**2, 0.0))
-        size = (
-            variation
-            + 1e-3 * u.norm()
-            + 1e-6 * self._rms(running) / self._damping().min()
-            + 1e-12 * self.viscosity.mean()
+        grid, problem, population, nodes = self.grid, self.problem, self.population, self.grid.nodes
+        name, level = population.u, problem.group_of(self.index).level
+        running = self.running + (grid.known(population.cost, nodes) if population.cost else grid.on("V", nodes))
+        rest = population.discount * grid.on(name, nodes) - running + (grid.on(level, nodes) if level else 0.0)
+        rest -= sum(part * grid.on(name, nodes, along, 1) for part, along in zip(self.drift, grid.space, strict=True))
+        for switch in population.switches:
+            gain = grid.on(problem.populations[switch.target].u, nodes) - grid.on(name, nodes)
+            rest -= switch.rate.at(problem.axes, mesh(nodes)) * gain
+        diffusion = sum(
+            nu * grid.on(name, nodes, along, 2) for nu, along in zip(self.viscosity, grid.space, strict=True)
         )
-        return self._judge([*self._heat("u", -1), -transport - running + level], sources, size)
+        terms = [-np.asarray(diffusion), rest] + [-grid.on(name, nodes, 0, 1)] * problem.timed
+        # The policy depends on how u varies in space, so errors are measured against that variation.
+        u, damping = grid.solution.fields[name], self.damping + population.discount
+        if population.discount and not problem.timed and not population.has_exit:
+            damping.flat[0] = population.discount
+        variation = math.sqrt(max(u.norm() ** 2 - u.spatial_mean().norm() ** 2, 0.0))
+        floor = _OF_U * u.norm() + _OF_COST * grid.rms(running) / damping.min() + _OF_NOISE * self.viscosity.mean()
+        return self._judge(terms, self._value_sources(), variation + floor, damping)
 
     def fokker_planck(self) -> tuple[float, Array]:
-        problem, nodes = self.problem, self.grid.nodes
-        m = self._on("m", nodes)
-        fluxes = {along: self.grid.fit(m * self.motion[:, i]) for i, along in enumerate(self.space)}
-        divergence = np.sum([flux.on(nodes, {along: 1}).ravel() for along, flux in fluxes.items()], axis=0)
+        grid, problem, population, nodes = self.grid, self.problem, self.population, self.grid.nodes
+        m, group = grid.on(population.m, nodes), problem.group_of(self.index)
+        carried = [grid.fit(m * part) for part in self.drift]
+        spread = [grid.fit(m * part) for part in self.viscosity]
+        rest = np.sum([flux.on(nodes, {i: 1}).ravel() for flux, i in zip(carried, grid.space, strict=True)], axis=0)
+        rest -= grid.known(population.inflow, nodes) if population.inflow else 0.0
+        for k, source in enumerate(problem.populations):
+            for switch in source.switches:
+                sign = (k == self.index) - (switch.target == self.index)
+                rest += sign * switch.rate.at(problem.axes, mesh(nodes)) * grid.on(source.m, nodes)
         sources = []
-        for i, value, sign in self._walls():
-            face = self._face(i, value)
-            outflow = fluxes[i].on(face).ravel() - self._viscosity(face) * self._on("m", face, i, 1)
-            sources.append(self._source(i, value, -sign * outflow))
+        for side in population.sides:
+            face, along = grid.side(side), grid.space[side.axis]
+            outflow = side.outward * (carried[side.axis].on(face) - spread[side.axis].on(face, {along: 1})).ravel()
+            absorbs = side.boundary.absorbs
+            sources.append(
+                self._value_source(side, grid.on(population.m, face)) if absorbs else grid.side_source(side, -outflow)
+            )
         if problem.timed:
-            face = self._face(0, 0.0)
-            sources.append(self._source(0, 0.0, self._on("m", face) - self._known(problem.initial_density, face)))
-        residual, errors = self._judge([*self._heat("m", 1), divergence], sources, self.fields["m"].norm())
-        errors.flat[0] += self.fields["m"].coefficients.flat[0] * problem.volume / problem.mass - 1
+            face = grid.face(0, 0.0)
+            sources.append(
+                grid.source(0, 0.0, grid.on(population.m, face) - grid.known(population.initial_density, face))
+            )
+        if population.has_plain_noise:  # differentiating the fitted product would amplify its rounding
+            parts = [
+                nu * grid.on(population.m, nodes, along, 2)
+                for nu, along in zip(self.viscosity, grid.space, strict=True)
+            ]
+        else:
+            parts = [part.on(nodes, {along: 2}).ravel() for part, along in zip(spread, grid.space, strict=True)]
+        terms = [-np.sum(parts, axis=0), rest] + [grid.on(population.m, nodes, 0, 1)] * problem.timed
+        densities = [grid.solution.fields[problem.populations[k].m] for k in group.members]
+        residual, errors = self._judge(terms, sources, max(series.norm() for series in densities), self.damping)
+        if group.mass is not None:
+            errors.flat[0] += sum(series.coefficients.flat[0] for series in densities) * problem.volume / group.mass - 1
         return residual, errors
-
-    def by_axis(self, energy: Array) -> Array:
-        """The root of the energy, shared among the axes by how far out along each its functions lie.
-
-        Functions well inside the basis get no say: their error is caused by what is missing further out.
-        """
-        reach = [(np.arange(count) / fitted) ** 2 for count, fitted in zip(self.grid.shape, self.fitted, strict=True)]
-        parts = np.meshgrid(*reach, indexing="ij", sparse=True)
-        outer = np.where(sum(parts) > 0.6, energy + 1e-300, 0.0) / (sum(part**2 for part in parts) + 1e-9)
-        shares = np.array([np.sum(outer * part**2) for part in parts])
-        return np.sqrt(shares / shares.sum() * energy.sum())

@@ -9,11 +9,13 @@ import numpy as np
 
 from gppi_cli.gp import functions
 from gppi_cli.gp.basis import Basis
-from gppi_cli.gp.kernels import CONSTANT, CUTOFF, Spectrum, band_kernel, paper_kernel
+from gppi_cli.gp.kernels import CONSTANT, CUTOFF, QUADRATIC, Spectrum, band_kernel, paper_kernel
 from gppi_cli.gp.points import grid_side
 from gppi_cli.gp.series import expand
 from gppi_cli.model.domain import Axis
+from gppi_cli.model.margins import is_linear_quadratic, open_sides
 from gppi_cli.model.problem import Problem
+from gppi_cli.model.unknowns import Role
 from gppi_cli.spec.schema import CollocationSection, Prior, PriorsSection, ScalarPrior, SolverSection
 
 # The highest wavenumber or degree along each axis, for the fields whose prior leaves it open.
@@ -38,12 +40,23 @@ class Design:
         return self.solver.nugget or (1e-4 if self.problem.inverse else 1e-7)
 
     def prior(self, field: str) -> ScalarPrior | None:
+        """Populations share the prior of each role, and a mean has none."""
         if field == "q":
             return self.priors.q or self.priors.u
-        return getattr(self.priors, "lambda_" if field == "lambda" else field)
+        role = self.problem.unknowns[field].role
+        return getattr(self.priors, "lambda_" if role is Role.LEVEL else role.value, None)
 
     def varies(self, field: str, axis: Axis) -> bool:
-        return field != "lambda" and (field != "V" or axis.name != "t" or self.problem.cost_is_timed)
+        return field == "q" or axis in self.problem.unknowns[field].axes
+
+    @cached_property
+    def _quadratic_axes(self) -> set[Axis]:
+        problem = self.problem
+        return {problem.space[side.axis] for side in open_sides(problem)} if is_linear_quadratic(problem) else set()
+
+    def is_quadratic(self, field: str, axis: Axis) -> bool:
+        """Whether the field is known to be so along an axis. Further functions would only amplify rounding there."""
+        return axis in self._quadratic_axes and field in ("q", *self.problem.names(Role.VALUE))
 
     def scale(self, field: str, axis: Axis) -> float | None:
         """The length or time scale that the spec gives the field along the axis."""
@@ -63,7 +76,7 @@ class Design:
     @property
     def fields(self) -> tuple[str, ...]:
         """The fields that have a basis: the unknowns and, in a game, the interpolant of the drift."""
-        return self.problem.fields + ("q",) * ("m" in self.problem.fields)
+        return tuple(self.problem.unknowns) + ("q",) * self.problem.game
 
     def is_open(self, axis: Axis, *fields: str) -> bool:
         """Whether refinement along the axis changes the basis of any field, or of any of `fields`."""
@@ -102,10 +115,12 @@ class Resolution:
         scale = self.design.scale(field, axis)
         if not self.design.varies(field, axis):
             return CONSTANT
+        if self.design.is_quadratic(field, axis):
+            return QUADRATIC
         if scale is None:
             return band_kernel(axis, order)
         spectrum = paper_kernel(axis, scale, cutoff)
-        return spectrum.marginal() if field == "V" else spectrum  # problems.cost restores the correlations
+        return spectrum.marginal() if field == "V" else spectrum  # gp.cost_prior restores the correlations
 
     @property
     def size(self) -> int:
@@ -143,9 +158,12 @@ class Resolution:
     def memory(self, joint: bool) -> float:
         """An estimate of the peak in bytes: the tables of the bases, the matrices and their factors."""
         problem = self.design.problem
-        sizes = [self.bases[field].size for field in problem.fields]
+        sizes = [self.bases[field].size for field in problem.unknowns]
         distinct = {basis.size for field, basis in self.bases.items() if field != "V"}
-        columns = (len(problem.space) + 2 + len(problem.kernels)) * sum(distinct) + self.size + 3 * sum(sizes)
+        curved = len(problem.space) * any(not one.has_plain_noise for one in problem.populations)
+        columns = (
+            (len(problem.space) + 2 + len(problem.crowd[1:]) + curved) * sum(distinct) + self.size + 3 * sum(sizes)
+        )
         columns += joint * (2 * sum(sizes) + 4 * len(problem.space) * self.size)
         return 3.5e8 + 8 * (1.2 * self.points * columns + 3 * sum(sizes) ** 2)
 
@@ -174,10 +192,11 @@ def first_level(design: Design, joint: bool, memory: float) -> Level:
     least = [(4 if crowded else 6) if axis.periodic else (7 if crowded and axis.is_wall else 12) for axis in axes]
     level = np.array(least) * (2 if len(axes) == 1 else 1)
     shape = [{1: 257, 2: 63}.get(len(axes), 19)] * len(axes)
-    for formula, smoothing in ((problem.cost, 1), (problem.initial_density, 0), (problem.terminal_cost, 0)):
-        if formula and formula.names and "m" not in "".join(formula.names):
-            series = expand(axes, partial(formula.at, axes), shape, formula.names)
-            level = np.maximum(level, _orders_needed(axes, series.coefficients, smoothing))
+    for one in problem.populations:
+        for formula, smoothing in ((one.cost, 1), (one.inflow, 1), (one.initial_density, 0), (one.terminal_cost, 0)):
+            if formula and formula.names and formula.names <= {axis.name for axis in axes}:
+                series = expand(axes, partial(formula.at, axes), shape, formula.names)
+                level = np.maximum(level, _orders_needed(axes, series.coefficients, smoothing))
     cap = design.solver.max_basis or math.inf
     while level.max() > 1:
         resolution = Resolution(design, tuple(level.tolist()))

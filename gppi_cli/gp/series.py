@@ -9,6 +9,8 @@ from gppi_cli.gp import functions
 from gppi_cli.model.domain import Array, Axes, mesh, product_weights
 
 _CHUNK = 4096
+# A grid moved by this share of a cell shares no point with those that a user's round numbers lie on.
+GOLDEN_SHIFT = 0.381966
 
 
 def transform(tensor: Array, matrices: Sequence[Array]) -> Array:
@@ -51,6 +53,9 @@ class Series:
         coefficients[common] = self.coefficients[common]
         return Series(self.axes, coefficients)
 
+    def spatial_mean(self) -> "Series":
+        return Series(self.axes, self.coefficients[tuple(slice(None if a.name == "t" else 1) for a in self.axes)])
+
     def norm(self) -> float:
         """The root mean square over the box."""
         return float(np.linalg.norm(self.coefficients))
@@ -91,7 +96,7 @@ def expand(axes: Axes, function: Callable[[Array], Array], shape: Sequence[int],
             (fine + 2 * count if axis.periodic else max(min(fine, 1025), 2 * count + 1)) if axis.name in names else 1
             for axis, count in zip(axes, shape, strict=True)
         ]
-        grid = Grid(axes, sizes, shift=0.381966)
+        grid = Grid(axes, sizes, GOLDEN_SHIFT)
         values = function(mesh(grid.nodes))
         series = grid.fit(values, np.minimum(shape, sizes).tolist())
         square = grid.shares @ values**2

@@ -1,33 +1,72 @@
-"""The crowd and the optimal control of solved fields, at any points."""
+"""Fields that the GP engine has solved for, and all that follows from them."""
 
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
 
 import numpy as np
 
 from gppi_cli.gp.convolution import Convolution
-from gppi_cli.gp.series import Series
-from gppi_cli.model.agent import control_for
+from gppi_cli.gp.series import Grid, Series
+from gppi_cli.model.crowd import Convolved, Mean
 from gppi_cli.model.domain import Array
 from gppi_cli.model.problem import Problem
 
 
-def crowd_series(problem: Problem, fields: Mapping[str, Series]) -> list[Series]:
-    """A series for each variable of `problem.crowd`."""
-    if not problem.crowd:
-        return []
-    m = fields["m"]
-    # Between walls a convolution has higher degree than the density.
-    shape = [count + count // 2 * axis.is_wall for axis, count in zip(m.axes, m.coefficients.shape, strict=True)]
-    return [m] + [Convolution(m.axes, shape, partial(kernel.at, problem.space))(m) for kernel in problem.kernels]
+class SeriesSolution:
+    """`fields` holds a series for each unknown."""
+
+    def __init__(self, problem: Problem, fields: Mapping[str, Series]) -> None:
+        self.problem, self.fields = problem, fields
+
+    @property
+    def detail(self) -> tuple[int, ...]:
+        return self.fields[self.problem.populations[0].u].coefficients.shape
+
+    def at(self, name: str, points: Array) -> Array:
+        return self.fields[name].at(points)
+
+    def on(self, name: str, nodes: Sequence[Array]) -> Array:
+        return self.fields[name].on(nodes)
+
+    def rule(self) -> tuple[list[Array], list[Array]]:
+        axes = self.problem.axes
+        grid = Grid(axes, np.max([series.coefficients.shape for series in self.fields.values()], axis=0) + 1)
+        return grid.nodes, [weights * axis.length for weights, axis in zip(grid.weights, axes, strict=True)]
+
+    @cached_property
+    def crowd(self) -> list[Series]:
+        """A series for each variable of the crowd."""
+        problem, crowd = self.problem, []
+        for variable in problem.crowd:
+            if isinstance(variable, Mean):
+                crowd.append(self.fields[variable.name])
+                continue
+            m = Series(
+                problem.axes,
+                np.sum([self.fields[problem.populations[k].m].coefficients for k in variable.members], axis=0),
+            )
+            if isinstance(variable, Convolved):
+                # Between walls a convolution has higher degree than the density.
+                shape = [n + n // 2 * axis.is_wall for axis, n in zip(m.axes, m.coefficients.shape, strict=True)]
+                m = Convolution(m.axes, shape, partial(variable.kernel.at, problem.space))(m)
+            crowd.append(m)
+        return crowd
+
+    def derivatives(self, index: int) -> list[dict[int, int]]:
+        """Those of u on which the population's choice depends, as a series takes them."""
+        problem = self.problem
+        orders = problem.populations[index].derivative_orders
+        return [{along: order} for order in orders for along in range(problem.timed, len(problem.axes))]
+
+    def controls(self, index: int, points: Array) -> Array:
+        """(count, controls). They are chosen afresh at each point, so that they respect their bounds at each."""
+        from gppi_cli.model.response import responses
+
+        u = self.fields[self.problem.populations[index].u]
+        derivatives = columns([u.at(points, derivative) for derivative in self.derivatives(index)], len(points))
+        crowd = columns([series.at(points) for series in self.crowd], len(points))
+        return responses(self.problem)[index].controls(points, derivatives, crowd)
 
 
-def columns(values: list[Array], count: int) -> Array:
+def columns(values: Sequence[Array], count: int) -> Array:
     return np.stack([part.ravel() for part in values], axis=1) if values else np.zeros((count, 0))
-
-
-def controls_at(problem: Problem, fields: Mapping[str, Series], points: Array) -> Array:
-    """The optimal q (count, dimension). It is chosen afresh at each point, so it respects the bound at each."""
-    gradient = [fields["u"].at(points, {along: 1}) for along in range(problem.timed, len(problem.axes))]
-    crowd = [series.at(points) for series in crowd_series(problem, fields)]
-    return control_for(problem).controls(points, columns(gradient, len(points)), columns(crowd, len(points)))

@@ -61,7 +61,7 @@ class JointInference(Joint):
         if self.last_change > _SETTLED and self.steps < _TUNING_STEPS:
             data = {name: rows.observed for name, rows in d.data.items()}
             # A cost of this size changes the density by about its own size.
-            typical = d.rate * float(d.viscosity(d.interior.points).mean())
+            typical = d.rate * d.viscosity
             typical = (float(np.std(data["V"].values)) if "V" in data else 0.0) or typical
             evidence = Evidence(d.cost_prior, linear, data, typical)
             tuning = evidence.best(tuning if tuning.scales else None, survey=self.steps == 0)

@@ -1,161 +1,154 @@
-"""The agent's problem at single points: the best action, and what an action does and costs.
+"""An agent's problem at single points, as JAX functions: the best action, and what an action does and costs.
 
-An action is the control q. Where a Hamiltonian is given it is instead the costate r at which H is
+An action holds the controls. Where a Hamiltonian is given it is instead the costate r at which H is
 linearised, which moves the agent by -H_p(r) at the cost r.H_p(r) - H(r): no Legendre transform is needed.
 
-Shapes: `points` (count, axes), `actions` and `gradient` (count, dimension), and `crowd`
-(count, len(problem.crowd)) for m and its convolutions.
+`values` maps the names of the axes and of the crowd's variables to arrays. Vectors are lists of arrays.
 """
 
-from dataclasses import replace
-from functools import lru_cache
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from gppi_cli.model import optimum
-from gppi_cli.model.compiled import Pointwise
-from gppi_cli.model.domain import Array, coordinates
-from gppi_cli.model.formula import Formula
+from gppi_cli.model.controls import Control, Controls
+from gppi_cli.model.crowd import Density
+from gppi_cli.model.formula import ZERO, Formula
+from gppi_cli.model.optimum import Action
+from gppi_cli.model.population import Population
 from gppi_cli.model.problem import Problem
 
+Values = Mapping[str, Any]
 
-def control_for(problem: Problem) -> "Control":
-    """The control model, shared by all problems that differ only in what it does not read."""
-    unread = Formula("", 0.0)
-    return _control(replace(problem, viscosity=unread, cost=unread, initial_density=unread, cost_is_timed=False))
+# A density that is floored is read as at least this share of its typical size.
+_FLOOR = 1e-12
 
 
-class Control:
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self.dimension = len(problem.space)
-        moving = (problem.hamiltonian,) if problem.hamiltonian else problem.drift
-        choosing = (*moving, problem.control_cost)
-        self.drift_sees_crowd = any(formula.names & set(problem.crowd) for formula in moving)
-        self.choice_sees_crowd = any(formula.names & set(problem.crowd) for formula in choosing)
-        # m^3.5 is defined at 0 but not below it, where a truncated series dips in a region that is empty.
-        self.floors_density = not self._finite_at(-0.01) and self._finite_at(0.0)
-        self.best_action = Pointwise(self._best_action)
-        self._dynamics = Pointwise(jax.vmap(self._dynamics_with_jacobian))
-        self._terminal = Pointwise(jax.vmap(self._terminal_with_gradient))
+class Motion(NamedTuple):
+    """What an action does along each axis, and its control cost."""
 
-    def dynamics(self, points: Array, actions: Array, crowd: Array) -> tuple[Array, Array]:
-        """[drift, control_cost + coupling] (count, dimension + 1), and its Jacobian by [action, crowd]."""
-        result = self._dynamics(points, actions, crowd)
-        return result[:, :, 0], _finite_part(result[:, :, 1:])
+    drift: list[Array]
+    viscosity: list[Array]
+    cost: Array
 
-    def terminal_cost(self, points: Array, crowd: Array) -> tuple[Array, Array]:
-        """The terminal cost (count,), and its gradient by the crowd."""
-        problem = self.problem
-        if not problem.terminal_cost.names & set(problem.crowd):
-            return problem.terminal_cost.at(problem.axes, points), np.zeros_like(crowd)
-        result = self._terminal(points, crowd)
-        return result[:, 0], _finite_part(result[:, 1:])
 
-    def controls(self, points: Array, gradient: Array, crowd: Array) -> Array:
-        """The optimal q."""
-        q = self.best_action(points, gradient, crowd)
-        if self.problem.hamiltonian:
-            q = self.dynamics(points, q, crowd)[0][:, :-1]
-        if bound := self.problem.control_bound:
-            q = q * np.minimum(1, bound * (1 - 1e-15) / np.maximum(np.linalg.norm(q, axis=1, keepdims=True), 1e-300))
-        return q
+@dataclass(frozen=True)
+class Agent:
+    """It holds only what these functions read, so that problems which differ in the rest share compiled code.
 
-    def sensitivity(self, points: Array, gradient: Array, crowd: Array) -> Array:
-        """The Jacobian (count, dimension, inputs) of the best action by [gradient, crowd].
+    `floors` has the least value to read for each density, and `averaged` the formula of each mean that the
+    population counts toward.
+    """
 
-        Central differences, since at a kink or a bound the first-order condition has no derivative to invert.
-        """
-        inputs = np.concatenate([gradient, crowd], axis=1)
-        steps = 1e-5 * (np.abs(inputs) + 1e-12)
-        steps[:, : self.dimension] = 1e-5 * (np.abs(gradient).max() or 1.0)
-        count = inputs.shape[1] if self.choice_sees_crowd else self.dimension
-        shifts = steps * np.eye(inputs.shape[1])[:count, None, :]
-        moved = np.concatenate([inputs + shifts, inputs - shifts]).reshape(-1, inputs.shape[1])
-        actions = self.best_action(np.tile(points, (2 * count, 1)), *np.hsplit(moved, [self.dimension]))
-        ahead, behind = actions.reshape(2, count, len(points), self.dimension)
-        jacobian = np.zeros((len(points), self.dimension, inputs.shape[1]))
-        jacobian[:, :, :count] = (ahead - behind).transpose(1, 2, 0) / (2 * steps[:, None, :count])
-        return _finite_part(jacobian)
+    population: Population
+    axes: tuple[str, ...]
+    crowd: tuple[str, ...]
+    floors: tuple[tuple[str, float], ...]
+    averaged: tuple[tuple[str, Formula], ...]
 
-    def _finite_at(self, density: float) -> bool:
-        problem = self.problem
-        values: dict[str, Any] = {axis.name: np.float64(axis.low + 0.37 * axis.length) for axis in problem.axes}
-        values |= dict.fromkeys(problem.crowd, np.float64(1 / problem.volume))
-        values["m"] = np.float64(density / problem.volume)
-        vector = np.full(self.dimension, problem.rest or min(0.1, 0.1 * (problem.control_bound or 1)))
-        values |= problem.vector("q", vector) | problem.vector("p", vector)
-        formulas = (*problem.drift, problem.control_cost, problem.hamiltonian, problem.coupling, problem.terminal_cost)
-        return all(np.isfinite(formula(values)) for formula in formulas if formula)
+    @property
+    def space(self) -> tuple[str, ...]:
+        return self.axes[self.axes[0] == "t" :]
 
-    def _variables(self, points: Any, crowd: Any) -> dict[str, Any]:
-        values = coordinates(self.problem.axes, points)
-        values |= {name: crowd[..., i] for i, name in enumerate(self.problem.crowd)}
-        if self.floors_density:
-            values["m"] = jnp.maximum(values["m"], 1e-12 / self.problem.volume)
-        return values
+    @property
+    def motion_sees_crowd(self) -> bool:
+        return any(formula.names & set(self.crowd) for formula in self.population.moving)
 
-    def _hamiltonian(self, values: dict[str, Any], costate: Any) -> Any:
-        assert self.problem.hamiltonian
-        return self.problem.hamiltonian(values | self.problem.vector("p", costate), jnp) + 0 * costate[..., 0]
+    @property
+    def choice_sees_crowd(self) -> bool:
+        return self.motion_sees_crowd or bool(self.population.control_cost.names & set(self.crowd))
 
-    def _motion(self, values: dict[str, Any], action: Any) -> tuple[Any, Any]:
-        """The drift (..., dimension) and the control cost (...)."""
-        problem = self.problem
-        if problem.hamiltonian:
-            slope = jax.grad(lambda r: self._hamiltonian(values, r).sum())(action)
-            return -slope, jnp.sum(action * slope, axis=-1) - self._hamiltonian(values, action)
-        values = values | problem.vector("q", action)
-        shape = action.shape[:-1]
-        drift = jnp.stack([jnp.broadcast_to(part(values, jnp), shape) for part in problem.drift], axis=-1)
-        return drift, jnp.broadcast_to(problem.control_cost(values, jnp), shape)
+    def evaluate(self, formula: Formula, values: Values) -> Array:
+        return formula({**values, **{name: jnp.maximum(values[name], least) for name, least in self.floors}}, jnp)
 
-    def _best_action(self, points: Any, gradient: Any, crowd: Any) -> Any:
-        """argmin of gradient.drift + control_cost over |q| <= control_bound."""
-        problem, values, bound = self.problem, self._variables(points, crowd), self.problem.control_bound
-        if problem.hamiltonian:
-            return gradient if bound is None else self._bounded_costate(values, gradient, bound)
+    def motion(self, values: Values, action: Action) -> Motion:
+        population, shape = self.population, action[0].shape
+        values = self._with(values, action)
 
-        def objective(q: Any) -> Any:
-            drift, cost = self._motion(values, q)
-            return jnp.sum(gradient * drift, axis=1) + cost
+        def filled(formula: Formula) -> Array:
+            return jnp.broadcast_to(self.evaluate(formula, values), shape)
 
-        if problem.closed_form:
-            return optimum.quadratic_minimum(objective, jnp.zeros_like(gradient), bound)
-        return optimum.general_minimum(objective, jnp.full_like(gradient, problem.rest), bound, problem.affine)
+        viscosity = [filled(part) for part in population.viscosity]
+        if not population.hamiltonian:
+            return Motion([filled(part) for part in population.drift], viscosity, filled(population.control_cost))
+        slopes = optimum.gradient(lambda costate: self._hamiltonian(values, costate), action)
+        return Motion([-slope for slope in slopes], viscosity, _dot(action, slopes) - self._hamiltonian(values, action))
 
-    def _bounded_costate(self, values: dict[str, Any], gradient: Any, bound: float) -> Any:
+    def best(self, values: Values, slopes: Sequence[Array], curvatures: Sequence[Array]) -> Action:
+        """argmin of slopes.drift + curvatures.viscosity + control_cost. Only a controlled noise needs curvatures."""
+        population = self.population
+        if population.hamiltonian:
+            return self._bounded_costate(values, list(slopes)) if population.controls.bound else list(slopes)
+
+        def objective(action: Action) -> Array:
+            motion = self.motion(values, action)
+            spread = _dot(curvatures, motion.viscosity) if population.controls_noise else 0.0
+            return _dot(slopes, motion.drift) + spread + motion.cost
+
+        return optimum.best_action(objective, population.controls, slopes[0].shape)
+
+    def controls(self, values: Values, action: Action) -> Action:
+        """The controls that an action stands for."""
+        return self.motion(values, action).drift if self.population.hamiltonian else action
+
+    def integrands(self, values: Values, action: Action) -> list[Array]:
+        """What the agent adds to each mean of `averaged`."""
+        values = self._with(values, self.controls(values, action))
+        return [jnp.broadcast_to(formula(values, jnp), action[0].shape) for _, formula in self.averaged]
+
+    def _with(self, values: Values, controls: Action) -> Values:
+        return {**values, **dict(zip(self.population.controls.names, controls, strict=True))}
+
+    def _hamiltonian(self, values: Values, costate: Action) -> Array:
+        assert self.population.hamiltonian
+        slopes = {f"p{axis}": part for axis, part in zip(self.space, costate, strict=True)}
+        return self.evaluate(self.population.hamiltonian, {**values, **slopes}) + 0 * costate[0]
+
+    def _bounded_costate(self, values: Values, slopes: Action) -> Action:
         """Bounding |q| turns H(p) into min over r of H(r) + bound |p - r|; this is that r."""
+        bound = self.population.controls.bound
+        assert bound
 
-        def objective(r: Any) -> Any:
-            return self._hamiltonian(values, r) + bound * jnp.sqrt(jnp.sum((gradient - r) ** 2, axis=1) + 1e-300)
+        def objective(shift: Action) -> Array:
+            costate = [slope + part for slope, part in zip(slopes, shift, strict=True)]
+            return self._hamiltonian(values, costate) + bound * jnp.sqrt(_dot(shift, shift) + 1e-300)
 
-        speed = jnp.linalg.norm(self._motion(values, gradient)[0], axis=1, keepdims=True)
-        return jnp.where(speed <= bound, gradient, optimum.general_minimum(objective, gradient, None, True))
-
-    def _dynamics_with_jacobian(self, point: Any, action: Any, crowd: Any) -> Any:
-        def outputs(inputs: Any) -> tuple[Any, Any]:
-            values = self._variables(point, inputs[self.dimension :])
-            drift, cost = self._motion(values, inputs[: self.dimension])
-            both = jnp.append(drift, cost + self.problem.coupling(values, jnp))
-            return both, both
-
-        jacobian, both = jax.jacfwd(outputs, has_aux=True)(jnp.concatenate([action, crowd]))
-        return jnp.concatenate([both[:, None], jacobian], axis=1)
-
-    def _terminal_with_gradient(self, point: Any, crowd: Any) -> Any:
-        value, gradient = jax.value_and_grad(lambda c: self.problem.terminal_cost(self._variables(point, c), jnp))(
-            crowd
-        )
-        return jnp.append(value, gradient)
+        free = Controls(tuple(map(Control, self.space)), named=False)
+        shift, drift = optimum.best_action(objective, free, slopes[0].shape), self.motion(values, slopes).drift
+        allowed = jnp.sqrt(_dot(drift, drift)) <= bound
+        return [jnp.where(allowed, slope, slope + part) for slope, part in zip(slopes, shift, strict=True)]
 
 
-_control = lru_cache(maxsize=32)(Control)
+def agent_of(problem: Problem, index: int) -> Agent:
+    population = problem.populations[index]
+    averaged = [
+        (mean.name, mean.formulas[mean.members.index(index)]) for mean in problem.means if index in mean.members
+    ]
+    # m^3.5 is defined at 0 but not below it, where a truncated series dips in a region that is empty.
+    floors = [
+        (variable.name, _FLOOR / problem.volume)
+        for variable in problem.crowd
+        if isinstance(variable, Density)
+        and not _is_finite(problem, population, {variable.name: -0.01})
+        and _is_finite(problem, population, {variable.name: 0.0})
+    ]
+    unread: dict[str, Any] = {"cost": ZERO, "initial_density": ZERO, "sides": (), "switches": (), "name": ""}
+    unread |= {"stopping_cost": None, "obstacle": None, "inflow": None, "discount": 0.0, "mass": 1.0}
+    names = tuple(axis.name for axis in problem.axes), tuple(variable.name for variable in problem.crowd)
+    return Agent(replace(population, **unread), *names, tuple(floors), tuple(averaged))
 
 
-def _finite_part(jacobian: Array) -> Array:
-    """An infinite slope, as at a cusp, only steers a Newton step, and step control checks where that leads."""
-    return np.where(np.isfinite(jacobian), jacobian, 0.0)
+def _is_finite(problem: Problem, population: Population, densities: Mapping[str, float]) -> bool:
+    """At an ordinary place, with an ordinary control, and with these multiples of the typical density."""
+    values = problem.typical(population) | {a.name: np.float64(a.low + 0.37 * a.length) for a in problem.shown}
+    values |= {name: np.float64(share / problem.volume) for name, share in densities.items()}
+    return all(np.isfinite(formula(values)) for _, formula in population.formulas if formula.names & densities.keys())
+
+
+def _dot(left: Sequence[Array], right: Sequence[Array]) -> Array:
+    first, *others = (a * b for a, b in zip(left, right, strict=True))
+    return sum(others, first)

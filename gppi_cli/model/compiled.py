@@ -1,10 +1,10 @@
 """Pointwise JAX functions, compiled once for any number of points and cached per user."""
 
 import os
+import threading
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -21,12 +21,28 @@ jax.config.update("jax_cpu_enable_async_dispatch", False)
 _CHUNK = 1024
 
 
-@dataclass
-class Stopwatch:
-    seconds: float = 0.0
+class _Stopwatch(threading.local):
+    seconds = 0.0
 
 
-COMPILING = Stopwatch()
+_COMPILING = _Stopwatch()
+
+
+def compile_seconds() -> float:
+    """The time that this thread has spent in `compiled`."""
+    return _COMPILING.seconds
+
+
+def compiled(function: Callable[..., Any], *arguments: Any) -> Any:
+    """The function, compiled for arguments of these shapes."""
+    started = time.perf_counter()
+    use_cache()
+    with warnings.catch_warnings():
+        # JAX compiles afresh when the cache is damaged or read-only, which is all that is wanted.
+        warnings.filterwarnings("ignore", message=".*compilation cache.*")
+        executable = jax.jit(function).lower(*arguments).compile()
+    _COMPILING.seconds += time.perf_counter() - started
+    return executable
 
 
 def use_cache() -> None:
@@ -51,19 +67,9 @@ class Pointwise:
         results = []
         for start in range(0, count, _CHUNK):
             chunk = [_padded(array[start : start + _CHUNK]) for array in arrays]
-            results.append(self._compiled(chunk)(*chunk))
+            self.executable = self.executable or compiled(self.function, *chunk)
+            results.append(self.executable(*chunk))
         return np.concatenate([np.asarray(result) for result in results])[:count]
-
-    def _compiled(self, chunk: list[Array]) -> Any:
-        if self.executable is None:
-            started = time.perf_counter()
-            use_cache()
-            with warnings.catch_warnings():
-                # JAX compiles afresh when the cache is damaged or read-only, which is all that is wanted.
-                warnings.filterwarnings("ignore", message=".*compilation cache.*")
-                self.executable = jax.jit(self.function).lower(*chunk).compile()
-            COMPILING.seconds += time.perf_counter() - started
-        return self.executable
 
 
 def _padded(array: Array) -> Array:

@@ -32,7 +32,7 @@ class Formula:
 
     @cached_property
     def names(self) -> frozenset[str]:
-        return _names(self.tree)
+        return names_in(self.tree)
 
     def __call__(self, values: Mapping[str, Any], xp: Any = np) -> Any:
         """The value for arrays `values`; a constant formula gives a scalar. Undefined values are NaN."""
@@ -42,6 +42,9 @@ class Formula:
     def at(self, axes: Axes, points: Array, **others: Any) -> Array:
         """The value at each of `points` (..., axes)."""
         return self(coordinates(axes, points) | others) + np.zeros(points.shape[:-1])
+
+
+ZERO = Formula("0", 0.0)
 
 
 def interpret(node: Node, values: Mapping[str, Any], xp: Any) -> Any:
@@ -81,7 +84,7 @@ def _special(xp: Any) -> Any:
     return import_module("scipy.special" if xp is np else "jax.scipy.special")
 
 
-def _names(node: Node) -> frozenset[str]:
+def names_in(node: Node) -> frozenset[str]:
     if isinstance(node, tuple):
-        return frozenset().union(*map(_names, node[1:]))
+        return frozenset().union(*map(names_in, node[1:]))
     return frozenset([node] if isinstance(node, str) else [])

@@ -1,102 +1,110 @@
-"""Minimises an objective over a control of up to three components, at many points at once."""
+"""The best controls at many points at once, by the quickest method that their structure allows.
 
-import itertools
+An action is a list with one array for each control, all of one shape.
+"""
+
+import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-Objective = Callable[[Array], Array]  # (points, dimension) -> (points,)
+from gppi_cli.model.controls import Control, Controls, Search
+from gppi_cli.model.ellipsoid import general_minimum
+from gppi_cli.model.line_search import Function, line_minimum, slope_of
 
-# Enough cuts to shrink the search region by 1e-15, by dimension.
-_CUTS = {1: 60, 2: 280, 3: 620}
+Action = list[Array]
+Objective = Callable[[Action], Array]
+
+# Controls that interact are found in turn until none moves by this share, which gains a fixed factor each cycle.
+_SETTLED = 1e-12
+_MAX_CYCLES = 2000
 
 
-def project(controls: Array, bound: float | None) -> Array:
-    """The nearest controls with |q| <= bound."""
+def best_action(objective: Objective, controls: Controls, shape: tuple[int, ...]) -> Action:
+    """The minimiser. A control with no finite optimum is NaN, or as large as `line_search.FAR`."""
+    return _SEARCHES[controls.search](objective, controls, [jnp.full(shape, rest) for rest in controls.rest])
+
+
+def within_bound(action: Action, bound: float | None) -> Action:
+    """The nearest action with |q| <= bound."""
     if bound is None:
-        return controls
-    return controls * (bound / jnp.maximum(jnp.linalg.norm(controls, axis=1, keepdims=True), bound))
+        return action
+    share = bound / jnp.maximum(jnp.sqrt(sum(part**2 for part in action)), bound)
+    return [share * part for part in action]
 
 
-def quadratic_minimum(objective: Objective, origin: Array, bound: float | None) -> Array:
+def along(objective: Objective, action: Action, index: int) -> Function:
+    """The objective as a function of one control."""
+    return lambda value: objective([*action[:index], value, *action[index + 1 :]])
+
+
+def gradient(objective: Objective, action: Action) -> Action:
+    return [slope_of(along(objective, action, i))(part) for i, part in enumerate(action)]
+
+
+def _vertex(objective: Objective, controls: Controls, start: Action) -> Action:
     """q = -Hessian^-1 gradient. Projecting it is exact for a bound, as the Hessian is then isotropic."""
-    gradient, hessian_times = jax.linearize(jax.grad(lambda q: objective(q).sum()), origin)
-    size = origin.shape[1]
-    rows = [jnp.concatenate([hessian_times(origin + e), -gradient[:, [i]]], axis=1) for i, e in enumerate(np.eye(size))]
-    for i in range(size):  # Gauss-Jordan; the Hessian is positive definite
-        pivot = rows[i] / rows[i][:, i : i + 1]
-        rows = [pivot if j == i else row - row[:, i : i + 1] * pivot for j, row in enumerate(rows)]
-    return project(jnp.stack([row[:, -1] for row in rows], axis=1), bound)
+    slopes, hessian_times = jax.linearize(lambda action: gradient(objective, action), start)
+    units = [[jnp.full_like(part, i == j) for j, part in enumerate(start)] for i in range(len(start))]
+    rows = [[*hessian_times(unit), -slope] for unit, slope in zip(units, slopes, strict=True)]
+    for i in range(len(rows)):  # Gauss-Jordan; the Hessian is positive definite
+        pivot = [entry / rows[i][i] for entry in rows[i]]
+        rows = [
+            pivot if j == i else [entry - row[i] * known for entry, known in zip(row, pivot, strict=True)]
+            for j, row in enumerate(rows)
+        ]
+    return within_bound([part + row[-1] for part, row in zip(start, rows, strict=True)], controls.bound)
 
 
-def general_minimum(objective: Objective, start: Array, bound: float | None, convex: bool) -> Array:
-    """The ellipsoid method (bisection in 1D), from a `start` at which the objective is finite.
-
-    It uses only the direction of a subgradient, so kinks, infinite curvature and an active bound do
-    it no harm. An objective that may not be convex is first scanned on a lattice. The result is NaN
-    where the objective falls without end.
-    """
-    count, size = start.shape
-    radius = _reach(objective, start) if bound is None else jnp.full(count, 2 * bound)
-    inside = start
-    if not convex:
-        inside, radius = _scan(objective, start, bound, radius)
-    elif bound is None:
-        radius = 30 * radius  # a narrow valley can pass between the directions that were tried
-    stretch = size / np.sqrt(max(size**2 - 1, 1))
-
-    def cut(_: int, ellipsoid: tuple[Array, Array]) -> tuple[Array, Array]:
-        centre, shape = ellipsoid
-        values, pull_back = jax.vjp(objective, centre)
-        normal = pull_back(jnp.ones(count))[0]
-        normal = jnp.where(jnp.isfinite(values + normal.sum(axis=1))[:, None], normal, centre - inside)
-        if bound is not None:
-            normal = jnp.where(jnp.sum(centre**2, axis=1, keepdims=True) > bound**2, centre, normal)
-        normal = normal / jnp.maximum(jnp.abs(normal).max(axis=1, keepdims=True), 1e-300)
-        products = shape * normal[:, :, None]
-        width = jnp.linalg.norm(products.sum(axis=1), axis=1, keepdims=True)
-        # Once the width across the cut is lost in rounding, the centre is as good as it can get.
-        moving = width > 1e-13 * jnp.abs(products).sum(axis=(1, 2))[:, None]
-        unit = jnp.where(moving, products.sum(axis=1) / width, 0.0)
-        step = jnp.sum(shape * unit[:, None, :], axis=2)
-        smaller = stretch * shape + (size / (size + 1) - stretch) * step[:, :, None] * unit[:, None, :]
-        return centre - step / (size + 1), jnp.where(moving[:, :, None], smaller, shape)
-
-    centre, _ = jax.lax.fori_loop(0, _CUTS[size], cut, (inside, radius[:, None, None] * jnp.eye(size)))
-    # An optimum on the edge of the cost's domain must end on its finite side.
-    centre = jnp.where(jnp.isfinite(objective(centre))[:, None], centre, centre + 1e-11 * (inside - centre))
-    return jnp.where(radius[:, None] < 1e14, project(centre, bound), jnp.nan)
+def _radial(objective: Objective, controls: Controls, start: Action) -> Action:
+    """The cost is even, so the odd part of the objective is the drift's, which points the way."""
+    unit = min(1.0, controls.bound or 1.0) / 2
+    slopes = [along(objective, start, i)(q - unit) - along(objective, start, i)(q + unit) for i, q in enumerate(start)]
+    size = jnp.sqrt(sum(part**2 for part in slopes))
+    direction = [part / jnp.where(size > 0, size, 1.0) for part in slopes]
+    length = Control("length", 0.0, controls.bound or math.inf, shape=controls.members[0].shape)
+    best = line_minimum(lambda r: objective([r * part for part in direction]), length, jnp.full_like(size, unit))
+    return [best * part for part in direction]
 
 
-def _lattice(size: int, side: int) -> Array:
-    return jnp.array(list(itertools.product(np.linspace(-1, 1, side), repeat=size)))
+def _separate(objective: Objective, controls: Controls, start: Action) -> Action:
+    action = list(start)
+    for i, control in enumerate(controls.members):
+        if controls.bound:  # a ball has this search only in one dimension
+            control = replace(control, low=-controls.bound, high=controls.bound)
+        others = action if controls.search is Search.CYCLIC else start
+        action[i] = line_minimum(along(objective, others, i), control, start[i])
+    return action
 
 
-def _reach(objective: Objective, start: Array) -> Array:
-    """A distance from `start` at which the objective is no lower in any lattice direction."""
-    base, directions = objective(start), _lattice(start.shape[1], 3)
+def _cyclic(objective: Objective, controls: Controls, start: Action) -> Action:
+    def cycle(state: tuple[Array, Action, Array]) -> tuple[Array, Action, Array]:
+        count, before, _ = state
+        after = _separate(objective, controls, before)
+        moved = [jnp.abs(a - b) > _SETTLED * (1 + jnp.abs(a)) for a, b in zip(after, before, strict=True)]
+        return count + 1, after, jnp.any(jnp.stack(moved))
 
-    def grow(_: int, radius: Array) -> Array:
-        values = jax.vmap(lambda direction: objective(start + radius[:, None] * direction))(directions)
-        # Staying put is no descent, even if the compiler rounds that value differently from `base`.
-        values = jnp.where(directions.any(axis=1)[:, None], values, jnp.inf)
-        return jnp.where((values < base).any(axis=0), 4 * radius, radius)
-
-    return 2 * jax.lax.fori_loop(0, 26, grow, jnp.ones(len(start)))
+    first = jnp.array(0), start, jnp.array(True)
+    return jax.lax.while_loop(lambda state: (state[0] < _MAX_CYCLES) & state[2], cycle, first)[1]
 
 
-def _scan(objective: Objective, start: Array, bound: float | None, radius: Array) -> tuple[Array, Array]:
-    """The best lattice point, and a radius that covers its neighbours."""
-    side = {1: 129, 2: 25, 3: 11}[start.shape[1]]
-    lattice = _lattice(start.shape[1], side)
+def _general(objective: Objective, controls: Controls, start: Action) -> Action:
+    shape = start[0].shape
 
-    def visit(k: int, best: tuple[Array, Array]) -> tuple[Array, Array]:
-        trial = project(start + radius[:, None] * lattice[k], bound)
-        value = objective(trial)
-        return jnp.where((value < best[1])[:, None], trial, best[0]), jnp.fmin(value, best[1])
+    def unpacked(flat: Array) -> Action:
+        return [column.reshape(shape) for column in flat.T]
 
-    best, _ = jax.lax.fori_loop(0, len(lattice), visit, (start, objective(start)))
-    return best, 2 * start.shape[1] * radius / (side - 1)
+    packed = jnp.stack([part.ravel() for part in start], axis=1)
+    return unpacked(general_minimum(lambda flat: objective(unpacked(flat)).ravel(), packed, controls))
+
+
+_SEARCHES = {
+    Search.VERTEX: _vertex,
+    Search.RADIAL: _radial,
+    Search.SEPARATE: _separate,
+    Search.CYCLIC: _cyclic,
+    Search.GENERAL: _general,
+}

@@ -1,60 +1,68 @@
-"""The equations, with every formula parsed."""
+"""The equations, with every formula parsed. For each population,
+
+-u_t + discount u + lambda = min over controls of { drift.grad u + sum_i viscosity_i u_ii + control_cost }
+                             + coupling + cost + sum over switches of rate (u_target - u)
+ m_t = sum_i (viscosity_i m)_ii - div(drift m) + inflow + what switches in - what switches out
+"""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
 
-from gppi_cli.model.domain import Axes
+import numpy as np
+
+from gppi_cli.model.boundaries import Side
+from gppi_cli.model.crowd import CrowdVariable, Mean
+from gppi_cli.model.domain import Array, Axes
 from gppi_cli.model.formula import Formula
+from gppi_cli.model.population import Population
+from gppi_cli.model.unknowns import Role, Unknown
 
 
 @dataclass(frozen=True)
 class Kind:
-    """What a kind solves for, and which of the optional problem keys it reads."""
-
-    fields: tuple[str, ...]
-    keys: tuple[str, ...]
+    timed: bool
+    game: bool
 
 
 KINDS = {
-    "hjb": Kind(("u",), ("horizon", "terminal_cost")),
-    "stationary_mfg": Kind(("m", "u", "lambda"), ("coupling",)),
-    "time_dependent_mfg": Kind(
-        ("m", "u"), ("horizon", "terminal_cost", "coupling", "initial_density", "normalize_density")
-    ),
+    "hjb": Kind(timed=True, game=False),
+    "stationary_hjb": Kind(timed=False, game=False),
+    "stationary_mfg": Kind(timed=False, game=True),
+    "time_dependent_mfg": Kind(timed=True, game=True),
 }
 
 
 @dataclass(frozen=True)
-class Problem:
-    """An agent moves by dX = drift dt + sqrt(2 viscosity) dW and pays control_cost + coupling + cost.
+class Group:
+    """Populations, by number, that switching links. They share one lambda and one mass.
 
-    `hamiltonian`, when given, replaces `drift` and `control_cost`. `cost` is None when unknown. The last
-    four fields are found by `spec.probing`: the mass of m; whether the minimisation over q has a closed
-    form; whether the drift is affine in q; and a control whose cost is finite.
+    `level` names that lambda, and is None unless they are ergodic. `mass` is None unless it is conserved.
     """
+
+    members: tuple[int, ...]
+    level: str | None
+    mass: float | None
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`axes` is the box to solve on, and `shown` the user's. They differ by the margins beyond open sides."""
 
     kind: str
     axes: Axes
-    viscosity: Formula
-    drift: tuple[Formula, ...]
-    control_cost: Formula
-    hamiltonian: Formula | None
-    control_bound: float | None
-    coupling: Formula
-    cost: Formula | None
+    shown: Axes
+    populations: tuple[Population, ...]
+    crowd: tuple[CrowdVariable, ...]
     cost_is_timed: bool
-    terminal_cost: Formula
-    initial_density: Formula
-    kernels: tuple[Formula, ...]
-    mass: float = 1.0
-    closed_form: bool = False
-    affine: bool = True
-    rest: float = 0.0
 
     @property
     def timed(self) -> bool:
-        return self.axes[0].name == "t"
+        return KINDS[self.kind].timed
+
+    @property
+    def game(self) -> bool:
+        return KINDS[self.kind].game
 
     @property
     def space(self) -> Axes:
@@ -65,19 +73,89 @@ class Problem:
         return math.prod(axis.length for axis in self.space)
 
     @property
+    def output_times(self) -> int:
+        """At how many evenly spaced times a result shows its fields."""
+        return 51 if len(self.space) == 1 else 21
+
+    @property
     def inverse(self) -> bool:
-        return self.cost is None
+        return any(population.cost is None for population in self.populations)
 
     @property
-    def fields(self) -> tuple[str, ...]:
-        """The unknowns."""
-        return KINDS[self.kind].fields + ("V",) * self.inverse
+    def means(self) -> tuple[Mean, ...]:
+        return tuple(variable for variable in self.crowd if isinstance(variable, Mean))
 
     @property
-    def crowd(self) -> tuple[str, ...]:
-        """The variables through which formulas see the population: m and each of its convolutions."""
-        return ("m", *(f"m*{i}" for i in range(len(self.kernels)))) if "m" in self.fields else ()
+    def sides(self) -> list[Side]:
+        """Those of every population."""
+        return [side for population in self.populations for side in population.sides]
 
-    def vector(self, name: str, values: Any) -> dict[str, Any]:
-        """The components of `q` or `p` (..., dimension) by name, as formulas take them."""
-        return {name + axis.name: values[..., i] for i, axis in enumerate(self.space)}
+    @cached_property
+    def groups(self) -> tuple[Group, ...]:
+        linked = [{k} for k in range(len(self.populations))]
+        for k, population in enumerate(self.populations):
+            for switch in population.switches:
+                merged = linked[k] | linked[switch.target]
+                linked = [merged if j in merged else others for j, others in enumerate(linked)]
+        sets = sorted({tuple(sorted(members)) for members in linked})
+        return tuple(self._group(members, alone=len(sets) == 1) for members in sets)
+
+    def _group(self, members: tuple[int, ...], alone: bool) -> Group:
+        own = [self.populations[k] for k in members]
+        ends = self.timed or any(one.discount or one.has_exit or one.stopping_cost for one in own)
+        level = None if ends else "lambda" if alone else own[0].field("lambda")
+        conserved = not any(one.has_exit or one.inflow for one in own)
+        return Group(members, level, sum(one.mass for one in own) if conserved else None)
+
+    def group_of(self, population: int) -> Group:
+        return next(group for group in self.groups if population in group.members)
+
+    @cached_property
+    def unknowns(self) -> dict[str, Unknown]:
+        listed = [Unknown(one.m, Role.DENSITY, self.axes) for one in self.populations if self.game]
+        listed += [Unknown(mean.name, Role.MEAN, self.axes[: self.timed]) for mean in self.means]
+        listed += [Unknown(one.u, Role.VALUE, self.axes) for one in self.populations]
+        listed += [Unknown(group.level, Role.LEVEL, ()) for group in self.groups if group.level]
+        listed += [Unknown("V", Role.COST, self.axes if self.cost_is_timed else self.space)] * self.inverse
+        return {unknown.name: unknown for unknown in listed}
+
+    def names(self, *roles: Role) -> list[str]:
+        """Those of the unknowns that have any of these roles."""
+        return [name for name, unknown in self.unknowns.items() if unknown.role in roles]
+
+    @property
+    def names_of_relative_values(self) -> list[str]:
+        """The u of each ergodic population, which the equations fix only up to a constant."""
+        return [one.u for k, one in enumerate(self.populations) if self.group_of(k).level]
+
+    def with_cost(self, cost: Formula | None) -> "Problem":
+        """The forward problem whose unknown cost is this one."""
+        return replace(self, populations=tuple(replace(one, cost=one.cost or cost) for one in self.populations))
+
+    @cached_property
+    def typical_crowd(self) -> dict[str, np.float64]:
+        """Plausible values of the crowd's variables: for agents that are spread evenly, and at rest."""
+        values = {}
+        middle = {axis.name: np.float64(axis.low + axis.length / 2) for axis in self.shown}
+        for variable in self.crowd:
+            first = self.populations[variable.members[0]]
+            if isinstance(variable, Mean):
+                values[variable.name] = np.float64(variable.formulas[0](middle | _at_rest(first)))
+            else:
+                values[variable.name] = np.float64(len(variable.members) / len(self.populations) / self.volume)
+        return values
+
+    def typical(self, population: Population) -> dict[str, np.float64]:
+        """Plausible values of all that a formula may use but the place."""
+        slopes = {f"p{axis.name}": np.float64(0.3) for axis in self.space if population.hamiltonian}
+        return slopes | self.typical_crowd | _at_rest(population)
+
+    def typical_viscosity(self, points: Array) -> Array:
+        """(populations, space axes, points), for agents at rest in a typical crowd."""
+        return np.array(
+            [[f.at(self.axes, points, **self.typical(one)) for f in one.viscosity] for one in self.populations]
+        )
+
+
+def _at_rest(population: Population) -> dict[str, np.float64]:
+    return {control.name: np.float64(control.rest) for control in population.controls.members}

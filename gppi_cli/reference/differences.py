@@ -14,6 +14,7 @@ from scipy.sparse.linalg import spsolve
 
 from gppi_cli.model.domain import Array, Axis, mesh
 from gppi_cli.model.problem import Problem
+from gppi_cli.reference.classic import Classic
 from gppi_cli.reference.hamiltonian import Hamiltonian, convolution_matrices
 
 
@@ -28,9 +29,10 @@ class DifferenceSolution:
 
 
 def solve_differences(
-    problem: Problem, cells: Sequence[int], relaxation: float = 0.5, tolerance: float = 1e-7, limit: int = 500
+    given: Problem, cells: Sequence[int], relaxation: float = 0.5, tolerance: float = 1e-7, limit: int = 500
 ) -> DifferenceSolution:
     """Solve a forward problem with `cells` cells along each axis."""
+    problem = Classic(given)
     scheme = _Scheme(problem, cells)
     m = np.full(scheme.cost.shape, problem.mass / problem.volume)
     u = chosen_for = np.zeros_like(m)
@@ -38,13 +40,13 @@ def solve_differences(
     while iteration < limit and not converged:
         iteration += 1
         generators, running = scheme.policy(chosen_for, m)
-        previous, m = m, scheme.density(generators) if "m" in problem.fields else m
+        previous, m = m, scheme.density(generators) if problem.game else m
         u, level = scheme.value(generators, running(m) + scheme.cost, m)
         converged = max(np.abs(u - chosen_for).max(), np.abs(m - previous).max()) < tolerance
         chosen_for = chosen_for + relaxation * (u - chosen_for)
-    fields = {"u": u, "m": m} if "m" in problem.fields else {"u": u}
+    fields = {"u": u, "m": m} if problem.game else {"u": u}
     fields = {name: values.reshape([len(nodes) for nodes in scheme.nodes]) for name, values in fields.items()}
-    if "lambda" in problem.fields:
+    if not problem.timed:
         fields["lambda"] = np.array(level)
     return DifferenceSolution(scheme.nodes, fields, iteration, bool(converged))
 
@@ -52,8 +54,7 @@ def solve_differences(
 class _Scheme:
     """Fields have the shape (times, cells in space)."""
 
-    def __init__(self, problem: Problem, cells: Sequence[int]) -> None:
-        assert problem.cost
+    def __init__(self, problem: Classic, cells: Sequence[int]) -> None:
         self.problem = problem
         self.nodes = [_nodes(axis, count) for axis, count in zip(problem.axes, cells, strict=True)]
         self.points, counts = mesh(self.nodes), cells[problem.timed :]

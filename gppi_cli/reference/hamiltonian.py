@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gppi_cli.model.domain import Array, coordinates, mesh
-from gppi_cli.model.problem import Problem
+from gppi_cli.reference.classic import Classic
 
 Objective = Callable[[Array], Array]  # (..., points, dimension) -> (..., points)
 
@@ -16,7 +16,7 @@ Objective = Callable[[Array], Array]  # (..., points, dimension) -> (..., points
 class Hamiltonian:
     """At fixed `points` (count, axes)."""
 
-    def __init__(self, problem: Problem, points: Array) -> None:
+    def __init__(self, problem: Classic, points: Array) -> None:
         self.problem, self.place = problem, coordinates(problem.axes, points)
 
     def __call__(self, p: Array, crowd: Array) -> tuple[Array, Array]:
@@ -74,7 +74,7 @@ class Hamiltonian:
         return envelope(r), _clip(velocity(r), bound)
 
 
-def convolution_matrices(problem: Problem, nodes: list[Array], weights: list[Array]) -> list[Array]:
+def convolution_matrices(problem: Classic, nodes: list[Array], weights: list[Array]) -> list[Array]:
     """For each kernel, the quadrature of its convolution on a spatial grid, as a dense matrix."""
     if not problem.kernels:
         return []
@@ -82,7 +82,7 @@ def convolution_matrices(problem: Problem, nodes: list[Array], weights: list[Arr
     for i, axis in enumerate(problem.space):
         offset = points[:, None, i] - points[:, i]
         offsets[axis.name] = offset - axis.periodic * axis.length * np.round(offset / axis.length)
-    return [(kernel(offsets) + 0 * offsets["x"]) * reduce(np.kron, weights) for kernel in problem.kernels]
+    return [(kernel(offsets) + np.zeros((len(points),) * 2)) * reduce(np.kron, weights) for kernel in problem.kernels]
 
 
 def _clip(q: Array, bound: float | None) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from gppi_cli.model.domain import Array
 from gppi_cli.model.problem import Problem
+from gppi_cli.reference.classic import Classic
 from gppi_cli.reference.nodal import Line, Nodal
 from gppi_cli.reference.system import System
 
@@ -21,8 +22,9 @@ class GridSolution:
 
 
 @lru_cache(maxsize=16)
-def solve_spectral(problem: Problem, accuracy: float | None = None) -> GridSolution | None:
+def solve_spectral(given: Problem, accuracy: float | None = None) -> GridSolution | None:
     """Solve a forward problem; None if Newton's method fails at every resolution."""
+    problem = Classic(given)
     crowded = len(problem.axes) > 2
     accuracy = accuracy or (1e-5 if crowded else 3e-8)
     counts = [11 if crowded else 17] * len(problem.axes)
@@ -43,7 +45,7 @@ def solve_spectral(problem: Problem, accuracy: float | None = None) -> GridSolut
     return best
 
 
-def _affordable(problem: Problem, counts: list[int]) -> bool:
+def _affordable(problem: Classic, counts: list[int]) -> bool:
     nodes, spatial = math.prod(counts), math.prod(counts[problem.timed :])
     limit = {1: 1100, 2: 22_000}.get(len(counts), 130_000)
     if not problem.closed_form:
@@ -52,7 +54,7 @@ def _affordable(problem: Problem, counts: list[int]) -> bool:
     return nodes <= limit and walls <= 350 and (spatial <= 5000 or not problem.kernels)
 
 
-def _solve_on(problem: Problem, lines: list[Line], coarser: GridSolution | None) -> dict[str, Nodal] | None:
+def _solve_on(problem: Classic, lines: list[Line], coarser: GridSolution | None) -> dict[str, Nodal] | None:
     system, unknown = System(problem, lines, 1.0), None
     if coarser:
         start = {name: field.on([line.nodes for line in lines]) for name, field in coarser.fields.items()}
@@ -64,13 +66,13 @@ def _solve_on(problem: Problem, lines: list[Line], coarser: GridSolution | None)
         return None
     shape = [line.count for line in lines]
     values = dict(zip(("u", "m"), unknown.reshape(-1, *shape), strict=False))
-    if "lambda" in problem.fields:
+    if not problem.timed:
         values["lambda"] = np.full(shape, np.sum(system.shares * values["u"]))
         values["u"] = values["u"] - values["lambda"]
     return {name: Nodal(lines, field) for name, field in values.items()}
 
 
-def _continued(problem: Problem, lines: list[Line]) -> Array | None:
+def _continued(problem: Classic, lines: list[Line]) -> Array | None:
     """Newton's method from the flat start, by way of larger viscosities if it needs them."""
     stiffening, reached, known = 1.0, math.inf, None
     for _ in range(14 if math.prod(line.count for line in lines) < 200 else 7):

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from gppi_cli.model.domain import Array, mesh
-from gppi_cli.model.problem import Problem
+from gppi_cli.reference.classic import Classic
 from gppi_cli.reference.hamiltonian import Hamiltonian, convolution_matrices
 from gppi_cli.reference.nodal import Line, along
 
@@ -21,11 +21,10 @@ Operator = Callable[[Array], Array]
 
 
 class System:
-    def __init__(self, problem: Problem, lines: Sequence[Line], stiffening: float) -> None:
-        assert problem.cost
+    def __init__(self, problem: Classic, lines: Sequence[Line], stiffening: float) -> None:
         self.problem, self.lines, self.space = problem, lines, lines[problem.timed :]
         self.grid = (lines[0].count if problem.timed else 1, *(line.count for line in self.space))
-        self.game = "m" in problem.fields
+        self.game = problem.game
         points = mesh([line.nodes for line in lines])
         self.hamiltonian = Hamiltonian(problem, points)
         self.last = slice(len(points) - len(points) // self.grid[0], None)

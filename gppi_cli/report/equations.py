@@ -1,51 +1,90 @@
-"""A spec in words: its equations, sizes and memory."""
+"""A spec in words: its equations, its domain and its data."""
 
 from collections.abc import Iterator
 
-from gppi_cli.gp.resolution import Resolution
+from gppi_cli.model.formula import Formula
+from gppi_cli.model.population import Population
 from gppi_cli.model.problem import Problem
 from gppi_cli.solver.spec import Spec
 from gppi_cli.spec.observations import sources
 
 
-def describe(spec: Spec, resolution: Resolution, memory: float) -> Iterator[str]:
+def describe(spec: Spec) -> Iterator[str]:
     problem = spec.problem
     yield f"{spec.name}: {problem.kind}, {'inverse' if problem.inverse else 'forward'}; the spec is valid"
-    yield ""
-    yield from (f"  {line}" for line in _equations(problem))
-    yield ""
-    for axis in problem.axes:
-        boundary = ", periodic" if axis.periodic else ", reflecting" if axis.is_wall else ""
-        yield f"  {axis.name} in [{axis.low:g}, {axis.high:g}]{boundary}"
+    for index, population in enumerate(problem.populations):
+        yield ""
+        if population.name:
+            yield f"population {population.name}" + f", of mass {population.mass:.6g}" * _has_own_mass(problem, index)
+        yield from (f"  {line}" for line in (*_equations(problem, index), *_formulas(problem, population)))
+        yield ""
+        yield from (f"  {line}" for line in _domain(problem, population))
     yield ""
     for name, source in sources(spec.settings).items():
         measured = spec.measured.get(name)
-        yield f"observations of {name}: " + (
-            f"{len(measured.points):,} from {source.file}" if measured else f"{source.count:,} synthetic"
+        count = f"{len(measured.points):,} from {source.file}" if measured else f"{source.count:,} synthetic"
+        yield f"observations of {name}: {count}"
+
+
+def _has_own_mass(problem: Problem, index: int) -> bool:
+    group = problem.group_of(index)
+    return problem.game and (problem.timed or (len(group.members) == 1 and group.mass is not None))
+
+
+def _equations(problem: Problem, index: int) -> Iterator[str]:
+    one, group, game, timed = problem.populations[index], problem.group_of(index), problem.game, problem.timed
+    is_even = one.has_plain_noise and len(set(one.viscosity)) == 1
+    diffusion = "" if one.controls_noise else "- nu Lap u " if is_even else "- sum_i nu_i u_ii "
+    left = f"{'-du/dt ' * timed}{diffusion}+ H({'grad u, u_ii' if one.controls_noise else 'grad u'})".removeprefix("+ ")
+    left += f" + {one.discount:g} u" * bool(one.discount) + " + lambda" * bool(group.level)
+    jumps = "".join(f" + ({s.rate.text}) ({problem.populations[s.target].u} - u)" for s in one.switches)
+    yield f"{left} = {'F + ' * game}V{jumps}"
+    if one.stopping_cost:
+        yield f"where u < {one.stopping_cost.text}; elsewhere the agent stops, and u is that"
+    if game:
+        spreading = "nu Lap m" if is_even else "sum_i (nu_i m)_ii"
+        arrivals = [one.inflow.text] if one.inflow else []
+        arrivals += ["what switches in, less what switches out"] * (len(group.members) > 1)
+        yield f"{'dm/dt ' * timed}- {spreading} - div(m H_p(grad u)) = {' + '.join(arrivals) or 0}"
+    conditions = [f"u(T) = {one.terminal_cost.text}"] * timed + [f"m(0) = {one.initial_density.text}"] * (
+        timed and game
+    )
+    conditions += ["integral of u = 0"] * bool(group.level)
+    if game and not timed and group.mass is not None:
+        conditions.append(f"integral of m{' over all that switch' * (len(group.members) > 1)} = {group.mass:g}")
+    if conditions:
+        yield ",  ".join(conditions)
+
+
+def _formulas(problem: Problem, one: Population) -> Iterator[str]:
+    yield f"nu = {_by_axis(problem, one.viscosity)}"
+    bound = f"|q| <= {one.controls.bound:g}" if one.controls.bound else ""
+    if one.hamiltonian:
+        yield f"H = {one.hamiltonian.text}" + (f", with {bound}" if bound else "")
+    else:
+        intervals = ", ".join(
+            f"{control.name} in [{control.low:g}, {control.high:g}]" for control in one.controls.members
         )
-    yield f"strategy: {', '.join(spec.strategies)}"
-    sizes = ", ".join(f"{name} {basis.size:,}" for name, basis in resolution.bases.items() if name != "lambda")
-    start = " at first; refinement may need more" if resolution.design.refinable else ""
-    yield f"size: {resolution.points:,} collocation points; basis functions: {sizes}"
-    yield f"memory: about {memory / 1e9:.2f} GB{start}"
+        over, noise = intervals if one.controls.named else bound or "q", " - sum_i nu_i u_ii" * one.controls_noise
+        yield f"H = sup over {over} of  -p.({_by_axis(problem, one.drift)}){noise} - ({one.control_cost.text})"
+    if problem.game:
+        yield f"F = {one.coupling.text}"
+    arguments = ", ".join([axis.name for axis in problem.space] + ["t"])
+    yield f"V = {one.cost.text if one.cost else 'unknown' + f'({arguments})' * problem.cost_is_timed}"
 
 
-def _equations(problem: Problem) -> Iterator[str]:
-    game, timed = "m" in problem.fields, problem.timed
-    yield f"{'-du/dt ' * timed}- nu Lap u + H(grad u){' + lambda' * (not timed)} = {'F + ' * game}V".strip()
-    if game:
-        yield f"{'dm/dt ' * timed}- nu Lap m - div(m H_p(grad u)) = 0"
-    if timed:
-        yield f"u(T) = {problem.terminal_cost.text}" + f",  m(0) = {problem.initial_density.text}" * game
-    else:
-        yield "integral of u = 0,  integral of m = 1"
-    yield f"nu = {problem.viscosity.text}"
-    bound = f"|q| <= {problem.control_bound:g}" if problem.control_bound else ""
-    if problem.hamiltonian:
-        yield f"H = {problem.hamiltonian.text}" + (f", with {bound}" if bound else "")
-    else:
-        drift = ", ".join(dict.fromkeys(part.text for part in problem.drift))
-        yield f"H = sup over {bound or 'q'} of  -p.({drift}) - ({problem.control_cost.text})"
-    if game:
-        yield f"F = {problem.coupling.text}"
-    yield f"V = {problem.cost.text if problem.cost else 'unknown' + '(x, t)' * problem.cost_is_timed}"
+def _by_axis(problem: Problem, formulas: tuple[Formula, ...]) -> str:
+    if len({formula.text for formula in formulas}) == 1:
+        return formulas[0].text
+    return ", ".join(f"{axis.name}: {formula.text}" for axis, formula in zip(problem.space, formulas, strict=True))
+
+
+def _domain(problem: Problem, one: Population) -> Iterator[str]:
+    for position, axis in enumerate(problem.axes):
+        ends = [str(side.boundary) for side in one.sides if side.axis == position - problem.timed]
+        words = (
+            [f"{ends[0]} below", f"{ends[1]} above"] if len(set(ends)) > 1 else ends[:1] + ["periodic"] * axis.periodic
+        )
+        yield ", ".join([f"{axis.name} in [{axis.low:g}, {axis.high:g}]", *words])
+    if one.obstacle:
+        yield f"obstacle where {one.obstacle.text} is positive"

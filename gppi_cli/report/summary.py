@@ -18,10 +18,17 @@ def _cells(summary: Mapping[str, Any]) -> dict[str, str]:
         ("iterations", summary["iterations"], ""),
         ("lambda", summary["lambda"], ".10g"),
         ("lambda, posterior std", summary["lambda_std"], ".1e"),
+        ("average cost", summary["average_cost"], ".8g"),
+        *(
+            (f"{figure.replace('_', ' ')} of {name}", value, ".8g")
+            for name, figures in (summary["populations"] or {}).items()
+            for figure, value in figures.items()
+        ),
         ("residual at fresh points", summary["residual"], ".1e"),
         ("estimated discretisation error", summary["error_estimate"], ".1e"),
         ("mass", summary["mass"], ".8f"),
         ("minimum of m", summary["min_m"], ".4g"),
+        ("reference", summary["reference_solver"], ""),
         *((f"relative L2 error of {name}", error["l2"], ".1e") for name, error in summary["errors"].items()),
         *((f"misfit of {name} / stated noise", ratio, ".2f") for name, ratio in summary["misfit"].items()),
         *((f"noise assumed on {name}", noise, ".1e") for name, noise in chosen["noise"].items()),

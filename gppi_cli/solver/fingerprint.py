@@ -13,6 +13,7 @@ def fingerprint(spec: Spec, strategy: str) -> str:
     """Changes with the settings, the data and the version; not with comments, key order or file locations."""
     settings = spec.settings.model_dump(mode="json")
     settings["solver"]["strategy"] = strategy
+    settings["order"] = [[axis.name for axis in spec.problem.axes], [one.name for one in spec.problem.populations]]
     digest = hashlib.sha256(__version__.encode())
     for name, data in sorted(spec.measured.items()):
         settings["observations"][name]["file"] = None

@@ -1,82 +1,90 @@
-"""One strategy on one problem: the solve, what it needs beforehand, and whether to trust it."""
+"""One strategy of the GP engine on one problem: the solve, what it needs beforehand, and whether to trust it."""
 
-import time
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gppi_cli.data.observed import Observed
 from gppi_cli.gp.cost_prior import Tuning
 from gppi_cli.gp.discretisation import Discretisation
 from gppi_cli.gp.resolution import Design
-from gppi_cli.gp.series import Series
+from gppi_cli.gp.solution import SeriesSolution
 from gppi_cli.gp.strategies.loop import Step
-from gppi_cli.model.compiled import COMPILING
-from gppi_cli.model.formula import Formula
+from gppi_cli.inference.checks import splitting_warnings
+from gppi_cli.model.problem import Problem
+from gppi_cli.solver.answer import Answer, Iterate, Job
 from gppi_cli.solver.ladder import Ladder
+from gppi_cli.solver.machine import design_of
+from gppi_cli.solver.margins import Attempt, with_margins
 from gppi_cli.solver.registry import strategy_for
 from gppi_cli.solver.stage import Stage
+from gppi_cli.solver.verdict import FORWARD_LIMIT, judge
 from gppi_cli.spec.schema import CollocationSection, PriorsSection, SolverSection
 
-# Told a line of progress at every iteration.
-Progress = Callable[[str], None]
+# The loosest slack on exact rows that a fit may be given.
+_MAX_NUGGET = 1e-2
+# The accuracy of the automatic solve that confirms one whose points or priors the spec chose.
+_CONFIRMING_ACCURACY = 2e-4
+# Two margins agree within this multiple of the solve's own error, or within an error that nobody would notice.
+_MARGIN_SLACK = 3
+_MARGIN_AGREEMENT = 1e-5
 
 
-@dataclass(frozen=True)
-class Iterate:
-    fields: dict[str, Series]
-    increment: float
-    length: float
-    seconds: float
-    size: int
-    stiffening: float
+def solve_with_gp(job: Job) -> Answer:
+    def attempt(problem: Problem) -> Attempt[tuple[Stage, list[Iterate]]]:
+        job.journal.history = []
+        stage = _Solver(job, design_of(problem, job.settings)).run()
+        solved = not stage.failure and stage.estimate < FORWARD_LIMIT
+        tolerance = max(_MARGIN_SLACK * stage.estimate, job.settings.solver.accuracy or _MARGIN_AGREEMENT)
+        return Attempt((stage, job.journal.history), stage.solution if solved else None, tolerance)
+
+    (stage, job.journal.history), doubt = with_margins(job.problem, attempt, exact=True)
+    if doubt > stage.estimate:
+        stage = replace(stage, estimate=doubt, lacked="an answer that does not depend on how far the open sides reach")
+    checked, warnings = stage.assessment, []
+    if job.problem.inverse and not stage.posterior:
+        warnings = splitting_warnings(stage.resolution, stage.fields["V"], stage.tuning, job.data, job.strategy)
+    return Answer(
+        solution=stage.solution,
+        verdict=judge(stage, job.strategy),
+        estimate=stage.estimate,
+        residual=checked.residual,
+        size=stage.size,
+        mass=checked.mass,
+        mass_error=checked.mass_drift,
+        least_density=checked.least_density,
+        warnings=tuple(warnings),
+        collocation=stage.collocation,
+        tuning=stage.tuning if job.problem.inverse else None,
+        variances=stage.posterior.variances() if stage.posterior else {},
+    )
 
 
 @dataclass
-class Solver:
-    """`history` and `seconds` stay valid if `run` is interrupted."""
-
+class _Solver:
+    job: Job
     design: Design
-    data: Mapping[str, Observed]
-    strategy: str
-    guesses: Mapping[str, Sequence[Formula]]
-    progress: Progress
-    history: list[Iterate] = field(default_factory=list)
-    _started: float = field(default_factory=time.perf_counter)
-    _compiled: float = field(default_factory=lambda: COMPILING.seconds)
-
-    @property
-    def compile_seconds(self) -> float:
-        return COMPILING.seconds - self._compiled
-
-    @property
-    def seconds(self) -> float:
-        """From the start to the last weights, less compilation."""
-        return self.history[-1].seconds if self.history else 0.0
 
     def _record(self, d: Discretisation, step: Step) -> None:
-        seconds = time.perf_counter() - self._started - self.compile_seconds
-        size = d.resolution.size
-        self.history.append(Iterate(d.fields(step.state), step.increment, step.length, seconds, size, d.stiffening))
+        journal, size = self.job.journal, d.resolution.size
+        journal.add(SeriesSolution(d.problem, d.fields(step.state)), step.increment, step.length, size, d.stiffening)
         eased = f", viscosity x{d.stiffening:.3g}" if d.stiffening > 1 else ""
-        self.progress(f"iteration {len(self.history)}, {size} functions{eased}, policy increment {step.increment:.1e}")
+        journal.progress(
+            f"iteration {len(journal.history)}, {size} functions{eased}, policy increment {step.increment:.1e}"
+        )
 
     def _aside(self, purpose: str, design: Design) -> Stage:
         """A solve that serves this one, by the strategy that suits the problem best."""
         solver = design.solver.model_copy(update={"max_iterations": SolverSection().max_iterations, "tolerance": None})
         strategy = strategy_for("joint" if design.problem.inverse else "gppi-as", design.problem)
-        return Ladder(
-            replace(design, solver=solver),
-            self.data,
-            strategy,
-            {},
-            lambda d, _: self.progress(f"{purpose}, {d.resolution.size} functions"),
-        ).climb()
+
+        def observe(d: Discretisation, _: Step) -> None:
+            self.job.journal.progress(f"{purpose}, {d.resolution.size} functions")
+
+        return Ladder(replace(design, solver=solver), self.job.data, strategy, self.job.guesses, observe).climb()
 
     def run(self) -> Stage:
-        design, strategy = self.design, strategy_for(self.strategy, self.design.problem)
-        inverse = design.problem.inverse
+        job, design = self.job, self.design
+        strategy, inverse = strategy_for(job.strategy, design.problem), design.problem.inverse
         tuning = None if strategy.tunes or not inverse else self._given_tuning()
         pilot = None
         if (inverse and not strategy.tunes and tuning is None) or (design.refinable and not strategy.is_newton):
@@ -84,11 +92,11 @@ class Solver:
             tuning = (tuning or pilot.tuning) if inverse else None
         if pilot and inverse and not design.solver.nugget:
             # Rows that are tighter than the basis can meet would bend V to lessen the truncation error.
-            nugget = min(max(design.nugget, pilot.assessment.residual), 1e-2)
+            nugget = min(max(design.nugget, pilot.assessment.residual), _MAX_NUGGET)
             design = replace(design, solver=design.solver.model_copy(update={"nugget": nugget}))
-        ladder = Ladder(design, self.data, strategy, self.guesses, self._record, tuning)
+        ladder = Ladder(design, job.data, strategy, job.guesses, self._record, tuning)
         stage = ladder.climb(pilot.resolution.level if pilot else None)
-        del self.history[stage.iterations :]
+        del job.journal.history[stage.iterations :]
         if pilot and not stage.failure:
             stage = replace(stage, lacked=pilot.lacked)
         if inverse or stage.failure:
@@ -105,10 +113,10 @@ class Solver:
         design = self.design
         scales = {axis.name: design.scale("V", axis) for axis in design.problem.axes if design.varies("V", axis)}
         amplitude = design.amplitude("V")
-        if amplitude is None or None in scales.values() or any(d.trust == "auto" for d in self.data.values()):
+        if amplitude is None or None in scales.values() or any(d.trust == "auto" for d in self.job.data.values()):
             return None
         return Tuning({name: scale for name, scale in scales.items() if scale}, amplitude)
 
     def _unconstrained(self) -> Design:
-        solver = SolverSection(accuracy=2e-4, max_basis=self.design.solver.max_basis)
+        solver = SolverSection(accuracy=_CONFIRMING_ACCURACY, max_basis=self.design.solver.max_basis)
         return replace(self.design, collocation=CollocationSection(), priors=PriorsSection(), solver=solver)

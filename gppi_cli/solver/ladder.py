@@ -1,6 +1,6 @@
 """Solving with the GP engine at a sequence of resolutions, and of viscosities where the first guess fails."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
@@ -10,6 +10,7 @@ from gppi_cli.gp.discretisation import Discretisation
 from gppi_cli.gp.residual import assess
 from gppi_cli.gp.resolution import Design, Level, Resolution, first_level
 from gppi_cli.gp.strategies.loop import Step, Strategy, iterate
+from gppi_cli.gp.strategies.start import first_state, resume
 from gppi_cli.inference.joint import JointInference
 from gppi_cli.model.formula import Formula
 from gppi_cli.solver import machine, refinement
@@ -44,7 +45,7 @@ class Ladder:
     design: Design
     data: Mapping[str, Observed]
     strategy: type[Strategy]
-    guesses: Mapping[str, Sequence[Formula]]
+    guesses: Mapping[str, Formula]
     observe: Callable[[Discretisation, Step], None]
     tuning: Tuning | None = None
     iterations: int = 0
@@ -59,10 +60,11 @@ class Ladder:
         tolerance = self.aim.tolerance(resolution.size, self.strategy.is_newton, stiffening, start)
         with machine.threads_for(resolution.size * resolution.points * (1 + self.strategy.is_coupled) ** 2):
             d = Discretisation(resolution, self.data, self.tuning, stiffening)
-            state = d.start(self.guesses, self.tuning or Tuning())
+            state = None
             if start:
                 with suppress(FloatingPointError):  # between its own points it may leave the formulas' domain
-                    state = d.resume(start.fields, start.tuning)
+                    state = resume(d, start.fields, start.tuning)
+            state = state or first_state(d, self.guesses, self.tuning or Tuning())
             strategy = self.strategy(d, tolerance)
 
             def observe(step: Step) -> None:

@@ -10,8 +10,11 @@ import numpy as np
 import psutil
 
 from gppi_cli.gp.resolution import Design, Resolution, first_level
+from gppi_cli.model.problem import Problem
+from gppi_cli.model.unknowns import Role
 from gppi_cli.solver.spec import Spec
 from gppi_cli.spec.observations import sources
+from gppi_cli.spec.schema import Settings
 
 
 def memory() -> float:
@@ -39,14 +42,13 @@ def threads_for(entries: int) -> Iterator[None]:
         yield
 
 
-def design_of(spec: Spec) -> Design:
-    settings = spec.settings
-    return Design(spec.problem, settings.collocation, settings.priors, settings.solver, settings.seed)
+def design_of(problem: Problem, settings: Settings) -> Design:
+    return Design(problem, settings.collocation, settings.priors, settings.solver, settings.seed)
 
 
-def plan(spec: Spec) -> tuple[Resolution, float]:
-    """The first resolution of a spec and the bytes it needs; raises InputError if the machine lacks them."""
-    design, joint, available = design_of(spec), "joint" in spec.strategies, memory()
+def plan(spec: Spec) -> list[str]:
+    """Lines on how a spec will be solved; raises InputError if the machine lacks the memory for it."""
+    design, joint, available = design_of(spec.problem, spec.settings), "joint" in spec.strategies, memory()
     counts = {name: source.count or 0 for name, source in sources(spec.settings).items()}
     if sum(counts.values()) * 400 > available:
         key = ("observations", max(counts, key=counts.__getitem__), "count")
@@ -64,4 +66,10 @@ def plan(spec: Spec) -> tuple[Resolution, float]:
             f"{resolution.points:,} points and {resolution.size:,} functions need about {needed / 1e9:,.1f} GB of "
             f"memory, but {available / 1e9:.1f} GB can be used here; {remedy}",
         )
-    return resolution, needed
+    names = [*spec.problem.names(Role.DENSITY, Role.VALUE, Role.COST), *["q"] * spec.problem.game]
+    sizes = ", ".join(f"{name} {resolution.bases[name].size:,}" for name in names)
+    return [
+        f"strategy: {', '.join(spec.strategies)}",
+        f"size: {resolution.points:,} collocation points; basis functions: {sizes}",
+        f"memory: about {needed / 1e9:.2f} GB{' at first; refinement may need more' * design.refinable}",
+    ]

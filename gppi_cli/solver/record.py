@@ -1,73 +1,105 @@
 """The contents of a result file, from a solve."""
 
-import json
-import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 
 import numpy as np
 
 from gppi_cli.data.observed import Observed
 from gppi_cli.gp.series import Series
-from gppi_cli.gp.solution import controls_at
 from gppi_cli.model.domain import Array, mesh
-from gppi_cli.model.problem import Problem
-from gppi_cli.solver.gp_engine import Iterate
+from gppi_cli.model.solution import Solution
+from gppi_cli.model.unknowns import Role
+from gppi_cli.solver.answer import Iterate
 from gppi_cli.solver.truth import Truth, relative_errors
 from gppi_cli.spec.observations import observed_axes
 from gppi_cli.store.container import Group
+from gppi_cli.store.fields import controls_by_name, output_grid
+from gppi_cli.store.solutions import put_series, put_solution
 
 
 class Record:
-    """Builds `root`, one part of the file at a time."""
+    """Builds `root`, one part of the file at a time. `values` holds each unknown on the whole output grid."""
 
-    def __init__(self, problem: Problem, fields: Mapping[str, Series], truth: Truth | None, gauged: bool) -> None:
-        self.problem, self.root = problem, Group()
-        self.nodes = _output_grid(problem, fields["u"].coefficients.shape)
+    def __init__(self, solution: Solution, truth: Truth | None, gauged: bool) -> None:
+        self.problem, self.root = solution.problem, Group()
+        problem, self.nodes = self.problem, output_grid(solution)
+        self.points, self.shape = mesh(self.nodes), tuple(map(len, self.nodes))
         for axis, nodes in zip(problem.axes, self.nodes, strict=True):
             self.root.put(axis.name, nodes, axis.name)
-        self.truth = {name: self._own(name, v) for name, v in (truth.on(self.nodes, gauged) if truth else {}).items()}
+        self.is_plural = bool(problem.populations[0].name)
+        if self.is_plural:
+            self.root.put("population", [population.name for population in problem.populations], "population")
         for name in ("history", "reference", "observations", "collocation", "model"):
             self.root.group(name)
-        for name, values in self.truth.items():
-            self.root.group("reference").put(name, values, *self._dimensions(name))
-        self._add_fields(fields)
+        self.blocked = [one.blocks(problem.axes, self.points).reshape(self.shape) for one in problem.populations]
+        self.truth = truth.on(self.nodes, gauged) if truth else {}
+        self.values = self._sample(solution)
+        self._put_fields(self.root.group("reference"), self.truth)
+        self._put_fields(self.root, self.values)
+        self._add_policy(solution)
+        put_solution(self.root.group("model"), solution)
 
-    def _dimensions(self, name: str) -> list[str]:
-        return [] if name == "lambda" else [axis.name for axis in observed_axes(self.problem, name)]
+    def _sample(self, solution: Solution) -> dict[str, Array]:
+        names = self.problem.names(Role.DENSITY, Role.VALUE, Role.LEVEL, Role.COST)
+        return {name: solution.on(name, self.nodes) for name in names}
 
-    def _own(self, name: str, values: Array) -> Array:
-        """Values on the whole grid, without the axes that the field does not depend on."""
-        return values[(0,) * (values.ndim - len(self._dimensions(name)))]
+    def _names(self, symbol: str) -> list[str | None]:
+        """The unknown that each population has for a symbol."""
+        problem = self.problem
+        if symbol == "lambda":
+            return [problem.group_of(k).level for k in range(len(problem.populations))]
+        return [population.field(symbol) for population in problem.populations]
 
-    def _sample(self, name: str, series: Series) -> Array:
-        return self._own(name, series.on(self.nodes))
+    def _dataset(self, symbol: str, parts: Sequence[Array | None]) -> tuple[Array, list[str]]:
+        """One array from those of the populations, and its dimensions.
 
-    def _add_model(self, name: str, series: Series) -> None:
-        self.root.group("model").put(name, series.coefficients, *(f"{name}_{axis.name}" for axis in series.axes))
+        It lacks the axes that it does not depend on, and is NaN in obstacles and for a population that has no part.
+        """
+        axes = () if symbol == "lambda" else observed_axes(self.problem, symbol)
+        some, filled = next(part for part in parts if part is not None), []
+        for part, blocked in zip(parts, self.blocked, strict=True):
+            values = np.full(some.shape, np.nan) if part is None else np.array(part, dtype=float)
+            values[blocked & bool(axes)] = np.nan
+            filled.append(values[(0,) * (len(self.shape) - len(axes))])
+        dimensions = [axis.name for axis in axes] + ["component"] * (some.ndim > len(self.shape))
+        return (np.stack(filled), ["population", *dimensions]) if self.is_plural else (filled[0], dimensions)
 
-    def _add_fields(self, fields: Mapping[str, Series]) -> None:
-        problem, points, shape = self.problem, mesh(self.nodes), [len(nodes) for nodes in self.nodes]
-        self.root.group("model").attributes["axes"] = json.dumps([asdict(axis) for axis in problem.axes])
-        for name, series in fields.items():
-            self.root.put(name, self._sample(name, series), *self._dimensions(name))
-            self._add_model(name, series)
-        if problem.cost:
-            cost = problem.cost.at(problem.axes, points).reshape(shape)
-            self.root.put("V", self._own("V", cost), *self._dimensions("V"))
-        controls = controls_at(problem, fields, points)
-        if len(problem.space) == 1:
-            self.root.put("q", controls.reshape(shape), *self._dimensions("q"))
-        else:
-            self.root.put("q", controls.reshape(*shape, -1), *self._dimensions("q"), "component")
+    def _put(self, group: Group, name: str, symbol: str, parts: Sequence[Array | None]) -> None:
+        if any(part is not None for part in parts):
+            values, dimensions = self._dataset(symbol, parts)
+            group.put(name, values, *dimensions)
+
+    def _put_fields(self, group: Group, values: Mapping[str, Array]) -> None:
+        for symbol in ("m", "u", "lambda", "V"):
+            self._put(group, symbol, symbol, [values.get(name or "") for name in self._names(symbol)])
+
+    def _add_policy(self, solution: Solution) -> None:
+        problem = self.problem
+        if not problem.inverse:
+            costs = [
+                one.cost.at(problem.axes, self.points).reshape(self.shape) for one in problem.populations if one.cost
+            ]
+            self._put(self.root, "V", "V", costs)
+        chosen = [controls_by_name(solution, k, self.points) for k in range(len(problem.populations))]
+        for name in dict.fromkeys(name for controls in chosen for name in controls):
+            parts = [own[name].reshape(self.shape + own[name].shape[1:]) if name in own else None for own in chosen]
+            parts = [
+                part[..., 0] if part is not None and part.shape[len(self.shape) :] == (1,) else part for part in parts
+            ]
+            self._put(self.root, name, "q", parts)
+
+    def _error(self, name: str, values: Array) -> dict[str, float]:
+        free = ~np.all(self.blocked, axis=0)
+        return relative_errors(values[free], self.truth[name][free])
 
     def errors(self) -> dict[str, dict[str, float]]:
-        return {name: relative_errors(self.root.arrays[name], truth) for name, truth in self.truth.items()}
+        return {name: self._error(name, self.values[name]) for name in self.truth if name in self.values}
 
     def add_variances(self, variances: Mapping[str, Series]) -> None:
         for name, series in variances.items():
-            self.root.put(f"{name}_std", np.sqrt(np.maximum(self._sample(name, series), 0)), *self._dimensions(name))
-            self._add_model(f"{name}_variance", series)
+            if self.problem.unknowns[name].role is not Role.MEAN:
+                self._put(self.root, f"{name}_std", name, [np.sqrt(np.maximum(series.on(self.nodes), 0))])
+                put_series(self.root.group("model"), f"{name}_variance", series)
 
     def add_history(self, history: Sequence[Iterate]) -> None:
         group = self.root.group("history")
@@ -77,12 +109,18 @@ class Record:
         scalars = {"policy_increment": "increment", "step_length": "length", "seconds": "seconds"}
         for name, attribute in (scalars | {"basis_size": "size", "viscosity_factor": "stiffening"}).items():
             group.put(name, [getattr(iterate, attribute) for iterate in history], "iteration")
-        for name in self.problem.fields:
-            iterates = np.array([self._sample(name, iterate.fields[name]) for iterate in history])
-            kept = iterates if name == "lambda" else iterates.astype(np.float32)
-            group.put(name, kept, "iteration", *self._dimensions(name))
-            if name in self.truth:
-                group.put(f"error_{name}", [relative_errors(v, self.truth[name])["l2"] for v in iterates], "iteration")
+        steps, errors = [], []
+        for solution in filter(None, (iterate.solution for iterate in history)):
+            values, step = self._sample(solution), Group()
+            self._put_fields(step, values)
+            step.arrays = {name: v if name == "lambda" else v.astype(np.float32) for name, v in step.arrays.items()}
+            steps.append(step)
+            errors.append({name: self._error(name, values[name])["l2"] for name in self.truth if name in values})
+        if len(steps) == len(history):
+            for name, dimensions in steps[0].dimensions.items():
+                group.put(name, [step.arrays[name] for step in steps], "iteration", *dimensions)
+            for name in errors[0]:
+                group.put(f"error_{name}", [error[name] for error in errors], "iteration")
 
     def add_points(self, collocation: Mapping[str, Array], data: Mapping[str, Observed]) -> None:
         for name, points in collocation.items():
@@ -94,13 +132,3 @@ class Record:
             group.put("values", observed.values, "row")
             if observed.exposure is not None:
                 group.put("counts", np.round(observed.values * observed.exposure), "row")
-
-
-def _output_grid(problem: Problem, shape: Sequence[int]) -> list[Array]:
-    """Uniform nodes, at least as many along each space axis as the solution has functions."""
-    least = {1: 256, 2: 128 if problem.timed else 64, 3: 48 if problem.timed else 32, 4: 16}[len(problem.axes)]
-    times = 51 if len(problem.space) == 1 else 21
-    return [
-        axis.uniform(times if axis.name == "t" else least * math.ceil(count / least) + axis.is_wall)
-        for axis, count in zip(problem.axes, shape, strict=True)
-    ]

@@ -77,7 +77,7 @@ def next_level(stage: Stage, accuracy: float, coupled: bool, memory: float) -> t
         return None, "shorter scales in priors (or leave them out)"
     wanted = errors >= min(errors.max(), max(_SHARE_OF_AIM * accuracy, _SHARE_OF_WORST * errors.max()))
     if error < accuracy:
-        wanted = np.array([design.varies("V", axis) or not design.problem.inverse for axis in axes])
+        wanted = np.array([not design.problem.inverse or design.varies("V", axis) for axis in axes])
     growth = _GROWTH_NEAR
     if error > _FAR * accuracy or _prior_is_cut(stage):
         growth = _GROWTH_TINY if stage.size < TINY_SIZE else _GROWTH_FAR

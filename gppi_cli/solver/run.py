@@ -3,7 +3,6 @@
 import json
 import math
 import time
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
@@ -12,21 +11,25 @@ from typing import Any
 import numpy as np
 
 from gppi_cli import __version__
-from gppi_cli.data.observed import Observed
-from gppi_cli.gp.cost_prior import Tuning, is_gauged
+from gppi_cli.gp.cost_prior import is_gauged
+from gppi_cli.gp.solution import SeriesSolution
 from gppi_cli.inference import checks
-from gppi_cli.solver import verdict
+from gppi_cli.solver.answer import Answer, Job, Journal, Progress, Verdict
 from gppi_cli.solver.fingerprint import fingerprint
-from gppi_cli.solver.gp_engine import Progress, Solver
-from gppi_cli.solver.machine import design_of, threads_for
+from gppi_cli.solver.gp_engine import solve_with_gp
+from gppi_cli.solver.machine import threads_for
+from gppi_cli.solver.margins import edge_warnings
 from gppi_cli.solver.record import Record
 from gppi_cli.solver.spec import Spec
-from gppi_cli.solver.stage import Stage
+from gppi_cli.solver.summary import hyperparameters, json_safe, normalisation, of_agents
 from gppi_cli.solver.synthetic import gather
 from gppi_cli.solver.truth import Truth, find_truth
 from gppi_cli.store.container import encode
 from gppi_cli.store.files import write_whole
 from gppi_cli.store.result import FORMAT_VERSION
+
+# A reference that is less accurate than this limits the errors that a run reports.
+_GOOD_REFERENCE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,7 @@ def run(spec: Spec, strategy: str, progress: Progress = lambda line: None) -> Ou
     outcome = _run(spec, strategy, progress)
     problem, status = spec.problem, outcome.summary["status"]
     hopeful = status == "not_converged" or (status == "under_resolved" and not problem.timed)
-    if hopeful and spec.settings.solver.strategy is None and strategy != "joint" and "m" in problem.fields:
+    if hopeful and spec.settings.solver.strategy is None and strategy != "joint" and problem.game:
         note = f"the default strategy {strategy} ended {status}, so joint was used"
         second = _run(replace(spec, warnings=(*spec.warnings, note)), "joint", progress)
         return second if second.summary["status"] == "converged" else outcome
@@ -68,93 +71,84 @@ def run(spec: Spec, strategy: str, progress: Progress = lambda line: None) -> Ou
 def _run(spec: Spec, strategy: str, progress: Progress) -> Outcome:
     started = time.perf_counter()
     progress("reference and data")
-    truth = find_truth(spec)
+    truth = find_truth(spec, strategy)
     data = gather(spec, truth)
     reference_seconds = time.perf_counter() - started
     progress("first iteration")
-    solver = Solver(design_of(spec), data, strategy, spec.initial, progress)
+    settings = spec.settings.model_copy(update={"reference": False})
+    job = Job(spec.problem, settings, strategy, data, spec.initial, Journal(progress))
     try:
-        stage = solver.run()
+        answer = solve_with_gp(job)
     except KeyboardInterrupt:
-        if not solver.history:
+        if not job.journal.latest:
             raise
-        raise Interrupted(_outcome(spec, solver, None, truth, reference_seconds)) from None
+        answer = Answer(job.journal.latest, Verdict("interrupted", "It was interrupted."))
+        raise Interrupted(_outcome(spec, job, answer, truth, reference_seconds)) from None
     progress("writing the result")
+    return _outcome(spec, job, answer, truth, reference_seconds)
+
+
+def _outcome(spec: Spec, job: Job, answer: Answer, truth: Truth | None, reference_seconds: float) -> Outcome:
     with threads_for(0), np.errstate(all="ignore"):
-        return _outcome(spec, solver, stage, truth, reference_seconds)
-
-
-def _outcome(spec: Spec, solver: Solver, stage: Stage | None, truth: Truth | None, reference_seconds: float) -> Outcome:
-    """`stage` is None for a solve that was interrupted."""
-    problem, data, strategy = spec.problem, solver.data, solver.strategy
-    fields = stage.fields if stage else solver.history[-1].fields
-    gauged = problem.inverse and is_gauged(solver.design, data)
-    record = Record(problem, fields, truth, gauged)
-    record.add_history(solver.history)
-    record.add_points(stage.collocation if stage else {}, data)
-    if stage and stage.posterior:
-        record.add_variances(stage.posterior.variances())
-    ending = verdict.judge(stage, strategy) if stage else verdict.Verdict("interrupted", "It was interrupted.")
-    misfits = checks.misfits(fields, data)
-    warnings = [*spec.warnings, *checks.misfit_warnings(misfits, strategy)]
-    if stage and problem.inverse and not stage.posterior:
-        warnings += checks.splitting_warnings(stage.resolution, fields["V"], stage.tuning, data, strategy)
-    if truth and truth.accuracy > 1e-4:
-        reached = "failed" if math.isinf(truth.accuracy) else f"is only good to about {truth.accuracy:.0e}"
-        warnings.append(f"the reference solver {reached} on this problem, which limits the errors and synthetic data")
-    arrays, checked = record.root.arrays, stage.assessment if stage else None
-    summary = _json_safe(
-        {
-            "name": spec.name,
-            "strategy": strategy,
-            "status": ending.status,
-            "message": ending.message,
-            "iterations": len(solver.history),
-            "lambda": float(arrays["lambda"]) if "lambda" in arrays else None,
-            "lambda_std": float(arrays["lambda_std"]) if "lambda_std" in arrays else None,
-            "errors": record.errors(),
-            "residual": checked and checked.residual,
-            "error_estimate": stage and stage.estimate,
-            "mass": checked and checked.mass,
-            "mass_error": checked and checked.mass_drift,
-            "min_m": checked and checked.least_density,
-            "basis_size": stage and stage.resolution.size,
-            "misfit": misfits,
-            "hyperparameters": _hyperparameters(stage.tuning, data) if stage and problem.inverse else None,
-            "normalisation": _normalisation(problem.cost_is_timed) if gauged else None,
-            "warnings": warnings,
-            "seconds": {"reference": reference_seconds, "compile": solver.compile_seconds, "solve": solver.seconds},
-        }
-    )
-    attributes = {"format_version": FORMAT_VERSION, "spec": spec.resolved(strategy), "summary": json.dumps(summary)}
-    attributes |= {name: value for name, value in summary.items() if isinstance(value, str | int | float)}
-    attributes |= {"kind": problem.kind, "fingerprint": fingerprint(spec, strategy), "gppi_version": __version__}
-    attributes |= {f"{package}_version": version(package) for package in ("jax", "numpy", "scipy", "h5py")}
-    record.root.attributes = {name: value for name, value in attributes.items() if name not in arrays}
-    if truth:
-        record.root.group("reference").attributes["accuracy"] = truth.accuracy
-    if summary["hyperparameters"]:
-        record.root.group("model").attributes["hyperparameters"] = json.dumps(summary["hyperparameters"])
-    return Outcome(summary, encode(record.root))
-
-
-def _hyperparameters(tuning: Tuning, data: Mapping[str, Observed]) -> dict[str, Any]:
-    noise = {
-        name: tuning.noise.get(name, 1.0) * float(np.sqrt(np.mean(observed.std**2))) for name, observed in data.items()
+        gauged = spec.problem.inverse and is_gauged(spec.problem, job.data)
+        record = Record(answer.solution, truth, gauged)
+        record.add_history(job.journal.history)
+        record.add_points(answer.collocation, job.data)
+        record.add_variances(answer.variances)
+        summary = _summary(spec, job, answer, record, truth)
+    summary["normalisation"] = normalisation(spec.problem.cost_is_timed) if gauged else None
+    summary["seconds"] = {
+        "reference": reference_seconds,
+        "compile": job.journal.compile_seconds,
+        "solve": job.journal.seconds,
     }
-    lengths = {name: scale for name, scale in tuning.scales.items() if name != "t"}
-    prior = {"length_scale": lengths, "time_scale": tuning.scales.get("t"), "amplitude": tuning.amplitude}
-    return {"V": prior | {"weight": 0.5 / tuning.amplitude**2}, "noise": noise}
+    root, strategy = record.root, job.strategy
+    attributes = {"format_version": FORMAT_VERSION, "spec": spec.resolved(strategy), "summary": json.dumps(summary)}
+    attributes |= {name: v for name, v in summary.items() if isinstance(v, str | int | float) and name != "lambda_std"}
+    attributes |= {"kind": spec.problem.kind, "fingerprint": fingerprint(spec, strategy), "gppi_version": __version__}
+    attributes |= {f"{package}_version": version(package) for package in ("jax", "numpy", "scipy", "h5py")}
+    root.attributes = {name: value for name, value in attributes.items() if name != "lambda"}
+    if truth:
+        root.group("reference").attributes |= {"accuracy": truth.accuracy, "solver": truth.solver or "none"}
+    if summary["hyperparameters"]:
+        root.group("model").attributes["hyperparameters"] = json.dumps(summary["hyperparameters"])
+    return Outcome(summary, encode(root))
 
 
-def _normalisation(timed: bool) -> str:
-    if timed:
-        return "these data fix V only up to a function of time; it is normalised to mean 0 over space at each time"
-    return "these data fix V only up to a constant; it is normalised to mean 0"
+def _summary(spec: Spec, job: Job, answer: Answer, record: Record, truth: Truth | None) -> dict[str, Any]:
+    solution, arrays = answer.solution, record.root.arrays
+    misfits = checks.misfits(solution.fields, job.data) if isinstance(solution, SeriesSolution) else {}
+    warnings = [*spec.warnings, *checks.misfit_warnings(misfits, job.strategy), *answer.warnings]
+    warnings += edge_warnings(solution) + _reference_warnings(truth)
+    summary = {
+        "name": spec.name,
+        "strategy": job.strategy,
+        "status": answer.verdict.status,
+        "message": answer.verdict.message,
+        "iterations": len(job.journal.history),
+        **of_agents(solution),
+        "lambda_std": float(arrays["lambda_std"]) if "lambda_std" in arrays else None,
+        "errors": record.errors(),
+        "reference_solver": truth.solver if truth else None,
+        "residual": answer.residual,
+        "error_estimate": answer.estimate,
+        "mass": answer.mass,
+        "mass_error": answer.mass_error,
+        "min_m": answer.least_density,
+        "basis_size": answer.size,
+        "misfit": misfits,
+        "hyperparameters": hyperparameters(answer.tuning, job.data) if answer.tuning else None,
+        "warnings": warnings,
+    }
+    return dict(json_safe(summary))
 
 
-def _json_safe(value: Any) -> Any:
-    """JSON has no NaN or infinity: they become null."""
-    if isinstance(value, dict):
-        return {key: _json_safe(item) for key, item in value.items()}
-    return (float(value) if math.isfinite(value) else None) if isinstance(value, float) else value
+def _reference_warnings(truth: Truth | None) -> list[str]:
+    if truth is None or truth.accuracy <= _GOOD_REFERENCE:
+        return []
+    if truth.solver is None:
+        return ["no independent solver covers this problem, so that it has no reference; give closed forms, if any"]
+    reached = "failed" if math.isinf(truth.accuracy) else f"is only good to about {truth.accuracy:.0e}"
+    return [
+        f"the reference solver ({truth.solver}) {reached} on this problem, which limits the errors and synthetic data"
+    ]

@@ -1,14 +1,16 @@
 """One solve of the GP engine, at one resolution and one viscosity."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 from gppi_cli.gp.cost_prior import Tuning
 from gppi_cli.gp.residual import Assessment
 from gppi_cli.gp.resolution import Resolution
 from gppi_cli.gp.series import Series
+from gppi_cli.gp.solution import SeriesSolution
 from gppi_cli.inference.posterior import Posterior
 from gppi_cli.model.domain import Array
+from gppi_cli.model.solution import distance
+from gppi_cli.model.unknowns import Role
 
 # A field below this share of all fields together is taken as zero, and has no relative error.
 _NEGLIGIBLE = 1e-6
@@ -39,11 +41,17 @@ class Stage:
         """Whether it is only a step of continuation, at a larger viscosity than the problem's."""
         return self.stiffening > 1
 
+    @property
+    def solution(self) -> SeriesSolution:
+        return SeriesSolution(self.resolution.design.problem, self.fields)
+
     def distance(self, other: "Stage") -> float:
-        """The largest relative L2 distance of u or m from those of `other`."""
-        return _distance(self.fields, other.fields)
-
-
-def _distance(fields: Mapping[str, Series], others: Mapping[str, Series]) -> float:
-    floor = _NEGLIGIBLE * sum(series.norm() for series in others.values()) + 1e-300
-    return max(fields[n].distance(others[n]) / (others[n].norm() + floor) for n in fields.keys() & {"u", "m"})
+        """The largest relative L2 distance of a u or an m from that of `other`, in the box shown."""
+        problem = self.resolution.design.problem
+        if problem.axes != problem.shown:
+            return distance(self.solution, other.solution)
+        floor = _NEGLIGIBLE * sum(series.norm() for series in other.fields.values()) + 1e-300
+        names = problem.names(Role.VALUE, Role.DENSITY)
+        return max(
+            self.fields[name].distance(other.fields[name]) / (other.fields[name].norm() + floor) for name in names
+        )

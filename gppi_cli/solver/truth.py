@@ -3,75 +3,102 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from typing import Protocol
 
 import numpy as np
 
+from gppi_cli.gp.functions import gauss
 from gppi_cli.gp.series import Series, expand
-from gppi_cli.model.domain import Array, mesh
+from gppi_cli.model.domain import Array, Axes, mesh
 from gppi_cli.model.formula import Formula
 from gppi_cli.model.problem import Problem
-from gppi_cli.reference.nodal import Nodal
+from gppi_cli.reference.classic import is_classic
 from gppi_cli.reference.spectral import solve_spectral
 from gppi_cli.solver.machine import threads_for
 from gppi_cli.solver.spec import Spec
 from gppi_cli.spec.observations import observed_field, sources
 
+# The mean of a true cost over space is held as a series with this many functions of time.
+_TIME_FUNCTIONS = 40
+
+
+class Field(Protocol):
+    def at(self, points: Array) -> Array: ...
+
+    def on(self, nodes: Sequence[Array]) -> Array: ...
+
+
+@dataclass(frozen=True)
+class _ClosedForm:
+    formula: Formula
+    axes: Axes
+
+    def at(self, points: Array) -> Array:
+        return self.formula.at(self.axes, points)
+
+    def on(self, nodes: Sequence[Array]) -> Array:
+        return self.at(mesh(nodes)).reshape([len(part) for part in nodes])
+
 
 @dataclass(frozen=True)
 class Truth:
-    """Closed forms and grid solutions by field. `accuracy` is that of the grid solver, and 0 without it."""
+    """The true fields by name. `solver` names what found those that are no closed forms, and `accuracy` is its own."""
 
     problem: Problem
-    fields: Mapping[str, Formula | Nodal]
-    accuracy: float
+    fields: Mapping[str, Field]
+    solver: str | None = "closed forms"
+    accuracy: float = 0.0
 
     def at(self, name: str) -> Callable[[Array], Array]:
-        field = self.fields[name]
-        return field.at if isinstance(field, Nodal) else partial(field.at, self.problem.axes)
+        return self.fields[name].at
 
     def on(self, nodes: Sequence[Array], gauged: bool) -> dict[str, Array]:
         """Every field on a grid. If `gauged`, V loses its mean over space, and lambda or u follows."""
-        shape = [len(part) for part in nodes]
-        values = {
-            name: field.on(nodes) if isinstance(field, Nodal) else self.at(name)(mesh(nodes)).reshape(shape)
-            for name, field in self.fields.items()
-        }
+        values = {name: field.on(nodes) for name, field in self.fields.items()}
         cost, axes = self.fields.get("V"), self.problem.axes
-        if gauged and isinstance(cost, Formula):
-            mean = expand(axes, self.at("V"), [40 if axis.name == "t" else 1 for axis in axes], cost.names)
+        if gauged and isinstance(cost, _ClosedForm):
+            mean = expand(axes, cost.at, [_TIME_FUNCTIONS if a.name == "t" else 1 for a in axes], cost.formula.names)
             values["V"] = values["V"] - mean.on(nodes)
             if "lambda" in values:
                 values["lambda"] = values["lambda"] - mean.on(nodes)
-            elif self.problem.timed and "u" in values:
-                values["u"] = values["u"] - _still_to_pay(mean, nodes[0])
+            elif "u" in values and "lambda" not in self.problem.unknowns:
+                values["u"] = values["u"] - _still_to_pay(self.problem, mean, nodes)
         return values
 
 
-def _still_to_pay(rate: Series, times: Array) -> Array:
-    """The integral of a function of time from each of `times` to the horizon, shaped for a grid."""
-    coefficients = rate.coefficients.ravel() * np.sqrt(2 * np.arange(rate.coefficients.size) + 1)
-    primitive = np.polynomial.Legendre(coefficients, domain=[0, rate.axes[0].high]).integ(lbnd=rate.axes[0].high)
-    return -primitive(times).reshape(-1, *[1] * (len(rate.axes) - 1))
+def _still_to_pay(problem: Problem, rate: Series, nodes: Sequence[Array]) -> Array:
+    """The discounted integral of a function of time from each time of a grid on, shaped for that grid."""
+    discount = problem.populations[0].discount
+    if not problem.timed:
+        return rate.on(nodes) / discount
+    (unit, shares), left = gauss(2 * _TIME_FUNCTIONS), problem.axes[0].high - nodes[0]
+    waits, anywhere = np.outer(left, unit), [part[:1] for part in nodes[1:]]
+    rates = rate.on([(nodes[0][:, None] + waits).ravel(), *anywhere]).reshape(waits.shape)
+    return (left * ((rates * np.exp(-discount * waits)) @ shares)).reshape(-1, *[1] * len(anywhere))
 
 
-def find_truth(spec: Spec) -> Truth | None:
-    """The spec's closed forms, with the grid solver's fields if it gives none or its data need others."""
+def find_truth(spec: Spec, strategy: str = "gppi-as") -> Truth | None:
+    """The spec's closed forms; and if it gives none or its data need others, an independent solver's."""
     if spec.truth is None:
         return None
-    forms = dict(spec.truth)
+    forms = {name: _ClosedForm(formula, spec.problem.axes) for name, formula in spec.truth.items()}
     needed = {observed_field(name) for name, source in sources(spec.settings).items() if source.count}
     if forms.keys() - {"V"} and needed <= forms.keys():
-        return Truth(spec.problem, forms, 0.0)
-    with threads_for(0):
-        solution = solve_spectral(replace(spec.problem, cost=forms.get("V", spec.problem.cost)))
-    if solution is None and needed - forms.keys():
+        return Truth(spec.problem, forms)
+    found = _solve_independently(spec.problem.with_cost(spec.truth.get("V")), spec, strategy)
+    if not found.fields and needed - forms.keys():
         raise spec.document.error(
-            ("reference",), "the grid solver cannot solve this problem; give closed forms or files"
+            ("reference",), "no reference solver can solve this problem; give closed forms or files"
         )
-    if solution is None:
-        return Truth(spec.problem, forms, math.inf)
-    return Truth(spec.problem, solution.fields | forms, solution.accuracy)
+    return replace(found, problem=spec.problem, fields={**found.fields, **forms})
+
+
+def _solve_independently(problem: Problem, spec: Spec, strategy: str) -> Truth:
+    if not is_classic(problem):
+        return Truth(problem, {}, None, math.inf)
+    with threads_for(0):
+        solution = solve_spectral(problem)
+    return Truth(problem, solution.fields if solution else {}, "spectral", solution.accuracy if solution else math.inf)
 
 
 def relative_errors(values: Array, truth: Array) -> dict[str, float]:

@@ -1,18 +1,11 @@
 """Whether a solve can be trusted, and what to tell the user about it."""
 
-from dataclasses import dataclass
-
+from gppi_cli.solver.answer import Verdict
 from gppi_cli.solver.stage import Stage
 
 # Estimated relative errors above which a result is marked. The forward one leaves a margin below 1%.
 FORWARD_LIMIT = 3e-3
 INVERSE_LIMIT = 1e-2
-
-
-@dataclass(frozen=True)
-class Verdict:
-    status: str
-    message: str | None = None
 
 
 def judge(stage: Stage, strategy: str) -> Verdict:

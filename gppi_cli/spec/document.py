@@ -112,6 +112,8 @@ class _Builder:
         except yaml.MarkedYAMLError as error:
             line = error.problem_mark.line + 1 if error.problem_mark else 1
             remedy = "indent with spaces, not tabs" if "\\t" in str(error.problem) else "check indents and brackets"
+            if pasted := re.search(r"[:,]\s+([|*`][^\s#]*[\w|])", "".join(text.split("\n")[line - 1 : line])):
+                remedy = f"put quotes around a formula that starts with {pasted[1][0]}, or write |q|^2 as norm(q)^2"
             raise InputError(f"{self.source}:{line}: not valid YAML ({error.problem}); {remedy}") from None
         except yaml.reader.ReaderError as error:
             line = text.count("\n", 0, error.position) + 1
@@ -129,6 +131,8 @@ class _Builder:
             raise self.fail(node, f"more than the limit of {MAX_VALUES} values, once aliases are expanded")
         if node.tag not in (f"tag:yaml.org,2002:{kind}" for kind in ("str", "seq", "map")):
             raise self.fail(node, f"YAML tags such as {node.tag} are not read; remove it")
+        if getattr(node, "flow_style", False):
+            node.value = _rejoined(node.value)
         if isinstance(node, yaml.MappingNode):
             return self.mapping(node, key)
         if isinstance(node, yaml.SequenceNode):
@@ -159,3 +163,21 @@ class _Builder:
             self.lines[(*key, name)] = name_node.start_mark.line + 1
             own[name] = self.build(value, (*key, name))
         return merged | own
+
+
+def _rejoined(items: list[Any]) -> list[Any]:
+    """The items of [...] or the pairs of {...}, with any formula that YAML cut at a comma put together again."""
+    joined: list[Any] = []
+    for item in items:
+        last = joined[-1][1] if joined and isinstance(item, tuple) else joined[-1] if joined else None
+        rest, nothing = item if isinstance(item, tuple) else (item, None)
+        is_cut = _is_plain(last) and last.value.count("(") > last.value.count(")")  # type: ignore[union-attr]
+        if last and is_cut and _is_plain(rest) and (nothing is None or nothing.value == ""):
+            last.value += f", {rest.value}"
+        else:
+            joined.append(item)
+    return joined
+
+
+def _is_plain(node: Any) -> bool:
+    return isinstance(node, yaml.ScalarNode) and not node.style

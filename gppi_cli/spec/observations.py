@@ -28,10 +28,14 @@ def check_observations(document: Document, settings: Settings, problem: Problem)
         raise document.error(("problem", "cost"), "is unknown, but there are no data; add observations")
     if given and not problem.inverse:
         raise document.error(("observations",), "are used only to recover a cost; set cost: unknown or remove them")
+    if given and problem.populations[0].name:
+        raise document.error(("observations",), "cannot be used together with populations; remove one of them")
     for name, source in given.items():
         key, axes = ("observations", name), observed_axes(problem, name)
-        if observed_field(name) not in problem.fields:
+        if observed_field(name) not in problem.unknowns:
             raise document.error(key, f"kind {problem.kind} has no density; remove it or change the kind")
+        if name == "agents" and problem.groups[0].mass is None:
+            raise document.error(key, "show only shares of a mass that exits or inflow change; observe m instead")
         if (source.count is None) == (source.file is None):
             raise document.error(key, "needs either count (synthetic data) or file (measured data)")
         if isinstance(source, ValuesSection):

@@ -5,14 +5,20 @@ import math
 import warnings
 from collections.abc import Collection, Mapping
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
 from gppi_cli.errors import suggest
+from gppi_cli.model.algebra import is_squares
 from gppi_cli.model.formula import Formula, Node, interpret
+from gppi_cli.spec.census import Census
+from gppi_cli.spec.spelling import as_python, typed_form
 
 MAX_LENGTH = 20_000
 MAX_DEPTH = 200
+# A longer rewriting of a formula would not be read in a message.
+_LONGEST_ADVICE = 400
 
 _UNARY = {name: name for name in "sin cos tan sinh cosh tanh exp log log2 log10 log1p expm1 sign floor erf".split()}  # noqa: SIM905
 _UNARY |= {prefix + name: "arc" + name for name in ("sin", "cos", "tan", "sinh", "tanh") for prefix in ("a", "arc")}
@@ -20,13 +26,11 @@ _UNARY["ln"] = "log"
 _BINARY = {"atan2": "arctan2", "arctan2": "arctan2", "mod": "mod", "pow": "^"}
 _ARITY = dict.fromkeys([*_UNARY, "sqrt", "abs", "step", "heaviside"], 1) | dict.fromkeys(_BINARY, 2)
 _ARITY |= {"dot": 2, "convolve": 2, "where": 3, "clip": 3}
-FUNCTIONS = (*_ARITY, "norm", "min", "max", "minimum", "maximum")
+FUNCTIONS = (*_ARITY, "mean", "norm", "min", "max", "minimum", "maximum")
 VARIABLES = ("x", "y", "z", "t", "m", "q", "p", "qx", "qy", "qz", "px", "py", "pz")
 
 _SYMBOLS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^", ast.Mod: "mod"}
 _RELATIONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="}
-# `^` must become `**` before parsing, or x^2+1 would group as x^(2+1).
-_SPELLINGS = str.maketrans({"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "π": "pi", "²": "**2", "³": "**3"})
 
 Vector = list[Node]
 
@@ -35,52 +39,80 @@ class FormulaError(ValueError):
     """A fault in a formula; the caller adds the file and line."""
 
 
-class Parser:
-    """Parses the formulas of one spec.
+class _Unreadable(FormulaError):
+    """Text that may be a formula in another notation."""
 
-    Vectors (`q`, `p`) are expanded into components, so every tree is scalar. Each distinct
-    `convolve(m, K)` becomes a variable `m*0`, `m*1`, ..., with its K in `kernels`.
+
+class Parser:
+    """Parses the formulas of one population.
+
+    Vectors (`q`, `p`) are expanded into components, so every tree is scalar. In a list of variables, `q` stands
+    for the controls, which are `controls` if the spec names them, and `m` for all that `census` knows. `peers` are
+    the parsers of every population, as each reads the formula inside a mean with its own names.
     """
 
-    def __init__(self, space: Collection[str]) -> None:
-        self.space = tuple(space)
+    def __init__(self, space: Collection[str], census: Census | None = None) -> None:
+        self.space, self.census = tuple(space), census or Census()
         self.constants: dict[str, float] = {"pi": math.pi, "e": math.e}
-        self.kernels: list[Formula] = []
+        self.controls: tuple[str, ...] | None = None
+        self.peers = [self]
 
-    def scalar(self, text: str | float, variables: Collection[str]) -> Formula:
+    def scalar(self, text: Any, variables: Collection[str]) -> Formula:
         parts = self.vector(text, variables)
         if len(parts) > 1:
             raise FormulaError("is a vector where a number is needed; use norm(...) or components such as qx")
         return parts[0]
 
-    def number(self, text: str | float) -> float:
+    def number(self, text: Any) -> float:
         value = float(self.scalar(text, ())({}))
         if not math.isfinite(value):
-            raise FormulaError(f"'{text}' is not finite; change it")
+            raise FormulaError(f"'{str(text)[:60]}' is not finite; change it")
         return value
 
-    def vector(self, text: str | float, variables: Collection[str]) -> list[Formula]:
-        text = " ".join(str(text).split())
+    def vector(self, text: Any, variables: Collection[str]) -> list[Formula]:
+        text = " ".join(str(check_expression(text)).split())
         if len(text) > MAX_LENGTH:
             raise FormulaError(f"longer than the limit of {MAX_LENGTH} characters")
         if "#" in text:
             raise FormulaError("holds a '#'; put a space before it to start a comment")
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                syntax = ast.parse(text.translate(_SPELLINGS), mode="eval").body
-        except (RecursionError, MemoryError):
-            raise FormulaError(f"nested deeper than the limit of {MAX_DEPTH} operations") from None
-        except (SyntaxError, ValueError) as error:
-            raise FormulaError(
-                f"cannot read '{text[:60]}' ({getattr(error, 'msg', error)}); check the brackets, and write "
-                "products with *, as in 2*x"
-            ) from None
-        scope: dict[str, Vector] = {name: [value] for name, value in self.constants.items()}
+            return [Formula(text, tree) for tree in self._read(_syntax(text), self._scope(variables), 0)]
+        except _Unreadable as error:
+            typed = typed_form(text, FUNCTIONS)
+            if typed == text or len(typed) > _LONGEST_ADVICE or set(text) & set("'\""):
+                raise
+            try:
+                self._read(_syntax(typed), self._scope(variables), 0)
+            except _Unreadable:
+                raise error from None
+            except FormulaError:
+                pass  # the user will hear of an unknown name next
+            raise FormulaError(f"cannot read '{text[:60]}'; type it as: {typed}") from None
+
+    def _scope(self, variables: Collection[str]) -> dict[str, Vector]:
+        scope: dict[str, Vector] = {}
         for name in variables:
             parts: Vector = [name + axis for axis in self.space] if name in ("q", "p") else [name]
-            scope |= {str(part): [part] for part in parts} | {name: parts}
-        return [Formula(text, tree) for tree in self._read(syntax, scope, 0)]
+            if name == "q" and self.controls:
+                scope |= {control: [control] for control in self.controls}
+            elif name == "m":
+                scope |= {density: [density] for density in self.census.densities}
+            else:
+                scope |= {str(part): [part] for part in parts} | {name: parts}
+        return scope
+
+    def _name(self, name: str, scope: Mapping[str, Vector]) -> Vector:
+        if name in scope:
+            return [self.census.density(name)] if name in self.census.densities else scope[name]
+        if name in self.constants and name not in (*self.space, *(self.controls or ())):
+            return [self.constants[name]]
+        if name in (*VARIABLES, *self.space, *(self.controls or ()), *self.census.densities):
+            raise FormulaError(
+                f"'{name}' has no meaning here; this formula may use: {', '.join(scope) or 'constants only'}"
+            )
+        if name.lower() in ("inf", "infinity", "nan"):
+            raise FormulaError(f"'{name}' is not finite; change it")
+        raise FormulaError(f"unknown name '{name}' (not in parameters); {suggest(name, [*self.constants, *scope])}")
 
     def _read(self, node: ast.expr, scope: Mapping[str, Vector], depth: int) -> Vector:
         if depth > MAX_DEPTH:
@@ -88,66 +120,114 @@ class Parser:
         match node:
             case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
                 return [float(value) if abs(value) < 1e308 else math.inf]
-            case ast.Name(id=name) if name in scope:
-                return scope[name]
-            case ast.Name(id=name) if name in VARIABLES:
-                allowed = ", ".join(known for known in scope if known in VARIABLES) or "constants only"
-                raise FormulaError(f"'{name}' has no meaning here; this formula may use: {allowed}")
             case ast.Name(id=name):
-                raise FormulaError(f"unknown name '{name}' (not in parameters); {suggest(name, scope)}")
+                return self._name(name, scope)
             case ast.UnaryOp(op=ast.UAdd() | ast.USub() as sign, operand=operand):
                 parts = self._read(operand, scope, depth + 1)
                 return parts if isinstance(sign, ast.UAdd) else [_apply("neg", part) for part in parts]
+            case ast.UnaryOp(op=ast.Not(), operand=operand):
+                return [_apply("<=", _single(self._read(operand, scope, depth + 1)), 0.0)]
+            case ast.BoolOp(op=op, values=values) if len(values) < MAX_DEPTH:
+                tests = [_apply(">", _single(self._read(value, scope, depth + 1)), 0.0) for value in values]
+                return [_apply("minimum" if isinstance(op, ast.And) else "maximum", *tests)]
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _SYMBOLS:
                 operands = self._read(left, scope, depth + 1), self._read(right, scope, depth + 1)
                 return _arithmetic(_SYMBOLS[type(op)], *operands)
+            case ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
+                raise FormulaError("joins conditions with & or |; write 'and' or 'or' between them")
             case ast.Compare(left=left, ops=ops, comparators=rest) if all(type(op) in _RELATIONS for op in ops):
                 sides = [_single(self._read(side, scope, depth + 1)) for side in (left, *rest)]
                 tests = [_apply(_RELATIONS[type(op)], *sides[i : i + 2]) for i, op in enumerate(ops)]
                 if len(tests) > 2 or (len(tests) == 2 and isinstance(rest[0], ast.Compare)):
                     raise FormulaError("chains too many comparisons; multiply them instead")
                 return [reduce(lambda a, b: _apply("*", a, b), tests)]
+            case ast.Call(func=ast.Name(id="mean"), args=args, keywords=[]):
+                return self._mean(args, scope, depth + 1)
             case ast.Call(func=ast.Name(id=name), args=args, keywords=[]):
                 return [self._call(name, args, scope, depth + 1)]
             case ast.Tuple():
                 raise FormulaError("holds a comma outside a function; write decimals with a point, as in 0.5")
-        raise FormulaError(f"'{ast.unparse(node)[:60]}' is not arithmetic; use numbers, names, + - * / ^ and functions")
+        raise _Unreadable("holds something that is not arithmetic; use numbers, names, + - * / ^ and functions")
 
     def _call(self, name: str, syntax: list[ast.expr], scope: Mapping[str, Vector], depth: int) -> Node:
         if name not in FUNCTIONS:
-            raise FormulaError(f"unknown function '{name}'; {suggest(name, FUNCTIONS)}")
+            fault = _Unreadable if name in scope or name in self.constants else FormulaError
+            raise fault(f"unknown function '{name}'; {suggest(name, FUNCTIONS)}")
         if not syntax or len(syntax) != _ARITY.get(name, len(syntax)):
             raise FormulaError(f"{name} takes {_ARITY.get(name, 'one or more')} argument(s), not {len(syntax)}")
         if name == "convolve":
             return self._convolution(syntax, scope, depth)
-        vectors = [self._read(arg, scope, depth) for arg in syntax]
-        if name in ("norm", "abs"):
-            parts = [part for vector in vectors for part in vector]
-            if len(parts) == 1:
-                return _apply("abs", parts[0])
-            return _apply("^", _total([_apply("^", part, 2.0) for part in parts]), 0.5)
-        if name == "dot":
-            if len(vectors[0]) != len(vectors[1]):
-                raise FormulaError("dot takes two vectors")
-            return _total([_apply("*", a, b) for a, b in zip(*vectors, strict=True)])
-        args = [_single(vector) for vector in vectors]
-        if name == "sqrt":
-            return _apply("^", args[0], 0.5)
-        if name in ("step", "heaviside"):
-            return _apply(">=", args[0], 0.0)
-        if name == "clip":
-            return _apply("minimum", _apply("maximum", args[0], args[1]), args[2])
-        return _apply((_UNARY | _BINARY | {"min": "minimum", "max": "maximum"}).get(name, name), *args)
+        return _function(name, [self._read(argument, scope, depth) for argument in syntax])
 
     def _convolution(self, syntax: list[ast.expr], scope: Mapping[str, Vector], depth: int) -> Node:
-        if "m" not in scope or self._read(syntax[0], scope, depth) != ["m"]:
+        density = syntax[0].id if isinstance(syntax[0], ast.Name) else ""
+        if "m" not in scope or density not in self.census.densities:
             raise FormulaError("convolve is written convolve(m, K), in a formula that may use m")
-        offsets: dict[str, Vector] = {name: [value] for name, value in self.constants.items()}
-        offsets |= {axis: [axis] for axis in self.space}
-        kernel = Formula(ast.unparse(syntax[1]), _single(self._read(syntax[1], offsets, depth)))
-        if kernel not in self.kernels:
-            self.kernels.append(kernel)
-        return f"m*{self.kernels.index(kernel)}"
+        tree = _single(self._read(syntax[1], self._scope(self.space), depth))
+        return self.census.convolved(density, Formula(ast.unparse(syntax[1]), tree))
+
+    def _mean(self, syntax: list[ast.expr], scope: Mapping[str, Vector], depth: int) -> Vector:
+        if "m" not in scope:
+            raise FormulaError("mean(...) has no meaning here; it may stand only where m may, as in coupling")
+        if len(syntax) not in (1, 2):
+            raise FormulaError("mean is written mean(f), or mean(f, population)")
+        names, members = self.census.populations, self.census.densities["m"]
+        if syntax[1:]:
+            whose = syntax[1].id if isinstance(syntax[1], ast.Name) else "?"
+            if whose not in names:
+                remedy = suggest(whose, names) if any(names) else "this spec has none, so write mean(f)"
+                raise FormulaError(f"the second argument of mean must name a population; {remedy}")
+            members = (names.index(whose),)
+        variables = ["t"] * ("t" in scope) + [*self.space, "q"]
+        vectors = [self.peers[k]._read(syntax[0], self.peers[k]._scope(variables), depth) for k in members]
+        text = ast.unparse(syntax[0])
+        return [
+            self.census.mean(members, tuple(Formula(text, tree) for tree in trees))
+            for trees in zip(*vectors, strict=False)
+        ]
+
+
+def check_expression(value: Any) -> float | str:
+    """The value, if it can be the text of a formula."""
+    if value is None:
+        raise FormulaError("has no value; give one or remove the key")
+    if isinstance(value, bool) or not isinstance(value, int | float | str):
+        raise FormulaError("should be one number or formula; quote a formula that starts with a bracket")
+    return value if isinstance(value, str) else float(value) if math.isfinite(value) else str(value)
+
+
+def _syntax(text: str) -> ast.expr:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return ast.parse(as_python(text), mode="eval").body
+    except (RecursionError, MemoryError):
+        raise FormulaError(f"nested deeper than the limit of {MAX_DEPTH} operations") from None
+    except (SyntaxError, ValueError) as error:
+        raise _Unreadable(
+            f"cannot read '{text[:60]}' ({getattr(error, 'msg', error)}); check the brackets, and write "
+            "products with *, as in 2*x"
+        ) from None
+
+
+def _function(name: str, vectors: list[Vector]) -> Node:
+    if name in ("norm", "abs"):
+        parts = [part for vector in vectors for part in vector]
+        if len(parts) == 1:
+            return _apply("abs", parts[0])
+        return _apply("^", _total([_apply("^", part, 2.0) for part in parts]), 0.5)
+    if name == "dot":
+        if len(vectors[0]) != len(vectors[1]):
+            raise FormulaError("dot takes two vectors")
+        return _total([_apply("*", a, b) for a, b in zip(*vectors, strict=True)])
+    args = [_single(vector) for vector in vectors]
+    if name == "sqrt":
+        return _apply("^", args[0], 0.5)
+    if name in ("step", "heaviside"):
+        return _apply(">=", args[0], 0.0)
+    if name == "clip":
+        return _apply("minimum", _apply("maximum", args[0], args[1]), args[2])
+    return _apply((_UNARY | _BINARY | {"min": "minimum", "max": "maximum"}).get(name, name), *args)
 
 
 def _single(vector: Vector) -> Node:
@@ -176,18 +256,10 @@ def _apply(name: str, *operands: Node) -> Node:
         with np.errstate(all="ignore"):
             return float(interpret((name, *operands), {}, np))
     match (name, *operands):
+        case ("abs", ("abs", _) | ("^", _, 0.5) as size):
+            return size
         case ("^", ("abs", inner), float(power)):
             return ("^", ("^", inner, 2.0), power / 2)
-        case ("^", ("^", inner, 0.5), float(power)) if _is_squares(inner):
+        case ("^", ("^", inner, 0.5), float(power)) if is_squares(inner):
             return ("^", inner, power / 2)
     return (name, *operands)
-
-
-def _is_squares(node: Node) -> bool:
-    """Whether the node is a sum of squares, and so never negative."""
-    match node:
-        case ("+", left, right):
-            return _is_squares(left) and _is_squares(right)
-        case ("^", _, 2.0):
-            return True
-    return isinstance(node, float) and node >= 0

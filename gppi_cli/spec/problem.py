@@ -1,124 +1,96 @@
-"""The equations of a spec, with every formula parsed."""
+"""Reads the section `problem`: the kind, the axes, and each population."""
 
 import math
-import re
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
-from typing import Any
+from dataclasses import replace
 
 from gppi_cli.model.domain import Axes, Axis
-from gppi_cli.model.formula import Formula
+from gppi_cli.model.population import Population
 from gppi_cli.model.problem import KINDS, Problem
-from gppi_cli.spec.document import Document, Key
-from gppi_cli.spec.parser import FUNCTIONS, VARIABLES, FormulaError, Parser
+from gppi_cli.spec.census import Census
+from gppi_cli.spec.document import Document
+from gppi_cli.spec.parser import Parser
+from gppi_cli.spec.population import PopulationReader
+from gppi_cli.spec.reader import Reader, check_free_name, is_infinite
 from gppi_cli.spec.schema import Settings
 
-
-class Reader:
-    """Parses values of a document, and puts the file and line on any fault."""
-
-    def __init__(self, document: Document, settings: Settings) -> None:
-        self.document = document
-        self.space = tuple(name for name in "xyz" if name in settings.problem.domain)
-        self.parser = Parser(self.space)
-        for name, text in settings.parameters.items():
-            key = ("parameters", name)
-            if name in (*VARIABLES, *FUNCTIONS, "pi", "lambda", "unknown") or not name.isidentifier():
-                raise document.error(key, "this name is reserved or is not a plain word; choose another")
-            self.parser.constants[name] = self.number(key, text)
-
-    @contextmanager
-    def _at(self, key: Key) -> Iterator[None]:
-        try:
-            yield
-        except FormulaError as error:
-            raise self.document.error(key, str(error)) from None
-
-    def number(self, key: Key, text: str | float) -> float:
-        with self._at(key):
-            return self.parser.number(text)
-
-    def positive(self, key: Key, text: str | float) -> float:
-        value = self.number(key, text)
-        if value <= 0:
-            raise self.document.error(key, f"must be positive (found {value:g})")
-        return value
-
-    def scalar(self, key: Key, text: str | float, variables: Collection[str]) -> Formula:
-        with self._at(key):
-            return self.parser.scalar(text, variables)
-
-    def vector(self, key: Key, text: str | float | list[str | float], variables: Collection[str]) -> list[Formula]:
-        with self._at(key):
-            if isinstance(text, list):
-                parts = [self.parser.scalar(part, variables) for part in text]
-            else:
-                parts = self.parser.vector(text, variables)
-        if len(parts) != len(self.space):
-            raise self.document.error(key, f"needs a list of {len(self.space)} formula(s), one for each axis")
-        return parts
+_MAX_DIMENSION = 3
+_CARTESIAN = ("x", "y", "z")
 
 
-def read_problem(reader: Reader, settings: Settings) -> Problem:
-    section, error = settings.problem, reader.document.error
-    kind = KINDS[section.kind]
-    for key in sorted({key for other in KINDS.values() for key in other.keys} - set(kind.keys)):
-        if getattr(section, key) is not None:
-            raise error(("problem", key), f"kind {section.kind} does not use it; remove it or change the kind")
-    for key in ("control_cost", "drift"):
-        if section.hamiltonian is not None and getattr(section, key) is not None:
-            raise error(("problem", key), "is not supported together with hamiltonian, which implies it; keep one")
-
+def read_problem(document: Document, settings: Settings) -> tuple[Reader, Problem]:
+    """The problem as written, and the reader of any further formulas. `spec.probing` completes the problem."""
+    section = settings.problem
+    space = _axis_names(document, settings)
+    census = Census(_population_names(document, settings))
+    reader = Reader(document, Parser(space, census))
+    reader.parameters(("parameters",), settings.parameters, [prefix + axis for prefix in "qp" for axis in space])
     axes = _read_axes(reader, settings)
-    place = [axis.name for axis in axes]
-    state = place + ["m"] * ("m" in kind.fields)
+    members = [PopulationReader(reader, settings, axes, name) for name in census.populations]
+    for member in members:
+        member.parser.peers = [other.parser for other in members]
+    populations = tuple(member.read() for member in members)
+    axes = _with_periods(document, axes, populations)
+    timed_cost = any(member.cost_is_timed for member in members)
+    return reader, Problem(section.kind, axes, axes, populations, census.variables, timed_cost)
 
-    def formula(key: str, default: str | float, variables: Collection[str]) -> Formula:
-        text = getattr(section, key)
-        return reader.scalar(("problem", key), default if text is None else text, variables)
 
-    unknown = re.fullmatch(r"unknown\s*(?:\((.*)\))?", str(section.cost).strip().lower())
-    cost = None if unknown else formula("cost", 0, place)
-    arguments = {name.strip() for name in (unknown[1] or "x").split(",")} if unknown else set()
-    if unknown and arguments - {"t"} not in ({"x"}, set(reader.space)) or not arguments <= set(place):
-        raise error(("problem", "cost"), "write unknown for V(x), or unknown(x, t) in a kind that has time")
-    bound = section.control_bound
-    drift = "q" if section.drift is None else section.drift
-    volume = math.prod(axis.length for axis in axes if axis.name != "t")
-    return Problem(
-        kind=section.kind,
-        axes=axes,
-        viscosity=formula("viscosity", 0, set(place) & {"t"}),
-        drift=tuple(reader.vector(("problem", "drift"), drift, [*state, "q"])),
-        control_cost=formula("control_cost", "norm(q)^2 / 2", [*state, "q"]),
-        hamiltonian=None if section.hamiltonian is None else formula("hamiltonian", 0, [*state, "p"]),
-        control_bound=None if bound is None else reader.positive(("problem", "control_bound"), bound),
-        coupling=formula("coupling", 0, state),
-        cost=cost,
-        cost_is_timed="t" in (cost.names if cost else arguments),
-        terminal_cost=formula("terminal_cost", 0, state),
-        initial_density=formula("initial_density", 1 / volume, reader.space),
-        kernels=tuple(reader.parser.kernels),
-    )
+def _axis_names(document: Document, settings: Settings) -> list[str]:
+    """In the order written, but that x, y and z keep theirs."""
+    names, key = list(settings.problem.domain), ("problem", "domain")
+    if not 1 <= len(names) <= _MAX_DIMENSION:
+        raise document.error(key, f"needs 1 to {_MAX_DIMENSION} axes, as in {{x: [0, 1]}}")
+    taken = dict.fromkeys(settings.parameters.keys() - set(_CARTESIAN), "a parameter")
+    taken |= {prefix + name: f"a component of {prefix}" for prefix in "qp" for name in names}
+    for name in names:
+        if name == "t":
+            raise document.error((*key, name), "the name 't' is taken by time, whose end is the key horizon")
+        check_free_name(document, (*key, name), taken, allowed=_CARTESIAN)
+        for other in ["t", *names[: names.index(name)]]:
+            if other.casefold() == name.casefold():
+                raise document.error((*key, name), f"this name is taken by '{other}', as tables ignore case; rename it")
+    ordered = iter(sorted(name for name in names if name in _CARTESIAN))
+    return [next(ordered) if name in _CARTESIAN else name for name in names]
+
+
+def _population_names(document: Document, settings: Settings) -> list[str]:
+    names = list(settings.problem.populations or {})
+    for name in names:
+        key = ("problem", "populations", name)
+        if not name.isidentifier() or name == "std":
+            raise document.error(key, "a population's name must be a plain word, other than std")
+        for field in {f"m_{name}", f"u_{name}"} & {*settings.parameters, *settings.problem.domain}:
+            raise document.error(key, f"its field {field} has the name of a parameter or an axis; rename one")
+    return names or [""]
 
 
 def _read_axes(reader: Reader, settings: Settings) -> Axes:
     section, error = settings.problem, reader.document.error
-    if not reader.space or "".join(reader.space) != "xyz"[: len(reader.space)]:
-        raise error(("problem", "domain"), "needs the axes x; x and y; or x, y and z, as in {x: [0, 1]}")
-    walls: dict[Any, str] = dict.fromkeys(reader.space, section.boundary if isinstance(section.boundary, str) else "")
-    if isinstance(section.boundary, dict):
-        for name in section.boundary.keys() - walls.keys():
-            raise error(("problem", "boundary", name), "is not an axis of the domain; remove it")
-        walls |= section.boundary
-    axes = []
-    if "horizon" in KINDS[section.kind].keys:
+    axes, key = [], ("problem", "horizon")
+    if is_infinite(section.horizon) and section.horizon not in reader.parser.constants:
+        kind = "stationary_mfg" if KINDS[section.kind].game else "stationary_hjb"
+        raise error(key, f"cannot be infinite; remove it, and use kind: {kind}, with a discount if there is one")
+    if KINDS[section.kind].timed:
         if section.horizon is None:
-            raise error(("problem", "horizon"), f"is required for kind {section.kind}; add it")
-        axes.append(Axis("t", 0.0, reader.positive(("problem", "horizon"), section.horizon), False))
-    for name, ends in sorted(section.domain.items()):
-        low, high = (reader.number(("problem", "domain", name), end) for end in ends)
-        if not low < high:
-            raise error(("problem", "domain", name), "write it as [low, high] with low < high")
-        axes.append(Axis(name, low, high, walls[name] != "reflecting"))
+            other = "stationary_mfg" if KINDS[section.kind].game else "stationary_hjb"
+            raise error(key, f"is required for kind {section.kind}; add it, or use kind: {other}")
+        axes.append(Axis("t", 0.0, reader.positive(key, section.horizon), False))
+    elif section.horizon is not None:
+        raise error(key, f"kind {section.kind} does not use it; remove it or change the kind")
+    for name in reader.parser.space:
+        low, high = reader.interval(("problem", "domain", name), section.domain[name])
+        if math.isinf(high - low):
+            remedy = "give the part to show, and set boundary: open"
+            raise error(("problem", "domain", name), f"cannot be infinite; {remedy}")
+        axes.append(Axis(name, low, high, False))
     return tuple(axes)
+
+
+def _with_periods(document: Document, axes: Axes, populations: tuple[Population, ...]) -> Axes:
+    """An axis is periodic if it has no sides."""
+    space = [axis.name for axis in axes if axis.name != "t"]
+    first, *others = ({space[side.axis] for side in population.sides} for population in populations)
+    for population, ended in zip(populations[1:], others, strict=True):
+        for name in sorted(first ^ ended):
+            key = ("problem", "populations", population.name, "boundary")
+            raise document.error(key, f"the axis {name} must be periodic for every population, or for none")
+    return tuple(replace(axis, periodic=axis.name in space and axis.name not in first) for axis in axes)

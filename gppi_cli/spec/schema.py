@@ -2,10 +2,12 @@
 
 from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, WithJsonSchema
 
 from gppi_cli.errors import InputError, suggest
+from gppi_cli.spec.boundaries import boundary_schema
 from gppi_cli.spec.document import Document, Key
+from gppi_cli.spec.parser import check_expression
 
 
 def _not_boolean(value: Any) -> Any:
@@ -18,45 +20,88 @@ _Number = BeforeValidator(_not_boolean)
 Positive = Annotated[float, Field(gt=0), _Number]
 NonNegative = Annotated[float, Field(ge=0), _Number]
 Count = Annotated[int, Field(gt=0, le=10**9), _Number]
-Expression = Annotated[float | str, _Number]
 Auto = Literal["auto"]
-Space = Literal["x", "y", "z"]
-Boundary = Literal["periodic", "reflecting"]
 StrategyName = Literal["gppi", "gppi-as", "joint"]
+
+# The readers check the shapes of these, as they can say what to write in place of a wrong one.
+_FORMULA = {"type": ["number", "string"]}
+_BY_AXIS = {
+    "anyOf": [_FORMULA, {"type": "array", "items": _FORMULA}, {"type": "object", "additionalProperties": _FORMULA}]
+}
+Expression = Annotated[Any, AfterValidator(check_expression), WithJsonSchema(_FORMULA)]
+ByAxis = Annotated[Any, WithJsonSchema(_BY_AXIS)]
+Interval = Annotated[Any, WithJsonSchema({"type": "array", "items": _FORMULA, "minItems": 2, "maxItems": 2})]
+Boundaries = Annotated[Any, WithJsonSchema(boundary_schema())]
 
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
 
-class ProblemSection(Section):
+def _described(description: str) -> Any:
+    return Field(default=None, description=description)
+
+
+class AgentSection(Section):
+    """The keys that `problem` gives to all agents, and a population to its own."""
+
+    boundary: Boundaries = _described(
+        "One value, or by axis one value or a pair [low end, high end]; default periodic."
+    )
+    viscosity: ByAxis = _described("Required. One formula, or one by axis. The noise is sqrt(2 viscosity) dW.")
+    controls: dict[str, Interval] | None = _described(
+        "Named controls, each in an interval. Without it the control is q."
+    )
+    drift: ByAxis = _described("The velocity under the controls; default q.")
+    control_cost: Expression | None = _described("Default norm(q)^2 / 2, or half the sum of the controls' squares.")
+    hamiltonian: Expression | None = _described("Convex in p; replaces drift and control_cost.")
+    control_bound: Expression | None = _described("norm(q) <= control_bound.")
+    coupling: Expression | None = _described("The cost that depends on the other agents.")
+    cost: Expression = _described("V: a formula, 'unknown' or 'unknown(x, t)'; default 0.")
+    discount: Expression | None = _described("The rate at which later costs count less.")
+    terminal_cost: Expression | None = None
+    stopping_cost: Expression | None = _described("The agent may stop at any time and pay this.")
+    obstacle: Expression | None = _described("Where it is positive is a wall that no agent enters.")
+    initial_density: Expression | None = None
+    normalize_density: bool | None = _described("Divide initial_density by its mass.")
+    inflow: Expression | None = _described("Arrivals per unit of volume and time.")
+
+
+class PopulationSection(AgentSection):
+    """One kind of agent. Its keys override those of `problem`."""
+
+    parameters: dict[str, Expression] = {}
+    switch: dict[str, Expression] = Field(default={}, description="The rate of jumping to each other population.")
+    mass: Expression | None = _described("Default an equal share of 1, or that of initial_density.")
+
+
+class ProblemSection(AgentSection):
     """The equations."""
 
-    kind: Literal["hjb", "stationary_mfg", "time_dependent_mfg"]
-    domain: dict[Space, tuple[Expression, Expression]] = Field(description="The ends of each axis.")
-    boundary: Boundary | dict[Space, Boundary] = "periodic"
-    viscosity: Expression = Field(description="Positive; may depend on t. The noise is sqrt(2 viscosity) dW.")
+    kind: Literal["hjb", "stationary_hjb", "stationary_mfg", "time_dependent_mfg"]
+    domain: dict[str, Interval] = Field(description="The name and the ends of each axis.")
     horizon: Expression | None = None
-    drift: Expression | list[Expression] | None = Field(
-        default=None, description="The velocity under control q; default q."
-    )
-    control_cost: Expression | None = Field(default=None, description="Convex in q; default norm(q)^2 / 2.")
-    hamiltonian: Expression | None = Field(default=None, description="Convex in p; replaces drift and control_cost.")
-    control_bound: Expression | None = Field(default=None, description="norm(q) <= control_bound.")
-    coupling: Expression | None = None
-    cost: Expression = Field(default=0.0, description="V: a formula, 'unknown' or 'unknown(x, t)'.")
-    terminal_cost: Expression | None = None
-    initial_density: Expression | None = None
-    normalize_density: bool | None = Field(default=None, description="Divide initial_density by its mass.")
+    populations: dict[str, PopulationSection | None] | None = None
 
 
-class ReferenceSection(Section):
-    """The truth, for synthetic data and errors. The solver never sees it."""
+class FieldsSection(Section):
+    """Formulas by the name of a field. The names of populations and controls make further keys."""
 
-    cost: Expression | None = None
+    model_config = ConfigDict(extra="allow")
+
     u: Expression | None = None
     m: Expression | None = None
     lambda_: Expression | None = Field(default=None, alias="lambda")
+
+    @property
+    def given(self) -> dict[str, Any]:
+        return {name.removesuffix("_"): text for name, text in self if text is not None}
+
+
+class ReferenceSection(FieldsSection):
+    """The truth, for synthetic data and errors. The solver never sees it."""
+
+    cost: Expression | None = None
 
 
 class Source(Section):
@@ -71,7 +116,7 @@ class ValuesSection(Source):
     noise: NonNegative | Auto | None = Field(default=None, description="A standard deviation.")
     relative_noise: NonNegative | None = Field(default=None, description="A standard deviation over the data's RMS.")
     weight: Positive | None = Field(default=None, description="The paper's alpha: 1 / (2 variance).")
-    box: dict[Literal["t", "x", "y", "z"], Positive] | None = Field(default=None, description="Widths averaged over.")
+    box: dict[str, Positive] | None = Field(default=None, description="Widths averaged over.")
 
 
 class AgentsSection(Source):
@@ -101,7 +146,7 @@ class ScalarPrior(Section):
 
 
 class Prior(ScalarPrior):
-    length_scale: Positive | Auto | dict[Space, Positive] = "auto"
+    length_scale: Positive | Auto | dict[str, Positive] = "auto"
     time_scale: Positive | Auto = "auto"
 
 
@@ -113,14 +158,11 @@ class PriorsSection(Section):
     lambda_: ScalarPrior | None = Field(default=None, alias="lambda")
 
 
-class InitialSection(Section):
+class InitialSection(FieldsSection):
     """The first iterate."""
 
-    u: Expression | None = None
-    m: Expression | None = None
-    q: Expression | list[Expression] | None = None
+    q: ByAxis = None
     V: Expression | None = None
-    lambda_: Expression | None = Field(default=None, alias="lambda")
 
 
 class SolverSection(Section):

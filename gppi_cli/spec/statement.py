@@ -1,17 +1,24 @@
 """All that the YAML of a spec says, checked and frozen. It needs no data file."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from gppi_cli.errors import suggest
+from gppi_cli.model.controls import Controls
 from gppi_cli.model.formula import Formula
 from gppi_cli.model.problem import Problem
-from gppi_cli.spec.document import Document
+from gppi_cli.model.unknowns import Role
+from gppi_cli.spec.document import Document, Key
+from gppi_cli.spec.geometry import check_geometry
+from gppi_cli.spec.masses import weigh
 from gppi_cli.spec.observations import check_observations, observed_field, sources
-from gppi_cli.spec.probing import Prober, probe
-from gppi_cli.spec.problem import Reader, read_problem
+from gppi_cli.spec.probing import Prober
+from gppi_cli.spec.problem import read_problem
+from gppi_cli.spec.reader import Reader
 from gppi_cli.spec.schema import Prior, ReferenceSection, Settings, validate
+from gppi_cli.spec.structure import Structure
 
 
 @dataclass(frozen=True)
@@ -22,7 +29,7 @@ class Statement:
     settings: Settings
     problem: Problem
     truth: Mapping[str, Formula] | None
-    initial: Mapping[str, list[Formula]]
+    initial: Mapping[str, Formula]
     warnings: tuple[str, ...]
     document: Document
 
@@ -42,9 +49,21 @@ def read_statement(document: Document, default_name: str) -> Statement:
 
 
 def equations(document: Document, settings: Settings) -> tuple[Reader, Problem, list[str]]:
-    """The problem alone, which needs no data file, and its warnings."""
-    reader = Reader(document, settings)
-    return reader, *probe(read_problem(reader, settings), document, bool(settings.problem.normalize_density))
+    """The problem alone, with all that evaluating its formulas shows filled in, and its warnings."""
+    reader, problem = read_problem(document, settings)
+    problem = _with_controls(problem, document, Structure.at_rest)
+    prober = Prober(problem, document)
+    prober.check_crowd()
+    for population in problem.populations:
+        prober.check_population(population)
+        check_geometry(population, prober)
+    problem = _with_controls(weigh(problem, prober) if problem.game else problem, document, Structure.studied)
+    return reader, problem, list(dict.fromkeys(prober.warnings))
+
+
+def _with_controls(problem: Problem, document: Document, study: Callable[[Structure], Controls]) -> Problem:
+    populations = [replace(one, controls=study(Structure(problem, one, document))) for one in problem.populations]
+    return replace(problem, populations=tuple(populations))
 
 
 def check_name(document: Document, name: str, key: tuple[str | int, ...] = ("name",)) -> str:
@@ -66,17 +85,19 @@ def _check_discretisation(document: Document, settings: Settings, problem: Probl
             raise error(("collocation", name), "needs collocation.interior as well; add it, or remove both")
     if points.boundary and all(axis.periodic for axis in problem.axes):
         raise error(("collocation", "boundary"), "this problem has no time slices and no walls; remove it")
-    if points.fokker_planck and "m" not in problem.fields:
+    if points.fokker_planck and not problem.game:
         raise error(("collocation", "fokker_planck"), f"kind {problem.kind} does not use it; remove it")
     for attribute, prior in settings.priors:
         name = attribute.rstrip("_")
-        if prior is not None and name not in (*problem.fields, "q"):
+        if prior is not None and name not in ("q", *(unknown.role.value for unknown in problem.unknowns.values())):
             raise error(("priors", name), f"{name} is not an unknown of this problem; remove it")
         if not isinstance(prior, Prior):
             continue
         if prior.time_scale != "auto" and not (problem.cost_is_timed if name == "V" else problem.timed):
             raise error(("priors", name, "time_scale"), f"{name} does not depend on time here; remove it")
-        scales = prior.length_scale if isinstance(prior.length_scale, dict) else {"x": prior.length_scale}
+        scales = (
+            prior.length_scale if isinstance(prior.length_scale, dict) else {problem.space[0].name: prior.length_scale}
+        )
         if not scales.keys() <= {axis.name for axis in problem.space}:
             raise error(("priors", name, "length_scale"), "names an axis that the domain lacks; remove it")
         for key, values in (("length_scale", scales.values()), ("time_scale", [prior.time_scale])):
@@ -86,17 +107,11 @@ def _check_discretisation(document: Document, settings: Settings, problem: Probl
 
 def _read_truth(reader: Reader, prober: Prober, settings: Settings) -> dict[str, Formula] | None:
     problem, error = prober.problem, reader.document.error
-    section = settings.reference
-    truth = {}
-    for attribute, text in section if isinstance(section, ReferenceSection) else ():
-        key = ("reference", attribute.rstrip("_"))
-        field = "V" if attribute == "cost" else key[1]
-        if text is None:
-            continue
-        if field not in problem.fields:
-            raise error(key, "is not an unknown of this problem; remove it")
-        truth[field] = reader.scalar(key, text, [axis.name for axis in problem.axes if field != "lambda"])
-        prober.check(key, truth[field])
+    section, truth = settings.reference, {}
+    for name, text in section.given.items() if isinstance(section, ReferenceSection) else ():
+        field = "V" if name == "cost" else name
+        _require_unknown(reader, ("reference", name), field, problem, [])
+        truth[field] = _read_field(reader, prober, ("reference", name), text, problem.unknowns[field].role)
     if "V" in truth and "t" in truth["V"].names and not problem.cost_is_timed:
         raise error(("reference", "cost"), "depends on t, but the unknown does not; set cost: unknown(x, t)")
     for name, source in sources(settings).items():
@@ -107,21 +122,37 @@ def _read_truth(reader: Reader, prober: Prober, settings: Settings) -> dict[str,
     return truth if section else None
 
 
-def _read_initial(reader: Reader, prober: Prober, settings: Settings) -> dict[str, list[Formula]]:
+def _read_initial(reader: Reader, prober: Prober, settings: Settings) -> dict[str, Formula]:
+    """The guesses, by the name of an unknown or of one population's control."""
     problem = prober.problem
+    initial: dict[str, Formula] = {}
     place = [axis.name for axis in problem.axes]
-    initial = {}
-    for attribute, text in settings.solver.initial or ():
-        name = attribute.rstrip("_")
+    controls = {one.field(name): one.controls.named for one in problem.populations for name in one.controls.names}
+    for name, text in settings.solver.initial.given.items() if settings.solver.initial else ():
         key = ("solver", "initial", name)
-        if text is None:
+        if name == "q" and not any(controls.values()):
+            parts = reader.vector(key, [text] * len(problem.space) if isinstance(text, int | float) else text, place)
+            for part in parts:
+                prober.check(key, part)
+            for population in problem.populations:
+                initial |= dict(zip(map(population.field, population.controls.names), parts, strict=True))
             continue
-        if name not in (*problem.fields, "q"):
-            raise reader.document.error(key, f"{name} is not an unknown of this problem; remove it")
-        if name == "q":
-            initial[name] = reader.vector(key, [text] * len(problem.space) if isinstance(text, float) else text, place)
-        else:
-            initial[name] = [reader.scalar(key, text, [] if name == "lambda" else place)]
-        if min(prober.check(key, formula).min() for formula in initial[name]) <= 0 and name == "m":
+        _require_unknown(reader, key, name, problem, list(controls))
+        role = problem.unknowns[name].role if name in problem.unknowns else None
+        initial[name] = _read_field(reader, prober, key, text, role)
+        if role is Role.DENSITY and initial[name].at(problem.axes, prober.lattice).min() <= 0:
             raise reader.document.error(key, "must be positive")
     return initial
+
+
+def _require_unknown(reader: Reader, key: Key, name: str, problem: Problem, others: list[str]) -> None:
+    known = [*problem.names(Role.VALUE, Role.DENSITY, Role.LEVEL, Role.COST), *others]
+    if name not in known:
+        remedy = "remove it" if name in ("u", "m", "q", "V", "lambda") and len(problem.populations) == 1 else None
+        raise reader.document.error(key, f"{name} is not an unknown of this problem; {remedy or suggest(name, known)}")
+
+
+def _read_field(reader: Reader, prober: Prober, key: Key, text: Any, role: Role | None) -> Formula:
+    formula = reader.scalar(key, text, [] if role is Role.LEVEL else [axis.name for axis in prober.problem.axes])
+    prober.check(key, formula)
+    return formula

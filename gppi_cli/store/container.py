@@ -44,7 +44,9 @@ def _write(target: Any, group: Group, inherited: set[str]) -> None:
             if dimension not in known:
                 target.dimensions[dimension] = size
                 known.add(dimension)
-        target.create_variable(name, group.dimensions[name], data=values)
+        is_text = values.dtype.kind == "U"
+        data, dtype = (values.astype(object), h5py.string_dtype()) if is_text else (values, values.dtype)
+        target.create_variable(name, group.dimensions[name], dtype, data)
     for name, child in group.groups.items():
         _write(target.create_group(name), child, known)
 
@@ -74,7 +76,8 @@ def _read(source: Any) -> Group:
         if isinstance(item, h5py.Group):
             group.groups[name] = _read(item)
         elif not bytes(item.attrs.get("NAME", b"")).startswith(_BARE_DIMENSION):
-            group.arrays[name] = np.asarray(item[()])
+            is_text = h5py.check_string_dtype(item.dtype)
+            group.arrays[name] = np.asarray(item.asstr()[()], dtype=str) if is_text else np.asarray(item[()])
     return group
 
 

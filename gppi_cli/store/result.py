@@ -12,12 +12,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gppi_cli.errors import InputError
-from gppi_cli.gp.series import Series
-from gppi_cli.model.domain import Array, Axes, Axis, wrapped
+from gppi_cli.model.domain import Array, Axes, wrapped
 from gppi_cli.model.problem import Problem
+from gppi_cli.model.solution import Solution
 from gppi_cli.store.container import Group, decode, decode_attributes
+from gppi_cli.store.fields import fields_at
+from gppi_cli.store.solutions import axes_in, solution_in
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class Stored:
@@ -27,7 +29,7 @@ class Stored:
         self.path, self.root, self.attributes = path, root, root.attributes
         self.summary: dict[str, Any] = json.loads(root.attributes["summary"]) | {"path": str(path)}
         self.model, self.history = root.groups["model"], root.groups["history"]
-        self.axes: Axes = tuple(Axis(**axis) for axis in json.loads(self.model.attributes["axes"]))
+        self.axes = axes_in(self.model, "shown")
         self.nodes = [root.arrays[axis.name] for axis in self.axes]
         self.reference = root.groups["reference"].arrays
         self.observations = root.groups["observations"].groups
@@ -46,19 +48,17 @@ class Stored:
         document = parse_document(self.attributes["spec"], f"{self.path} (its spec)")
         return equations(document, validate(Settings, document))[1]
 
+    @cached_property
+    def solution(self) -> Solution:
+        return solution_in(self.model, self.problem)
+
     def evaluate(self, points: Array) -> dict[str, Array]:
         """Each field at `points` (count, axes); q has the shape (count, dimension)."""
-        from gppi_cli.gp.solution import controls_at
-
         points = wrapped(self.axes, points)
-        series = {name: Series(self.axes, values) for name, values in self.model.arrays.items()}
-        values: dict[str, Array] = {name: series[name].at(points) for name in ("u", "m", "V") if name in series}
-        if self.problem.cost:
-            values["V"] = self.problem.cost.at(self.axes, points)
-        values["q"] = controls_at(self.problem, series, points)
+        values = fields_at(self.solution, points)
         for name in ("u", "m", "V"):
-            if f"{name}_variance" in series:
-                values[f"{name}_std"] = np.sqrt(np.maximum(series[f"{name}_variance"].at(points), 0))
+            if f"{name}_variance" in self.model.arrays:
+                values[f"{name}_std"] = np.sqrt(np.maximum(self.solution.at(f"{name}_variance", points), 0))
         return values
 
 
@@ -104,7 +104,7 @@ class Result:
     @property
     def status(self) -> str:
         """`converged`, `not_converged`, `under_resolved` or `interrupted`."""
-        return str(self._stored.attributes["status"])
+        return str(self._stored.summary["status"])
 
     @property
     def summary(self) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 from gppi_cli.reference.differences import solve_differences
@@ -12,7 +11,7 @@ from gppi_cli.solver.truth import find_truth, relative_errors
 
 def run_baseline(spec: Spec, cells: Sequence[int]) -> dict[str, Any]:
     """Solve forward, with the reference's cost if the spec's is unknown, and measure errors on its own grid."""
-    problem = replace(spec.problem, cost=spec.problem.cost or (spec.truth or {})["V"])
+    problem = spec.problem.with_cost((spec.truth or {}).get("V"))
     started = time.perf_counter()
     solution = solve_differences(problem, cells)
     seconds = time.perf_counter() - started

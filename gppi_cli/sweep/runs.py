@@ -53,7 +53,7 @@ def _plan(table: StudyTable, tasks: dict[str, Task]) -> Manifest:
     return Manifest(
         name=table.name,
         title=section.title or table.name,
-        field=section.field or ("m" if "m" in base.problem.fields else "u"),
+        field=section.field or next(iter(base.problem.unknowns)),
         label=(vary.label or ", ".join(vary.all_keys)) if vary else None,
         values=vary.values if vary else [None],
         entries=entries,

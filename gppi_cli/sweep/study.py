@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from gppi_cli.errors import InputError, suggest
+from gppi_cli.reference.classic import is_classic
 from gppi_cli.solver.spec import Spec, build
 from gppi_cli.spec.document import Document, read_document
 from gppi_cli.spec.schema import Count, Section, validate
@@ -121,9 +122,9 @@ def _read_table(document: Document, settings: StudySettings, index: int, name: s
             if len(specs[0].strategies) > 1:
                 raise document.error(("methods", method), "must set solver.strategy to one strategy")
             cells.append(Cell(method, column, specs))
-    if section.field and section.field not in base.problem.fields:
+    if section.field and section.field not in base.problem.unknowns:
         raise document.error(
-            (*key, "field"), f"is not an unknown of {section.config}; use {', '.join(base.problem.fields)}"
+            (*key, "field"), f"is not an unknown of {section.config}; use {', '.join(base.problem.unknowns)}"
         )
     for source, metrics in section.published.items():
         for metric, figures in metrics.items():
@@ -131,9 +132,13 @@ def _read_table(document: Document, settings: StudySettings, index: int, name: s
                 raise document.error(
                     (*key, "published", source, metric), f"needs {len(values)} figure(s), one per value"
                 )
-    known_cost = base.problem.cost or (base.truth or {}).get("V")
+    known_cost = not base.problem.inverse or "V" in (base.truth or {})
     if section.differences and (vary or not known_cost or len(section.differences) != len(base.problem.axes)):
         raise document.error(
             (*key, "differences"), "needs a count for each axis, a known or reference cost, and no vary"
+        )
+    if section.differences and not is_classic(base.problem):
+        raise document.error(
+            (*key, "differences"), "this baseline lacks what the problem uses; compare with grid instead"
         )
     return StudyTable(name, section, base, cells)

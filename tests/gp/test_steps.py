@@ -11,11 +11,13 @@ from builders import HJB, STATIONARY, TIMED, make_spec
 from gppi_cli.gp.cost_prior import Tuning
 from gppi_cli.gp.discretisation import Discretisation
 from gppi_cli.gp.equations.system import equations
+from gppi_cli.gp.improvement import Improvement
 from gppi_cli.gp.resolution import Resolution
 from gppi_cli.gp.rows import State
 from gppi_cli.gp.strategies.gppi import sweep
 from gppi_cli.gp.strategies.half_step import HalfStep
 from gppi_cli.gp.strategies.schwarz import Linearisation
+from gppi_cli.gp.strategies.start import first_state
 from gppi_cli.solver.machine import design_of
 from gppi_cli.solver.synthetic import gather
 from gppi_cli.solver.truth import find_truth
@@ -30,8 +32,8 @@ INVERSE = {
 
 def discretise(spec, level):
     data, tuning = gather(spec, find_truth(spec)), Tuning({"x": SCALE}, 1.0)
-    d = Discretisation(Resolution(design_of(spec), level), data, tuning)
-    return d, d.start({}, tuning), data
+    d = Discretisation(Resolution(design_of(spec.problem, spec.settings), level), data, tuning)
+    return d, first_state(d, {}, tuning), data
 
 
 def gram(left, right):
@@ -69,6 +71,8 @@ def test_one_conditioning_step_equals_the_papers_representer_formula():
     np.testing.assert_allclose(ours.on([everywhere]), gram([(everywhere, 0)], functionals) @ precision @ rho, atol=1e-6)
 
 
+GENERAL = {"boundary": ["reflecting", {"exit": "t"}], "discount": 0.5, "viscosity": "0.2 + 0.01 * (q^2 + m)"}
+GENERAL |= {"drift": "q + mean(x)", "coupling": "m + x * mean(q)"}
 CROWDED = {"boundary": "reflecting", "drift": "q / (1 + m)", "terminal_cost": "m", "coupling": "convolve(m, x^2)"}
 
 
@@ -82,21 +86,22 @@ CROWDED = {"boundary": "reflecting", "drift": "q / (1 + m)", "terminal_cost": "m
         ),
         (TIMED | CROWDED, {}, (3, 4)),
         (HJB | {"cost": "sin(2*pi*x)", "control_cost": "q^2 + q^4"}, {}, (3, 2)),
+        (TIMED | GENERAL, {}, (3, 4)),
     ],
-    ids=["stationary inverse", "congested between walls", "hjb"],
+    ids=["stationary inverse", "congested between walls", "hjb", "controlled noise and means"],
 )
 def test_one_schwarz_step_equals_a_dense_newton_step_on_phi(problem, sections, level):
     d, state, _ = discretise(make_spec(problem, **sections), level)
     state = sweep(d, state, 0.5).state
 
     def flatten(state):
-        return np.concatenate([*(state.weights[name] for name in d.problem.fields), state.policy.ravel()])
+        return np.concatenate([*(state.weights[name] for name in d.problem.unknowns), state.policy.ravel()])
 
     def phi(w):
-        *parts, policy = np.split(w, np.cumsum([d.bases[name].size for name in d.problem.fields]))
-        at = State(dict(zip(d.problem.fields, parts, strict=True)), policy.reshape(state.policy.shape), state.tuning)
+        *parts, policy = np.split(w, np.cumsum([d.bases[name].size for name in d.problem.unknowns]))
+        at = State(dict(zip(d.problem.unknowns, parts, strict=True)), policy.reshape(state.policy.shape), state.tuning)
         halves = {name: v for equation in equations(d) for name, v in HalfStep(d, equation, at).weights.items()}
-        return w - flatten(State(halves, d.improve(at.weights).policy, at.tuning))
+        return w - flatten(State(halves, Improvement(d, at.weights).policy, at.tuning))
 
     w = flatten(state)
     jacobian = np.array([phi(w + 1e-6 * e) - phi(w - 1e-6 * e) for e in np.eye(len(w))]).T / 2e-6

@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from builders import HJB, STATIONARY, TIMED, config, distance, make_spec
@@ -10,7 +8,7 @@ from gppi_cli.sweep.baseline import run_baseline
 
 def forward(name):
     spec = config(name)
-    return replace(spec.problem, cost=spec.problem.cost or spec.truth["V"])
+    return spec.problem.with_cost(spec.truth.get("V"))
 
 
 @pytest.mark.parametrize(

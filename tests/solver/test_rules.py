@@ -18,8 +18,13 @@ from gppi_cli.solver.verdict import judge
 PLANE = STATIONARY | {"domain": SQUARE}
 
 
+def design_for(problem, **sections):
+    spec = make_spec(problem, **sections)
+    return design_of(spec.problem, spec.settings)
+
+
 def stage_with(by_axis, level=(6, 6), height=1.0, undershoot=0.0, problem=PLANE, **sections):
-    design, error = design_of(make_spec(problem, **sections)), float(np.linalg.norm(by_axis))
+    design, error = design_for(problem, **sections), float(np.linalg.norm(by_axis))
     fields = {name: Series(design.problem.axes, np.full((1, 1), height)) for name in "um"}
     assessment = Assessment(error, error, np.array(by_axis), 1.0, 0.0, -undershoot, undershoot)
     return Stage(Resolution(design, level), 1.0, fields, Tuning(), None, assessment, error, None, {}, 1)
@@ -40,9 +45,9 @@ def test_continuation_gives_up_in_the_end(effort):
 
 
 def test_the_aim_eases_with_size_unless_the_spec_sets_it():
-    aim = Aim(design_of(make_spec(TIMED)), {})
+    aim = Aim(design_for(TIMED), {})
     assert [aim.accuracy(size) for size in (100, 3000, 4000)] == [1e-5, 1e-4, 2e-4]
-    assert Aim(design_of(make_spec(TIMED, solver={"accuracy": 1e-7})), {}).accuracy(4000) == 1e-7
+    assert Aim(design_for(TIMED, solver={"accuracy": 1e-7}), {}).accuracy(4000) == 1e-7
 
 
 def test_only_the_axis_that_holds_the_error_grows():

@@ -30,6 +30,10 @@ def value(text, **variables):
         ("sqrt(qx^2)^3", 27),
         ("where(x > 2, 5, 7) + (1 < x < 2) + step(x)", 6),
         ("max(x, 4, 1) + clip(x, 0, 2) + mod(x, 2)", 7),
+        ("|q|^2 + ||q|| - |1 - |x||", 28),
+        ("2*sin^2(x) + 2*cos²(x)", 2),
+        ("np.exp(np.pi) * jnp.linalg.norm(q)", 5 * math.exp(math.pi)),
+        ("(x > 1 and x < 2) + 2 * (x < 1 or not x > 4)", 2),
         ("erf(x) + ln(e)", math.erf(3) + 1),
     ],
 )
@@ -75,6 +79,24 @@ def test_precedence_is_that_of_python(text, x):
 def test_anything_else_is_refused_with_its_cause(text, cause):
     with pytest.raises(FormulaError, match=cause):
         value(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("x(1-x)", -6),
+        ("(x+1)(x-1)", 8),
+        ("2 pi x", 6 * math.pi),
+        ("3sin^2(x)", 3 * math.sin(3) ** 2),
+        (r"\frac{1}{2}\|q\|^2", 12.5),
+        (r"$e^{-x^2} \cdot \sqrt{x}$", math.exp(-9) * 3**0.5),
+        (r"\frac{1}{1+\frac{x}{2}} \cos\left(2\pi x\right)", 0.4),
+    ],
+)
+def test_another_notation_is_answered_with_a_form_that_has_its_value(text, expected):
+    with pytest.raises(FormulaError, match="type it as: ") as caught:
+        value(text)
+    assert value(str(caught.value).split("type it as: ")[1], x=3, qx=-3, qy=4) == pytest.approx(expected)
 
 
 def test_a_tower_of_powers_overflows_at_once():

@@ -26,7 +26,7 @@ def loaded(content, *overrides):
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
 def test_a_spec_reads_the_same_however_it_was_saved(encoding, newline):
     spec = loaded(TEXT.replace("\n", newline).encode(encoding))
-    assert (spec.name, spec.problem.viscosity({}), spec.warnings) == ("no", 0.001, ())
+    assert (spec.name, spec.problem.populations[0].viscosity[0]({}), spec.warnings) == ("no", 0.001, ())
 
 
 def test_a_guessed_code_page_is_reported_where_it_matters():
@@ -65,8 +65,8 @@ def test_a_faulty_file_names_its_line_and_remedy(text, message):
 @pytest.mark.parametrize(
     ("problem", "sections", "message"),
     [
-        (STATIONARY | {"viscosity": 0}, {}, "must be positive"),
-        (TIMED | {"viscosity": "1 - t"}, {}, "must be positive"),
+        (STATIONARY | {"viscosity": -1}, {}, "must not be negative"),
+        (TIMED | {"viscosity": "0.5 - t"}, {}, "must not be negative"),
         (STATIONARY | {"cost": "1 / (x - 0.5)"}, {}, "not finite at x = 0.5"),
         (STATIONARY | {"cost": "1 / (x - 0.3)"}, {}, "not finite at x = 0.3"),
         (STATIONARY | {"cost": "tan(pi*x)"}, {}, "not finite at x = 0.5"),
@@ -74,7 +74,7 @@ def test_a_faulty_file_names_its_line_and_remedy(text, message):
         (STATIONARY | {"cost": "t"}, {}, "no meaning here"),
         (STATIONARY | {"horizon": 1}, {}, "does not use it"),
         (STATIONARY | {"domain": {"x": [1, 0]}}, {}, "low < high"),
-        (STATIONARY | {"domain": {"y": [0, 1]}}, {}, "needs the axes"),
+        (STATIONARY | {"domain": {}}, {}, "needs 1 to 3 axes"),
         (STATIONARY | {"boundary": "absorbing"}, {}, "'absorbing' is not supported"),
         (STATIONARY | {"boundary": {"y": "reflecting"}}, {}, "not an axis"),
         (STATIONARY | {"hamiltonian": "p^2", "drift": "q"}, {}, "not supported together"),
@@ -121,14 +121,14 @@ def test_a_jump_across_a_periodic_boundary_is_named():
 
 def test_an_initial_density_is_rescaled_only_on_request():
     as_given = make_spec(TIMED | {"initial_density": 2})
-    assert as_given.problem.mass == pytest.approx(2) and "its mass is 2" in as_given.warnings[0]
+    assert as_given.problem.populations[0].mass == pytest.approx(2) and "its mass is 2" in as_given.warnings[0]
     rescaled = make_spec(TIMED | {"initial_density": 2, "normalize_density": True})
-    assert rescaled.problem.initial_density({}) == pytest.approx(1) and not rescaled.warnings
+    assert rescaled.problem.populations[0].initial_density({}) == pytest.approx(1) and not rescaled.warnings
 
 
 def test_overrides_set_add_and_remove_keys():
     spec = loaded(TEXT, "problem.viscosity=a", "parameters.a=2e-1", "name=null")
-    assert (spec.problem.viscosity({}), spec.name) == (0.2, "a")
+    assert (spec.problem.populations[0].viscosity[0]({}), spec.name) == (0.2, "a")
     with pytest.raises(InputError, match="overridden.*did you mean 'solver'"):
         loaded(TEXT, "solvr.tolerance=1")
 
@@ -146,4 +146,4 @@ def test_the_published_schema_is_current_and_accepts_the_examples():
 
 @pytest.mark.parametrize("cost", ["exp(-((x - 0.3) / 1e-3)^2)", "1 / ((x - 0.3)^2 + 1e-8)", "9 * (x > 0.3)", "0"])
 def test_a_sharp_but_finite_cost_is_no_pole(cost):
-    assert make_spec(STATIONARY | {"cost": cost}).problem.cost.text == cost
+    assert make_spec(STATIONARY | {"cost": cost}).problem.populations[0].cost.text == cost

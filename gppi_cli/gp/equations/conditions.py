@@ -4,12 +4,27 @@ With more rows than weights a step is a least-squares fit. The weights make its 
 of the equation's residual, plus those on the faces in norms that scale alike with the box.
 """
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 
 from gppi_cli.gp.discretisation import Discretisation
 from gppi_cli.gp.points import Sites
 from gppi_cli.gp.rows import Rows, Term
+from gppi_cli.model.boundaries import Side
 from gppi_cli.model.domain import Array
+from gppi_cli.model.population import Population
+
+# Squared weights, beside those that make each condition count as much as the equation. The conditions in time and
+# on values hold the solution in place, and are cheap to meet, so that they are made to count for more.
+_SLICE = 1000
+_FLUX = 4
+_VALUE = 100
+_INTEGRAL = 100**2
+# Met in full, the condition of an open side raises a layer in u_ii. An agent who controls the noise would play on
+# that, so for such a one it only chooses among the solutions.
+_FAINT = 1e-8
 
 
 def interior_weight(d: Discretisation, sites: Sites) -> Array:
@@ -17,17 +32,30 @@ def interior_weight(d: Discretisation, sites: Sites) -> Array:
 
 
 def slice_weight(d: Discretisation, sites: Sites) -> Array:
-    return sites.weights(len(d.interior) * 1000 * d.rate / d.problem.axes[0].length) / d.design.nugget
+    return sites.weights(len(d.interior) * _SLICE * d.rate / d.problem.axes[0].length) / d.design.nugget
 
 
-def wall_weight(d: Discretisation, sites: Sites, along: int) -> Array:
-    """For a row that is a flux."""
-    steepest = d.resolution.shape[along] / d.problem.axes[along].length
-    return sites.weights(len(d.interior) * 4 * steepest**2) / d.design.nugget
+def flux_weight(d: Discretisation, side: Side) -> Array:
+    """For a row that is a flux through a side."""
+    return d.side(side).weights(len(d.interior) * _FLUX * _steepest(d, side) ** 2) / d.design.nugget
 
 
-def spatial_mean(d: Discretisation, field: str, value: float, scale: float = 1.0) -> Rows:
-    """The mean of the field over space is `value`, at each of enough times to make it so at all."""
-    sites, table = d.spatial_means(field)
-    weight = 100 * scale * d.rate * sites.weights(len(d.interior)) / d.design.nugget
-    return Rows([Term(field, table)], np.full(len(sites), value), weight)
+def derivative_weight(d: Discretisation, population: Population, side: Side, order: int) -> Array:
+    """For a row that is a derivative across a side: that of the flux which its finest function would carry."""
+    emphasis = _VALUE if order == 0 else _FAINT if side.boundary.is_artificial and population.controls_noise else 1
+    return math.sqrt(emphasis) * d.viscosity * _steepest(d, side) ** (1 - order) * flux_weight(d, side)
+
+
+def integral_weight(d: Discretisation, times: Sites) -> Array:
+    return d.rate * times.weights(_INTEGRAL * len(d.interior)) / d.design.nugget
+
+
+def _steepest(d: Discretisation, side: Side) -> float:
+    return d.resolution.shape[d.space[side.axis]] / d.problem.space[side.axis].length
+
+
+def spatial_mean(d: Discretisation, fields: Sequence[str], value: float, scale: float = 1.0) -> Rows:
+    """The mean over space of the fields' sum is `value`, at each of enough times to make it so at all."""
+    times = d.spatial_means(fields[0])[0]
+    terms = [Term(field, d.spatial_means(field)[1]) for field in fields]
+    return Rows(terms, np.full(len(times), value), scale * integral_weight(d, times))

@@ -3,81 +3,137 @@
 Each is weighted by the volume, so that it is on the scale of a density of mean 1.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from gppi_cli.gp.discretisation import Discretisation
 from gppi_cli.gp.equations import conditions
+from gppi_cli.gp.equations.frozen import Frozen
 from gppi_cli.gp.points import Sites
-from gppi_cli.gp.rows import Change, Rows, State, Tangent, Term, chain
+from gppi_cli.gp.rows import Change, Rows, State, Tangent, Term
+from gppi_cli.model.boundaries import Side
 from gppi_cli.model.domain import Array
+from gppi_cli.model.population import Population
+
+# From the weights of the drift and of the viscosity, each by axis, to the coefficient of each moving term.
+Coefficients = Callable[[list[Array], list[Array]], list[Array]]
 
 
-class Drift:
-    """The GP interpolant b of the drift under a policy, which has a divergence and values anywhere."""
+class Flow:
+    """GP interpolants of the drift b under a policy, and of a viscosity nu that is not plain.
 
-    def __init__(self, d: Discretisation, state: State) -> None:
-        self.d = d
-        actions, crowd = np.hsplit(state.policy, [len(d.space)])
-        if not d.control.drift_sees_crowd:
-            crowd = np.full((len(actions), len(d.problem.crowd)), 1 / d.problem.volume)
-        values, jacobian = d.control.dynamics(d.interior.points, actions, crowd)
-        self.weights, self.jacobian = d.interpolate(values[:, :-1]), jacobian[:, :-1]
+    They have derivatives, and values anywhere.
+    """
+
+    def __init__(self, d: Discretisation, state: State, index: int) -> None:
+        self.d, response = d, d.responses[index]
+        self.frozen = Frozen(d, state, index, [*response.drift, *response.viscosity])
+        self.weights = d.interpolate(self.frozen.values)
         self._last: tuple[Change | None, Array | None] = None, None
 
-    def moved(self, change: Change) -> Array | None:
-        """The change (size, dimension, batch) of the weights; the interior and the walls share it."""
+    def _split(self, weights: Array) -> tuple[list[Array], list[Array]]:
+        parts, dimension = [np.ascontiguousarray(part) for part in weights.swapaxes(0, 1)], len(self.d.space)
+        return parts[:dimension], [self.d.stiffening * part for part in parts[dimension:]]
+
+    def _moved(self, change: Change) -> Array | None:
+        """The change (size, outputs, batch) of the weights; the interior and the sides share it."""
         if change is not self._last[0]:
-            moved = chain(self.jacobian, [(0, change.policy)])
+            moved = self.frozen.moved(change)
             if moved is not None:
                 moved = self.d.interpolate(moved.reshape(len(moved), -1)).reshape(-1, *moved.shape[1:])
             self._last = change, moved
         return self._last[1]
 
+    def terms(
+        self, field: str, tables: list[Array], coefficients: Coefficients
+    ) -> tuple[list[Term], Callable[[Change], Tangent]]:
+        """Moving terms with these tables, and their tangent."""
 
-def fokker_planck(d: Discretisation, state: State) -> list[Rows]:
-    """m_t - nu Lap m + b.grad m + m div b = 0, with no flux through walls."""
-    drift, sites = Drift(d, state), d.density_interior
+        def tangent(change: Change) -> Tangent:
+            moved = self._moved(change)
+            return () if moved is None else coefficients(*self._split(moved)), None
 
-    def coefficients(weights: Array) -> list[Array]:
-        parts = [np.ascontiguousarray(weights[:, i]) for i in range(len(d.space))]
-        divergence = sum(d.table("q", sites, along) @ part for along, part in zip(d.space, parts, strict=True))
-        return [*(d.table("q", sites) @ part for part in parts), np.asarray(divergence)]
-
-    def tangent(change: Change) -> Tangent:
-        moved = drift.moved(change)
-        return () if moved is None else coefficients(moved), None
-
-    tables = [d.table("m", sites, along) for along in (*d.space, None)]
-    transport = [Term("m", table, c) for table, c in zip(tables, coefficients(drift.weights), strict=True)]
-    weight = d.problem.volume * conditions.interior_weight(d, sites)
-    interior = Rows([Term("m", d.heat("m", sites, 1))], np.zeros(len(sites)), weight, transport, tangent)
-    return [interior] + [_no_flux(d, drift, wall, along) for along, wall in d.walls()]
+        pairs = zip(tables, coefficients(*self._split(self.weights)), strict=True)
+        return [Term(field, table, coefficient) for table, coefficient in pairs], tangent
 
 
-def _no_flux(d: Discretisation, drift: Drift, wall: Sites, along: int) -> Rows:
-    """m b.n - nu dm/dn = 0."""
-    table, component = d.table("q", wall), d.space.index(along)
+def density_rows(d: Discretisation, state: State) -> list[Rows]:
+    problem, rows = d.problem, []
+    for index, population in enumerate(problem.populations):
+        flow = Flow(d, state, index)
+        rows.append(fokker_planck(d, index, flow))
+        for side in population.sides:
+            rows.append(
+                _absorbed(d, population, side) if side.boundary.absorbs else _no_flux(d, population, side, flow)
+            )
+        rows += [initial(d, population)] if problem.timed else []
+    for group in problem.groups:
+        if group.mass is not None:  # the equation implies it only where it holds exactly
+            densities = [problem.populations[k].m for k in group.members]
+            rows.append(conditions.spatial_mean(d, densities, group.mass / problem.volume, problem.volume))
+    return rows
 
-    def tangent(change: Change) -> Tangent:
-        moved = drift.moved(change)
-        return () if moved is None else [table @ moved[:, component]], None
 
-    return Rows(
-        [Term("m", d.table("m", wall, along), -d.viscosity(wall.points))],
-        np.zeros(len(wall)),
-        d.problem.volume * conditions.wall_weight(d, wall, along),
-        [Term("m", d.table("m", wall), table @ drift.weights[:, component])],
-        tangent,
-    )
+def fokker_planck(d: Discretisation, index: int, flow: Flow) -> Rows:
+    """m_t - nu_i m_ii + (b_i - 2 nu_i,i) m_i + (div b - nu_i,ii) m = inflow, and any switching."""
+    problem, sites = d.problem, d.density_interior
+    population = problem.populations[index]
+    m = population.m
+
+    def coefficients(drift: list[Array], viscosity: list[Array]) -> list[Array]:
+        of_slopes = [d.table("q", sites) @ part for part in drift]
+        of_value = sum(d.table("q", sites, along) @ part for along, part in zip(d.space, drift, strict=True))
+        for i, (along, part) in enumerate(zip(d.space, viscosity, strict=False)):
+            of_slopes[i] -= 2 * d.table("q", sites, along) @ part
+            of_value -= d.table("q", sites, along, 2) @ part
+        return [*of_slopes, np.asarray(of_value), *(-d.table("q", sites) @ part for part in viscosity)]
+
+    tables = [d.table(m, sites, along) for along in (*d.space, None)]
+    tables += [] if population.has_plain_noise else [d.table(m, sites, along, 2) for along in d.space]
+    fixed = d.heat(m, population, sites, 1) + _switching(d, index, sites)
+    target = d.known(population.inflow, m, sites) if population.inflow else np.zeros(len(sites))
+    weight = problem.volume * conditions.interior_weight(d, sites)
+    return Rows(fixed, target, weight, *flow.terms(m, tables, coefficients))
 
 
-def initial(d: Discretisation) -> Rows:
+def _switching(d: Discretisation, index: int, sites: Sites) -> list[Term]:
+    """What switches out, less what switches in."""
+    terms = []
+    for k, source in enumerate(d.problem.populations):
+        for switch in source.switches:
+            if sign := (k == index) - (switch.target == index):
+                terms.append(
+                    Term(source.m, d.table(source.m, sites), sign * switch.rate.at(d.problem.axes, sites.points))
+                )
+    return terms
+
+
+def _no_flux(d: Discretisation, population: Population, side: Side, flow: Flow) -> Rows:
+    """m b.n - d(nu m)/dn = 0."""
+    sites, along, m = d.side(side), d.space[side.axis], population.m
+    tables, fixed = [d.table(m, sites), d.table(m, sites, along)], []
+    if population.has_plain_noise:
+        fixed.append(Term(m, tables.pop(), -d.plain_viscosity(population, side.axis, sites)))
+
+    def coefficients(drift: list[Array], viscosity: list[Array]) -> list[Array]:
+        speed = d.table("q", sites) @ drift[side.axis]
+        if not viscosity:
+            return [speed]
+        return [speed - d.table("q", sites, along) @ viscosity[side.axis], -d.table("q", sites) @ viscosity[side.axis]]
+
+    weight = d.problem.volume * conditions.flux_weight(d, side)
+    return Rows(fixed, np.zeros(len(sites)), weight, *flow.terms(m, tables, coefficients))
+
+
+def _absorbed(d: Discretisation, population: Population, side: Side) -> Rows:
+    """m = 0."""
+    sites, weight = d.side(side), d.problem.volume * conditions.derivative_weight(d, population, side, 0)
+    return Rows([Term(population.m, d.table(population.m, sites))], np.zeros(len(sites)), weight)
+
+
+def initial(d: Discretisation, population: Population) -> Rows:
     """m(0, x) = initial_density(x)."""
-    sites = d.face(0, 0.0)
-    target = d.known(d.problem.initial_density, "m", sites)
-    return Rows([Term("m", d.table("m", sites))], target, d.problem.volume * conditions.slice_weight(d, sites))
-
-
-def mass(d: Discretisation) -> Rows:
-    """The integral of m is the mass, at all times. The equation implies it only where it holds exactly."""
-    return conditions.spatial_mean(d, "m", d.problem.mass / d.problem.volume, d.problem.volume)
+    sites, m = d.face(0, 0.0), population.m
+    weight = d.problem.volume * conditions.slice_weight(d, sites)
+    return Rows([Term(m, d.table(m, sites))], d.known(population.initial_density, m, sites), weight)

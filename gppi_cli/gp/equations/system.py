@@ -1,40 +1,34 @@
-"""Which equations each kind of problem solves in turn, and which rows each has."""
+"""The equations that a problem solves in turn, and the rows of each."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from gppi_cli.gp.discretisation import Discretisation
-from gppi_cli.gp.equations.conditions import spatial_mean
-from gppi_cli.gp.equations.density_rows import fokker_planck, initial, mass
-from gppi_cli.gp.equations.value_rows import bellman, terminal
+from gppi_cli.gp.equations.density_rows import density_rows
+from gppi_cli.gp.equations.mean_rows import mean_rows
+from gppi_cli.gp.equations.value_rows import value_rows
 from gppi_cli.gp.rows import Rows, State
+from gppi_cli.model.unknowns import Role
 
 
 @dataclass(frozen=True)
 class Equation:
-    """Rows that are linear in `fields` once the policy and the fields of earlier equations are frozen."""
+    """Rows that are linear in the unknowns of `roles`, once the policy and those of earlier equations are frozen."""
 
-    fields: tuple[str, ...]
+    roles: tuple[Role, ...]
     rows: Callable[[Discretisation, State], list[Rows]]
 
     def unknowns(self, d: Discretisation) -> list[str]:
-        return [name for name in self.fields if name in d.problem.fields]
+        return d.problem.names(*self.roles)
 
 
-_VALUE_IN_TIME = Equation(("u", "V"), lambda d, state: [*bellman(d, state), terminal(d, state)])
-
-EQUATIONS = {
-    "hjb": (_VALUE_IN_TIME,),
-    "stationary_mfg": (
-        Equation(("m",), lambda d, state: [*fokker_planck(d, state), mass(d)]),
-        Equation(("u", "lambda", "V"), lambda d, state: [*bellman(d, state), spatial_mean(d, "u", 0.0)]),
-    ),
-    "time_dependent_mfg": (
-        Equation(("m",), lambda d, state: [*fokker_planck(d, state), initial(d), mass(d)]),
-        _VALUE_IN_TIME,
-    ),
-}
+# Step 1 of the paper, the means over the density that it gives, and step 2.
+EQUATIONS = (
+    Equation((Role.DENSITY,), density_rows),
+    Equation((Role.MEAN,), mean_rows),
+    Equation((Role.VALUE, Role.LEVEL, Role.COST), value_rows),
+)
 
 
-def equations(d: Discretisation) -> tuple[Equation, ...]:
-    return EQUATIONS[d.problem.kind]
+def equations(d: Discretisation) -> list[Equation]:
+    return [equation for equation in EQUATIONS if equation.unknowns(d)]

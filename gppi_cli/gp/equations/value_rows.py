@@ -1,47 +1,77 @@
-"""The rows of policy evaluation: the HJB equation with the policy and the density frozen."""
-
-import numpy as np
+"""The rows of policy evaluation: the HJB equation with the policy and the crowd frozen."""
 
 from gppi_cli.gp.discretisation import Discretisation
 from gppi_cli.gp.equations import conditions
 from gppi_cli.gp.rows import Change, Rows, State, Tangent, Term, chain
+from gppi_cli.model.boundaries import Side
+from gppi_cli.model.population import Population
 
 
-def bellman(d: Discretisation, state: State) -> list[Rows]:
-    """-u_t - nu Lap u - drift.grad u + lambda - V = control_cost + coupling, with du/dn = 0 on walls."""
-    sites, dimension, cost = d.interior, len(d.space), d.problem.cost
-    values, jacobian = d.control.dynamics(sites.points, state.policy[:, :dimension], d.crowd(sites, state.weights))
+def value_rows(d: Discretisation, state: State) -> list[Rows]:
+    problem, rows = d.problem, []
+    for index, population in enumerate(problem.populations):
+        rows += [bellman(d, state, index), *(boundary(d, population, side) for side in population.sides)]
+        rows += [terminal(d, state, index)] if problem.timed else []
+    for group in problem.groups:
+        if group.level:
+            rows.append(conditions.spatial_mean(d, [problem.populations[k].u for k in group.members], 0.0))
+    return rows
+
+
+def bellman(d: Discretisation, state: State, index: int) -> Rows:
+    """-u_t + discount u + lambda - nu_i u_ii - drift.grad u - V = control_cost + coupling, and any switching."""
+    problem, sites, response, own = d.problem, d.interior, d.responses[index], d.actions[index]
+    population = problem.populations[index]
+    u, level = population.u, problem.group_of(index).level
+    dynamics = response.dynamics(sites.points, state.policy[:, own], d.crowd(sites, state.weights))
+    # Each output of the dynamics that multiplies a derivative of u: its factor, and the axis and order.
+    factors = [(output, -1.0, along, 1) for output, along in zip(response.drift, d.space, strict=True)]
+    factors += [(output, -d.stiffening, along, 2) for output, along in zip(response.viscosity, d.space, strict=False)]
 
     def tangent(change: Change) -> Tangent:
-        actions = None if change.policy is None else change.policy[:, :dimension]
-        moved = chain(jacobian, [(0, actions), (dimension, change.through("m", d.crowd_tables(sites)))])
-        return ((), None) if moved is None else ([-moved[:, i] for i in range(dimension)], moved[:, -1])
+        actions = None if change.policy is None else change.policy[:, own]
+        moved = chain(dynamics.jacobian, [(0, actions), *d.crowd_change(sites, change, len(population.controls))])
+        if moved is None:
+            return (), None
+        return [factor * moved[:, output] for output, factor, _, _ in factors], moved[:, response.running]
 
-    fixed = [Term("u", d.heat("u", sites, -1))]
-    fixed += [Term(name, d.table(name, sites), sign) for name, sign in (("lambda", 1), ("V", -1)) if name in d.bases]
-    transport = [Term("u", d.table("u", sites, along), -values[:, i]) for i, along in enumerate(d.space)]
-    target = values[:, -1] + (d.known(cost, "u", sites) if cost else 0.0)
-    interior = Rows(fixed, target, conditions.interior_weight(d, sites), transport, tangent)
-    return [interior] + [
-        Rows(
-            [Term("u", d.table("u", wall, along), d.viscosity(wall.points))],
-            np.zeros(len(wall)),
-            conditions.wall_weight(d, wall, along),
-        )
-        for along, wall in d.walls()
+    fixed = d.heat(u, population, sites, -1)
+    fixed += [Term(u, d.table(u, sites), population.discount)] if population.discount else []
+    fixed += [Term(level, d.table(level, sites))] if level else []
+    fixed += [] if population.cost else [Term("V", d.table("V", sites), -1)]
+    for switch in population.switches:
+        rate, other = switch.rate.at(problem.axes, sites.points), problem.populations[switch.target].u
+        fixed += [Term(u, d.table(u, sites), rate), Term(other, d.table(other, sites), -rate)]
+    moving = [
+        Term(u, d.table(u, sites, along, order), factor * dynamics.values[:, output])
+        for output, factor, along, order in factors
     ]
+    target = dynamics.values[:, response.running] + (d.known(population.cost, u, sites) if population.cost else 0.0)
+    return Rows(fixed, target, conditions.interior_weight(d, sites), moving, tangent)
 
 
-def terminal(d: Discretisation, state: State) -> Rows:
+def boundary(d: Discretisation, population: Population, side: Side) -> Rows:
+    """The derivative of u across a side, of the order that its boundary names, has the boundary's value."""
+    sites, order, u = d.side(side), side.boundary.order, population.u
+    assert order is not None
+    if side.boundary.is_artificial and not (d.problem.timed or population.controls_noise):
+        # Without time, a condition of higher order can leave no solution, or a wrong one. The margin hides a wall.
+        order = order if d.design.is_quadratic(u, d.problem.space[side.axis]) else 1
+    terms = [Term(u, d.table(u, sites, d.space[side.axis], order), side.outward**order)]
+    target = side.boundary.value.at(d.problem.axes, sites.points)
+    return Rows(terms, target, conditions.derivative_weight(d, population, side, order))
+
+
+def terminal(d: Discretisation, state: State, index: int) -> Rows:
     """u(T, x) = terminal_cost(x, m(T))."""
-    sites, formula = d.face(0, d.problem.axes[0].high), d.problem.terminal_cost
-    terms, weight = [Term("u", d.table("u", sites))], conditions.slice_weight(d, sites)
-    if not formula.names - {axis.name for axis in d.problem.space}:
-        return Rows(terms, d.known(formula, "u", sites), weight)
-    values, gradient = d.control.terminal_cost(sites.points, d.crowd(sites, state.weights))
+    population, sites = d.problem.populations[index], d.face(0, d.problem.axes[0].high)
+    terms, weight = [Term(population.u, d.table(population.u, sites))], conditions.slice_weight(d, sites)
+    if population.terminal_cost.names <= {axis.name for axis in d.problem.space}:
+        return Rows(terms, d.known(population.terminal_cost, population.u, sites), weight)
+    values, gradient = d.responses[index].terminal_cost(sites.points, d.crowd(sites, state.weights))
 
     def tangent(change: Change) -> Tangent:
-        moved = chain(gradient[:, None, :], [(0, change.through("m", d.crowd_tables(sites)))])
+        moved = chain(gradient[:, None, :], d.crowd_change(sites, change, 0))
         return (), None if moved is None else moved[:, 0]
 
     return Rows(terms, values, weight, tangent=tangent)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from gppi_cli.gp.discretisation import Discretisation
 from gppi_cli.gp.equations.system import equations
+from gppi_cli.gp.improvement import Improvement
 from gppi_cli.gp.rows import State
 from gppi_cli.gp.strategies.half_step import HalfStep
 from gppi_cli.gp.strategies.loop import Step, Strategy
@@ -14,7 +15,7 @@ def sweep(d: Discretisation, state: State, relaxation: float) -> Step:
     """Steps 1 to 3 of the paper, moving the policy by the share `relaxation` of its increment."""
     for equation in equations(d):
         state = replace(state, weights={**state.weights, **HalfStep(d, equation, state).weights})
-    increment = d.improve(state.weights).policy - state.policy
+    increment = Improvement(d, state.weights).policy - state.policy
     return Step(replace(state, policy=state.policy + relaxation * increment), d.policy_norm(increment), relaxation)
 
 

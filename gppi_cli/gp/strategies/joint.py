@@ -13,9 +13,13 @@ import numpy as np
 from gppi_cli.gp.conditioning import Factor
 from gppi_cli.gp.discretisation import Discretisation
 from gppi_cli.gp.equations.system import equations
+from gppi_cli.gp.improvement import Improvement
 from gppi_cli.gp.rows import Change, Rows, State, Weights, assemble, layout, spans
-from gppi_cli.gp.strategies.loop import Step, Strategy, blend
+from gppi_cli.gp.strategies.loop import Step, Strategy, blend, state_scales
 from gppi_cli.model.domain import Array
+from gppi_cli.model.unknowns import Role
+
+_SOLVED = (Role.DENSITY, Role.MEAN, Role.VALUE, Role.LEVEL)
 
 
 def _rows(d: Discretisation, state: State) -> list[Rows]:
@@ -27,10 +31,10 @@ class Linearisation:
 
     def __init__(self, d: Discretisation, state: State) -> None:
         self.d = d
-        self.columns = layout({name: d.bases[name].size for name in d.problem.fields if name != "V"})
-        blocks, improvement = _rows(d, state), d.improve(state.weights)
+        self.columns = layout({name: d.bases[name].size for name in d.problem.names(*_SOLVED)})
+        blocks, improvement = _rows(d, state), Improvement(d, state.weights)
         jacobian = assemble(blocks, self.columns)
-        for name in self.columns.keys() & {"u", "m"}:
+        for name in d.problem.names(Role.DENSITY, Role.MEAN, Role.VALUE):
             change = Change({name: None})
             change = replace(change, policy=improvement.tangent(change))
             for rows, span in zip(blocks, spans(blocks), strict=True):
@@ -59,7 +63,7 @@ class Joint(Strategy):
     is_coupled = True
 
     def _consistent(self, state: State) -> State:
-        return replace(state, policy=self.d.improve(state.weights).policy)
+        return replace(state, policy=Improvement(self.d, state.weights).policy)
 
     def _correction(self, here: Linearisation, state: State) -> tuple[State, Callable[[State], Weights]]:
         """The state with the whole step taken, and the function that takes a step with the same factors."""
@@ -83,6 +87,5 @@ class Joint(Strategy):
         raise FloatingPointError("no step along the Gauss-Newton direction made progress")
 
     def _distance(self, start: Weights, end: Weights) -> float:
-        """In units of the change of log m."""
-        scales = {"m": self.d.problem.volume, "u": 1 / float(self.d.viscosity(self.d.interior.points).mean())}
-        return float(np.linalg.norm([scales[n] * np.linalg.norm(end[n] - start[n]) for n in scales if n in start]))
+        changes = [scale * np.linalg.norm(end[name] - start[name]) for name, scale in state_scales(self.d).items()]
+        return float(np.linalg.norm(changes))

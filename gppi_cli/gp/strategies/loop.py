@@ -8,9 +8,16 @@ import numpy as np
 
 from gppi_cli.gp.discretisation import Discretisation
 from gppi_cli.gp.rows import State
+from gppi_cli.model.unknowns import Role
 
 # A Newton iteration that has not halved its increment in this many steps is better served by continuation.
 _PATIENCE = 9
+# A field that changes log m by less than this is as good as zero, and so is a policy below this share of the speed
+# of diffusion.
+_FLAT = 1e-6
+_STILL = 1e-9
+# An iterate has settled only if no field moves by more than this share.
+_SETTLED = 0.02
 
 
 @dataclass(frozen=True)
@@ -32,9 +39,9 @@ class Tolerance:
     def met(self, d: Discretisation, old: State, new: State) -> bool:
         increment = d.policy_norm(new.policy - old.policy)
         speed = d.rate * min(axis.length for axis in d.problem.space)
-        floor = 1e-9 * d.policy_norm(np.full_like(new.policy, speed))
+        floor = _STILL * d.policy_norm(np.full_like(new.policy, speed))
         # The policy can stand still while the fields are yet to follow, as in a first step from a flat start.
-        settled = relative_change(d, old, new) < max(0.02, self.absolute or 0.0)
+        settled = relative_change(d, old, new) < max(_SETTLED, self.absolute or 0.0)
         return settled and increment < (self.absolute or self.relative * d.policy_norm(new.policy) + floor)
 
 
@@ -55,13 +62,18 @@ class Strategy(ABC):
     def step(self, state: State) -> Step: ...
 
 
+def state_scales(d: Discretisation) -> dict[str, float]:
+    """For each u and m, the factor that turns a change of it into the change of log m that it causes."""
+    scales = dict.fromkeys(d.problem.names(Role.DENSITY), d.problem.volume)
+    return scales | dict.fromkeys(d.problem.names(Role.VALUE), 1 / d.viscosity)
+
+
 def relative_change(d: Discretisation, old: State, new: State) -> float:
-    """The largest relative change of u or m."""
+    """The largest relative change of a u or an m."""
     changes = []
-    for name in new.weights.keys() & {"u", "m"}:
+    for name, scale in state_scales(d).items():
         a, b = old.weights[name], new.weights[name]
-        floor = 1e-6 * float(d.viscosity(d.interior.points[:1])[0]) * (name == "u")
-        changes.append(float(np.linalg.norm(b - a) / (max(np.linalg.norm(a), np.linalg.norm(b)) + floor)))
+        changes.append(float(np.linalg.norm(b - a) / (max(np.linalg.norm(a), np.linalg.norm(b)) + _FLAT / scale)))
     return max(changes)
 
 

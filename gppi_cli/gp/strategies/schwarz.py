@@ -8,10 +8,11 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from gppi_cli.gp.discretisation import Discretisation
 from gppi_cli.gp.equations.system import equations
+from gppi_cli.gp.improvement import Improvement
 from gppi_cli.gp.rows import Change, State
 from gppi_cli.gp.strategies.gppi import sweep
 from gppi_cli.gp.strategies.half_step import HalfStep
-from gppi_cli.gp.strategies.loop import Step, Strategy, Tolerance, blend
+from gppi_cli.gp.strategies.loop import Step, Strategy, Tolerance, blend, state_scales
 from gppi_cli.model.domain import Array
 
 
@@ -20,7 +21,7 @@ class Linearisation:
 
     def __init__(self, d: Discretisation, state: State) -> None:
         self.d, self.state = d, state
-        self.improvement = d.improve(state.weights)
+        self.improvement = Improvement(d, state.weights)
         self.half_steps = [HalfStep(d, equation, state) for equation in equations(d)]
         self.gaps = {name: w - state.weights[name] for half in self.half_steps for name, w in half.weights.items()}
         self.policy_gap = self.improvement.policy - state.policy
@@ -28,10 +29,9 @@ class Linearisation:
     def merit(self) -> float:
         """|Phi|, with u and the policy scaled to the change of log m that they cause."""
         d = self.d
-        viscosity = float(d.viscosity(d.interior.points).mean())
-        sizes = [np.linalg.norm(self.gaps["u"]) / viscosity, d.problem.volume * np.linalg.norm(self.gaps.get("m", 0.0))]
-        speed = np.sqrt(d.interior.shares @ np.sum(self.policy_gap[:, : len(d.space)] ** 2, axis=1))
-        return math.hypot(*sizes, speed / math.sqrt(viscosity * d.rate))
+        sizes = [scale * np.linalg.norm(self.gaps[name]) for name, scale in state_scales(d).items()]
+        speed = d.policy_norm(self.policy_gap) / math.sqrt(math.prod(axis.length for axis in d.problem.axes))
+        return math.hypot(*sizes, speed / math.sqrt(d.viscosity * d.rate))
 
     def _respond(self, policy: Array | None, with_gaps: bool) -> tuple[dict[str, Array], Array]:
         """Eliminate the fields: their Newton increments for a policy increment, and the policy's response."""

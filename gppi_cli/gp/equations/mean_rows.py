@@ -1,0 +1,69 @@
+"""The rows that make each `mean(f)` the average over the agents, with their densities and the policy frozen."""
+
+import numpy as np
+
+from gppi_cli.gp.discretisation import Discretisation
+from gppi_cli.gp.equations import conditions
+from gppi_cli.gp.equations.frozen import Frozen
+from gppi_cli.gp.points import Sites
+from gppi_cli.gp.rows import Change, Rows, State, Tangent, Term
+from gppi_cli.model.crowd import Mean
+from gppi_cli.model.domain import Array
+from gppi_cli.model.formula import Formula
+
+
+class _Contribution:
+    """One population's density and its f, at the points of the quadrature."""
+
+    def __init__(self, d: Discretisation, state: State, mean: Mean, index: int, formula: Formula) -> None:
+        self.d, population = d, d.problem.populations[index]
+        self.field, self.table = population.m, d.table(population.m, d.quadrature)
+        self.density = self.table @ state.weights[self.field]
+        self.frozen = None
+        if formula.names & set(population.controls.names):
+            self.frozen = Frozen(d, state, index, [d.responses[index].integrand[mean.name]])
+            self.values = self._on_quadrature(self.frozen.values)[:, 0]
+        else:
+            self.values = d.projected(formula, self.field, d.quadrature)
+
+    def _on_quadrature(self, values: Array) -> Array:
+        d = self.d
+        return values if d.quadrature is d.interior else d.table("q", d.quadrature) @ d.interpolate(values)
+
+    def moved(self, change: Change) -> list[tuple[Array, Array]]:
+        """Parts of the changes (points, batch) of the density and of f times it."""
+        parts = []
+        if (density := change.through(self.field, [self.table])) is not None:
+            parts.append((density[:, 0], self.values[:, None] * density[:, 0]))
+        if self.frozen and (values := self.frozen.moved(change)) is not None:
+            product = self.density[:, None] * self._on_quadrature(values[:, 0])
+            parts.append((np.zeros_like(product), product))
+        return parts
+
+
+def mean_rows(d: Discretisation, state: State) -> list[Rows]:
+    return [_mean(d, state, mean) for mean in d.problem.means]
+
+
+def _mean(d: Discretisation, state: State, mean: Mean) -> Rows:
+    """mean * (integral of m) = integral of f m, at each time of the quadrature."""
+    sites, count = d.quadrature, d.resolution.grid[0] if d.problem.timed else 1
+    shares = sites.shares.reshape(count, -1)
+    times = Sites(sites.points[:: shares.shape[1]], shares.sum(axis=1))
+    volumes = d.problem.volume * shares / times.shares[:, None]
+    members = [_Contribution(d, state, mean, *pair) for pair in zip(mean.members, mean.formulas, strict=True)]
+
+    def integral(values: Array) -> Array:
+        return np.einsum("ts,ts...->t...", volumes, values.reshape(*volumes.shape, *values.shape[1:]))
+
+    def tangent(change: Change) -> Tangent:
+        parts = [part for member in members for part in member.moved(change)]
+        if not parts:
+            return (), None
+        mass, total = (integral(np.sum(changes, axis=0)) for changes in zip(*parts, strict=True))
+        return [mass], total
+
+    mass = integral(np.sum([member.density for member in members], axis=0))
+    total = integral(np.sum([member.values * member.density for member in members], axis=0))
+    moving = [Term(mean.name, d.bases[mean.name].at(times.points), mass)]
+    return Rows([], total, conditions.integral_weight(d, times), moving, tangent)

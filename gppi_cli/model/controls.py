@@ -1,0 +1,65 @@
+"""What an agent chooses, and how the best choice is found."""
+
+import math
+from dataclasses import dataclass
+from enum import Enum, auto
+
+
+class Shape(Enum):
+    """How the agent's objective depends on one control, whatever the derivatives of u are."""
+
+    QUADRATIC = auto()
+    CONVEX = auto()
+    ANY = auto()
+
+
+class Search(Enum):
+    """The quickest method that finds the best control."""
+
+    #: A strictly convex quadratic, which has a closed form.
+    VERTEX = auto()
+    #: The cost depends on |q| alone, so that only the length of q is searched for.
+    RADIAL = auto()
+    #: The controls do not interact, and each is found by itself.
+    SEPARATE = auto()
+    #: They interact smoothly, and are found in turn until none moves.
+    CYCLIC = auto()
+    #: The ellipsoid method.
+    GENERAL = auto()
+
+
+@dataclass(frozen=True)
+class Control:
+    """A number in [low, high]. `rest` is a value inside at which the cost is finite."""
+
+    name: str
+    low: float = -math.inf
+    high: float = math.inf
+    rest: float = 0.0
+    shape: Shape = Shape.ANY
+
+
+@dataclass(frozen=True)
+class Controls:
+    """Either the user's named controls, or the components of the vector q, which `bound` may keep in a ball.
+
+    `search`, `affine` (whether the drift and the viscosity are affine in the controls) and each member's rest and
+    shape are found by `spec.structure`.
+    """
+
+    members: tuple[Control, ...]
+    named: bool
+    bound: float | None = None
+    search: Search = Search.GENERAL
+    affine: bool = True
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(control.name for control in self.members)
+
+    @property
+    def rest(self) -> tuple[float, ...]:
+        return tuple(control.rest for control in self.members)

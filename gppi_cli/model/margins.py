@@ -1,0 +1,129 @@
+"""The margins beyond open sides, on which a problem is solved so that the box shown does not feel their ends."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from gppi_cli.model.algebra import degree
+from gppi_cli.model.boundaries import Side
+from gppi_cli.model.crowd import Mean
+from gppi_cli.model.domain import Array, Axes, composite_gauss, from_unit, mesh, product_weights
+from gppi_cli.model.formula import Formula
+from gppi_cli.model.population import Population
+from gppi_cli.model.problem import Problem
+
+# The formulas are tried this many lengths beyond a side, at so many distances and so many points across.
+_FARTHEST = 64
+_DISTANCES = 400
+_ACROSS = 5
+# A viscosity below this share of its size on the side has vanished.
+_VANISHED = 1e-12
+# Between the distances tried, its zero shows as a minimum below this share.
+_DIP = 1e-2
+# The homing drift holds agents in a Gaussian, with this many standard deviations across the box.
+_SPREADS = 6
+# Panels of the rule that weighs a density, by dimension.
+_PANELS = {1: 2000, 2: 40, 3: 8}
+
+
+def open_sides(problem: Problem) -> list[Side]:
+    return list(dict.fromkeys(side for side in problem.sides if side.boundary.is_artificial))
+
+
+def widened_space(problem: Problem, share: float) -> Axes:
+    """The space axes with `share` of their length added at each open side, or less where the model ends sooner."""
+    space = list(problem.shown[problem.timed :])
+    lengths = [axis.length for axis in space]
+    for side in open_sides(problem):
+        room, wanted = _room(problem, side), share * lengths[side.axis]
+        margin = wanted / (1 + wanted / room) if room else 0.0
+        axis = space[side.axis]
+        ends = {"high": axis.high + margin} if side.outward > 0 else {"low": axis.low - margin}
+        space[side.axis] = replace(axis, **ends)  # type: ignore[arg-type]
+    return tuple(space)
+
+
+def widened(problem: Problem, share: float) -> Problem:
+    """The same problem on the box of `widened_space`."""
+    if not open_sides(problem):
+        return problem
+    space, populations = widened_space(problem, share), problem.populations
+    if problem.game and problem.timed:
+        populations = tuple(replace(one, mass=mass_of(one.initial_density, space)) for one in populations)
+    return replace(problem, axes=problem.shown[: problem.timed] + space, populations=populations)
+
+
+def sample_density(density: Formula, space: Axes) -> tuple[Array, Array]:
+    """Its values at the nodes of a fine rule, and the volume for which each stands."""
+    unit, shares = composite_gauss(_PANELS[len(space)])
+    values = density.at(space, from_unit(space, mesh([unit] * len(space))))
+    return values, product_weights([shares] * len(space)) * math.prod(axis.length for axis in space)
+
+
+def mass_of(density: Formula, space: Axes) -> float:
+    return float(np.dot(*sample_density(density, space)))
+
+
+def is_linear_quadratic(problem: Problem) -> bool:
+    """Whether u is quadratic along the open axes, which their boundary condition then meets exactly."""
+    names = {problem.space[side.axis].name for side in open_sides(problem)}
+    local = {variable.name for variable in problem.crowd if not isinstance(variable, Mean)}
+    for population in problem.populations:
+        controls = population.controls
+        bounded = controls.bound or any(np.isfinite([c.low, c.high]).any() for c in controls.members)
+        mixed = any(problem.space[s.axis].name in names and not s.boundary.is_artificial for s in population.sides)
+        if bounded or mixed or population.cost is None or population.stopping_cost or population.obstacle:
+            return False
+        linear = names | set(controls.names) | {f"p{axis.name}" for axis in problem.space if population.hamiltonian}
+        limits = {"drift": 1, "switch": 0, "initial_density": math.inf, "inflow": math.inf}
+        for key, formula in population.formulas:
+            if formula.names & local or degree(formula.tree, linear) > limits.get(key, 2):
+                return False
+    return True
+
+
+def homing_drift(problem: Problem, index: int, points: Array) -> Array | None:
+    """A drift (count, dimension) that keeps an ergodic population from wandering off along its open axes.
+
+    Without one, its first policy has no long-run average. None if it needs none.
+    """
+    axes = {side.axis for side in problem.populations[index].sides if side.boundary.is_artificial}
+    if not axes or problem.group_of(index).level is None:
+        return None
+    drift, viscosity = (
+        np.zeros((len(points), len(problem.space))),
+        problem.typical_viscosity(points)[index].mean(axis=1),
+    )
+    for i in axes:
+        axis = problem.shown[problem.timed + i]
+        spread = axis.length / _SPREADS
+        drift[:, i] = viscosity[i] * (axis.low + axis.length / 2 - points[:, problem.timed + i]) / spread**2
+    return drift
+
+
+def _room(problem: Problem, side: Side) -> float:
+    """How far beyond a side the formulas hold, and agents can get."""
+    shown, position = problem.shown, problem.timed + side.axis
+    length = shown[position].length
+    distances = length * np.append(0.0, np.geomspace(1e-4, _FARTHEST, _DISTANCES))
+    nodes = [np.linspace(axis.low, axis.high, _ACROSS) for axis in shown]
+    nodes[position] = side.end(shown[problem.timed :]) + side.outward * distances
+    points = np.moveaxis(mesh(nodes).reshape(*map(len, nodes), -1), position, 0).reshape(len(distances), -1, len(shown))
+    ended = np.any([_ends(problem, population, side, points) for population in problem.populations], axis=0)
+    return float(distances[max(np.argmax(ended) - 1, 0)]) if ended.any() else math.inf
+
+
+def _ends(problem: Problem, population: Population, side: Side, points: Array) -> Array:
+    """For each distance of `points` (distances, across, axes), whether the model has ended by then."""
+    typical = problem.typical(population)
+    values = [(key, f.at(problem.shown, points, **typical)) for key, f in population.formulas if key != "boundary"]
+    ended = np.any([~np.isfinite(value) for key, value in values if key != "initial_density"], axis=(0, 2))
+    ended |= np.any([value < 0 for key, value in values if key in ("viscosity", "switch")], axis=(0, 2))
+    # A noise that falls to 0, as that of a price does at 0, marks the natural end of the axis.
+    own = population.viscosity[side.axis]
+    if problem.space[side.axis].name in own.names:
+        size = own.at(problem.shown, points, **typical).max(axis=1)
+        turning = np.append(False, (size[1:-1] < size[:-2]) & (size[1:-1] < size[2:]) & (size[1:-1] < _DIP * size[0]))
+        ended |= (size <= _VANISHED * size[0]) | np.append(turning, False)
+    return ended

@@ -1,0 +1,178 @@
+"""An agent's functions and their derivatives at any number of points, compiled once, for numpy code.
+
+Shapes: `points` (count, axes), `actions` (count, controls), `crowd` (count, variables of the crowd), and
+`derivatives` (count, dimension) for the gradient of u, followed by each u_ii where the noise is controlled.
+"""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gppi_cli.model.agent import Agent, agent_of
+from gppi_cli.model.compiled import Pointwise
+from gppi_cli.model.domain import Array
+from gppi_cli.model.formula import ZERO
+from gppi_cli.model.line_search import FAR
+from gppi_cli.model.problem import Problem
+
+# The relative step of central differences, which balances their truncation against rounding.
+_DIFFERENCE = 1e-5
+# Gauss-Newton steps toward a wanted drift, each of which goes at most this share of the way to an interval's end.
+_STEERING_STEPS = 12
+_TOWARD_END = 0.5
+
+
+def responses(problem: Problem) -> list["Response"]:
+    """One for each population."""
+    agents = [agent_of(problem, index) for index in range(len(problem.populations))]
+    return [_shared(_without_plain_noise(agent)) for agent in agents]
+
+
+def _without_plain_noise(agent: Agent) -> Agent:
+    """A viscosity of time alone is not asked of a response, so that a sweep over it compiles only once."""
+    population = agent.population
+    if not population.has_plain_noise:
+        return agent
+    return replace(agent, population=replace(population, viscosity=(ZERO,) * len(population.viscosity)))
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """`values` (count, outputs), and their `jacobian` (count, outputs, inputs) by [action, crowd]."""
+
+    values: Array
+    jacobian: Array
+
+
+class Response:
+    """`drift`, `viscosity`, `running` and `integrand` say which outputs of `dynamics` are which.
+
+    The running cost is control_cost + coupling. A viscosity of time alone has no outputs.
+    """
+
+    def __init__(self, agent: Agent) -> None:
+        self.agent, self.dimension = agent, len(agent.space)
+        self.running = self.dimension * (1 if agent.population.has_plain_noise else 2)
+        self.drift, self.viscosity = range(self.dimension), range(self.dimension, self.running)
+        self.integrand = {name: self.running + 1 + i for i, (name, _) in enumerate(agent.averaged)}
+        self._best = Pointwise(self._best_action)
+        self._dynamics = Pointwise(jax.vmap(self._dynamics_with_jacobian))
+        self._terminal = Pointwise(jax.vmap(self._terminal_with_gradient))
+
+    def best_action(self, points: Array, derivatives: Array, crowd: Array) -> Array:
+        """NaN where there is no finite optimum."""
+        actions = self._best(points, derivatives, crowd)
+        return np.where(np.abs(actions) < FAR / 2, actions, np.nan)
+
+    def dynamics(self, points: Array, actions: Array, crowd: Array) -> Dynamics:
+        result = self._dynamics(points, actions, crowd)
+        return Dynamics(result[:, :, 0], _finite_part(result[:, :, 1:]))
+
+    def terminal_cost(self, points: Array, crowd: Array) -> tuple[Array, Array]:
+        """The terminal cost (count,), and its gradient by the crowd."""
+        formula = self.agent.population.terminal_cost
+        if not formula.names & set(self.agent.crowd):
+            return formula(self._values(points, crowd)) + np.zeros(len(points)), np.zeros_like(crowd)
+        result = self._terminal(points, crowd)
+        return result[:, 0], _finite_part(result[:, 1:])
+
+    def controls(self, points: Array, derivatives: Array, crowd: Array) -> Array:
+        """The optimal controls."""
+        population, best = self.agent.population, self.best_action(points, derivatives, crowd)
+        if population.hamiltonian:
+            best = self.dynamics(points, best, crowd).values[:, self.drift]
+        if bound := population.controls.bound:
+            size = np.maximum(np.linalg.norm(best, axis=1, keepdims=True), 1e-300)
+            best = best * np.minimum(1, bound * (1 - 1e-15) / size)
+        return best
+
+    def sensitivity(self, points: Array, derivatives: Array, crowd: Array) -> Array:
+        """The Jacobian (count, controls, inputs) of the best action by [derivatives, crowd].
+
+        Central differences, since at a kink or a bound the first-order condition has no derivative to invert.
+        """
+        inputs, own = np.concatenate([derivatives, crowd], axis=1), derivatives.shape[1]
+        steps = _DIFFERENCE * (np.abs(inputs) + 1e-12)
+        for first in range(0, own, self.dimension):
+            order = slice(first, first + self.dimension)
+            largest = np.abs(inputs[:, order]).max() or 1.0
+            # A named control may be as singular as 1 / sqrt(slope), so that a step must not cross 0.
+            local = np.abs(inputs[:, order]) + 1e-3 * largest
+            steps[:, order] = _DIFFERENCE * (local if self.agent.population.controls.named else largest)
+        count = inputs.shape[1] if self.agent.choice_sees_crowd else own
+        shifts = steps * np.eye(inputs.shape[1])[:count, None, :]
+        moved = np.concatenate([inputs + shifts, inputs - shifts]).reshape(-1, inputs.shape[1])
+        actions = self.best_action(np.tile(points, (2 * count, 1)), *np.hsplit(moved, [own]))
+        ahead, behind = actions.reshape(2, count, len(points), -1)
+        jacobian = np.zeros((len(points), actions.shape[1], inputs.shape[1]))
+        jacobian[:, :, :count] = (ahead - behind).transpose(1, 2, 0) / (2 * steps[:, None, :count])
+        return _finite_part(jacobian)
+
+    def first_action(self, points: Array, crowd: Array, wanted: Array | None) -> Array:
+        """A policy to start from: one whose drift is near `wanted` if that is given, and otherwise rest.
+
+        Where a flat u has no best control, as for consumption at the cost 1/c, the value of resting may be flat
+        too. Agents then start by staying where they are, which is to consume their income.
+        """
+        population = self.agent.population
+        if wanted is None and population.controls.named:
+            flat = np.zeros((len(points), self.dimension * len(population.derivative_orders)))
+            if not np.isfinite(self.best_action(points, flat, crowd)).all():
+                wanted = flat[:, : self.dimension]
+        if wanted is None:
+            return np.tile(population.controls.rest, (len(points), 1))
+        return self._steering(points, crowd, wanted)
+
+    def _steering(self, points: Array, crowd: Array, wanted: Array) -> Array:
+        controls = self.agent.population.controls
+        low, high = np.array([(control.low, control.high) for control in controls.members]).T
+        if controls.bound:
+            low, high = (np.full(len(controls), side * controls.bound / len(controls) ** 0.5) for side in (-1, 1))
+        actions = np.tile(controls.rest, (len(points), 1))
+        for _ in range(_STEERING_STEPS):
+            dynamics = self.dynamics(points, actions, crowd)
+            gain = np.linalg.pinv(dynamics.jacobian[:, self.drift, : len(controls)])
+            step = np.einsum("pcd,pd->pc", gain, np.nan_to_num(wanted - dynamics.values[:, self.drift]))
+            actions = actions + np.clip(step, _TOWARD_END * (low - actions), _TOWARD_END * (high - actions))
+        return actions
+
+    def _values(self, points: Any, crowd: Any) -> dict[str, Any]:
+        values = {name: points[..., i] for i, name in enumerate(self.agent.axes)}
+        return values | {name: crowd[..., i] for i, name in enumerate(self.agent.crowd)}
+
+    def _best_action(self, points: Any, derivatives: Any, crowd: Any) -> Any:
+        parts = list(derivatives.T)
+        best = self.agent.best(self._values(points, crowd), parts[: self.dimension], parts[self.dimension :])
+        return jnp.stack(best, axis=1)
+
+    def _dynamics_with_jacobian(self, point: Any, action: Any, crowd: Any) -> Any:
+        agent = self.agent
+
+        def outputs(inputs: Any) -> tuple[Any, Any]:
+            values, chosen = self._values(point, inputs[len(action) :]), list(inputs[: len(action)])
+            motion = agent.motion(values, chosen)
+            running = motion.cost + agent.evaluate(agent.population.coupling, values)
+            viscosity = motion.viscosity[: len(self.viscosity)]
+            stacked = jnp.stack([*motion.drift, *viscosity, running, *agent.integrands(values, chosen)])
+            return stacked, stacked
+
+        jacobian, stacked = jax.jacfwd(outputs, has_aux=True)(jnp.concatenate([action, crowd]))
+        return jnp.concatenate([stacked[:, None], jacobian], axis=1)
+
+    def _terminal_with_gradient(self, point: Any, crowd: Any) -> Any:
+        def cost(crowd: Any) -> Any:
+            return self.agent.evaluate(self.agent.population.terminal_cost, self._values(point, crowd))
+
+        return jnp.append(*jax.value_and_grad(cost)(crowd))
+
+
+_shared = lru_cache(maxsize=32)(Response)
+
+
+def _finite_part(jacobian: Array) -> Array:
+    """An infinite slope, as at a cusp, only steers a Newton step, and step control checks where that leads."""
+    return np.where(np.isfinite(jacobian), jacobian, 0.0)

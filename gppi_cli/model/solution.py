@@ -1,0 +1,89 @@
+"""A solved problem, whichever engine solved it, and the figures that sum it up."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from gppi_cli.model.domain import Array, mesh, product_weights
+from gppi_cli.model.margins import open_sides
+from gppi_cli.model.problem import Problem
+
+# Two solutions are compared at about this many points.
+_COMPARED_POINTS = 20_000
+
+
+class Solution(Protocol):
+    """Fields go by the names of `problem.unknowns`, and are functions of all the axes."""
+
+    @property
+    def problem(self) -> Problem: ...
+
+    @property
+    def detail(self) -> tuple[int, ...]:
+        """About how many values along each axis hold all that it knows."""
+
+    def at(self, name: str, points: Array) -> Array:
+        """Values at `points` (count, axes)."""
+
+    def on(self, name: str, nodes: Sequence[Array]) -> Array:
+        """Values on a tensor grid."""
+
+    def controls(self, index: int, points: Array) -> Array:
+        """The optimal controls (count, controls) of a population."""
+
+    def rule(self) -> tuple[list[Array], list[Array]]:
+        """For each axis, nodes and the length for which each stands, which integrate products of its fields."""
+
+
+def average_costs(solution: Solution) -> list[tuple[float, float]]:
+    """For each population of a game, the mean total cost of an agent, and the mass that this is the mean over.
+
+    Those are the agents that enter the game, at the start or by inflow; if none do, those that are in it.
+    An ergodic game counts the cost per unit of time.
+    """
+    problem, (nodes, lengths) = solution.problem, solution.rule()
+    first = [np.zeros(1), *nodes[1:]] if problem.timed else nodes
+    volumes, results = product_weights(lengths[problem.timed :]), []
+    for index, population in enumerate(problem.populations):
+        group = problem.group_of(index)
+        present = volumes * solution.on(population.m, first).ravel() * (problem.timed or group.mass is not None)
+        total, mass = present @ solution.on(group.level or population.u, first).ravel(), present.sum()
+        if population.inflow:
+            points = mesh(nodes)
+            arriving = product_weights(lengths) * population.inflow.at(problem.axes, points)
+            arriving[population.blocks(problem.axes, points)] = 0.0
+            total, mass = total + arriving @ solution.on(population.u, nodes).ravel(), mass + arriving.sum()
+        results.append((float(total / mass) if mass > 0 else np.nan, float(mass)))
+    return results
+
+
+def crowding_at_edge(solution: Solution) -> tuple[float, str]:
+    """The greatest mean density on an open side of the box shown, as a multiple of that in the box; and that side."""
+    problem, (nodes, lengths) = solution.problem, solution.rule()
+    times, volumes = len(nodes[0]) if problem.timed else 1, product_weights(lengths[problem.timed :])
+    shown, worst = problem.shown[problem.timed :], (0.0, "")
+
+    def total(nodes: Sequence[Array]) -> Array:
+        return np.sum([solution.on(one.m, nodes).reshape(times, -1) for one in problem.populations], axis=0)
+
+    for side in open_sides(problem) if problem.game else ():
+        position = problem.timed + side.axis
+        face = [np.array([side.end(shown)]) if i == position else part for i, part in enumerate(nodes)]
+        areas = product_weights([np.ones(1) if i == position else lengths[i] for i in range(problem.timed, len(nodes))])
+        crowding = (total(face) @ areas).max() * shown[side.axis].length / (total(nodes) @ volumes).max()
+        worst = max(worst, (float(crowding), side.label(shown)))
+    return worst
+
+
+def distance(solution: Solution, other: Solution) -> float:
+    """The largest relative L2 distance between their values or densities, in the box shown."""
+    problem = solution.problem
+    count = round(_COMPARED_POINTS ** (1 / len(problem.axes)))
+    nodes, distances = [axis.uniform(count) for axis in problem.shown], []
+    for name in (name for name, unknown in problem.unknowns.items() if unknown.is_state):
+        ours, theirs = solution.on(name, nodes), other.on(name, nodes)
+        if name in problem.names_of_relative_values:  # their mean over different boxes is 0
+            ours, theirs = ours - ours.mean(), theirs - theirs.mean()
+        distances.append(np.linalg.norm(ours - theirs) / (np.linalg.norm(theirs) + 1e-300))
+    return float(max(distances))

@@ -1,0 +1,30 @@
+"""What a problem is solved for."""
+
+from dataclasses import dataclass
+from enum import Enum
+
+from gppi_cli.model.domain import Axes
+
+
+class Role(Enum):
+    """The part that an unknown plays. The value is its symbol in specs and results."""
+
+    DENSITY = "m"
+    MEAN = "mean"
+    VALUE = "u"
+    LEVEL = "lambda"
+    COST = "V"
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """A function of `axes`, which are some of the problem's."""
+
+    name: str
+    role: Role
+    axes: Axes
+
+    @property
+    def is_state(self) -> bool:
+        """Whether it is a value or a density. The other unknowns follow from those, or from data."""
+        return self.role in (Role.VALUE, Role.DENSITY)

@@ -1,0 +1,45 @@
+"""The problems that the reference solvers cover: those of the paper, with walls and convolutions."""
+
+from typing import Any
+
+import numpy as np
+
+from gppi_cli.model.boundaries import Reflecting
+from gppi_cli.model.controls import Search
+from gppi_cli.model.crowd import Convolved
+from gppi_cli.model.domain import Array, from_unit, mesh
+from gppi_cli.model.problem import Problem
+
+
+def is_classic(problem: Problem) -> bool:
+    """One population with the control q, a positive viscosity of time alone, and no end to the game but a horizon."""
+    one, *others = problem.populations
+    if others or one.name or problem.means or one.controls.named or problem.kind == "stationary_hjb":
+        return False
+    if one.discount or one.inflow or one.obstacle or one.stopping_cost:
+        return False
+    times = from_unit(problem.axes[:1], mesh([np.linspace(0, 1, 101)]))
+    plain = one.has_plain_noise and len({part.tree for part in one.viscosity}) == 1
+    walled = all(isinstance(side.boundary, Reflecting) for side in one.sides)
+    return plain and walled and one.viscosity[0].at(problem.axes[:1], times).min() > 0
+
+
+class Classic:
+    """Such a problem with a known cost, in the terms that the reference solvers use."""
+
+    def __init__(self, problem: Problem) -> None:
+        (one,) = problem.populations
+        assert one.cost and is_classic(problem)
+        self.axes, self.space, self.timed, self.volume = problem.axes, problem.space, problem.timed, problem.volume
+        self.game, self.mass, self.viscosity, self.cost = problem.game, one.mass, one.viscosity[0], one.cost
+        self.drift, self.control_cost, self.hamiltonian = one.drift, one.control_cost, one.hamiltonian
+        self.coupling, self.terminal_cost, self.initial_density = one.coupling, one.terminal_cost, one.initial_density
+        self.control_bound, self.rest = one.controls.bound, one.controls.rest[0]
+        self.closed_form = one.controls.search is Search.VERTEX
+        convolved = [variable for variable in problem.crowd if isinstance(variable, Convolved)]
+        self.kernels = [variable.kernel for variable in convolved]
+        self.crowd = ["m", *(variable.name for variable in convolved)] if problem.game else []
+
+    def vector(self, name: str, values: Array) -> dict[str, Any]:
+        """The components of `q` or `p` (..., dimension) by name, as formulas take them."""
+        return {name + axis.name: values[..., i] for i, axis in enumerate(self.space)}

@@ -1,0 +1,93 @@
+"""Checks that obstacles, doors and constraints leave a problem that can be solved."""
+
+import itertools
+import math
+
+import numpy as np
+
+from gppi_cli.model.boundaries import Side
+from gppi_cli.model.domain import Array, mesh
+from gppi_cli.model.margins import sample_density
+from gppi_cli.model.population import Population
+from gppi_cli.spec.population import key_of
+from gppi_cli.spec.probing import Prober
+
+# A door is looked for at this many points along each axis of its side, by the dimension of the domain.
+_DOOR_POINTS = {1: 1, 2: 100_001, 3: 1001}
+# The sizes at which an unbounded control is tried, and the most combinations of the controls.
+_SIZES = (1e-9, 1e-6, 1e-3, 0.1, 1.0, 10.0, 1e3, 1e6)
+_MAX_TRIALS = 2000
+# An outward drift this small is rounding.
+_ROUNDING = 1e-13
+
+
+def check_geometry(population: Population, prober: Prober) -> None:
+    document, space = prober.document, prober.problem.space
+    if population.obstacle:
+        key, blocked = key_of(document, population.name, "obstacle"), sample_density(population.obstacle, space)[0] > 0
+        if blocked.all():
+            raise document.error(key, "covers the whole domain; it must be positive only where the wall is")
+        if not blocked.any():
+            prober.warnings.append(f"{document.place(key)}: it was not found to be positive anywhere in the domain")
+    key = key_of(document, population.name, "boundary")
+    for door in dict.fromkeys(side.boundary for side in population.sides if side.boundary.where):
+        sides = [side for side in population.sides if side.boundary == door]
+        if door.where and not any(_is_open(population, side, prober) for side in sides):
+            listed = " or ".join(side.label(space) for side in sides)
+            behind = " outside the obstacle" * bool(population.obstacle)
+            raise document.error(
+                key, f"the door is nowhere: '{door.where.text[:60]}' holds at no point of {listed}{behind}"
+            )
+    for side in population.sides:
+        if side.boundary.confines:
+            _check_constraint(population, side, prober)
+
+
+def _is_open(population: Population, side: Side, prober: Prober) -> bool:
+    assert side.boundary.where
+    space = prober.problem.space
+    nodes = [np.linspace(axis.low, axis.high, _DOOR_POINTS[len(space)]) for axis in space]
+    nodes[side.axis] = np.array([side.end(space)])
+    free = population.obstacle.at(space, mesh(nodes)) <= 0 if population.obstacle else True
+    return bool(((side.boundary.where.at(space, mesh(nodes)) > 0) & free).any())
+
+
+def _check_constraint(population: Population, side: Side, prober: Prober) -> None:
+    problem, document = prober.problem, prober.document
+    key, typical = key_of(document, population.name, "boundary"), problem.typical(population)
+    points = prober.on_side(side).take(0, problem.timed + side.axis).reshape(-1, len(problem.axes))
+    noise = population.viscosity[side.axis]
+    if not noise.names & set(population.controls.names) and noise.at(problem.axes, points, **typical).max() > 0:
+        prober.warnings.append(
+            f"{document.place(key)}: no control can hold back noise, so the viscosity across the constrained end "
+            f"{side.label(problem.space)} is taken as 0 on it; use reflecting if agents bounce back there"
+        )
+    if population.hamiltonian:
+        return
+    kept = np.zeros(len(points), dtype=bool)
+    for trial in _trials(population):
+        values = typical | dict(zip(population.controls.names, trial, strict=True))
+        outward = side.outward * population.drift[side.axis].at(problem.axes, points, **values)
+        kept |= (outward <= _ROUNDING) & np.isfinite(population.control_cost.at(problem.axes, points, **values))
+        if kept.all():
+            return
+    state = ", ".join(f"{a.name} = {v:g}" for a, v in zip(problem.axes, points[np.argmin(kept)], strict=True))
+    raise document.error(
+        key,
+        f"at {state} no control of finite cost keeps to the constraint, as the drift "
+        f"'{population.drift[side.axis].text[:60]}' points out for all; move that end, or widen controls",
+    )
+
+
+def _trials(population: Population) -> list[Array]:
+    """Controls that span their intervals, or their ball."""
+    options, bound = [], population.controls.bound
+    for control in population.controls.members:
+        values = [control.rest, control.low, control.high]
+        anchor = next(filter(math.isfinite, (control.low, control.high, 0.0)))
+        values += [anchor + sign * size for size in _SIZES for sign in (1, -1)]
+        values += list(np.linspace(control.low, control.high, 17)) if math.isfinite(control.high - control.low) else []
+        options.append([value for value in values if control.low <= value <= control.high and math.isfinite(value)])
+    count = max(3, int(_MAX_TRIALS ** (1 / len(options))))
+    trials = [np.array(trial) for trial in itertools.product(*(values[:count] + values[-2:] for values in options))]
+    return [trial * bound / max(float(np.linalg.norm(trial)), bound) for trial in trials] if bound else trials

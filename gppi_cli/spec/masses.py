@@ -1,0 +1,127 @@
+"""The initial densities and masses of the populations, and the checks that they add up."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gppi_cli.model.domain import Axes
+from gppi_cli.model.formula import Formula, Node
+from gppi_cli.model.margins import mass_of, open_sides, sample_density, widened_space
+from gppi_cli.model.population import Population
+from gppi_cli.model.problem import Group, Problem
+from gppi_cli.spec.population import given, key_of
+from gppi_cli.spec.probing import Prober
+
+# A mass within this of what it should be is taken as meant to be that.
+_SAME_MASS = 1e-4
+_SAME_SHARE = 1e-3
+# The tail of a Gaussian reaches into any obstacle, so that this share of the mass may, and is moved out.
+_TAIL = 1e-3
+_ROUNDING = 1e-12
+# A density that goes on beyond an open side must have died away within this share of the axis's length.
+_NEAR = 0.5
+
+
+def weigh(problem: Problem, prober: Prober) -> Problem:
+    """The problem with the masses of its initial densities, which are rescaled only on request."""
+    document = prober.document
+    if not problem.timed:
+        for group in problem.groups:
+            _check_balance(problem, group, prober)
+        return problem
+    populations, masses = zip(*(_weighed(problem, one, prober) for one in problem.populations), strict=True)
+    total, first = sum(masses), populations[0].name
+    meant = any(given(document, one.name, "mass") or one.inflow for one in populations)
+    if total == 0 and not meant:
+        raise document.error(key_of(document, first, "initial_density"), "must not be negative, and needs some mass")
+    if abs(total - 1) > _SAME_MASS and not meant:
+        whose = "the populations' mass is" if len(populations) > 1 else "its mass is"
+        prober.warnings.append(
+            f"{document.place(key_of(document, first, 'initial_density'))}: {whose} {total:.6g}, not 1, and it is "
+            "solved as given; set normalize_density: true to rescale it"
+        )
+    return replace(problem, populations=populations)
+
+
+def _weighed(problem: Problem, population: Population, prober: Prober) -> tuple[Population, float]:
+    """The population with the mass that it has in the box, and all its mass."""
+    document, name, density = prober.document, population.name, population.initial_density
+    key, stated = key_of(document, name, "initial_density"), given(document, name, "initial_density") is not None
+    values, volumes = sample_density(density, problem.space)
+    lowest = min(values.min(), density.at(problem.axes, prober.lattice).min())
+    if lowest < -_ROUNDING * max(values.max(), 0):
+        raise document.error(key, f"must not be negative, and needs some mass (its minimum is {lowest:.3g})")
+    mass = float(values @ volumes)
+    if population.obstacle:
+        density = Formula(density.text, ("*", density.tree, ("<=", population.obstacle.tree, 0.0)))
+        held = mass - mass_of(density, problem.space)
+        if stated and held > _TAIL * mass:
+            message = f"holds {held / mass:.1%} of the initial mass; make initial_density 0 there, or move it"
+            raise document.error(key_of(document, name, "obstacle"), message)
+        density = _scaled(density, mass / (mass - held), density.text) if held else density
+    whole = mass
+    if open_sides(problem):
+        density, whole = _beyond_box(problem, density, mass)
+    if not stated or given(document, name, "normalize_density") or given(document, name, "mass"):
+        if not whole > 0:
+            raise document.error(key, "must not be negative, and needs some mass")
+        factor = population.mass / whole
+        text = f"({density.text}) / {1 / factor:.6g}" if stated else f"{factor:.6g}"
+        return replace(population, initial_density=_scaled(density, factor, text), mass=factor * mass), population.mass
+    return replace(population, initial_density=density, mass=mass), whole
+
+
+def _scaled(density: Formula, factor: float, text: str) -> Formula:
+    return Formula(text, density.tree * factor if isinstance(density.tree, float) else ("*", density.tree, factor))
+
+
+def _beyond_box(problem: Problem, density: Formula, mass: float) -> tuple[Formula, float]:
+    """A density that dies away beyond the open sides goes on there, and any other ends at the box. And its mass."""
+    near, far = (sample_density(density, widened_space(problem, share)) for share in (_NEAR, 2 * _NEAR))
+    masses = [float(np.dot(*sample)) for sample in (near, far)]
+    if far[0].min() >= 0 and abs(masses[1] - masses[0]) <= _TAIL * masses[0]:
+        return density, masses[0]
+    return Formula(density.text, ("where", _inside(problem.space), density.tree, 0.0)), mass
+
+
+def _inside(space: Axes) -> Node:
+    tree: Node = 1.0
+    for axis in space:
+        tree = ("*", tree, ("*", (">=", axis.name, axis.low), ("<=", axis.name, axis.high)))
+    return tree
+
+
+def _check_balance(problem: Problem, group: Group, prober: Prober) -> None:
+    """In a stationary game, what leaves must arrive, and switching must keep the masses as they are stated."""
+    document, members = prober.document, [problem.populations[k] for k in group.members]
+    fed = [one for one in members if one.inflow and one.inflow.at(problem.axes, prober.lattice).any()]
+    leaving = [one for one in members if one.has_exit]
+    if leaving and not fed:
+        message = "lets agents leave, so a stationary game would be empty; add inflow, the rate at which they arrive"
+        raise document.error(key_of(document, leaving[0].name, "boundary"), message)
+    if fed and not leaving:
+        message = "makes the mass grow without end in a stationary game; add an exit to boundary, or remove it"
+        raise document.error(key_of(document, fed[0].name, "inflow"), message)
+    stated = [one for one in members if given(document, one.name, "mass") is not None]
+    if stated and leaving:
+        raise document.error(key_of(document, stated[0].name, "mass"), "follows from inflow and the exits; remove it")
+    if len(members) > 1 and not leaving:
+        _check_switching(problem, group, stated, prober)
+
+
+def _check_switching(problem: Problem, group: Group, stated: list[Population], prober: Prober) -> None:
+    document, rates = prober.document, np.zeros((len(problem.populations),) * 2)
+    switches = [(k, switch) for k in group.members for switch in problem.populations[k].switches]
+    for k, switch in switches:
+        rates[k, switch.target] = switch.rate.at(problem.axes, prober.lattice).mean()
+    generator = (rates - np.diag(rates.sum(axis=1)))[np.ix_(group.members, group.members)]
+    _, sizes, vectors = np.linalg.svd(generator.T)
+    if sizes[-2] <= _ROUNDING * sizes[0]:
+        message = "these rates leave open how the agents end up shared among the populations; link them both ways"
+        raise document.error(key_of(document, problem.populations[switches[0][0]].name, "switch"), message)
+    for population in stated:
+        share = (vectors[-1] / vectors[-1].sum())[group.members.index(problem.populations.index(population))]
+        varies = any(switch.rate.names for _, switch in switches)
+        if varies or abs(population.mass / (group.mass or 1) - share) > _SAME_SHARE:
+            gives = "which sets the masses" if varies else f"which gives {population.name} a share of {share:.4g}"
+            raise document.error(key_of(document, population.name, "mass"), f"contradicts switch, {gives}; remove it")

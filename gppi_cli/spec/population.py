@@ -1,0 +1,201 @@
+"""Reads the keys that describe one kind of agent: its own where it has them, and otherwise those of `problem`."""
+
+import re
+from collections.abc import Collection
+from typing import Any
+
+from gppi_cli.errors import InputError, suggest
+from gppi_cli.model.controls import Control, Controls
+from gppi_cli.model.domain import Axes
+from gppi_cli.model.formula import Formula
+from gppi_cli.model.population import Population, Switch
+from gppi_cli.model.problem import KINDS
+from gppi_cli.spec.boundaries import read_sides
+from gppi_cli.spec.document import Document, Key
+from gppi_cli.spec.parser import Parser
+from gppi_cli.spec.reader import Reader, check_free_name
+from gppi_cli.spec.schema import PopulationSection, Settings
+
+# The keys that only some kinds read: whether the kind must be timed, and whether it must be a game.
+_KINDS_OF_KEYS = {
+    "terminal_cost": (True, None),
+    "coupling": (None, True),
+    "inflow": (None, True),
+    "mass": (None, True),
+    "initial_density": (True, True),
+    "normalize_density": (True, True),
+    "stopping_cost": (None, False),
+}
+# Keys that cannot stand together, and why.
+_RIVALS = (
+    ("control_cost", "hamiltonian", "which implies it; keep one"),
+    ("drift", "hamiltonian", "which implies it; keep one"),
+    ("controls", "hamiltonian", "whose control is q; give drift and control_cost in its place"),
+    ("control_bound", "controls", "whose intervals bound them; remove it"),
+)
+
+
+def key_of(document: Document, population: str, name: str) -> Key:
+    """Where a spec gives the key `name` to a population."""
+    own = (document.data["problem"].get("populations") or {}).get(population) or {}
+    return ("problem", "populations", population, name) if name in own else ("problem", name)
+
+
+def given(document: Document, population: str, name: str) -> Any:
+    """The value of that key as it was written, or None."""
+    data: Any = document.data
+    for part in key_of(document, population, name):
+        data = data.get(part)
+    return data
+
+
+class PopulationReader:
+    def __init__(self, shared: Reader, settings: Settings, axes: Axes, name: str) -> None:
+        self.document, self.settings, self.axes, self.name = shared.document, settings, axes, name
+        self.kind = KINDS[settings.problem.kind]
+        self.own = (settings.problem.populations or {}).get(name) or PopulationSection()
+        self.parser = Parser(shared.parser.space, shared.parser.census)
+        self.parser.constants.update(shared.parser.constants)
+        self.reader = Reader(self.document, self.parser)
+        self.place = [axis.name for axis in axes]
+        self._check_keys()
+        self._read_parameters()
+        self.controls = self._read_controls()
+
+    def get(self, name: str) -> Any:
+        own = getattr(self.own, name)
+        return getattr(self.settings.problem, name, None) if own is None else own
+
+    def key(self, name: str) -> Key:
+        return key_of(self.document, self.name, name)
+
+    def _error(self, name: str, message: str) -> InputError:
+        return self.document.error(self.key(name), message)
+
+    def _check_keys(self) -> None:
+        for name, (timed, game) in _KINDS_OF_KEYS.items():
+            if self.get(name) is not None and not (timed in (None, self.kind.timed) and game in (None, self.kind.game)):
+                raise self._error(
+                    name, f"kind {self.settings.problem.kind} does not use it; remove it or change the kind"
+                )
+        for name, rival, reason in _RIVALS:
+            if self.get(name) is not None and self.get(rival) is not None:
+                raise self._error(name, f"is not supported together with {rival}, {reason}")
+        if self.get("viscosity") is None:
+            raise self._error("viscosity", "is required; add it, as 0 if there is no noise")
+
+    def _read_parameters(self) -> None:
+        """Its own come first, and the spec's other parameters then follow them."""
+        if self.own.parameters:
+            self.reader.parameters(self.key("parameters"), self.own.parameters, self.place)
+            following = {
+                name: text for name, text in self.settings.parameters.items() if name not in self.own.parameters
+            }
+            self.reader.parameters(("parameters",), following, ())
+
+    def _read_controls(self) -> Controls:
+        intervals, key = self.get("controls"), self.key("controls")
+        if intervals is None:
+            bound = self.get("control_bound")
+            bound = None if bound is None else self.reader.positive(self.key("control_bound"), bound)
+            return Controls(tuple(Control(f"q{axis}") for axis in self.parser.space), named=False, bound=bound)
+        if not intervals:
+            raise self._error("controls", "names no control; write {name: [low, high]}, or remove it")
+        taken = dict.fromkeys([*self.settings.parameters, *self.own.parameters], "a parameter")
+        taken |= dict.fromkeys(self.place, "an axis") | dict.fromkeys(self.parser.census.densities, "a density")
+        for name in intervals:
+            check_free_name(self.document, (*key, name), taken, allowed=("q", "qx", "qy", "qz", "x", "y", "z"))
+        self.parser.controls = tuple(intervals)
+        members = [Control(name, *self.reader.interval((*key, name), ends)) for name, ends in intervals.items()]
+        return Controls(tuple(members), named=True)
+
+    def _formula(self, name: str, default: str | float, variables: Collection[str]) -> Formula:
+        text = self.get(name)
+        return self.reader.scalar(self.key(name), default if text is None else text, variables)
+
+    def _optional(self, name: str, variables: Collection[str]) -> Formula | None:
+        return None if self.get(name) is None else self._formula(name, 0, variables)
+
+    def read(self) -> Population:
+        """The initial density is left for `spec.masses` to weigh, and the controls for `spec.structure` to study."""
+        place, space = self.place, self.parser.space
+        state = place + ["m"] * self.kind.game
+        squares = " + ".join(f"{name}^2" for name in self.controls.names)
+        population = Population(
+            name=self.name,
+            sides=read_sides(self.reader, self.key("boundary"), self.get("boundary") or "periodic", place),
+            controls=self.controls,
+            drift=self._read_drift([*state, "q"]),
+            viscosity=self._read_viscosity(state if self.get("hamiltonian") is not None else [*state, "q"]),
+            control_cost=self._formula(
+                "control_cost", f"({squares}) / 2" if self.controls.named else "norm(q)^2 / 2", [*state, "q"]
+            ),
+            hamiltonian=self._optional("hamiltonian", [*state, "p"]),
+            coupling=self._formula("coupling", 0, state),
+            cost=self._read_cost(),
+            discount=self._read_discount(),
+            terminal_cost=self._formula("terminal_cost", 0, state),
+            stopping_cost=self._optional("stopping_cost", place),
+            obstacle=self._optional("obstacle", space),
+            initial_density=self._formula("initial_density", 1, space),
+            inflow=self._optional("inflow", place),
+            mass=self._read_mass(),
+            switches=self._read_switches(),
+        )
+        self._require_use(population)
+        return population
+
+    def _read_drift(self, variables: Collection[str]) -> tuple[Formula, ...]:
+        text = self.get("drift")
+        if text is None and self.controls.named and self.controls.names != ("q",):
+            raise self._error("drift", "is required with named controls; say how they move the agent")
+        return tuple(self.reader.vector(self.key("drift"), "q" if text is None else text, variables))
+
+    def _read_viscosity(self, variables: Collection[str]) -> tuple[Formula, ...]:
+        text, key = self.get("viscosity"), self.key("viscosity")
+        if isinstance(text, dict | list):
+            return tuple(self.reader.vector(key, text, variables))
+        return (self.reader.scalar(key, text, variables),) * len(self.parser.space)
+
+    def _read_cost(self) -> Formula | None:
+        unknown = re.fullmatch(r"unknown\s*(?:\((.*)\))?", str(self.get("cost")).strip(), re.IGNORECASE)
+        if not unknown:
+            return self._formula("cost", 0, self.place)
+        arguments = {name.strip().casefold() for name in (unknown[1] or "x").split(",")}
+        space = {name.casefold() for name in self.parser.space}
+        if arguments - {"t"} not in ({"x"}, space) or ("t" in arguments and not self.kind.timed):
+            listed = ", ".join(self.parser.space)
+            raise self._error("cost", f"write unknown for V({listed}), or unknown({listed}, t) in a kind that has time")
+        return None
+
+    @property
+    def cost_is_timed(self) -> bool:
+        cost = self._read_cost()
+        return "t" in (cost.names if cost else re.findall(r"\w+", self.get("cost").casefold()))
+
+    def _read_discount(self) -> float:
+        discount = self.reader.number(self.key("discount"), self.get("discount") or 0)
+        if discount < 0:
+            raise self._error("discount", f"is a rate, and must not be negative (found {discount:g})")
+        return discount
+
+    def _read_mass(self) -> float:
+        mass = self.get("mass")
+        return 1 / len(self.parser.census.populations) if mass is None else self.reader.positive(self.key("mass"), mass)
+
+    def _read_switches(self) -> tuple[Switch, ...]:
+        names, switches = self.parser.census.populations, []
+        for target, rate in self.own.switch.items():
+            key, others = (*self.key("switch"), target), [name for name in names if name != self.name]
+            if target not in others:
+                remedy = suggest(target, others) if others else "add it to populations"
+                raise self.document.error(key, f"is not another population; {remedy}")
+            switches.append(Switch(names.index(target), self.reader.scalar(key, rate, self.place)))
+        return tuple(switches)
+
+    def _require_use(self, population: Population) -> None:
+        used = frozenset().union(*(formula.names for formula in (*population.moving, population.control_cost)))
+        for control in self.controls.members if self.controls.named else ():
+            if control.name not in used:
+                key = (*self.key("controls"), control.name)
+                raise self.document.error(key, "is in none of drift, viscosity and control_cost; use it or remove it")

@@ -1,0 +1,240 @@
+"""How a population's formulas depend on its controls, which decides how the best ones are found."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gppi_cli.errors import InputError
+from gppi_cli.model.algebra import degree, is_separable, is_smooth
+from gppi_cli.model.controls import Control, Controls, Search, Shape
+from gppi_cli.model.crowd import Mean
+from gppi_cli.model.domain import Array, coordinates, from_unit
+from gppi_cli.model.formula import Formula
+from gppi_cli.model.population import Population
+from gppi_cli.model.problem import Problem
+from gppi_cli.spec.document import Document
+from gppi_cli.spec.population import key_of
+
+_SAMPLES = 256
+# The sizes of an unbounded control at which convexity is tried, and those at which a formula must be a polynomial.
+_SIZES = (0.1, 1.0, 10.0)
+_POLYNOMIAL_SIZES = (0.01, 1.0, 30.0, 1000.0)
+# Relative differences below these are rounding: in a sum of a few terms, and in an eigenvalue or a midpoint.
+_ROUNDING, _LOOSE_ROUNDING = 1e-12, 1e-9
+# A cost outgrows the drift if their ratio rises by this factor between these two sizes of q.
+_OUTGROWING, _LARGE_SIZES = 1.2, (1e6, 1e12)
+# A control at rest needs a finite cost this close to it on both sides, as a share of its unit.
+_NEARBY = 1e-3
+# The most combinations of values that are tried in search of a finite cost.
+_MAX_TRIALS = 200
+
+
+def trial_values(control: Control, bound: float | None = None) -> list[float]:
+    """Values inside its interval at which to look for a finite cost, the most natural first."""
+    low, high = control.low, control.high
+    if math.isfinite(high - low):
+        return [0.0] * (low < 0 < high) + [low + share * (high - low) for share in (0.5, 0.1, 0.9, 0.01, 0.99)]
+    if math.isfinite(low) or math.isfinite(high):
+        end, inward = (low, 1) if math.isfinite(low) else (high, -1)
+        return [0.0] * (low < 0 < high) + [end + inward * max(1, abs(end)) * size for size in (1, 0.1, 10, 1e-3, 1e3)]
+    unit = min(1.0, bound or 1.0)
+    return [0.0, unit / 2, -unit / 2]
+
+
+class Structure:
+    """Studies one population at random places and plausible values of the crowd."""
+
+    def __init__(self, problem: Problem, population: Population, document: Document) -> None:
+        self.problem, self.population, self.document = problem, population, document
+        self.controls, self.random = population.controls, np.random.default_rng(0)
+        self.sample = coordinates(
+            problem.axes, from_unit(problem.axes, self.random.random((_SAMPLES, len(problem.axes))))
+        )
+        for variable in problem.crowd:
+            size = problem.typical_crowd[variable.name]
+            spread = 1.0 if isinstance(variable, Mean) and size else self.random.uniform(0.7, 1.3, _SAMPLES)
+            self.sample[variable.name] = (size or _NEARBY) * spread
+
+    def _error(self, name: str, message: str) -> InputError:
+        return self.document.error(key_of(self.document, self.population.name, name), message)
+
+    def _of(self, formula: Formula, vectors: Array, names: Sequence[str] = ()) -> Array:
+        chosen = {name: vectors[..., i] for i, name in enumerate(names or self.controls.names)}
+        return formula(self.sample | chosen) + np.zeros(_SAMPLES)
+
+    def _cost(self, vectors: Array) -> Array:
+        return self._of(self.population.control_cost, vectors)
+
+    def _vectors(self, size: float) -> Array:
+        return self.random.uniform(-size, size, (_SAMPLES, len(self.controls)))
+
+    def _admissible(self, size: float) -> Array:
+        """Random controls: anywhere in a finite interval, and otherwise within `size` of its end or of the rest."""
+        columns = []
+        for control in self.controls.members:
+            low = control.low if math.isfinite(control.low) else min(control.rest, control.high) - size
+            high = control.high if math.isfinite(control.high) else max(control.rest, control.low) + size
+            columns.append(self.random.uniform(low, high, _SAMPLES))
+        return np.stack(columns, axis=1)
+
+    def at_rest(self) -> Controls:
+        """The controls, each with a value around which the formulas are finite."""
+        controls, population = self.controls, self.population
+        options = [trial_values(control, controls.bound) for control in controls.members]
+        trials = [*zip(*options, strict=False), *itertools.islice(itertools.product(*options), _MAX_TRIALS)]
+        unit = np.array([min(1.0, controls.bound or 1.0, (c.high - c.low) / 2) for c in controls.members])
+        formulas = (population.control_cost, *population.drift) if controls.named else (population.control_cost,)
+
+        def is_finite(rest: tuple[float, ...]) -> bool:
+            nearby = [np.array(rest) + side * _NEARBY * unit / 2 for side in (-1, 0, 1)]
+            return all(np.isfinite(self._of(formula, point)).all() for formula in formulas for point in nearby)
+
+        rest = next(filter(is_finite, trials), trials[0])
+        return replace(controls, members=tuple(replace(c, rest=r) for c, r in zip(controls.members, rest, strict=True)))
+
+    def studied(self) -> Controls:
+        """The controls with the search that suits them; raises InputError if they can have no optimum."""
+        population, controls = self.population, self.controls
+        for part in population.viscosity if population.controls_noise else ():
+            vectors = self._admissible((controls.bound or max(_SIZES)) / len(controls) ** 0.5)
+            if (lowest := np.nanmin(self._of(part, vectors))) < 0:
+                raise self._error("viscosity", f"must not be negative, whatever the control (found {lowest:g})")
+        if population.hamiltonian:
+            slopes = [f"p{axis.name}" for axis in self.problem.space]
+            if not self._is_convex(population.hamiltonian, [self._vectors(size) for size in _SIZES], slopes):
+                raise self._error("hamiltonian", "is not convex in p, which is not supported")
+            return replace(controls, search=Search.GENERAL if controls.bound else Search.VERTEX)
+        moves = any(formula.names & set(controls.names) for formula in (*population.moving, population.control_cost))
+        return self._of_named() if controls.named or population.controls_noise or not moves else self._of_vector()
+
+    def _of_named(self) -> Controls:
+        """Controls in intervals are studied by the form of their formulas."""
+        population, controls = self.population, self.controls
+        names, formulas = set(controls.names), (*population.moving, population.control_cost)
+        for index in range(len(controls)):
+            self._require_optimum(index)
+        affine = all(degree(formula.tree, names) <= 1 for formula in population.moving)
+        convex = affine and self._is_convex(population.control_cost, [self._admissible(size) for size in _SIZES])
+        members = []
+        for control in controls.members:
+            is_parabola = all(degree(formula.tree, {control.name}) <= 2 for formula in formulas)
+            linear_motion = all(degree(formula.tree, {control.name}) <= 1 for formula in population.moving)
+            is_convex = convex or (linear_motion and self._is_convex_in(control))
+            members.append(
+                replace(control, shape=Shape.QUADRATIC if is_parabola else Shape.CONVEX if is_convex else Shape.ANY)
+            )
+        search = Search.GENERAL
+        if len(controls) == 1 or not controls.bound:
+            if all(is_separable(formula.tree, names) for formula in formulas):
+                search = Search.SEPARATE
+            elif all(is_smooth(formula.tree, names) for formula in formulas) and (convex or self._is_portfolio()):
+                search = Search.CYCLIC
+        return replace(controls, members=tuple(members), search=search, affine=convex)
+
+    def _is_portfolio(self) -> bool:
+        """Whether all is convex but for the sign of u_ii, as for risky assets that are correlated."""
+        population, names = self.population, set(self.controls.names)
+        vectors = [self._admissible(size) for size in _SIZES]
+        quadratic = all(degree(formula.tree, names) <= 2 for formula in population.moving)
+        return quadratic and all(self._is_convex(f, vectors) for f in (*population.viscosity, population.control_cost))
+
+    def _is_convex_in(self, control: Control) -> bool:
+        """Whether the cost is convex in this control, with the others held."""
+        index = self.controls.members.index(control)
+        for size in _SIZES:
+            left = self._admissible(size)
+            right = left.copy()
+            right[:, index] = np.roll(left[:, index], 1)
+            if not self._is_below_chord(self.population.control_cost, left, right):
+                return False
+        return True
+
+    def _require_optimum(self, index: int) -> None:
+        population, control = self.population, self.controls.members[index]
+        order = max(degree(formula.tree, {control.name}) for formula in (*population.moving, population.control_cost))
+        if order == 1 and math.isinf(control.high - control.low) and not self.controls.bound:
+            remedy = "give it a finite interval in controls, or a cost that curves upward"
+            raise self._error("control_cost", f"has no finite optimum, as all is linear in {control.name}; {remedy}")
+        for end in filter(math.isfinite, (control.low, control.high)):
+            vector = np.array(self.controls.rest)
+            vector[index] = end
+            if np.isneginf(self._cost(vector)).any():
+                remedy = "costs are minimised, so write a utility with a minus sign"
+                raise self._error("control_cost", f"falls without end toward {control.name} = {end:g}; {remedy}")
+
+    def _of_vector(self) -> Controls:
+        """The vector q is studied by its values, which also sees through forms such as norm(q)^2."""
+        population, controls, bound = self.population, self.controls, self.controls.bound
+        if bound is None:
+            self._require_growth()
+            vectors = [controls.rest + self._vectors(size) for size in _SIZES]
+        else:
+            vectors = [self._vectors(share * bound / len(controls) ** 0.5) for share in (0.05, 1.0)]
+        if not self._is_convex(population.control_cost, vectors):
+            raise self._error("control_cost", "is not convex in q, which is not supported; name the controls instead")
+        affine = all(self._is_polynomial(lambda q, f=f: self._of(f, q), 1) for f in population.drift)  # type: ignore[misc]
+        quadratic = self._is_polynomial(self._cost, 2)
+        if not affine:
+            search = Search.GENERAL
+        elif quadratic and self._has_vertex():
+            search = Search.VERTEX
+        else:
+            search = Search.SEPARATE if len(controls) == 1 else Search.RADIAL if self._is_radial() else Search.GENERAL
+        members = tuple(replace(c, shape=Shape.QUADRATIC if quadratic else Shape.CONVEX) for c in controls.members)
+        return replace(controls, members=members, search=search, affine=affine)
+
+    def _has_vertex(self) -> bool:
+        """Whether the quadratic cost is strictly convex, and round if there is a bound."""
+        cost, eye = self._cost, np.eye(len(self.controls))
+        hessian = np.array([[cost(a + b) - cost(a) - cost(b) + cost(0 * a) for a in eye] for b in eye]).T
+        curvatures = np.linalg.eigvalsh(hessian)
+        is_round = np.allclose(curvatures[:, 0], curvatures[:, -1], rtol=_LOOSE_ROUNDING, atol=0)
+        strict = (curvatures[:, 0] > _LOOSE_ROUNDING * np.abs(cost(eye[0]))).all()
+        return bool(strict and (is_round or self.controls.bound is None))
+
+    def _is_radial(self) -> bool:
+        for size in _POLYNOMIAL_SIZES:
+            vectors = self._vectors(size)
+            turned = np.linalg.norm(vectors, axis=1, keepdims=True) * np.eye(len(self.controls))[0]
+            if not np.allclose(self._cost(vectors), self._cost(turned), rtol=_LOOSE_ROUNDING, atol=0, equal_nan=True):
+                return False
+        return True
+
+    def _is_polynomial(self, function: Callable[[Array], Array], order: int) -> bool:
+        """Whether differences of order + 1 vanish along random lines."""
+        for size in _POLYNOMIAL_SIZES:
+            start, step = self._vectors(size), self._vectors(size)
+            values = np.array([function(start + k * step) for k in range(order + 2)])
+            with np.errstate(all="ignore"):
+                if not np.abs(np.diff(values, order + 1, axis=0)).max() <= _ROUNDING * np.abs(values).max() < np.inf:
+                    return False
+        return True
+
+    def _is_convex(self, formula: Formula, samples: Sequence[Array], names: Sequence[str] = ()) -> bool:
+        return all(self._is_below_chord(formula, vectors, np.roll(vectors, 1, axis=0), names) for vectors in samples)
+
+    def _is_below_chord(self, formula: Formula, a: Array, b: Array, names: Sequence[str] = ()) -> bool:
+        left, middle, right = (self._of(formula, vectors, names) for vectors in (a, (a + b) / 2, b))
+        with np.errstate(all="ignore"):
+            slack = _LOOSE_ROUNDING * (np.abs(left) + np.abs(right)) + _ROUNDING
+            return not (2 * middle - left - right > slack).any()
+
+    def _require_growth(self) -> None:
+        """Without a bound, p.drift + control_cost has a minimum for every p only if the cost outgrows the drift."""
+        directions, eye = self._vectors(1.0), np.eye(len(self.controls))
+        directions[: 2 * len(eye)] = np.concatenate([eye, -eye])
+        with np.errstate(all="ignore"):
+            near, far = (
+                self._cost(size * directions)
+                / (1 + sum(np.abs(self._of(f, size * directions)) for f in self.population.drift))
+                for size in _LARGE_SIZES
+            )
+            if (np.isfinite(far) & ((far <= 0) | (far < _OUTGROWING * near))).any() or np.isneginf(far).any():
+                raise self._error(
+                    "control_cost",
+                    "has no finite optimum, as it does not grow faster than the drift in q; make it steeper, add "
+                    "control_bound, or name a control with an interval, as in controls: {c: [0, inf]}",
+                )

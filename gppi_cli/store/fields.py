@@ -1,0 +1,44 @@
+"""The fields of a solution as users see them: under their own names, on the output grid or at any points."""
+
+import math
+
+import numpy as np
+
+from gppi_cli.model.domain import Array
+from gppi_cli.model.solution import Solution
+
+# The least number of nodes along a space axis of the output grid, by the number of axes and whether one is time.
+_NODES = {(1, False): 256, (2, False): 64, (2, True): 128, (3, False): 32, (3, True): 48, (4, True): 16}
+
+
+def output_grid(solution: Solution) -> list[Array]:
+    """Uniform nodes in the box shown, at least as many along each space axis as the solution has detail."""
+    problem = solution.problem
+    least = _NODES[len(problem.axes), problem.timed]
+    return [
+        axis.uniform(problem.output_times if axis.name == "t" else least * math.ceil(count / least) + axis.is_wall)
+        for axis, count in zip(problem.shown, solution.detail, strict=True)
+    ]
+
+
+def controls_by_name(solution: Solution, index: int, points: Array) -> dict[str, Array]:
+    """Each named control of a population (count,), or else the vector q (count, dimension)."""
+    controls, values = solution.problem.populations[index].controls, solution.controls(index, points)
+    return dict(zip(controls.names, values.T, strict=True)) if controls.named else {"q": values}
+
+
+def fields_at(solution: Solution, points: Array) -> dict[str, Array]:
+    """u, m, V and the controls of every population at `points` (count, axes). They are NaN in its obstacle."""
+    problem = solution.problem
+    by_symbol: dict[str, dict[str, Array]] = {}
+    for index, population in enumerate(problem.populations):
+        own = {symbol: solution.at(population.field(symbol), points) for symbol in ["u"] + ["m"] * problem.game}
+        own["V"] = population.cost.at(problem.axes, points) if population.cost else solution.at("V", points)
+        for symbol, values in (own | controls_by_name(solution, index, points)).items():
+            values = np.array(values)
+            values[population.blocks(problem.axes, points)] = np.nan
+            by_symbol.setdefault(symbol, {})[population.field(symbol)] = values
+    if problem.game and problem.populations[0].name:
+        parts = np.array(list(by_symbol["m"].values()))
+        by_symbol["m"]["m"] = np.where(np.isnan(parts).all(axis=0), np.nan, np.nansum(parts, axis=0))
+    return {name: values for fields in by_symbol.values() for name, values in fields.items()}
