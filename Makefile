@@ -5,7 +5,7 @@ PEER = .venv-peer
 PAPER = hjb_inverse mfg1d_forward mfg1d_inverse mfg2d_inverse mfg2d_inverse_nonquadratic mfg_time_inverse
 GALLERY = crowd_room corridor_congestion flocking cournot_capacity mfg3d_forward agents_inverse
 
-.PHONY: run test smoke lint paper gallery bench schema clean
+.PHONY: run test smoke lint problems trust paper gallery bench schema clean
 
 run: $(VENV)/.installed
 	$(BIN)/gppi run configs/mfg2d_inverse.yaml
@@ -41,6 +41,13 @@ gallery: $(VENV)/.installed
 	for name in crowd_room mfg3d_forward; do cp results/gallery/$$name/gppi-as_m.png docs/figures/$$name.png; done
 	for name in corridor_congestion flocking cournot_capacity; do cp results/gallery/$$name/gppi-as.png docs/figures/$$name.png; done
 	cp results/gallery/agents_inverse/joint.png docs/figures/agents_inverse.png
+
+# `make problems ONLY="car shock"` solves only those.
+problems: $(VENV)/.installed
+	PYTHONPATH=experiments $(BIN)/python -m problems $(ONLY)
+
+trust: $(VENV)/.installed
+	$(BIN)/python experiments/trust.py
 
 # `make bench PARTS="solves commands"` runs only those parts.
 bench: $(VENV)/.installed $(PEER)/.installed

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import yaml
+from problems.answers import path_of
 
 from gppi_cli.solver.run import run
 from gppi_cli.solver.spec import build, load
@@ -40,7 +41,7 @@ def config(name, overrides=None):
 
 
 def standard(name, overrides=None):
-    return load(ROOT / "experiments" / "problems" / f"{name}.yaml", (overrides or {}).items())
+    return load(path_of(name), (overrides or {}).items())
 
 
 def solve_spec(spec, strategy=None, status="converged"):

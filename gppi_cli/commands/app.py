@@ -2,6 +2,7 @@
 
 import functools
 import gc
+import signal
 from collections.abc import Callable
 from typing import Annotated, Any
 
@@ -29,8 +30,17 @@ def _options(
 ) -> None:
     """Solve HJB equations and mean field games, or recover their hidden cost, with Gaussian processes.
 
-    Exit codes: 0 converged; 2 bad input; 3 written, but not to be trusted; 130 interrupted.
+    Exit codes: 0 converged; 2 bad input; 3 written, but not to be trusted; 130 interrupted; 143 terminated.
     """
+
+
+# The signals that have asked the command to stop. Ctrl-C needs no handler of ours.
+_received = [int(signal.SIGINT)]
+
+
+def _stop(number: int, _: object) -> None:
+    _received.append(number)
+    raise KeyboardInterrupt
 
 
 def _with_exit_codes(command: Callable[..., None]) -> Callable[..., None]:
@@ -46,7 +56,7 @@ def _with_exit_codes(command: Callable[..., None]) -> Callable[..., None]:
             raise typer.Exit(2) from None
         except KeyboardInterrupt:
             say("interrupted")
-            raise typer.Exit(130) from None
+            raise typer.Exit(128 + _received[-1]) from None
 
     return guarded
 
@@ -66,6 +76,7 @@ for _name, _command in _COMMANDS.items():
 def main() -> None:
     # Importing JAX makes many objects and no garbage; collecting as often as usual costs a tenth of a short run.
     gc.set_threshold(100_000)
+    signal.signal(signal.SIGTERM, _stop)
     try:
         app(prog_name="gppi")
     finally:

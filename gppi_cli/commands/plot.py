@@ -13,11 +13,14 @@ class Format(StrEnum):
     png = "png"
     pdf = "pdf"
     svg = "svg"
+    gif = "gif"
 
 
 def plot(
     path: Annotated[Path, typer.Argument(help="A result file, or a folder of runs and sweeps.")],
-    image_format: Annotated[Format, typer.Option("--format", help="The figures' file type.")] = Format.png,
+    image_format: Annotated[
+        Format, typer.Option("--format", help="The figures' file type; gif animates a 2D problem with time.")
+    ] = Format.png,
     out: Annotated[Path | None, typer.Option(help="The output folder; beside the results by default.")] = None,
 ) -> None:
     """Draw figures and write tables from stored results alone."""

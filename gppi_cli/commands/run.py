@@ -17,7 +17,7 @@ Overrides = Annotated[
 
 def run(
     specs: Annotated[list[Path], typer.Argument(metavar="SPEC...", help="YAML specs.")],
-    strategy: Annotated[list[str] | None, typer.Option(help="gppi, gppi-as or joint; may be repeated.")] = None,
+    strategy: Annotated[list[str] | None, typer.Option(help="gppi, gppi-as, joint or grid; may be repeated.")] = None,
     overrides: Overrides = None,
     out: Annotated[Path, typer.Option(help="The output folder.")] = Path("results"),
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object a line for each solve.")] = False,
@@ -52,7 +52,7 @@ def run(
         summaries = []
         for name in spec.strategies:
             try:
-                with live(f"{spec.name}, {name}") as progress:
+                with live(spec.name) as progress:
                     summary = solve(spec, name, progress).save(out)
             except Interrupted as stop:
                 say(f"the iterates so far are in {stop.outcome.save(out)['path']}")
@@ -69,7 +69,10 @@ def run(
 
 def _report(summary: dict[str, Any], told: set[str], as_json: bool) -> None:
     say(f"wrote {summary['path']}")
-    for kind, texts in (("warning", summary["warnings"]), ("note", [summary["normalisation"]])):
+    for kind, texts in (
+        ("warning", summary["warnings"]),
+        ("note", [summary["engine_choice"], summary["normalisation"]]),
+    ):
         for text in texts:
             if text and text not in told:
                 told.add(text)

@@ -2,9 +2,16 @@
 
 import re
 import sys
+import threading
+import time
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TextIO
+
+# A log gets a line of progress this often, and less often as a run grows long, so that it stays short.
+LOG_SECONDS = 5.0
+_LINES_PER_DOUBLING = 10
 
 
 def printable(text: str) -> str:
@@ -36,9 +43,31 @@ def show_table(title: str, rows: Sequence[Sequence[str]], stream: TextIO) -> Non
 
 @contextmanager
 def live(label: str) -> Iterator[Callable[[str], None]]:
-    """A spinner on standard error, and the function that updates its line."""
+    """The function that updates a line of progress on standard error: beside a spinner, or in a log now and then."""
     from rich.console import Console
     from rich.text import Text
 
-    with Console(stderr=True).status(Text(printable(label))) as status:
+    console = Console(stderr=True)
+    if not console.is_terminal:
+        with _logged(label) as update:
+            yield update
+        return
+    with console.status(Text(printable(label))) as status:
         yield lambda line: status.update(Text(printable(f"{label}: {line}")))
+
+
+@contextmanager
+def _logged(label: str) -> Iterator[Callable[[str], None]]:
+    latest, finished, started = deque(["starting"], maxlen=1), threading.Event(), time.monotonic()
+
+    def report() -> None:
+        while not finished.wait(max(LOG_SECONDS, (time.monotonic() - started) / _LINES_PER_DOUBLING)):
+            say(f"{label}: {latest[0]} ({time.monotonic() - started:.0f} s)")
+
+    reporter = threading.Thread(target=report, daemon=True)
+    reporter.start()
+    try:
+        yield latest.append
+    finally:
+        finished.set()
+        reporter.join()

@@ -21,6 +21,9 @@ from gppi_cli.spec.schema import CollocationSection, Prior, PriorsSection, Scala
 # The highest wavenumber or degree along each axis, for the fields whose prior leaves it open.
 Level = tuple[int, ...]
 
+# The most functions in a field, and along an axis. The work of a solve goes with the cube of the first, and `joint`
+# factorises two fields together.
+MAX_BASIS, _MAX_JOINT_BASIS = 4500, 2200
 _MAX_ORDER = 400
 
 
@@ -170,7 +173,7 @@ class Resolution:
     def shortage(self, joint: bool, memory: float) -> str | None:
         """Why automatic refinement may not use this resolution, if it may not."""
         design, chosen = self.design, self.design.collocation
-        limit = design.solver.max_basis or (2200 if joint else 4500)
+        limit = design.solver.max_basis or (_MAX_JOINT_BASIS if joint else MAX_BASIS)
         if self.open_size > limit:
             return f"a basis of more than {limit} functions (raise solver.max_basis)"
         if max(self.level) > _MAX_ORDER:

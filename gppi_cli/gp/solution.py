@@ -1,5 +1,6 @@
 """Fields that the GP engine has solved for, and all that follows from them."""
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 
@@ -8,8 +9,9 @@ import numpy as np
 from gppi_cli.gp.convolution import Convolution
 from gppi_cli.gp.series import Grid, Series
 from gppi_cli.model.crowd import Convolved, Mean
-from gppi_cli.model.domain import Array
+from gppi_cli.model.domain import Array, mesh
 from gppi_cli.model.problem import Problem
+from gppi_cli.model.unknowns import Role
 
 
 class SeriesSolution:
@@ -18,15 +20,23 @@ class SeriesSolution:
     def __init__(self, problem: Problem, fields: Mapping[str, Series]) -> None:
         self.problem, self.fields = problem, fields
 
-    @property
-    def detail(self) -> tuple[int, ...]:
-        return self.fields[self.problem.populations[0].u].coefficients.shape
+    def intervals(self, least: int) -> list[int]:
+        counts = np.max(
+            [self.fields[name].coefficients.shape for name in self.problem.names(Role.VALUE, Role.DENSITY)], axis=0
+        )
+        return [least * math.ceil(count / least) for count in counts[self.problem.timed :]]
+
+    def shown(self, name: str, nodes: Sequence[Array]) -> Array:
+        return self.on(name, nodes)
 
     def at(self, name: str, points: Array) -> Array:
         return self.fields[name].at(points)
 
     def on(self, name: str, nodes: Sequence[Array]) -> Array:
         return self.fields[name].on(nodes)
+
+    def room(self, index: int) -> Array:
+        return np.ones(1)
 
     def rule(self) -> tuple[list[Array], list[Array]]:
         axes = self.problem.axes
@@ -66,6 +76,9 @@ class SeriesSolution:
         derivatives = columns([u.at(points, derivative) for derivative in self.derivatives(index)], len(points))
         crowd = columns([series.at(points) for series in self.crowd], len(points))
         return responses(self.problem)[index].controls(points, derivatives, crowd)
+
+    def controls_on(self, index: int, nodes: Sequence[Array]) -> Array:
+        return self.controls(index, mesh(nodes))
 
 
 def columns(values: Sequence[Array], count: int) -> Array:

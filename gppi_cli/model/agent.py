@@ -62,8 +62,8 @@ class Agent:
     def choice_sees_crowd(self) -> bool:
         return self.motion_sees_crowd or bool(self.population.control_cost.names & set(self.crowd))
 
-    def evaluate(self, formula: Formula, values: Values) -> Array:
-        return formula({**values, **{name: jnp.maximum(values[name], least) for name, least in self.floors}}, jnp)
+    def evaluate(self, formula: Formula, values: Values, xp: Any = jnp) -> Array:
+        return formula({**values, **{name: xp.maximum(values[name], least) for name, least in self.floors}}, xp)
 
     def motion(self, values: Values, action: Action) -> Motion:
         population, shape = self.population, action[0].shape

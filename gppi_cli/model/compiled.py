@@ -58,21 +58,21 @@ def use_cache() -> None:
 class Pointwise:
     """Runs `function`, which maps arrays (points, k) to one array (points, ...), in chunks of one shape."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
+    def __init__(self, function: Callable[..., Any], chunk: int = _CHUNK) -> None:
+        self.function, self.chunk = function, chunk
         self.executable: Any = None
 
     def __call__(self, *arrays: Array) -> Array:
         count = len(arrays[0])
         results = []
-        for start in range(0, count, _CHUNK):
-            chunk = [_padded(array[start : start + _CHUNK]) for array in arrays]
+        for start in range(0, count, self.chunk):
+            chunk = [_padded(array[start : start + self.chunk], self.chunk) for array in arrays]
             self.executable = self.executable or compiled(self.function, *chunk)
             results.append(self.executable(*chunk))
         return np.concatenate([np.asarray(result) for result in results])[:count]
 
 
-def _padded(array: Array) -> Array:
-    padded = np.empty((_CHUNK, array.shape[1]))
+def _padded(array: Array, count: int) -> Array:
+    padded = np.empty((count, array.shape[1]))
     padded[: len(array)], padded[len(array) :] = array, array[-1]
     return padded

@@ -63,3 +63,9 @@ class Controls:
     @property
     def rest(self) -> tuple[float, ...]:
         return tuple(control.rest for control in self.members)
+
+    @property
+    def needs_iteration(self) -> bool:
+        """Whether the best ones have no closed form."""
+        is_parabola = all(control.shape is Shape.QUADRATIC for control in self.members)
+        return not (self.search is Search.VERTEX or (self.search in (Search.SEPARATE, Search.RADIAL) and is_parabola))

@@ -6,6 +6,7 @@ An action is a list with one array for each control, all of one shape.
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -50,13 +51,18 @@ def _vertex(objective: Objective, controls: Controls, start: Action) -> Action:
     slopes, hessian_times = jax.linearize(lambda action: gradient(objective, action), start)
     units = [[jnp.full_like(part, i == j) for j, part in enumerate(start)] for i in range(len(start))]
     rows = [[*hessian_times(unit), -slope] for unit, slope in zip(units, slopes, strict=True)]
-    for i in range(len(rows)):  # Gauss-Jordan; the Hessian is positive definite
+    return within_bound([part + step for part, step in zip(start, eliminated(rows), strict=True)], controls.bound)
+
+
+def eliminated(rows: list[list[Any]]) -> list[Array]:
+    """Solves small systems at many points at once, by Gauss-Jordan without pivoting. Each row ends in its target."""
+    for i in range(len(rows)):
         pivot = [entry / rows[i][i] for entry in rows[i]]
         rows = [
             pivot if j == i else [entry - row[i] * known for entry, known in zip(row, pivot, strict=True)]
             for j, row in enumerate(rows)
         ]
-    return within_bound([part + row[-1] for part, row in zip(start, rows, strict=True)], controls.bound)
+    return [row[-1] for row in rows]
 
 
 def _radial(objective: Objective, controls: Controls, start: Action) -> Action:

@@ -19,9 +19,11 @@ class Solution(Protocol):
     @property
     def problem(self) -> Problem: ...
 
-    @property
-    def detail(self) -> tuple[int, ...]:
-        """About how many values along each axis hold all that it knows."""
+    def intervals(self, least: int) -> list[int]:
+        """Into how many equal parts, `least` or more if it can, to cut each space axis to show all that it knows."""
+
+    def shown(self, name: str, nodes: Sequence[Array]) -> Array:
+        """Values to show on a uniform tensor grid."""
 
     def at(self, name: str, points: Array) -> Array:
         """Values at `points` (count, axes)."""
@@ -31,6 +33,12 @@ class Solution(Protocol):
 
     def controls(self, index: int, points: Array) -> Array:
         """The optimal controls (count, controls) of a population."""
+
+    def controls_on(self, index: int, nodes: Sequence[Array]) -> Array:
+        """The same at the points of a tensor grid, last axis fastest."""
+
+    def room(self, index: int) -> Array:
+        """For each node in space of `rule`, the share of its volume that is open to a population."""
 
     def rule(self) -> tuple[list[Array], list[Array]]:
         """For each axis, nodes and the length for which each stands, which integrate products of its fields."""
@@ -44,15 +52,16 @@ def average_costs(solution: Solution) -> list[tuple[float, float]]:
     """
     problem, (nodes, lengths) = solution.problem, solution.rule()
     first = [np.zeros(1), *nodes[1:]] if problem.timed else nodes
-    volumes, results = product_weights(lengths[problem.timed :]), []
+    results = []
     for index, population in enumerate(problem.populations):
-        group = problem.group_of(index)
+        group, room = problem.group_of(index), solution.room(index)
+        volumes = product_weights(lengths[problem.timed :]) * room.ravel()
         present = volumes * solution.on(population.m, first).ravel() * (problem.timed or group.mass is not None)
         total, mass = present @ solution.on(group.level or population.u, first).ravel(), present.sum()
         if population.inflow:
-            points = mesh(nodes)
-            arriving = product_weights(lengths) * population.inflow.at(problem.axes, points)
-            arriving[population.blocks(problem.axes, points)] = 0.0
+            arriving = np.outer(lengths[0] if problem.timed else 1.0, volumes).ravel() * population.inflow.at(
+                problem.axes, mesh(nodes)
+            )
             total, mass = total + arriving @ solution.on(population.u, nodes).ravel(), mass + arriving.sum()
         results.append((float(total / mass) if mass > 0 else np.nan, float(mass)))
     return results

@@ -22,6 +22,8 @@ def convergence(runs: Sequence[Stored]) -> Figure | None:
         return None
     field = "m" if "m" in histories[0][1] else "u"
     labels = {f"error_{field}": f"relative L2 error of {field}", "policy_increment": "L2 norm of the policy increment"}
+    if any(run.summary["strategy"] == "grid" for run in runs):
+        labels["policy_increment"] = "policy increment, or on the grid the residual"
     labels = {name: label for name, label in labels.items() if any(name in history for _, history in histories)}
     figure, grid = panels(runs[0].summary["name"], 1, len(labels), (3.6, 2.7))
     for (name, label), panel in zip(labels.items(), grid[0], strict=True):
@@ -36,8 +38,10 @@ def convergence(runs: Sequence[Stored]) -> Figure | None:
     return figure
 
 
-def points(run: Stored) -> Figure:
+def points(run: Stored) -> Figure | None:
     """The collocation points, and beside them those of each set of observations, on the first two axes."""
+    if not run.collocation and not run.observations:
+        return None
     names = [axis.name for axis in run.axes]
     figure, grid = panels(run.summary["name"], 1, max(1, len(run.observations)), (3.6, 3.1))
     for panel, observed in zip(grid[0], run.observations or [None], strict=True):

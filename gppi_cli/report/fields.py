@@ -1,184 +1,164 @@
 """Figures of a run's fields: reference, solution, pointwise error and posterior spread."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from gppi_cli.model.domain import Array
+from gppi_cli.report import marks
 from gppi_cli.report.canvas import COLOURS, heading, panels
+from gppi_cli.report.sheet import Sheet, View, sheets_of
 from gppi_cli.store.result import Stored
 
 _MAPS = {"value": "viridis", "error": "magma", "std": "cividis", "signed": "PuOr_r"}
 _SLICES = 5
-
-
-@dataclass(frozen=True)
-class View:
-    """One array of a field. Views of a field with the same `scale` share their limits, across runs too."""
-
-    field: str
-    role: str
-    scale: str
-    values: Array
-
-    @property
-    def title(self) -> str:
-        return self.role if self.field == "q" else f"{self.field}, {self.role}"
-
-
-def _views(run: Stored, field: str) -> list[View]:
-    arrays, truth = run.root.arrays, run.reference.get(field)
-    word = "recovered" if "V" in run.model.arrays else "given" if field == "V" else "computed"
-    views = [View(field, word, "value", arrays[field])]
-    if truth is not None:
-        views.insert(0, View(field, "reference", "value", truth))
-        views.append(View(field, "absolute error", "error", np.abs(arrays[field] - truth)))
-    if f"{field}_std" in arrays:
-        views.append(View(field, "posterior std", "std", arrays[f"{field}_std"]))
-    return views
-
-
-def _policy_views(run: Stored) -> list[View]:
-    q = run.root.arrays["q"]
-    if q.ndim == len(run.axes):
-        return [View("q", "policy q", "signed", q)]
-    return [View("q", "policy q: speed and direction", "value", np.linalg.norm(q, axis=-1))]
+# A field that has a spike, such as an atom of mass, is shown up to this multiple of its upper quantile.
+_SPIKE, _UPPER = 4.0, 0.995
 
 
 class FieldFigures:
     """The figures of `run`, on scales that it shares with `peers`."""
 
     def __init__(self, run: Stored, peers: Sequence[Stored]) -> None:
-        self.run, self.peers = run, peers
-        self.rows = [_views(run, field) for field in ("m", "u", "V") if field in run.root.arrays]
-        self.rows = [row for row in self.rows if not (row[0].role == "given" and not row[0].values.any())]
-        self.rows.append(_policy_views(run))
+        self.run, self.sheets = run, sheets_of(run)
+        self.peers = [sheet for peer in peers for sheet in sheets_of(peer)]
 
     def __iter__(self) -> Iterator[tuple[str, Figure]]:
-        """(suffix of the file's name, figure)."""
-        flat = [row for row in self.rows if row[0].values.ndim <= 2]
-        compared, singles = [row for row in flat if len(row) > 1], [row[0] for row in flat if len(row) == 1]
-        if compared:
-            yield "", self._overview(compared)
-        if singles:
-            yield (
-                "_policy" * bool(compared),
-                self._overview([singles[:2], singles[2:]] if len(singles) == 4 else [singles]),
-            )
-        for row in self.rows:
-            if row[0].values.ndim > 2:
-                yield f"_{row[0].field}", self._slices(row)
+        """(suffix of the file's name, figure). Curves of all populations share a figure; maps get one each."""
+        together = len(self.run.axes) == 1
+        for sheets in [self.sheets] if together else [[sheet] for sheet in self.sheets]:
+            name = sheets[0].population.name * (not together)
+            title, prefix = heading(self.run) + f", {name}" * bool(name), f"_{name}" * bool(name)
+            rows = {field: row for sheet in sheets for field, row in sheet.rows.items()}
+            flat = [row for row in rows.values() if row[0].values.ndim <= 2]
+            compared, singles = [row for row in flat if len(row) > 1], [row[0] for row in flat if len(row) == 1]
+            if compared:
+                yield prefix, self._overview(title, sheets, compared)
+            if singles:
+                width = 2 if len(singles) == 4 else 3
+                lines = [singles[start : start + width] for start in range(0, len(singles), width)]
+                yield prefix + "_policy" * bool(compared), self._overview(title, sheets, lines)
+            for field, row in rows.items():
+                if row[0].values.ndim > 2:
+                    yield f"{prefix}_{field}", self._slices(title, sheets[0], row)
 
     def _limits(self, view: View) -> tuple[float, float]:
         alike = [
-            other.values
-            for peer in self.peers
-            for other in (_policy_views(peer) if view.field == "q" else _views(peer, view.field))
-            if other.scale == view.scale
+            other.values for peer in self.peers for other in peer.rows.get(view.field, ()) if other.scale == view.scale
         ]
         finite = np.concatenate([values[np.isfinite(values)] for values in alike])
         low, high = (finite.min(), finite.max()) if finite.size else (0.0, 1.0)
+        if view.role == "policy" or (view.field == "m" and self.run.summary.get("mass_on_limits")):
+            cap = _SPIKE * np.quantile(np.abs(finite), _UPPER) if finite.size else 0.0
+            low, high = (max(low, -cap), min(high, cap)) if cap else (low, high)
         if view.scale != "value":
             high = max(high, -low)
             low = -high if view.scale == "signed" else 0.0
-        margin = 0.0 if high - low > 1e-9 * abs(high) else 0.01 * abs(high) or 1e-12
+        margin = 0.0 if high - low > 1e-3 * abs(high) else 0.01 * abs(high) or 1e-12
         return low - margin * (view.scale in ("value", "signed")), high + margin
 
-    def _overview(self, lines: list[list[View]]) -> Figure:
-        figure, grid = panels(heading(self.run), len(lines), max(map(len, lines)))
+    def _overview(self, title: str, sheets: Sequence[Sheet], lines: list[list[View]]) -> Figure:
+        figure, grid = panels(title, len(lines), max(map(len, lines)))
         for line, row in zip(lines, grid, strict=True):
             for view, panel in zip(line, row, strict=False):
                 panel.set_title(view.title)
                 if view.values.ndim == 1:
-                    self._curve(panel, view)
+                    self._curves(panel, sheets, view)
                 else:
-                    figure.colorbar(self._map(panel, view, ()), ax=panel)
+                    figure.colorbar(self.draw_map(panel, sheets[0], view, (slice(None),) * 2), ax=panel)
+                marks.show_legend(panel)
             for panel in row[len(line) :]:
                 panel.set_visible(False)
         return figure
 
-    def _curve(self, panel: Any, view: View) -> None:
-        run, x = self.run, self.run.nodes[-1]
-        low, high = self._limits(view)
-        std, data = run.root.arrays.get(f"{view.field}_std"), None
+    def _curves(self, panel: Any, sheets: Sequence[Sheet], view: View) -> None:
+        """The view of each population that has it."""
+        x, (low, high) = self.run.nodes[-1], self._limits(view)
         colour = "black" if view.role == "reference" else COLOURS[view.scale in ("error", "std")]
-        panel.plot(x, view.values, color=colour, zorder=3)
-        if view.role == "recovered":
-            data = run.observations.get(view.field) or (run.observations.get("agents") if view.field == "m" else None)
-            if std is not None:
-                band = view.values - 1.96 * std, view.values + 1.96 * std
-                panel.fill_between(x, *band, color=colour, alpha=0.25, linewidth=0, label="95% band")
-            if data:
-                every = 1 + len(data.arrays["values"]) // 2000
-                seen = data.arrays["points"][::every, -1], data.arrays["values"][::every]
+        for sheet in sheets:
+            name = sheet.population.name
+            for own in (other for other in sheet.rows.get(view.field, ()) if other.role == view.role):
                 panel.plot(
-                    *seen, ".", color=COLOURS[1], markersize=5 if len(seen[0]) < 50 else 2.5, label="data", zorder=4
+                    x,
+                    own.values,
+                    color=COLOURS[sheet.index % len(COLOURS)] if name else colour,
+                    zorder=3,
+                    label=name and f" {name}",
                 )
-            if std is not None or data:
-                panel.legend()
+            if len(self.run.axes) == 1:
+                marks.mark_curve(panel, sheet, view.field)
+            if view.field == "m" and view.scale == "value":
+                marks.mark_limits(panel, sheet, self.run.axes)
+        if view.role == "recovered":
+            self._band_and_data(panel, view, colour)
         if view.scale == "value":
             low, high = self._with_bands(view.field, low, high)
-        panel.set(xlabel="x", ylabel=view.field, ylim=(low - 0.05 * (high - low), high + 0.05 * (high - low)))
+        panel.set(
+            xlabel=self.run.axes[-1].name,
+            ylabel=view.field,
+            ylim=(low - 0.05 * (high - low), high + 0.05 * (high - low)),
+        )
+
+    def _band_and_data(self, panel: Any, view: View, colour: str) -> None:
+        run, std = self.run, self.run.root.arrays.get(f"{view.field}_std")
+        if std is not None:
+            band = view.values - 1.96 * std, view.values + 1.96 * std
+            panel.fill_between(run.nodes[-1], *band, color=colour, alpha=0.25, linewidth=0, label="95% band")
+        if data := run.observations.get(view.field) or (run.observations.get("agents") if view.field == "m" else None):
+            every = 1 + len(data.arrays["values"]) // 2000
+            seen = data.arrays["points"][::every, -1], data.arrays["values"][::every]
+            panel.plot(*seen, ".", color=COLOURS[1], markersize=5 if len(seen[0]) < 50 else 2.5, label="data", zorder=4)
 
     def _with_bands(self, field: str, low: float, high: float) -> tuple[float, float]:
         """Limits that also hold every run's band and data."""
         parts = [np.array([low, high])]
         for peer in self.peers:
-            arrays = peer.root.arrays
+            arrays, observations = peer.arrays, peer.run.observations
             parts += [arrays[field] + side * arrays[f"{field}_std"] for side in (-2, 2) if f"{field}_std" in arrays]
             names = ("m", "agents") if field == "m" else (field,)
-            parts += [peer.observations[name].arrays["values"] for name in names if name in peer.observations]
+            parts += [observations[name].arrays["values"] for name in names if name in observations]
         values = np.concatenate(parts)
         return values[np.isfinite(values)].min(), values[np.isfinite(values)].max()
 
-    def _map(self, panel: Any, view: View, index: tuple[Any, ...]) -> Any:
-        """Draw the plane `values[index]`, with the flow over a density or a policy in two space axes."""
-        run = self.run
-        axes = run.axes_of(view.values)
-        kept = [axis for i, axis in enumerate(axes) if i >= len(index) or isinstance(index[i], slice)]
-        first, second = (run.root.arrays[axis.name] for axis in kept)
-        low, high = self._limits(view)
-        style = {"cmap": _MAPS[view.scale], "vmin": low, "vmax": high, "shading": "nearest", "rasterized": True}
-        image = panel.pcolormesh(first, second, view.values[index].T, **style)
+    def draw_map(self, panel: Any, sheet: Sheet, view: View, plane: marks.Plane) -> Any:
+        """Draw `values[plane]`, with the flow over a density or a policy in two space axes."""
+        run, axes = self.run, self.run.axes_of(view.values)
+        kept = [axis for axis, part in zip(axes, plane, strict=True) if isinstance(part, slice)]
+        nodes, (low, high) = [run.root.arrays[axis.name] for axis in kept], self._limits(view)
+        colours = matplotlib.colormaps[_MAPS[view.scale]].with_extremes(bad=marks.OBSTACLE_COLOUR)
+        style = {"cmap": colours, "vmin": low, "vmax": high, "shading": "nearest", "rasterized": True}
+        image = panel.pcolormesh(*nodes, view.values[plane].T, **style)
         panel.set(xlabel=kept[0].name, ylabel=kept[1].name)
         spatial = kept[0].name != "t"
         if spatial and 1 / 3 < kept[0].length / kept[1].length < 3:
             panel.set_aspect("equal")
-        q = run.root.arrays["q"]
-        flowing = view.field == "q" or (index and view.field == "m" and view.role in ("computed", "recovered"))
-        if spatial and flowing and np.abs(q).max() > 0:
-            rows, columns = (slice(len(nodes) // 24, None, max(1, len(nodes) // 12)) for nodes in (first, second))
-            arrows = q[index][rows, columns]
-            # Arrows are capped, since the largest controls are where nobody is.
-            speed = np.linalg.norm(arrows, axis=-1, keepdims=True)
-            cap = np.nanquantile(np.linalg.norm(q, axis=-1), 0.9) or np.abs(q).max()
-            arrows = arrows / np.maximum(speed, cap)
-            style = {
-                "scale": 13,
-                "pivot": "middle",
-                "color": "white",
-                "edgecolor": "black",
-                "linewidth": 0.3,
-                "width": 0.008,
-            }
-            panel.quiver(first[rows], second[columns], arrows[..., 0].T, arrows[..., 1].T, **style)
+        has_flow = view.role == "policy" or (
+            len(axes) > 2 and view.field == "m" and view.role in ("computed", "recovered")
+        )
+        if spatial and has_flow and not sheet.population.controls.named:
+            space = run.axes[run.problem.timed :]
+            marks.draw_arrows(panel, sheet.arrays["q"], plane, nodes, [space.index(axis) for axis in kept])
+        if len(axes) == len(run.axes):
+            marks.mark_map(panel, sheet, plane)
+        if view.field == "m" and view.scale == "value":
+            marks.mark_limits(panel, sheet, kept)
         return image
 
-    def _slices(self, views: list[View]) -> Figure:
-        """Snapshots in time (through the middle of z, if there is one), or slices in z."""
-        axes = self.run.axes_of(views[0].values)
+    def _slices(self, title: str, sheet: Sheet, views: list[View]) -> Figure:
+        """Snapshots in time (through the middle of a third space axis, if there is one), or slices along the third."""
+        axes, coordinates = self.run.axes_of(views[0].values), self.run.root.arrays
         across = axes[0] if axes[0].name == "t" else axes[-1]
-        nodes = self.run.root.arrays[across.name]
-        chosen = np.linspace(0, len(nodes) - (not across.periodic), _SLICES, endpoint=not across.periodic).astype(int)
-        figure, grid = panels(heading(self.run), len(views), _SLICES, (2.2, 2.1 + 0.5 / len(views)))
+        count = len(coordinates[across.name])
+        chosen = np.linspace(0, count - (not across.periodic), _SLICES, endpoint=not across.periodic).astype(int)
+        figure, grid = panels(title, len(views), _SLICES, (2.2, 2.1 + 0.5 / len(views)))
         for view, row in zip(views, grid, strict=True):
             for k, panel in zip(chosen, row, strict=True):
-                fixed = {axis.name: view.values.shape[-1] // 2 for axis in axes if axis.name == "z"} | {across.name: k}
-                image = self._map(panel, view, tuple(fixed.get(axis.name, slice(None)) for axis in axes))
-                panel.set_title(", ".join(f"{n} = {self.run.root.arrays[n][i]:.3g}" for n, i in fixed.items()))
+                fixed = {axis.name: view.values.shape[-1] // 2 for axis in axes[3:]} | {across.name: k}
+                image = self.draw_map(panel, sheet, view, tuple(fixed.get(axis.name, slice(None)) for axis in axes))
+                panel.set_title(", ".join(f"{name} = {coordinates[name][i]:.3g}" for name, i in fixed.items()))
                 panel.label_outer()
+            marks.show_legend(row[-1])
             figure.colorbar(image, ax=list(row), label=view.title.replace(": speed and direction", ", speed"), pad=0.01)
         return figure

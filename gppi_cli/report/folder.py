@@ -7,11 +7,12 @@ import yaml
 
 from gppi_cli.errors import InputError
 from gppi_cli.report import curves
+from gppi_cli.report.animation import animation, can_animate
 from gppi_cli.report.canvas import save, style
 from gppi_cli.report.fields import FieldFigures
 from gppi_cli.report.statistics import summarise
 from gppi_cli.report.tables import write_tables
-from gppi_cli.store.files import check_writable
+from gppi_cli.store.files import check_writable, write_whole
 from gppi_cli.store.manifest import RUNS, SUFFIX
 from gppi_cli.store.result import Stored, read
 
@@ -42,9 +43,11 @@ def report_on(path: Path, out: Path | None, extension: str, warn: Callable[[str]
         for folder, results in folders.items():
             for runs in _comparable(results, skip):
                 found = True
-                yield from _draw_runs(
-                    runs, (out or root) / folder.relative_to(root), extension, len(runs) < len(results)
-                )
+                target = (out or root) / folder.relative_to(root)
+                if extension == "gif":
+                    yield from _animate(runs, target, skip)
+                else:
+                    yield from _draw_runs(runs, target, extension, len(runs) < len(results))
         for manifest in manifests:
             try:
                 table = summarise(manifest)
@@ -55,7 +58,7 @@ def report_on(path: Path, out: Path | None, extension: str, warn: Callable[[str]
             for line in table.failures:
                 warn(line)
             yield from write_tables(table, target)
-            if figure := curves.sweep_errors(table):
+            if extension != "gif" and (figure := curves.sweep_errors(table)):
                 yield save(figure, target / f"{table.manifest.name}.{extension}")
     if not found:
         raise InputError(f"{path}: holds no results; make some with `gppi run SPEC` or `gppi sweep NAME` first")
@@ -73,6 +76,15 @@ def _comparable(results: list[Path], skip: Callable[[InputError], None]) -> list
             spec = yaml.safe_load(run.attributes["spec"]) | {"solver": None}
             groups.setdefault(yaml.safe_dump(spec), []).append(run)
     return [sorted(runs, key=lambda run: run.path.stem) for runs in groups.values()]
+
+
+def _animate(runs: list[Stored], folder: Path, skip: Callable[[InputError], None]) -> Iterator[Path]:
+    for run in runs:
+        if can_animate(run):
+            write_whole(folder / f"{run.path.stem}.gif", animation(run, runs))
+            yield folder / f"{run.path.stem}.gif"
+        else:
+            skip(InputError(f"{run.path}: gif is for two space axes with time; draw this one with --format png"))
 
 
 def _draw_runs(runs: list[Stored], folder: Path, extension: str, shared: bool) -> Iterator[Path]:

@@ -24,9 +24,14 @@ def _cells(summary: Mapping[str, Any]) -> dict[str, str]:
             for name, figures in (summary["populations"] or {}).items()
             for figure, value in figures.items()
         ),
-        ("residual at fresh points", summary["residual"], ".1e"),
+        (
+            "residual of the iteration" if summary["strategy"] == "grid" else "residual at fresh points",
+            summary["residual"],
+            ".1e",
+        ),
         ("estimated discretisation error", summary["error_estimate"], ".1e"),
         ("mass", summary["mass"], ".8f"),
+        *((f"share of agents at {limit}", share, ".3g") for limit, share in (summary["mass_on_limits"] or {}).items()),
         ("minimum of m", summary["min_m"], ".4g"),
         ("reference", summary["reference_solver"], ""),
         *((f"relative L2 error of {name}", error["l2"], ".1e") for name, error in summary["errors"].items()),
@@ -37,7 +42,7 @@ def _cells(summary: Mapping[str, Any]) -> dict[str, str]:
             for name, scale in chosen["V"].get("length_scale", {}).items()
         ),
         ("time scale of V", chosen["V"].get("time_scale"), ".3g"),
-        ("functions per field", summary["basis_size"], ""),
+        ("cells" if summary["strategy"] == "grid" else "functions per field", summary["basis_size"], ""),
         ("seconds to solve", summary["seconds"]["solve"], ".2f"),
     ]
     return {label: format(value, style) for label, value, style in entries if value is not None}

@@ -88,6 +88,7 @@ class Answer:
     mass: float | None = None
     mass_error: float | None = None
     least_density: float | None = None
+    mass_on_limits: Mapping[str, float] | None = None
     warnings: tuple[str, ...] = ()
     collocation: Mapping[str, Array] = field(default_factory=dict)
     tuning: Tuning | None = None

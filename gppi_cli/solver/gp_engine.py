@@ -11,7 +11,9 @@ from gppi_cli.gp.solution import SeriesSolution
 from gppi_cli.gp.strategies.loop import Step
 from gppi_cli.inference.checks import splitting_warnings
 from gppi_cli.model.problem import Problem
+from gppi_cli.reference.classic import is_classic
 from gppi_cli.solver.answer import Answer, Iterate, Job
+from gppi_cli.solver.foresight import Foresight
 from gppi_cli.solver.ladder import Ladder
 from gppi_cli.solver.machine import design_of
 from gppi_cli.solver.margins import Attempt, with_margins
@@ -29,10 +31,12 @@ _MARGIN_SLACK = 3
 _MARGIN_AGREEMENT = 1e-5
 
 
-def solve_with_gp(job: Job) -> Answer:
+def solve_with_gp(job: Job, may_give_up: bool = False) -> Answer:
+    """With `may_give_up`, raises `foresight.Hopeless` as soon as it is clear that it will not succeed."""
+
     def attempt(problem: Problem) -> Attempt[tuple[Stage, list[Iterate]]]:
         job.journal.history = []
-        stage = _Solver(job, design_of(problem, job.settings)).run()
+        stage = _Solver(job, design_of(problem, job.settings), may_give_up).run()
         solved = not stage.failure and stage.estimate < FORWARD_LIMIT
         tolerance = max(_MARGIN_SLACK * stage.estimate, job.settings.solver.accuracy or _MARGIN_AGREEMENT)
         return Attempt((stage, job.journal.history), stage.solution if solved else None, tolerance)
@@ -63,6 +67,7 @@ def solve_with_gp(job: Job) -> Answer:
 class _Solver:
     job: Job
     design: Design
+    may_give_up: bool
 
     def _record(self, d: Discretisation, step: Step) -> None:
         journal, size = self.job.journal, d.resolution.size
@@ -95,6 +100,8 @@ class _Solver:
             nugget = min(max(design.nugget, pilot.assessment.residual), _MAX_NUGGET)
             design = replace(design, solver=design.solver.model_copy(update={"nugget": nugget}))
         ladder = Ladder(design, job.data, strategy, job.guesses, self._record, tuning)
+        if self.may_give_up:
+            ladder.review = Foresight(is_patient=is_classic(design.problem))
         stage = ladder.climb(pilot.resolution.level if pilot else None)
         del job.journal.history[stage.iterations :]
         if pilot and not stage.failure:

@@ -40,7 +40,10 @@ class _Position:
 
 @dataclass
 class Ladder:
-    """`tuning` fixes the prior of V and the noise for a strategy that does not choose them."""
+    """`tuning` fixes the prior of V and the noise for a strategy that does not choose them.
+
+    `review` is shown each stage that is not the last, and may raise an exception to end the climb.
+    """
 
     design: Design
     data: Mapping[str, Observed]
@@ -48,6 +51,7 @@ class Ladder:
     guesses: Mapping[str, Formula]
     observe: Callable[[Discretisation, Step], None]
     tuning: Tuning | None = None
+    review: Callable[[Stage], None] = lambda stage: None
     iterations: int = 0
 
     @property
@@ -92,6 +96,7 @@ class Ladder:
             solved = not stage.failure and not stage.is_eased
             if solved and (not finer or refinement.is_fine_enough(stage, at.coarser, accuracy)):
                 return replace(stage, lacked=lacked)
+            self.review(stage)
             if self.iterations >= self.design.solver.max_iterations:
                 return _unfinished(stage, "more iterations (raise solver.max_iterations)")
             if not stage.failure:

@@ -12,6 +12,7 @@ import psutil
 from gppi_cli.gp.resolution import Design, Resolution, first_level
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.unknowns import Role
+from gppi_cli.solver.engines import GRID
 from gppi_cli.solver.spec import Spec
 from gppi_cli.spec.observations import sources
 from gppi_cli.spec.schema import Settings
@@ -48,6 +49,9 @@ def design_of(problem: Problem, settings: Settings) -> Design:
 
 def plan(spec: Spec) -> list[str]:
     """Lines on how a spec will be solved; raises InputError if the machine lacks the memory for it."""
+    if spec.strategies == (GRID,):
+        reason = f", because {spec.grid_reason}" if spec.grid_reason else ""
+        return [f"strategy: {GRID}{reason}", "size and memory: grids are refined from a coarse one, as far as they fit"]
     design, joint, available = design_of(spec.problem, spec.settings), "joint" in spec.strategies, memory()
     counts = {name: source.count or 0 for name, source in sources(spec.settings).items()}
     if sum(counts.values()) * 400 > available:

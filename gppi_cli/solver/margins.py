@@ -11,7 +11,7 @@ from gppi_cli.model.solution import Solution, crowding_at_edge, distance
 from gppi_cli.model.unknowns import Role
 
 # The margins that are tried in turn, as shares of the axis's length.
-_SHARES = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0)
+_SHARES = (0.125, 0.25, 0.5, 1.0, 2.0, 8.0, 32.0)
 # A fit is made once, on this margin.
 _FIT_SHARE = 0.25
 # Without a margin mass cannot leave the box, which does no harm while its edge is this much emptier than its inside.

@@ -6,6 +6,7 @@ import numpy as np
 
 from gppi_cli.data.observed import Observed
 from gppi_cli.gp.series import Series
+from gppi_cli.grid.solution import CellSolution
 from gppi_cli.model.domain import Array, mesh
 from gppi_cli.model.solution import Solution
 from gppi_cli.model.unknowns import Role
@@ -37,11 +38,12 @@ class Record:
         self._put_fields(self.root.group("reference"), self.truth)
         self._put_fields(self.root, self.values)
         self._add_policy(solution)
+        self._add_extras(solution)
         put_solution(self.root.group("model"), solution)
 
     def _sample(self, solution: Solution) -> dict[str, Array]:
         names = self.problem.names(Role.DENSITY, Role.VALUE, Role.LEVEL, Role.COST)
-        return {name: solution.on(name, self.nodes) for name in names}
+        return {name: solution.shown(name, self.nodes) for name in names}
 
     def _names(self, symbol: str) -> list[str | None]:
         """The unknown that each population has for a symbol."""
@@ -55,12 +57,13 @@ class Record:
 
         It lacks the axes that it does not depend on, and is NaN in obstacles and for a population that has no part.
         """
-        axes = () if symbol == "lambda" else observed_axes(self.problem, symbol)
+        lumped = {"lambda": (), "outflow": self.problem.axes[: self.problem.timed]}
+        axes = lumped.get(symbol, observed_axes(self.problem, symbol))
         some, filled = next(part for part in parts if part is not None), []
         for part, blocked in zip(parts, self.blocked, strict=True):
             values = np.full(some.shape, np.nan) if part is None else np.array(part, dtype=float)
-            values[blocked & bool(axes)] = np.nan
-            filled.append(values[(0,) * (len(self.shape) - len(axes))])
+            values[blocked & (symbol not in lumped)] = np.nan
+            filled.append(values[tuple(slice(None) if axis in axes else 0 for axis in self.problem.axes)])
         dimensions = [axis.name for axis in axes] + ["component"] * (some.ndim > len(self.shape))
         return (np.stack(filled), ["population", *dimensions]) if self.is_plural else (filled[0], dimensions)
 
@@ -80,13 +83,27 @@ class Record:
                 one.cost.at(problem.axes, self.points).reshape(self.shape) for one in problem.populations if one.cost
             ]
             self._put(self.root, "V", "V", costs)
-        chosen = [controls_by_name(solution, k, self.points) for k in range(len(problem.populations))]
+        chosen = [
+            controls_by_name(one.controls, solution.controls_on(k, self.nodes))
+            for k, one in enumerate(problem.populations)
+        ]
         for name in dict.fromkeys(name for controls in chosen for name in controls):
             parts = [own[name].reshape(self.shape + own[name].shape[1:]) if name in own else None for own in chosen]
             parts = [
                 part[..., 0] if part is not None and part.shape[len(self.shape) :] == (1,) else part for part in parts
             ]
             self._put(self.root, name, "q", parts)
+
+    def _add_extras(self, solution: Solution) -> None:
+        """Where agents stop, and the rate at which they leave, which the grid engine knows."""
+        if not isinstance(solution, CellSolution):
+            return
+        for symbol in ("stopped", "outflow"):
+            names = [name if name in solution.extras else None for name in self._names(symbol)]
+            parts = [solution.on(name, self.nodes) if name else None for name in names]
+            if symbol == "stopped":
+                parts = [None if part is None else part > 0.5 for part in parts]
+            self._put(self.root, symbol, symbol, parts)
 
     def _error(self, name: str, values: Array) -> dict[str, float]:
         free = ~np.all(self.blocked, axis=0)

@@ -3,6 +3,7 @@
 import json
 import math
 import time
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
@@ -14,9 +15,13 @@ from gppi_cli import __version__
 from gppi_cli.gp.cost_prior import is_gauged
 from gppi_cli.gp.solution import SeriesSolution
 from gppi_cli.inference import checks
+from gppi_cli.reference.classic import is_classic
 from gppi_cli.solver.answer import Answer, Job, Journal, Progress, Verdict
+from gppi_cli.solver.engines import GRID, leaves_choice
 from gppi_cli.solver.fingerprint import fingerprint
+from gppi_cli.solver.foresight import Hopeless
 from gppi_cli.solver.gp_engine import solve_with_gp
+from gppi_cli.solver.grid_engine import solve_with_grid
 from gppi_cli.solver.machine import threads_for
 from gppi_cli.solver.margins import edge_warnings
 from gppi_cli.solver.record import Record
@@ -53,22 +58,37 @@ class Interrupted(KeyboardInterrupt):
 
 
 def run(spec: Spec, strategy: str, progress: Progress = lambda line: None) -> Outcome:
-    """Solve with `strategy`. Where that was only the default for a game and fails, `joint` gets a turn.
+    """Solve with `strategy`. Where that is only the default and does not succeed, others get a turn.
 
-    Between wells that an all but empty region separates, the Fokker-Planck equation alone cannot say how the
-    mass is shared, which every splitting asks of it.
+    `joint` does for a game of the paper's kind: between wells that an all but empty region separates, the
+    Fokker-Planck equation alone cannot say how the mass is shared, which every splitting asks of it. Then the grid
+    engine does, and it takes over at once if the first levels show that no smooth basis will do.
     """
-    outcome = _run(spec, strategy, progress)
-    problem, status = spec.problem, outcome.summary["status"]
-    hopeful = status == "not_converged" or (status == "under_resolved" and not problem.timed)
-    if hopeful and spec.settings.solver.strategy is None and strategy != "joint" and problem.game:
+    problem, is_default = spec.problem, spec.settings.solver.strategy is None and strategy == "gppi-as"
+    may_give_up = is_default and leaves_choice(spec)
+    try:
+        outcome = _run(spec, strategy, progress, may_give_up)
+    except Hopeless as reason:
+        return _run(replace(spec, grid_reason=str(reason)), GRID, progress)
+    status = outcome.summary["status"]
+    if status == "converged" or not is_default:
+        return outcome
+    if problem.game and is_classic(problem) and (status == "not_converged" or not problem.timed):
         note = f"the default strategy {strategy} ended {status}, so joint was used"
-        second = _run(replace(spec, warnings=(*spec.warnings, note)), "joint", progress)
-        return second if second.summary["status"] == "converged" else outcome
+        with suppress(Hopeless):
+            second = _run(replace(spec, warnings=(*spec.warnings, note)), "joint", progress, may_give_up)
+            if second.summary["status"] == "converged":
+                return second
+    if may_give_up:
+        last = _run(replace(spec, grid_reason=f"{strategy} ended {status}"), GRID, progress)
+        return last if last.summary["status"] == "converged" or not is_classic(problem) else outcome
     return outcome
 
 
-def _run(spec: Spec, strategy: str, progress: Progress) -> Outcome:
+def _run(spec: Spec, strategy: str, report: Progress, may_give_up: bool = False) -> Outcome:
+    def progress(line: str) -> None:
+        report(f"{strategy}, {line}")
+
     started = time.perf_counter()
     progress("reference and data")
     truth = find_truth(spec, strategy)
@@ -78,7 +98,7 @@ def _run(spec: Spec, strategy: str, progress: Progress) -> Outcome:
     settings = spec.settings.model_copy(update={"reference": False})
     job = Job(spec.problem, settings, strategy, data, spec.initial, Journal(progress))
     try:
-        answer = solve_with_gp(job)
+        answer = solve_with_grid(job) if strategy == GRID else solve_with_gp(job, may_give_up)
     except KeyboardInterrupt:
         if not job.journal.latest:
             raise
@@ -123,6 +143,7 @@ def _summary(spec: Spec, job: Job, answer: Answer, record: Record, truth: Truth 
     summary = {
         "name": spec.name,
         "strategy": job.strategy,
+        "engine_choice": spec.grid_reason and f"the grid engine was chosen, because {spec.grid_reason}",
         "status": answer.verdict.status,
         "message": answer.verdict.message,
         "iterations": len(job.journal.history),
@@ -134,6 +155,7 @@ def _summary(spec: Spec, job: Job, answer: Answer, record: Record, truth: Truth 
         "error_estimate": answer.estimate,
         "mass": answer.mass,
         "mass_error": answer.mass_error,
+        "mass_on_limits": answer.mass_on_limits,
         "min_m": answer.least_density,
         "basis_size": answer.size,
         "misfit": misfits,

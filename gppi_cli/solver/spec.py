@@ -10,18 +10,17 @@ import yaml
 
 from gppi_cli.data.measured import Measured
 from gppi_cli.data.sources import read_sources
-from gppi_cli.model.problem import Problem
+from gppi_cli.solver.engines import choose_strategies
 from gppi_cli.spec.document import Document, read_document
-from gppi_cli.spec.observations import sources
-from gppi_cli.spec.schema import Settings
 from gppi_cli.spec.statement import Statement, read_statement
 
 
 @dataclass(frozen=True)
 class Spec(Statement):
-    """A validated spec."""
+    """A validated spec. `grid_reason` says why it goes to the grid engine, if it does without asking to."""
 
     strategies: tuple[str, ...]
+    grid_reason: str | None
     measured: Mapping[str, Measured]
     folder: Path
 
@@ -46,19 +45,6 @@ def build(document: Document, folder: Path, default_name: str) -> Spec:
     statement = read_statement(document, default_name)
     warnings = list(statement.warnings)
     measured = read_sources(statement, folder, warnings)
-    strategies = _choose_strategies(statement.document, statement.settings, statement.problem)
+    strategies, reason = choose_strategies(statement)
     stated: dict[str, Any] = vars(statement) | {"warnings": tuple(warnings)}
-    return Spec(**stated, strategies=strategies, measured=measured, folder=folder)
-
-
-def _choose_strategies(document: Document, settings: Settings, problem: Problem) -> tuple[str, ...]:
-    chosen = settings.solver.strategy or ("joint" if problem.inverse else "gppi-as")
-    names = tuple(dict.fromkeys([chosen] if isinstance(chosen, str) else chosen))
-    split = [name for name in names if name != "joint"]
-    if problem.inverse and split and not {"u", "V"} & sources(settings).keys():
-        raise document.error(
-            ("solver", "strategy"),
-            f"{split[0]} cannot identify V from the density alone, because its splitting never lets the "
-            "density data correct V; use strategy: joint, or add observations of V",
-        )
-    return names
+    return Spec(**stated, strategies=strategies, grid_reason=reason, measured=measured, folder=folder)

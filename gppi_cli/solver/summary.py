@@ -20,7 +20,11 @@ def of_agents(solution: Solution) -> dict[str, Any]:
     each = {}
     for index, (population, (cost, _)) in enumerate(zip(problem.populations, costs, strict=True)):
         level = problem.group_of(index).level
-        mass = product_weights(lengths) @ solution.on(population.m, nodes).ravel() / duration if problem.game else None
+        mass = (
+            product_weights(lengths) @ (solution.on(population.m, nodes) * solution.room(index)).ravel() / duration
+            if problem.game
+            else None
+        )
         each[population.name] = {"lambda": solution.on(level, anywhere).item() if level else None}
         each[population.name] |= {"average_cost": cost, "mass": mass}
     counted = [(cost, mass) for cost, mass in costs if cost is not None and mass > 0]

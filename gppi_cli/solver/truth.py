@@ -12,11 +12,18 @@ from gppi_cli.gp.series import Series, expand
 from gppi_cli.model.domain import Array, Axes, mesh
 from gppi_cli.model.formula import Formula
 from gppi_cli.model.problem import Problem
+from gppi_cli.model.solution import Solution
+from gppi_cli.model.unknowns import Role
 from gppi_cli.reference.classic import is_classic
 from gppi_cli.reference.spectral import solve_spectral
+from gppi_cli.solver.answer import Job, Journal
+from gppi_cli.solver.engines import GRID, beyond_gp
+from gppi_cli.solver.gp_engine import solve_with_gp
+from gppi_cli.solver.grid_engine import solve_with_grid
 from gppi_cli.solver.machine import threads_for
 from gppi_cli.solver.spec import Spec
 from gppi_cli.spec.observations import observed_field, sources
+from gppi_cli.spec.schema import Settings
 
 # The mean of a true cost over space is held as a series with this many functions of time.
 _TIME_FUNCTIONS = 40
@@ -38,6 +45,18 @@ class _ClosedForm:
 
     def on(self, nodes: Sequence[Array]) -> Array:
         return self.at(mesh(nodes)).reshape([len(part) for part in nodes])
+
+
+@dataclass(frozen=True)
+class _Solved:
+    solution: Solution
+    name: str
+
+    def at(self, points: Array) -> Array:
+        return self.solution.at(self.name, points)
+
+    def on(self, nodes: Sequence[Array]) -> Array:
+        return self.solution.on(self.name, nodes)
 
 
 @dataclass(frozen=True)
@@ -94,11 +113,22 @@ def find_truth(spec: Spec, strategy: str = "gppi-as") -> Truth | None:
 
 
 def _solve_independently(problem: Problem, spec: Spec, strategy: str) -> Truth:
-    if not is_classic(problem):
+    """By the spectral solver where it applies, and otherwise by the engine that `strategy` does not belong to."""
+    if is_classic(problem):
+        with threads_for(0):
+            solution = solve_spectral(problem)
+        return Truth(
+            problem, solution.fields if solution else {}, "spectral", solution.accuracy if solution else math.inf
+        )
+    if strategy == GRID and (spec.grid_reason or beyond_gp(problem)):
         return Truth(problem, {}, None, math.inf)
-    with threads_for(0):
-        solution = solve_spectral(problem)
-    return Truth(problem, solution.fields if solution else {}, "spectral", solution.accuracy if solution else math.inf)
+    other = "gppi-as" if strategy == GRID else GRID
+    job = Job(problem, Settings(problem=spec.settings.problem), other, {}, {}, Journal())
+    answer = solve_with_grid(job) if other == GRID else solve_with_gp(job)
+    if answer.verdict.status != "converged":
+        return Truth(problem, {}, other, math.inf)
+    names = problem.names(Role.DENSITY, Role.VALUE, Role.LEVEL)
+    return Truth(problem, {name: _Solved(answer.solution, name) for name in names}, other, answer.estimate or 0.0)
 
 
 def relative_errors(values: Array, truth: Array) -> dict[str, float]:

@@ -21,7 +21,7 @@ Positive = Annotated[float, Field(gt=0), _Number]
 NonNegative = Annotated[float, Field(ge=0), _Number]
 Count = Annotated[int, Field(gt=0, le=10**9), _Number]
 Auto = Literal["auto"]
-StrategyName = Literal["gppi", "gppi-as", "joint"]
+StrategyName = Literal["gppi", "gppi-as", "joint", "grid"]
 
 # The readers check the shapes of these, as they can say what to write in place of a wrong one.
 _FORMULA = {"type": ["number", "string"]}

@@ -1,9 +1,8 @@
 """The fields of a solution as users see them: under their own names, on the output grid or at any points."""
 
-import math
-
 import numpy as np
 
+from gppi_cli.model.controls import Controls
 from gppi_cli.model.domain import Array
 from gppi_cli.model.solution import Solution
 
@@ -14,16 +13,14 @@ _NODES = {(1, False): 256, (2, False): 64, (2, True): 128, (3, False): 32, (3, T
 def output_grid(solution: Solution) -> list[Array]:
     """Uniform nodes in the box shown, at least as many along each space axis as the solution has detail."""
     problem = solution.problem
-    least = _NODES[len(problem.axes), problem.timed]
-    return [
-        axis.uniform(problem.output_times if axis.name == "t" else least * math.ceil(count / least) + axis.is_wall)
-        for axis, count in zip(problem.shown, solution.detail, strict=True)
-    ]
+    intervals = [problem.output_times - 1] * problem.timed + solution.intervals(
+        _NODES[len(problem.axes), problem.timed]
+    )
+    return [axis.uniform(count + (not axis.periodic)) for axis, count in zip(problem.shown, intervals, strict=True)]
 
 
-def controls_by_name(solution: Solution, index: int, points: Array) -> dict[str, Array]:
-    """Each named control of a population (count,), or else the vector q (count, dimension)."""
-    controls, values = solution.problem.populations[index].controls, solution.controls(index, points)
+def controls_by_name(controls: Controls, values: Array) -> dict[str, Array]:
+    """From (count, controls) to each named control (count,), or else the vector q (count, dimension)."""
     return dict(zip(controls.names, values.T, strict=True)) if controls.named else {"q": values}
 
 
@@ -34,7 +31,7 @@ def fields_at(solution: Solution, points: Array) -> dict[str, Array]:
     for index, population in enumerate(problem.populations):
         own = {symbol: solution.at(population.field(symbol), points) for symbol in ["u"] + ["m"] * problem.game}
         own["V"] = population.cost.at(problem.axes, points) if population.cost else solution.at("V", points)
-        for symbol, values in (own | controls_by_name(solution, index, points)).items():
+        for symbol, values in (own | controls_by_name(population.controls, solution.controls(index, points))).items():
             values = np.array(values)
             values[population.blocks(problem.axes, points)] = np.nan
             by_symbol.setdefault(symbol, {})[population.field(symbol)] = values

@@ -3,21 +3,53 @@
 import json
 from dataclasses import asdict, replace
 
+import numpy as np
+
 from gppi_cli.gp.series import Series
 from gppi_cli.gp.solution import SeriesSolution
+from gppi_cli.grid.cells import Cells
+from gppi_cli.grid.solution import CellSolution
 from gppi_cli.model.domain import Axes, Axis
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.solution import Solution
+from gppi_cli.model.unknowns import Role
 from gppi_cli.store.container import Group
+
+# A field of more values than this is far less accurate than single precision, and is stored in that. A density is
+# not, so that its mass stays exact.
+_LARGE = 1_000_000
 
 
 def put_solution(model: Group, solution: Solution) -> None:
     problem = solution.problem
     for name, axes in (("axes", problem.axes), ("shown", problem.shown)):
         model.attributes[name] = json.dumps([asdict(axis) for axis in axes])
-    assert isinstance(solution, SeriesSolution)
-    for name, series in solution.fields.items():
-        put_series(model, name, series)
+    if isinstance(solution, SeriesSolution):
+        for name, series in solution.fields.items():
+            put_series(model, name, series)
+    else:
+        assert isinstance(solution, CellSolution)
+        _put_cells(model, solution)
+
+
+def _put_cells(model: Group, solution: CellSolution) -> None:
+    problem, cells = solution.problem, solution.cells
+    model.attributes["engine"] = "grid"
+    window = [slice(None)] * problem.timed
+    for axis, edges in zip(problem.shown[problem.timed :], cells.edges, strict=True):
+        # Of a margin, only the cell next to the box is needed to evaluate within it.
+        inside = np.flatnonzero(~axis.outside(edges))
+        window.append(slice(max(inside[0] - 1, 0), inside[-1] + 1))
+        model.group("edges").put(axis.name, edges[window[-1].start : window[-1].stop + 1], f"{axis.name}_edge")
+    if problem.timed:
+        model.group("edges").put("t", cells.times, "t_kept")
+    dimensions = ["t_kept"] * problem.timed + [f"{axis.name}_cell" for axis in problem.space]
+    for part, fields in (("unknowns", solution.fields), ("extras", solution.extras)):
+        for name, values in fields.items():
+            values = values[tuple(window[: np.ndim(values)])]
+            is_large = np.size(values) > _LARGE and name not in problem.names(Role.DENSITY)
+            own = [*dimensions, f"{name}_member"][: np.ndim(values)]
+            model.group(part).put(name, np.asarray(values, np.float32 if is_large else float), *own)
 
 
 def put_series(model: Group, name: str, series: Series) -> None:
@@ -31,4 +63,8 @@ def axes_in(model: Group, which: str) -> Axes:
 
 def solution_in(model: Group, problem: Problem) -> Solution:
     problem = replace(problem, axes=axes_in(model, "axes"))
+    if model.attributes.get("engine") == "grid":
+        edges, extras = model.groups["edges"].arrays, model.groups["extras"].arrays
+        cells = Cells(problem, tuple(edges[axis.name] for axis in problem.space), edges.get("t", np.zeros(0)))
+        return CellSolution(cells, model.groups["unknowns"].arrays, lambda _: extras)
     return SeriesSolution(problem, {name: Series(problem.axes, values) for name, values in model.arrays.items()})

@@ -1,0 +1,52 @@
+"""The scheme for numpy code: compiled once, and run on the cells of any grid in chunks."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gppi_cli.grid.scheme import Flow, Policy, Scheme, Stencil
+from gppi_cli.model.agent import Values
+from gppi_cli.model.compiled import Pointwise
+from gppi_cli.model.domain import Array
+
+# Grids have many more points than the GP engine, so that larger chunks pay.
+_CHUNK = 4096
+
+
+class _Packed:
+    """Runs a pointwise JAX function of nested arrays on numpy arrays that broadcast to one shape."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function, self.pointwise = function, Pointwise(self._traced, _CHUNK)
+        self.inputs: Any = None
+        self.outputs: Any = None
+
+    def _traced(self, packed: Any) -> Any:
+        leaves, self.outputs = jax.tree.flatten(self.function(*jax.tree.unflatten(self.inputs, list(packed.T))))
+        return jnp.stack([jnp.broadcast_to(leaf, packed.shape[:1]) for leaf in leaves], axis=1)
+
+    def __call__(self, *arguments: Any) -> Any:
+        leaves, self.inputs = jax.tree.flatten(arguments)
+        arrays = np.broadcast_arrays(*leaves)
+        results = self.pointwise(np.stack(arrays).reshape(len(arrays), -1).T)
+        return jax.tree.unflatten(self.outputs, list(np.ascontiguousarray(results.T).reshape(-1, *arrays[0].shape)))
+
+
+class ChunkedScheme:
+    def __init__(self, scheme: Scheme) -> None:
+        self.scheme, self._packed = scheme, _Packed(self._everything)
+
+    def _everything(self, values: Values, stencil: Stencil) -> tuple[Policy, Flow, list[Any]]:
+        flow = self.scheme.flow(values, stencil)
+        return self.scheme.policy(values, stencil), flow, self.scheme.agent.integrands(values, flow.averaged)
+
+    def __call__(self, values: Values, stencil: Stencil) -> tuple[Policy, Flow, list[Array]]:
+        """The policy, the flow, and what each cell adds to the means."""
+        return self._packed(dict(values), stencil)
+
+
+chunked = lru_cache(maxsize=16)(ChunkedScheme)

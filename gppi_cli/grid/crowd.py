@@ -1,0 +1,61 @@
+"""The crowd's variables on the cells, from the densities."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import fft
+
+from gppi_cli.grid.cells import Cells
+from gppi_cli.grid.interpolation import averaging, interpolation, transformed
+from gppi_cli.model.crowd import Convolved, Mean
+from gppi_cli.model.domain import Array, mesh
+from gppi_cli.model.formula import Formula
+
+# Samples of a kernel along each axis of a cell, by dimension.
+_SAMPLES = {1: 16, 2: 4, 3: 2}
+# Uneven cells are moved to this many times as many even ones for a convolution.
+_OVERSAMPLING = 2
+
+
+class Convolution:
+    """By the FFT, on even cells. Along an axis with ends they are padded, so that nothing wraps."""
+
+    def __init__(self, cells: Cells, kernel: Formula) -> None:
+        space, count = cells.problem.space, _SAMPLES[len(cells.shape)]
+        self.counts = [size * (1 if cells.is_even(i) else _OVERSAMPLING) for i, size in enumerate(cells.shape)]
+        self.padded = [size * (1 if axis.periodic else 2) for axis, size in zip(space, self.counts, strict=True)]
+        self.axes = tuple(range(-len(space), 0))
+        self.spread, self.gather, offsets = [], [], []
+        for i, (axis, size, padded) in enumerate(zip(space, self.counts, self.padded, strict=True)):
+            edges, width = np.linspace(axis.low, axis.high, size + 1), axis.length / size
+            self.spread.append(averaging(cells.edges[i], edges))
+            self.gather.append(interpolation((edges[1:] + edges[:-1]) / 2, axis, cells.centres[i]))
+            fine = width * (np.arange(padded * count) + 0.5 - count / 2) / count
+            offsets.append((fine + padded * width / 2) % (padded * width) - padded * width / 2)
+        samples = kernel.at(space, mesh(offsets)).reshape([size for padded in self.padded for size in (padded, count)])
+        volume = cells.problem.volume / np.prod(self.counts)
+        self.spectrum = fft.rfftn(volume * samples.mean(axis=tuple(range(1, samples.ndim, 2))))
+
+    def __call__(self, density: Array) -> Array:
+        """`density` is (..., *cells)."""
+        spectrum = fft.rfftn(transformed(density, self.spread), self.padded, self.axes) * self.spectrum
+        even = fft.irfftn(spectrum, self.padded, self.axes)[(..., *map(slice, self.counts))]
+        return transformed(even, self.gather)
+
+
+class Census:
+    """Works out the crowd's variables that are fields."""
+
+    def __init__(self, cells: Cells) -> None:
+        self.fields = [variable for variable in cells.problem.crowd if not isinstance(variable, Mean)]
+        self.convolutions = {v.name: Convolution(cells, v.kernel) for v in self.fields if isinstance(v, Convolved)}
+
+    def __call__(self, densities: Sequence[Array]) -> dict[str, Array]:
+        """From the density (..., *cells) of each population. They are linear in those."""
+        crowd = {}
+        for variable in self.fields:
+            total = np.asarray(sum(densities[k] for k in variable.members))
+            crowd[variable.name] = (
+                self.convolutions[variable.name](total) if variable.name in self.convolutions else total
+            )
+        return crowd

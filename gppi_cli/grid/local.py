@@ -1,0 +1,117 @@
+"""From fields on the cells to what the scheme reads at each, and from its weights to rates.
+
+These functions take `xp`, which is numpy or jax.numpy, so that the stationary solver and the sweeps share them.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gppi_cli.grid.scheme import Scheme, Stencil
+from gppi_cli.grid.terrain import DIRECTIONS, Terrain
+from gppi_cli.model.agent import agent_of
+from gppi_cli.model.formula import Formula
+from gppi_cli.model.problem import Problem
+
+
+class Rates(NamedTuple):
+    """Those of a population's chain: to each neighbour, and out through the exits, by axis.
+
+    `paid` is what the exits along each axis cost per unit of time.
+    """
+
+    moves: list[tuple[Any, Any]]
+    exits: list[Any]
+    paid: list[Any]
+
+
+@dataclass(frozen=True)
+class Local:
+    """For the population numbered `index`. `values` holds the time, if any, and the crowd's variables."""
+
+    problem: Problem
+    index: int
+    terrain: Terrain
+    values: dict[str, Any]
+    xp: Any = np
+
+    @property
+    def everything(self) -> dict[str, Any]:
+        """All that a formula may use but the controls."""
+        return self.values | {
+            axis.name: part for axis, part in zip(self.problem.space, self.terrain.place, strict=True)
+        }
+
+    def given(self, formula: Formula | None, means: Any) -> Any:
+        """A given function on the free cells: its cell means if it is steady, and else its values at their centres."""
+        if formula is None or formula.names <= {axis.name for axis in self.problem.space}:
+            return means
+        return self.masked(agent_of(self.problem, self.index).evaluate(formula, self.everything, self.xp))
+
+    def masked(self, values: Any) -> Any:
+        """0 in an obstacle, where a formula need not even be finite."""
+        return self.xp.where(self.terrain.free > 0, values, 0.0)
+
+    def exit_costs(self) -> dict[tuple[int, int], Any]:
+        """By axis and direction."""
+        space = self.problem.space
+        return {
+            (side.axis, side.outward): side.boundary.value(
+                self.everything | {space[side.axis].name: np.float64(side.end(space))}, self.xp
+            )
+            for side in self.problem.populations[self.index].sides
+            if side.boundary.absorbs
+        }
+
+    def stencil(self, u: Any, added: Sequence[Any]) -> Stencil:
+        terrain, costs, slopes = self.terrain, self.exit_costs(), []
+        for axis, (reach, leave) in enumerate(zip(terrain.reach, terrain.leave, strict=True)):
+            rises = [part * (self.xp.roll(u, -way, axis) - u) for way, part in zip(DIRECTIONS, reach, strict=True)]
+            for i, way in enumerate(DIRECTIONS):
+                if (axis, way) in costs:
+                    rises[i] = rises[i] + leave[i] * (costs[axis, way] - u)
+            slopes.append((-rises[0], rises[1]))
+        inner = [self.xp.sign(behind * ahead) for behind, ahead in terrain.reach]
+        return Stencil(
+            slopes, terrain.inverse_width, terrain.confined, terrain.noise, terrain.apertures, inner, list(added)
+        )
+
+    def rates(self, weights: Sequence[tuple[Any, Any]]) -> Rates:
+        terrain, costs, rates = self.terrain, self.exit_costs(), Rates([], [], [])
+        for axis, pair in enumerate(weights):
+            behind, ahead = (
+                self.masked(weight * reach) for weight, reach in zip(pair, terrain.reach[axis], strict=True)
+            )
+            leaving = [
+                (self.masked(pair[i] * terrain.leave[axis][i]), costs[axis, way])
+                for i, way in enumerate(DIRECTIONS)
+                if (axis, way) in costs
+            ]
+            rates.moves.append((behind, ahead))
+            rates.exits.append(sum((rate for rate, _ in leaving), 0.0))
+            rates.paid.append(sum((rate * cost for rate, cost in leaving), 0.0))
+        return rates
+
+    def switches(self, terrains: Sequence[Terrain]) -> dict[int, Any]:
+        """The rate of jumping to each other population, where both are free."""
+        return {
+            switch.target: self.masked(switch.rate(self.everything, self.xp)) * terrains[switch.target].free
+            for switch in self.problem.populations[self.index].switches
+        }
+
+
+def scheme_of(problem: Problem, index: int) -> Scheme:
+    constrained = {side.axis for side in problem.populations[index].sides if side.boundary.confines}
+    return Scheme(agent_of(problem, index), tuple(sorted(constrained)), bool(problem.populations[index].obstacle))
+
+
+def averages(problem: Problem, integrands: Sequence[Sequence[Any]], masses: Any) -> dict[str, Any]:
+    """Each mean, from the masses (populations, *cells) and what each population adds to the means that count it."""
+    pending = [iter(parts) for parts in integrands]
+    return {
+        mean.name: sum((next(pending[k]) * masses[k]).sum() for k in mean.members)
+        / (sum(masses[k].sum() for k in mean.members) + 1e-300)
+        for mean in problem.means
+    }

@@ -1,0 +1,150 @@
+"""Fields that the grid engine has solved for, and their values between the cells."""
+
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from gppi_cli.grid.cells import Cells
+from gppi_cli.grid.cut_cells import openings
+from gppi_cli.grid.interpolation import averaging, bracket, interpolation, transformed
+from gppi_cli.model.domain import Array
+from gppi_cli.model.unknowns import Role
+
+# The output grid is thinned until a field has at most this many values.
+_MAX_OUTPUT = 2_500_000
+_MAX_INTERVALS = 4096
+# A result keeps about this many values of a field at most.
+_MAX_KEPT = 2_000_000
+
+
+class CellSolution:
+    """`fields` holds each unknown at the kept times, if any, and on the cells, if it varies in space.
+
+    `extras` gives what only a result needs, on first use: each population's `controls` (..., controls), and where
+    it applies its `stopped` and its `outflow`, under the names that `Population.field` gives them.
+    """
+
+    def __init__(
+        self, cells: Cells, fields: Mapping[str, Array], extras: Callable[["CellSolution"], Mapping[str, Array]]
+    ) -> None:
+        self.cells, self.problem, self.fields, self._extras = cells, cells.problem, fields, extras
+        self.nodes = [cells.times] * self.problem.timed + cells.centres
+        self._filled: dict[str, Array] = {}
+
+    @cached_property
+    def extras(self) -> Mapping[str, Array]:
+        return self._extras(self)
+
+    def thinned(self) -> "CellSolution":
+        """The same with fewer kept times, if it is large. Those that a result shows stay."""
+        times, stretches = self.cells.times, self.problem.output_times - 1
+        wanted = max(1, _MAX_KEPT // (self.cells.size * stretches))
+        if len(times) <= wanted * stretches:
+            return self
+        shown = np.searchsorted(times, self.problem.axes[0].uniform(stretches + 1) * (1 - 1e-12))
+        kept = np.unique([np.round(np.linspace(*ends, wanted + 1)).astype(int) for ends in itertools.pairwise(shown)])
+        fields = {name: values[kept] for name, values in self.fields.items()}
+        return CellSolution(Cells(self.problem, self.cells.edges, times[kept]), fields, self._extras)
+
+    def rule(self) -> tuple[list[Array], list[Array]]:
+        steps = np.diff(self.cells.times)
+        in_time = [(np.append(steps, 0) + np.append(0, steps)) / 2] * self.problem.timed
+        return self.nodes, in_time + self.cells.widths
+
+    def room(self, index: int) -> Array:
+        return openings(self.cells, self.problem.populations[index].obstacle).room
+
+    def intervals(self, least: int) -> list[int]:
+        """A whole multiple of the cells in the box shown, so that the nodes of the output fall on their edges."""
+        problem, counts = self.problem, []
+        for axis, centres in zip(problem.shown[problem.timed :], self.cells.centres, strict=True):
+            count = int(np.sum((centres > axis.low) & (centres < axis.high)))
+            counts.append(count * math.ceil(least / count))
+        while max(counts) > _MAX_INTERVALS or math.prod(counts) * problem.output_times**problem.timed > _MAX_OUTPUT:
+            counts[np.argmax(counts)] //= 2
+        return counts
+
+    def _owner(self, name: str) -> int | None:
+        """The population whose field on the cells this is."""
+        own = [[one.field(symbol) for symbol in ("u", "m", "controls", "stopped")] for one in self.problem.populations]
+        return next((index for index, names in enumerate(own) if name in names), None)
+
+    def _values(self, name: str) -> Array:
+        """With each cell in an obstacle given the value of the nearest free one, to interpolate up to its edge."""
+        problem, index = self.problem, self._owner(name)
+        values = self.fields[name] if name in self.fields else self.extras[name]
+        if index is None or not problem.populations[index].obstacle:
+            return values
+        if name not in self._filled:
+            from scipy.ndimage import distance_transform_edt
+
+            blocked = self.room(index) == 0
+            nearest = distance_transform_edt(blocked, return_distances=False, return_indices=True)
+            self._filled[name] = values[(*[slice(None)] * problem.timed, *nearest)]
+        return self._filled[name]
+
+    def _is_density(self, name: str) -> bool:
+        return name in self.problem.names(Role.DENSITY)
+
+    def _flat_ends(self, name: str, position: int) -> list[bool]:
+        """A density is level beyond the last centre, which keeps its mass, unless it falls to 0 at an exit."""
+        index = self._owner(name)
+        if index is None or not (self._is_density(name) or name == self.problem.populations[index].field("stopped")):
+            return [False, False]
+        sides = [s for s in self.problem.populations[index].sides if s.axis == position - self.problem.timed]
+        return [not side.boundary.absorbs for side in sides] or [False, False]
+
+    def on(self, name: str, nodes: Sequence[Array]) -> Array:
+        values, axes = self._values(name), self.problem.axes
+        if self._owner(name) is None:  # it does not vary in space
+            column = np.interp(nodes[0], self.cells.times, values) if self.problem.timed else values
+            return np.broadcast_to(np.reshape(column, (-1, *[1] * (len(axes) - 1))), tuple(map(len, nodes)))
+        matrices = [
+            interpolation(self.nodes[i], axis, nodes[i], self._flat_ends(name, i)) for i, axis in enumerate(axes)
+        ]
+        values = transformed(values, matrices)
+        return np.maximum(values, 0.0) if self._is_density(name) else values
+
+    def shown(self, name: str, nodes: Sequence[Array]) -> Array:
+        """Along an axis whose cells are finer than the nodes, a density is its mean around each, so no mass is lost."""
+        if not self._is_density(name):
+            return self.on(name, nodes)
+        problem, matrices = self.problem, []
+        for i, axis in enumerate(problem.axes):
+            spacing, space = nodes[i][1] - nodes[i][0], i - problem.timed
+            if space < 0 or axis.periodic or self.cells.widths[space].min() > 0.9 * spacing:
+                matrices.append(interpolation(self.nodes[i], axis, nodes[i], self._flat_ends(name, i)))
+            else:
+                around = np.clip(np.append(nodes[i] - spacing / 2, nodes[i][-1] + spacing / 2), axis.low, axis.high)
+                matrices.append(averaging(self.cells.edges[space], around))
+        return np.maximum(transformed(self._values(name), matrices), 0.0)
+
+    def at(self, name: str, points: Array) -> Array:
+        values, axes = self._values(name), self.problem.axes
+        brackets = [bracket(self.nodes[i], axis, points[:, i], self._flat_ends(name, i)) for i, axis in enumerate(axes)]
+        total = np.zeros((len(points), *values.shape[len(axes) :]))
+        for corner in itertools.product((0, 1), repeat=len(axes)):
+            weight = math.prod(
+                share if side else 1 - share for side, (_, _, share) in zip(corner, brackets, strict=True)
+            )
+            picked = values[tuple(ends[side] for side, ends in zip(corner, brackets, strict=True))]
+            total += (weight * picked.T).T
+        return np.maximum(total, 0.0) if self._is_density(name) else total
+
+    def controls(self, index: int, points: Array) -> Array:
+        return self._admissible(index, self.at(self.problem.populations[index].field("controls"), points))
+
+    def controls_on(self, index: int, nodes: Sequence[Array]) -> Array:
+        matrices = [interpolation(self.nodes[i], axis, nodes[i]) for i, axis in enumerate(self.problem.axes)]
+        members = np.moveaxis(self._values(self.problem.populations[index].field("controls")), -1, 0)
+        return self._admissible(index, transformed(members, matrices).reshape(len(members), -1).T)
+
+    def _admissible(self, index: int, values: Array) -> Array:
+        """Extrapolation to an end may have left the controls' bounds."""
+        population = self.problem.populations[index]
+        if bound := population.controls.bound:
+            return values * (1 - 1e-15) * bound / np.maximum(np.linalg.norm(values, axis=1, keepdims=True), bound)
+        return np.clip(values, *np.transpose([(control.low, control.high) for control in population.controls.members]))

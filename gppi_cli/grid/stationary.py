@@ -1,0 +1,134 @@
+"""A stationary problem on one grid."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from gppi_cli.grid.coupled import coupled_newton
+from gppi_cli.grid.level import Guess, Observer, Outcome
+from gppi_cli.grid.local import averages
+from gppi_cli.grid.scheme import weights_of
+from gppi_cli.grid.solution import CellSolution
+from gppi_cli.grid.steady import Choices, State, Steady
+from gppi_cli.model.crowd import Density
+from gppi_cli.model.domain import Array
+from gppi_cli.model.margins import homing_drift
+from gppi_cli.model.response import responses
+
+# The first policy is evaluated with this many times the viscosity, so that every cell hears of every other.
+_FIRST_STIFFENING = 10.0
+# Two starts whose masses end further apart than this show wells that exchange no agents.
+_SPLIT = 1e-3
+# Where agents leave, those who do must match the inflow to this share.
+_BALANCE = 1e-3
+# The power of the cells along an axis that a sparse factorisation grows with, by dimension.
+_GROWTH = {1: 1.0, 2: 2.7, 3: 5.0}
+
+
+class StationaryLevel(Steady):
+    def growth(self, ratio: float) -> float:
+        return ratio ** _GROWTH[len(self.cells.shape)]
+
+    def solve(self, guess: Guess, stiffening: float, tolerance: float, limit: int, observe: Observer) -> Outcome:
+        added, (state, knows_u, knows_m) = self.added(stiffening), self._guessed(guess)
+        feels_density = any(isinstance(variable, Density) for variable in self.problem.crowd)
+        residual, failure, split = 0.0, None, False
+        try:
+            if not knows_u:
+                state = self._first_value(state)
+            # A best response to an interpolated density would amplify its error, and undo a good start.
+            if not (knows_u and knows_m and feels_density):
+                state, residual = self.best_response(state, added)
+            if self.problem.game and not (feels_density or (knows_m and self.problem.crowd)):
+                state, split = self._with_masses(state, added)
+            if self.problem.crowd:
+
+                def observe_state(state: State, residual: float, length: float) -> None:
+                    observe(self._solution(state), residual, length)
+
+                state, residual, failure = coupled_newton(self, state, added, tolerance, limit, observe_state)
+            else:
+                observe(self._solution(state), residual, 1.0)
+            if (
+                self.inflow.any()
+                and not failure
+                and abs(self._outflows(state, added).sum() / self.inflow.sum() - 1) > _BALANCE
+            ):
+                failure = "some agents never reach an exit, so that the inflow makes their mass grow without end"
+        except FloatingPointError as error:
+            residual, failure = np.inf, str(error)
+        return Outcome(self._solution(state), residual, failure, split and not self.problem.crowd)
+
+    def _guessed(self, guess: Guess) -> tuple[State, bool, bool]:
+        """The state from what is known, and otherwise flat; and whether u and m were known."""
+        problem, nodes = self.problem, self.cells.centres
+        anywhere = [part[:1] for part in nodes]
+
+        def scalar(name: str | None, default: float) -> float:
+            known = guess(name, anywhere) if name else None
+            return default if known is None else float(known.item())
+
+        values = [guess(one.u, nodes) for one in problem.populations]
+        densities = [guess(one.m, nodes) if problem.game else None for one in problem.populations]
+        u = self.free * np.stack([np.zeros(self.cells.shape) if part is None else part for part in values])
+        even = [np.full(self.cells.shape, one.mass / problem.volume) for one in problem.populations]
+        masses = np.stack([flat if part is None else part for part, flat in zip(densities, even, strict=True)])
+        levels = np.array([scalar(problem.group_of(k).level, 0.0) for k in range(len(u))])
+        means = {mean.name: scalar(mean.name, problem.typical_crowd[mean.name]) for mean in problem.means}
+        state = State(u, levels, self.weighed(masses * self.volumes), means)
+        return state, all(part is not None for part in values), any(part is not None for part in densities)
+
+    def _first_value(self, state: State) -> State:
+        """The value of the model's first policy, since a flat u may have no best one."""
+        problem, points = self.problem, self.cells.points.reshape(-1, len(self.cells.shape))
+        choices, added, rates, costs = Choices(self, state, self.added(1.0)), self.added(_FIRST_STIFFENING), [], []
+        for k, (place, response) in enumerate(zip(choices.places, responses(problem), strict=True)):
+            crowd = np.zeros((len(points), len(problem.crowd)))
+            for column, variable in zip(crowd.T, problem.crowd, strict=True):
+                column[:] = np.ravel(place.values[variable.name])
+            action = response.first_action(points, crowd, homing_drift(problem, k, points))
+            outputs = response.dynamics(points, action, crowd).values.T.reshape(-1, *self.cells.shape)
+            noise = [
+                part.reshape(self.cells.shape) + extra for part, extra in zip(self.viscosity[k], added, strict=True)
+            ]
+            parts = zip(outputs[response.drift], noise, place.terrain.inverse_width, strict=True)
+            rates.append(place.rates([weights_of(drift, nu * inverse_width, np) for drift, nu, inverse_width in parts]))
+            costs.append(place.masked(outputs[response.running]) + place.terrain.cost + sum(rates[-1].paid))
+        # Agents who may stop, and need not discount, get a discount here in place of the stopping.
+        discounts = [one.discount or self.rate * bool(one.stopping_cost) for one in problem.populations]
+        matrix = sparse.diags_array(np.repeat(discounts, self.cells.size), dtype=float)
+        return self.evaluated(state, matrix - self.numbering.generator(rates, choices.switches), np.stack(costs))
+
+    def _with_masses(self, state: State, added: list[Array]) -> tuple[State, bool]:
+        """The state with the crowd that its policy leads to, and whether that depends on where the agents start."""
+        choices = Choices(self, state, added)
+        lopsided = state.masses * np.exp(
+            np.random.default_rng(0).normal(size=state.masses.shape).cumsum(axis=1).clip(-9, 9)
+        )
+        masses, other = self.settled_masses(choices, state.masses, lopsided)
+        means = averages(self.problem, choices.integrands, masses)
+        return replace(state, masses=masses, means=means), bool(np.abs(masses - other).sum() > _SPLIT * masses.sum())
+
+    def _outflows(self, state: State, added: list[Array]) -> Array:
+        rates = Choices(self, state, added).flow_rates
+        return np.array([np.sum(sum(own.exits) * masses) for own, masses in zip(rates, state.masses, strict=True)])
+
+    def _solution(self, state: State) -> CellSolution:
+        problem, u = self.problem, state.u.copy()
+        for members in self.ergodic:
+            u[members] -= self.mean_over(members, u)
+        fields = {one.u: own for one, own in zip(problem.populations, u, strict=True)}
+        if problem.game:
+            fields |= {one.m: own for one, own in zip(problem.populations, state.masses / self.volumes, strict=True)}
+        fields |= {group.level: state.levels[group.members[0]] for group in problem.groups if group.level}
+        fields |= {name: np.float64(value) for name, value in state.means.items()}
+        return CellSolution(self.cells, fields, partial(self._extras, state))
+
+    def _extras(self, state: State, solution: CellSolution) -> dict[str, Array]:
+        extras, populations = self.policy_fields(solution.fields, {}), self.problem.populations
+        if self.inflow.any():
+            outflows = zip(populations, self._outflows(state, self.added(1.0)), strict=True)
+            extras |= {one.field("outflow"): outflow for one, outflow in outflows if one.has_exit}
+        return extras

@@ -1,0 +1,191 @@
+"""The two sweeps of a problem with time, as compiled JAX: u backward under a given crowd, and the masses forward.
+
+Within a step the policy is frozen. It is the best one at the step's start, and an error in a best policy costs
+only its square, so that the step is still of second order.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gppi_cli.grid.local import Local, averages, scheme_of
+from gppi_cli.grid.propagation import explicit_step, implicit_step, mass_operator, stiffness, value_operator
+from gppi_cli.grid.scheme import Stencil
+from gppi_cli.grid.terrain import Terrain
+from gppi_cli.model.problem import Problem
+
+# Where the drift is upwinded, a step should carry an agent across at most this share of a cell. An HJB equation is
+# stepped as often as that takes, up to a limit, between two kept times. A game takes single steps.
+_COURANT = 0.8
+_MAX_UPDATES = 256
+
+# The crowd's variables by name, each (slots, *cells), or (slots,) for a mean.
+Crowd = dict[str, Any]
+
+
+class Setting(NamedTuple):
+    """What the sweeps read besides the iterate. `added` is the viscosity that continuation adds along each axis."""
+
+    terrains: list[Terrain]
+    times: Any
+    added: list[Any]
+
+
+class Effort(NamedTuple):
+    """How many steps a sweep took, and the sum and the greatest of their stiffness."""
+
+    steps: Any
+    stiffness: Any
+    stiffest: Any
+
+    def after(self, stiff: Array) -> "Effort":
+        return Effort(self.steps + 1, self.stiffness + stiff, jnp.maximum(self.stiffest, stiff))
+
+
+_NO_EFFORT = Effort(0.0, 0.0, 0.0)
+
+
+class Sweeps:
+    def __init__(self, problem: Problem, implicit: bool) -> None:
+        self.problem = problem
+        self.schemes = [scheme_of(problem, index) for index in range(len(problem.populations))]
+        periodic = [axis.periodic for axis in problem.space]
+        self.step = partial(implicit_step, periodic=periodic) if implicit else explicit_step
+
+    def _locals(self, setting: Setting, time: Array, crowd: Crowd) -> list[Local]:
+        values = {"t": time, **crowd}
+        return [Local(self.problem, k, terrain, values, jnp) for k, terrain in enumerate(setting.terrains)]
+
+    def _stopped(self, places: Sequence[Local], u: Sequence[Array]) -> Array:
+        """u, or the cost of stopping where that is less."""
+        costs = [population.stopping_cost for population in self.problem.populations]
+        return jnp.stack(
+            [
+                place.masked(jnp.minimum(own, cost(place.everything, jnp)) if cost else own)
+                for place, own, cost in zip(places, u, costs, strict=True)
+            ]
+        )
+
+    def controls(self, setting: Setting, values: Crowd, u: Array) -> list[list[Array]]:
+        """Those to show, at the one time that `values` holds."""
+        places = self._locals(setting, values["t"], values)
+        return [
+            scheme.flow(place.everything, place.stencil(own, setting.added)).shown
+            for scheme, place, own in zip(self.schemes, places, u, strict=True)
+        ]
+
+    def backward(self, setting: Setting, crowd: Crowd) -> tuple[Array, Effort]:
+        """u (times, populations, *cells)."""
+        places = self._locals(setting, setting.times[-1], {name: values[-1] for name, values in crowd.items()})
+        populations = zip(places, self.problem.populations, strict=True)
+        last = self._stopped(
+            places, [place.given(one.terminal_cost, place.terrain.terminal) for place, one in populations]
+        )
+
+        def stretch(carry: tuple[Array, Array, Effort], inputs: tuple[Array, Array, Crowd]) -> tuple[Any, Array]:
+            start, end, held = inputs
+
+            def update(state: tuple[Array, Array, Array, Effort]) -> tuple[Array, Array, Array, Effort]:
+                left, u, allowed, effort = state
+                u, step, allowed, stiff = self._update(setting, held, u, start, left, allowed, end - start)
+                return left - step, u, allowed, effort.after(stiff)
+
+            state = (end - start, *carry)
+            state = update(state) if self.problem.game else jax.lax.while_loop(lambda s: s[0] > 0, update, state)
+            return state[1:], state[1]
+
+        inputs = setting.times[:-1], setting.times[1:], {name: values[:-1] for name, values in crowd.items()}
+        (_, _, effort), earlier = jax.lax.scan(stretch, (last, setting.times[-1], _NO_EFFORT), inputs, reverse=True)
+        return jnp.concatenate([earlier, last[None]]), effort
+
+    def _update(
+        self, setting: Setting, crowd: Crowd, u: Array, start: Array, left: Array, allowed: Array, whole: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        """One step back from the time start + left: u, the step, the longest that the drift allows, its stiffness."""
+        problem = self.problem
+        places = self._locals(setting, start + left - jnp.minimum(left, allowed) / 2, crowd)
+        stencils = [place.stencil(own, setting.added) for place, own in zip(places, u, strict=True)]
+        policies = [
+            s.policy(p.everything, stencil) for s, p, stencil in zip(self.schemes, places, stencils, strict=True)
+        ]
+        # The cells per unit of time that upwinding moves an agent across.
+        speeds = [
+            place.masked(
+                sum(2 * jnp.abs(e) * w**2 for e, w in zip(policy.excess, place.terrain.inverse_width, strict=True))
+            )
+            for place, policy in zip(places, policies, strict=True)
+        ]
+        if not problem.game:
+            allowed = jnp.fmax(_COURANT / (jnp.max(jnp.stack(speeds)) + 1e-300), whole / _MAX_UPDATES)
+        step = jnp.minimum(left, allowed)
+        sources = []
+        for one, place, stencil, policy, speed in zip(
+            problem.populations, places, stencils, policies, speeds, strict=True
+        ):
+            # It is explicit, and so must fade where the step is too long for that.
+            correction = _sharpening(stencil, policy.excess) * jnp.clip(2 - step * speed / _COURANT, 0.0, 1.0)
+            sources.append(place.masked(policy.running + correction) + place.given(one.cost, place.terrain.cost))
+        operator = value_operator(
+            [place.rates(policy.weights) for place, policy in zip(places, policies, strict=True)],
+            [place.switches(setting.terrains) for place in places],
+            [population.discount for population in problem.populations],
+            jnp.stack(sources),
+        )
+        u = self.step(operator, u, step, False)
+        return (
+            self._stopped(self._locals(setting, start + left - step, crowd), list(u)),
+            step,
+            allowed,
+            stiffness(operator, step),
+        )
+
+    def forward(self, setting: Setting, crowd: Crowd, u: Array, initial: Array) -> tuple[Array, Crowd, Array, Effort]:
+        """The masses (times, populations, *cells), the means at the slots, and each population's outflow by step."""
+        problem = self.problem
+
+        def advance(carry: tuple[Array, Effort], k: Array) -> tuple[Any, Any]:
+            before, effort = carry
+            step, middle = setting.times[k + 1] - setting.times[k], (u[k] + u[k + 1]) / 2
+            places = self._locals(setting, setting.times[k] + step / 2, {name: v[k] for name, v in crowd.items()})
+            flows = [
+                scheme.flow(place.everything, place.stencil(own, setting.added))
+                for scheme, place, own in zip(self.schemes, places, middle, strict=True)
+            ]
+            rates = [place.rates(flow.weights) for place, flow in zip(places, flows, strict=True)]
+            inflow = [
+                place.given(one.inflow, place.terrain.inflow) * place.terrain.volume
+                for place, one in zip(places, problem.populations, strict=True)
+            ]
+            operator = mass_operator(rates, [place.switches(setting.terrains) for place in places], jnp.stack(inflow))
+            after = self.step(operator, before, step, True)
+            integrands = [
+                [place.masked(part) for part in scheme.agent.integrands(place.everything, flow.averaged)]
+                for scheme, place, flow in zip(self.schemes, places, flows, strict=True)
+            ]
+            during = (before + after) / 2
+            outflow = jnp.stack([jnp.sum(sum(own.exits) * masses) for own, masses in zip(rates, during, strict=True)])
+            means = [averages(problem, integrands, masses) for masses in (during, after)]
+            return (after, effort.after(stiffness(operator, step))), (after, means, outflow)
+
+        steps = jnp.arange(len(setting.times) - 1)
+        (_, effort), (later, (during, after), outflow) = jax.lax.scan(advance, (initial, _NO_EFFORT), steps)
+        means = {name: jnp.append(during[name], after[name][-1]) for name in during}
+        return jnp.concatenate([initial[None], later]), means, outflow, effort
+
+
+def _sharpening(stencil: Stencil, excess: Sequence[Array]) -> Array:
+    """Takes back the diffusion that upwinding adds, where u is smooth, which makes that part second order too.
+
+    It uses van Albada's mean of the curvatures here and upwind, which is 0 at a kink, and so adds no wiggle.
+    """
+    total = jnp.zeros(())
+    for axis, (behind, ahead) in enumerate(stencil.slopes):
+        here = stencil.inner[axis] * (ahead - behind) * stencil.inverse_width[axis]
+        there = jnp.where(excess[axis] > 0, jnp.roll(here, -1, axis), jnp.roll(here, 1, axis))
+        mean = jnp.maximum(here * there, 0.0) * (here + there) / (here**2 + there**2 + 1e-300)
+        total = total - jnp.abs(excess[axis]) * mean
+    return total

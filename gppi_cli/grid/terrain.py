@@ -1,0 +1,141 @@
+"""What a population's walls, doors and obstacles make of the cells, and the cell means of its given functions."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gppi_cli.grid.cells import Cells
+from gppi_cli.grid.cut_cells import Openings, openings
+from gppi_cli.model.boundaries import Side
+from gppi_cli.model.domain import Array
+from gppi_cli.model.formula import Formula
+from gppi_cli.model.population import Population
+
+# The two directions along an axis. Pairs of arrays are in this order.
+DIRECTIONS = (-1, 1)
+# Samples along each axis of a cell, by dimension. They weigh a jump or a spike that falls inside it.
+_SAMPLES = {1: 32, 2: 8, 3: 3}
+# Samples along each axis of a face, which find the share of it that is a door.
+_DOOR_SAMPLES = {1: 1, 2: 64, 3: 8}
+
+
+class Terrain(NamedTuple):
+    """Arrays that broadcast over the cells. Lists go by space axis, and pairs by direction.
+
+    The slope of u toward a face is `reach` * (the neighbour's u - u) + `leave` * (the exit's cost - u). `confined`
+    marks cells whose control may not point through that face, and `noise` is 0 where noise stops at an end.
+    With an obstacle, `apertures` has the open share of each face over that of the cell, and `volume` is the open one.
+    `cost`, `inflow` and `terminal` are cell means, and 0 for a formula that depends on more than the place.
+    """
+
+    place: list[Any]
+    inverse_width: list[Any]
+    reach: list[tuple[Any, Any]]
+    leave: list[tuple[Any, Any]]
+    confined: list[tuple[Any, Any]]
+    noise: list[Any]
+    apertures: list[tuple[Any, Any]]
+    free: Any
+    volume: Any
+    cost: Any
+    inflow: Any
+    terminal: Any
+
+
+def make_terrain(cells: Cells, index: int) -> Terrain:
+    problem = cells.problem
+    population, axes = problem.populations[index], range(len(problem.space))
+    opened = openings(cells, population.obstacle)
+    free, room = opened.room > 0, np.where(opened.room > 0, opened.room, 1.0)
+    sides = {(side.axis, side.outward): side for side in population.sides}
+    noise = [np.ones(1) for _ in axes]
+    for side in population.sides:
+        # Without noise an open end raises no layer. An ergodic agent, though, would settle in that stillness.
+        if side.boundary.is_artificial and problem.group_of(index).level is None:
+            noise[side.axis] = noise[side.axis] * ~_at_end(cells, side.axis, side.outward)
+
+    def by_face(make: Callable[[Side], Array]) -> list[tuple[Any, Any]]:
+        pairs = [
+            [make(sides[axis, way]) if (axis, way) in sides else np.zeros(1) for way in DIRECTIONS] for axis in axes
+        ]
+        return [(low, high) for low, high in pairs]
+
+    def means(formula: Formula | None) -> Array:
+        return free * cell_means(cells, formula, population) if is_steady(formula, cells) else np.zeros(1)
+
+    return Terrain(
+        place=[cells.along(axis, cells.centres[axis]) for axis in axes],
+        inverse_width=[cells.along(axis, 1 / cells.widths[axis]) for axis in axes],
+        reach=[(_reach(cells, opened, axis, -1), _reach(cells, opened, axis, 1)) for axis in axes],
+        leave=by_face(lambda side: _leave(cells, side) * free),
+        confined=by_face(lambda side: _at_end(cells, side.axis, side.outward) * float(side.boundary.confines)),
+        noise=noise,
+        apertures=[(behind / room, ahead / room) for behind, ahead in opened.faces if population.obstacle],
+        free=free.astype(float),
+        volume=room * cells.volumes,
+        cost=means(population.cost),
+        inflow=means(population.inflow),
+        terminal=means(population.terminal_cost),
+    )
+
+
+def is_steady(formula: Formula | None, cells: Cells) -> bool:
+    """Whether it is a function of the space axes alone."""
+    return formula is not None and formula.names <= {axis.name for axis in cells.problem.space}
+
+
+def cell_means(cells: Cells, formula: Formula | None, population: Population, **others: Any) -> Array:
+    """The mean of a formula over the part of each cell that is free, or its value at the centre if none is."""
+    assert formula
+    space, count = cells.problem.space, _SAMPLES[len(cells.shape)]
+    varying = formula.names | (population.obstacle.names if population.obstacle else frozenset())
+    shares = [(np.arange(count) + 0.5) / count if axis.name in varying else [0.5] for axis in space]
+    total, weight = np.zeros(cells.shape), np.zeros(cells.shape)
+    for share in itertools.product(*shares):
+        place = _inside(cells, share) | others
+        free = population.obstacle(place) <= 0 if population.obstacle else True
+        total, weight = total + np.where(free, formula(place), 0.0), weight + free
+    return np.where(weight > 0, total / np.maximum(weight, 1), formula.at(space, cells.points, **others))
+
+
+def initial_masses(cells: Cells, population: Population, terrain: Terrain) -> Array:
+    """The mass in each cell at the start, which adds up to the population's."""
+    masses = np.maximum(cell_means(cells, population.initial_density, population), 0) * terrain.volume * terrain.free
+    return masses * population.mass / masses.sum() if masses.any() else masses
+
+
+def _inside(cells: Cells, shares: tuple[float, ...]) -> dict[str, Array]:
+    """The point at these shares of the way across each cell."""
+    return {
+        axis.name: cells.along(i, cells.edges[i][:-1] + share * cells.widths[i])
+        for i, (axis, share) in enumerate(zip(cells.problem.space, shares, strict=True))
+    }
+
+
+def _at_end(cells: Cells, axis: int, way: int) -> Array:
+    count = cells.shape[axis]
+    return cells.along(axis, np.arange(count) == (count - 1 if way > 0 else 0))
+
+
+def _reach(cells: Cells, opened: Openings, axis: int, way: int) -> Array:
+    """1 / the distance to the next centre; 0 at an end, and where the face is closed."""
+    widths = cells.widths[axis]
+    is_open = (opened.faces[axis][way > 0] > 0) & (cells.problem.space[axis].periodic | ~_at_end(cells, axis, way))
+    return is_open / cells.along(axis, (widths + np.roll(widths, -way)) / 2)
+
+
+def _leave(cells: Cells, side: Side) -> Array:
+    """The share of each cell's face that is an exit, over the distance to it."""
+    if not side.boundary.absorbs:
+        return np.zeros(1)
+    space, share = cells.problem.space, 1.0
+    if where := side.boundary.where:
+        count = _DOOR_SAMPLES[len(space)]
+        shares = [[0.5] if i == side.axis else (np.arange(count) + 0.5) / count for i in range(len(space))]
+        end = {space[side.axis].name: np.float64(side.end(space))}
+        share = sum(where(_inside(cells, at) | end) > 0 for at in itertools.product(*shares)) / count ** (
+            len(space) - 1
+        )
+    return share * _at_end(cells, side.axis, side.outward) * cells.along(side.axis, 2 / cells.widths[side.axis])

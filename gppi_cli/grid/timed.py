@@ -1,0 +1,161 @@
+"""A problem with time on one grid."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from gppi_cli.grid.cells import Cells
+from gppi_cli.grid.interpolation import interpolation
+from gppi_cli.grid.level import Guess, Level, Observer, Outcome
+from gppi_cli.grid.newton import fixed_point
+from gppi_cli.grid.propagation import MAX_STAGES
+from gppi_cli.grid.solution import CellSolution
+from gppi_cli.grid.sweeps import Crowd, Effort, Setting, Sweeps
+from gppi_cli.grid.terrain import initial_masses
+from gppi_cli.model.compiled import compiled
+from gppi_cli.model.domain import Array
+
+# Nominal seconds for each cell and axis: of the scheme, of an explicit stage, and of an implicit step.
+_SCHEME, _STAGE, _IMPLICIT = 30e-9, 1.6e-9, 110e-9
+# Nominal seconds to compile a sweep.
+_COMPILING = 1.0
+# The mean stiffness from which steps are implicit, by dimension: where that is quicker, or with several axes, where
+# it is so much quicker as to make up for the error of splitting them.
+_STIFF = {1: 60, 2: 300, 3: 300}
+# A search for the best control makes the scheme this many times as slow.
+_SEARCHING = 10
+
+
+class TimedLevel(Level):
+    """`stiffness` is the mean of the steps: as foreseen at first, and then as the last sweep found it."""
+
+    def __init__(self, cells: Cells, stiffness: float = 0.0) -> None:
+        super().__init__(cells)
+        widths = np.stack([np.broadcast_to(t, cells.shape).ravel() for t in self.terrains[0].inverse_width])
+        diffusive = float((2 * self.viscosity * widths**2).sum(axis=1).max()) * np.diff(cells.times).mean()
+        self.stiffness = max(stiffness, diffusive)
+        self.implicit = self.stiffness > _STIFF[len(cells.shape)]
+        self.overhead = _COMPILING * (1 + self.problem.game)
+        self._compiled: dict[tuple[str, bool], Any] = {}
+        populations = zip(self.problem.populations, self.terrains, strict=True)
+        self.initial = np.stack([initial_masses(cells, *pair) for pair in populations]) if self.problem.game else None
+
+    def _call(self, name: str, *arguments: Any) -> Any:
+        """One of the functions of `Sweeps`, which is compiled on first use."""
+        if (name, self.implicit) not in self._compiled:
+            self._compiled[name, self.implicit] = compiled(
+                getattr(Sweeps(self.problem, self.implicit), name), *arguments
+            )
+        return jax.tree.map(np.asarray, self._compiled[name, self.implicit](*arguments))
+
+    def _setting(self, stiffening: float) -> Setting:
+        return Setting(self.terrains, self.cells.times, self.added(stiffening))
+
+    def controls(self, values: dict[str, Any], u: Array) -> list[list[Array]]:
+        return list(self._call("controls", self._setting(1.0), values, u))
+
+    def _sweep(self, direction: str, *arguments: Any) -> list[Any]:
+        *results, effort = self._call(direction, *arguments)
+        self._count(effort)
+        if not self.implicit and effort.stiffest > MAX_STAGES:
+            self.implicit = True
+            return self._sweep(direction, *arguments)
+        return results
+
+    def _count(self, effort: Effort) -> None:
+        problem = self.problem
+        self.stiffness = float(np.nan_to_num(effort.stiffness / effort.steps))
+        searching = any(population.controls.needs_iteration for population in problem.populations)
+        step = _SCHEME * (_SEARCHING if searching else 1)
+        step += _IMPLICIT if self.implicit else _STAGE * (min(self.stiffness, MAX_STAGES) + 2)
+        self.work += float(effort.steps) * step * self.cells.size * len(problem.space) * len(problem.populations)
+
+    def growth(self, ratio: float) -> float:
+        """Explicit stages grow in number too, with the viscosity's share of the stiffness."""
+        stages = 0.0 if self.implicit else _STAGE * self.stiffness / (_STAGE * self.stiffness + _SCHEME)
+        return ratio ** len(self.problem.axes) * (1 + stages * (ratio - 1))
+
+    def solve(self, guess: Guess, stiffening: float, tolerance: float, limit: int, observe: Observer) -> Outcome:
+        setting = self._setting(stiffening)
+        first = self._first_crowd(guess)
+        latest: dict[str, Any] = {}
+        # The iterate is a vector whose norm is the root mean square over space and time, with means on their own scale.
+        weights = {name: self._weights(values) for name, values in first.items()}
+        ends = np.cumsum([values.size for values in first.values()], dtype=int)
+
+        def packed(crowd: Mapping[str, Array]) -> Array:
+            return np.concatenate([np.zeros(0), *((weights[name] * crowd[name]).ravel() for name in first)])
+
+        def mapping(z: Array) -> Array:
+            parts = zip(first.items(), np.split(z, ends), strict=False)
+            crowd = self.readable({name: part.reshape(like.shape) / weights[name] for (name, like), part in parts})
+            return packed(self._respond(setting, crowd, latest))
+
+        def observe_latest(residual: float, length: float) -> None:
+            observe(self._solution(latest), residual, length)
+
+        root = fixed_point(mapping, packed(first), tolerance, limit, observe_latest)
+        is_finite = all(np.isfinite(latest[name]).all() for name in ("u", "masses") if name in latest)
+        failure = root.failure if is_finite else "a formula is not finite at the iterate"
+        return Outcome(self._solution(latest), root.residual, failure)
+
+    def _weights(self, values: Array) -> Array:
+        steps = np.diff(self.cells.times)
+        in_time = np.append(steps, steps.mean()) / steps.sum()
+        if values.ndim == 1:
+            return np.sqrt(in_time) / max(float(np.abs(values).max()), self.lengths.min() / 10)
+        size = np.sqrt(np.mean(values**2)) or 1.0
+        return np.sqrt(np.multiply.outer(in_time, self.cells.volumes / self.problem.volume)) / size
+
+    def _first_crowd(self, guess: Guess) -> Crowd:
+        """From what is known, and otherwise from agents that are spread evenly."""
+        problem, nodes = self.problem, [self.cells.slots, *self.cells.centres]
+        shape, densities = tuple(map(len, nodes)), []
+        for population, terrain in zip(problem.populations, self.terrains, strict=True):
+            known = guess(population.m, nodes) if problem.game else None
+            densities.append(
+                terrain.free * (np.full(shape, population.mass / problem.volume) if known is None else known)
+            )
+        crowd = self.census(densities)
+        for mean in problem.means:
+            known = guess(mean.name, [nodes[0], *(part[:1] for part in nodes[1:])])
+            crowd[mean.name] = np.full(shape[0], problem.typical_crowd[mean.name]) if known is None else known.ravel()
+        return crowd
+
+    def _respond(self, setting: Setting, crowd: Crowd, latest: dict[str, Any]) -> Crowd:
+        """The crowd that the best response to `crowd` brings about. All that the sweeps find is left in `latest`."""
+        (latest["u"],) = self._sweep("backward", setting, crowd)
+        if not self.problem.game:
+            return {}
+        masses, latest["means"], latest["outflow"] = self._sweep("forward", setting, crowd, latest["u"], self.initial)
+        latest["masses"] = masses
+        if not self.census.fields:
+            return latest["means"]
+        at_slots = np.concatenate([(masses[1:] + masses[:-1]) / 2, masses[-1:]]) / self.volumes
+        return self.census(list(at_slots.swapaxes(0, 1))) | latest["means"]
+
+    def _solution(self, latest: Mapping[str, Any]) -> CellSolution:
+        problem, cells, fields, outflows = self.problem, self.cells, {}, {}
+        for index, population in enumerate(problem.populations):
+            fields[population.u] = latest["u"][:, index]
+            if problem.game:
+                fields[population.m] = latest["masses"][:, index] / self.volumes[index]
+            if problem.game and population.has_exit:
+                outflows[population.field("outflow")] = np.interp(
+                    cells.times, cells.slots[:-1], latest["outflow"][:, index]
+                )
+        for mean in problem.means:
+            fields[mean.name] = interpolation(cells.slots, problem.axes[0], cells.times) @ latest["means"][mean.name]
+        return CellSolution(cells, fields, partial(self._extras, outflows))
+
+    def _extras(self, outflows: Mapping[str, Array], solution: CellSolution) -> dict[str, Array]:
+        times = solution.cells.times
+        steps = [
+            self.policy_fields({name: values[k] for name, values in solution.fields.items()}, {"t": time})
+            for k, time in enumerate(times)
+        ]
+        extras = {name: np.stack([step[name] for step in steps]) for name in steps[0]}
+        return extras | {name: np.interp(times, self.cells.times, values) for name, values in outflows.items()}

@@ -1,0 +1,95 @@
+"""What is drawn over a field: arrows, obstacles, doors, the region where agents stop, and mass on a limit."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gppi_cli.model.domain import Array, Axis, mesh
+from gppi_cli.report.canvas import COLOURS
+from gppi_cli.report.sheet import Sheet
+
+OBSTACLE_COLOUR = "0.55"
+_DOOR_COLOUR = COLOURS[1]
+_DOOR_POINTS = 801
+# Mass on a limit is pointed out from this share of all agents.
+_NOTICEABLE = 1e-4
+
+# For each axis of a result, the number of the node at which a plane cuts it, or a whole slice if it is in the plane.
+Plane = tuple[Any, ...]
+
+
+def mark_curve(panel: Any, sheet: Sheet, field: str) -> None:
+    """On a plot against the one space axis of a stationary problem."""
+    x, space = sheet.run.nodes[-1], sheet.run.axes[-1:]
+    whole_height = {"transform": panel.get_xaxis_transform(), "linewidth": 0}
+    if sheet.population.obstacle:
+        panel.fill_between(
+            x, 0, 1, np.isnan(sheet.arrays["u"]), color=OBSTACLE_COLOUR, label="obstacle", **whole_height
+        )
+    if "stopped" in sheet.arrays and field != "V":
+        panel.fill_between(
+            x, 0, 1, sheet.arrays["stopped"] > 0, color=COLOURS[4], alpha=0.3, label="agents stop", **whole_height
+        )
+    for side in sheet.population.sides:
+        if side.boundary.absorbs and (
+            not side.boundary.where or side.boundary.where({space[0].name: side.end(space)}) > 0
+        ):
+            panel.axvline(side.end(space), color=_DOOR_COLOUR, linewidth=3, label="exit")
+
+
+def mark_limits(panel: Any, sheet: Sheet, shown: Sequence[Axis]) -> None:
+    """Says how many agents sit on each constraint, on a plot of the density along the axes `shown`."""
+    space = sheet.run.problem.space
+    for side in sheet.population.sides:
+        share = (sheet.run.summary.get("mass_on_limits") or {}).get(side.label(space), 0.0)
+        names = [axis.name for axis in shown]
+        if share > _NOTICEABLE and space[side.axis].name in names:
+            line = panel.axvline if names.index(space[side.axis].name) == 0 else panel.axhline
+            when = " at the end" * sheet.run.problem.timed
+            line(
+                side.end(space),
+                color=COLOURS[3],
+                linewidth=3,
+                label=f"{share:.2%} of all agents at {side.label(space)}{when}",
+            )
+
+
+def mark_map(panel: Any, sheet: Sheet, plane: Plane) -> None:
+    run = sheet.run
+    kept = [i for i, part in enumerate(plane) if isinstance(part, slice)]
+    if "stopped" in sheet.arrays and np.nansum(stopped := sheet.arrays["stopped"][plane]):
+        across = run.nodes[kept[0]], run.nodes[kept[1]], np.nan_to_num(stopped).T
+        region = panel.contourf(*across, [0.5, 1.5], colors="none", hatches=["///"])
+        region.set_edgecolor("white")
+        panel.fill([], [], facecolor="0.5", edgecolor="white", hatch="///", label="agents stop")
+    for side in sheet.population.sides:
+        position = run.problem.timed + side.axis
+        if side.boundary.absorbs and position in kept:
+            nodes = [
+                np.linspace(axis.low, axis.high, _DOOR_POINTS) if i in kept else run.nodes[i][[plane[i]]]
+                for i, axis in enumerate(run.axes)
+            ]
+            nodes[position] = np.array([side.end(run.problem.space)])
+            points = mesh(nodes)
+            points[side.boundary.where.at(run.axes, points) <= 0 if side.boundary.where else []] = np.nan
+            panel.plot(*points[:, kept].T, color=_DOOR_COLOUR, linewidth=4, clip_on=False, solid_capstyle="butt")
+
+
+def draw_arrows(panel: Any, q: Array, plane: Plane, nodes: Sequence[Array], components: Sequence[int]) -> None:
+    """The vector q over a plane of two space axes. Arrows are capped, since the largest are where nobody is."""
+    speeds = np.linalg.norm(q, axis=-1)
+    cap = np.nanquantile(speeds, 0.9) or np.nanmax(speeds)
+    if not cap > 0:
+        return
+    rows, columns = (slice(len(part) // 24, None, max(1, len(part) // 12)) for part in nodes)
+    arrows = (q[plane] / np.maximum(speeds[plane], cap)[..., None])[rows, columns]
+    style = {"scale": 13, "pivot": "middle", "color": "white", "edgecolor": "black", "linewidth": 0.3, "width": 0.008}
+    panel.quiver(nodes[0][rows], nodes[1][columns], *(arrows[..., i].T for i in components), **style)
+
+
+def show_legend(panel: Any) -> None:
+    """With each label once. A label is the user's text, even if it starts with _."""
+    handles = {label: handle for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)}
+    if handles:
+        panel.legend(handles.values(), handles, frameon=bool(panel.collections and not panel.lines) or None)
