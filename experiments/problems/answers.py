@@ -30,6 +30,10 @@ def _converges(result: Result) -> Errors:
     yield "its own estimate", result.summary["error_estimate"], 1e-2
 
 
+def aiyagari(result: Result) -> Errors:
+    yield "r", abs(result.summary["parameters"]["r"]["value"] - 0.0479), 3e-4
+
+
 def car(result: Result) -> Errors:
     angles, distances = np.meshgrid(np.linspace(0, 2 * np.pi, 25), np.linspace(1.3, 3, 9))
     u = result.evaluate(t=0, x=distances * np.cos(angles), y=distances * np.sin(angles), heading=angles + np.pi)["u"]
@@ -43,9 +47,9 @@ def congestion_step(result: Result) -> Errors:
 
 
 def crowd_blob(result: Result, viscosity: float = 0.05, limit: float = 5e-3) -> Errors:
-    centres, m, cost = hopf_cole.solve(viscosity, steps=400)
+    centres, m, cost = hopf_cole.solve(viscosity)
     ours = result.evaluate(t=result.fields["t"][:, None, None], x=centres[:, None], y=centres)["m"]
-    yield "m against Hopf-Cole, L2", float(np.linalg.norm(ours - m[::20]) / np.linalg.norm(m[::20])), limit
+    yield "m against Hopf-Cole, L2", float(np.linalg.norm(ours - m[::5]) / np.linalg.norm(m[::5])), limit
     yield "average cost", abs(result.summary["average_cost"] - cost), limit
 
 
@@ -82,6 +86,19 @@ def growth(result: Result) -> Errors:
     yield "u at rest", _worst(at_rest["u"], 39.55245), 1e-3
 
 
+def huggett(result: Result) -> Errors:
+    yield "r", abs(result.summary["parameters"]["r"]["value"] - 0.0361), 2e-4
+
+
+def kuramoto(result: Result) -> Errors:
+    order = 2 * np.pi * np.mean(np.exp(1j * result.fields["x"]) * result.fields["m"])
+    yield "order parameter", abs(abs(order) - 0.7291034), 1e-5
+
+
+def _ergodic_kuramoto(result: Result) -> Errors:
+    yield "lambda", abs(result.summary["lambda"] - 0.9972327), 1e-5
+
+
 def lq_game(result: Result, mean: float = 0.7176954, cost: float = 3.5146179) -> Errors:
     yield "final mean", abs(_mean_position(result)[-1] - mean), 1e-4
     yield "average cost", abs(result.summary["average_cost"] - cost), 1e-4
@@ -115,10 +132,12 @@ def two_crowds(result: Result) -> Errors:
 
 
 _PLAIN = (car, congestion_step, crowd_blob, default, discounted_lq, evacuation, exit_time, growth, lq_game, merton)
-_PLAIN += (shock, small_viscosity, trade_crowding, two_crowds)
+_PLAIN += (aiyagari, huggett, kuramoto, shock, small_viscosity, trade_crowding, two_crowds)
 # By label: the problem, the keys that it sets, and the check.
 CASES: dict[str, tuple[str, dict[str, object], Callable[[Result], Errors]]] = {
     **{check.__name__: (check.__name__, {}, check) for check in _PLAIN},
+    "kuramoto without a discount": ("kuramoto", {"problem.discount": 0}, _ergodic_kuramoto),
+    "lq_game with a planner": ("lq_game", {"problem.planner": True}, lambda r: lq_game(r, 0.3754597, 3.3586708)),
     "turnpike": ("turnpike", {}, _converges),
     "crowd_blob at viscosity 0.02": ("crowd_blob", {"problem.viscosity": 0.02}, lambda r: crowd_blob(r, 0.02, 1e-2)),
 }

@@ -10,7 +10,7 @@ from gppi_cli.commands.terminal import live, say, show_table
 
 
 def sweep(
-    study: Annotated[str, typer.Argument(metavar="NAME-or-FILE", help="noise, observations, strategies, or a file.")],
+    study: Annotated[str, typer.Argument(metavar="NAME-or-FILE", help="A shipped study, such as noise, or a file.")],
     only: Annotated[list[str] | None, typer.Option(metavar="CONFIG", help="Only this config or table.")] = None,
     seeds: Annotated[int | None, typer.Option(min=1, max=10_000, help="Use the seeds 0 to N - 1.")] = None,
     jobs: Annotated[int | None, typer.Option(min=1, help="Local workers; one for each core by default.")] = None,

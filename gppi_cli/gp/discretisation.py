@@ -17,7 +17,7 @@ from gppi_cli.gp.resolution import Resolution
 from gppi_cli.gp.rows import Change, State, Term, Weights, layout
 from gppi_cli.gp.series import Series, expand
 from gppi_cli.model.boundaries import Side
-from gppi_cli.model.crowd import Convolved, Density
+from gppi_cli.model.crowd import Convolved
 from gppi_cli.model.domain import Array
 from gppi_cli.model.formula import Formula
 from gppi_cli.model.population import Population
@@ -40,7 +40,7 @@ class Discretisation:
         self.problem = problem = self.design.problem
         self.responses = responses(problem)
         # The columns of the policy that hold each population's action.
-        self.actions = list(layout({str(k): len(one.controls) for k, one in enumerate(problem.populations)}).values())
+        self.actions = list(layout({str(k): response.width for k, response in enumerate(self.responses)}).values())
         self.bases = dict(resolution.bases)
         self.cost_prior = CostPrior(self.design, self.bases["V"], data) if problem.inverse else None
         if self.cost_prior and tuning:
@@ -156,11 +156,10 @@ class Discretisation:
         """For each variable of the crowd, the terms whose sum it is."""
         terms = []
         for variable in self.problem.crowd:
-            densities = [self.problem.populations[k].m for k in variable.members]
+            fields = self.problem.sources(variable)
             if isinstance(variable, Convolved):
-                terms.append([Term(field, self._convolved(variable, field, sites)) for field in densities])
+                terms.append([Term(field, self._convolved(variable, field, sites)) for field in fields])
             else:
-                fields = densities if isinstance(variable, Density) else [variable.name]
                 terms.append([Term(field, self.table(field, sites)) for field in fields])
         return terms
 
@@ -215,8 +214,8 @@ class Discretisation:
 
     @property
     def carries_crowd(self) -> bool:
-        """Whether the policy also holds the crowd that it was chosen for, since the motion depends on it."""
-        return any(response.agent.motion_sees_crowd for response in self.responses)
+        """Whether the policy also holds the crowd that it was chosen for, since the motion or a tally needs it."""
+        return any(one.agent.motion_sees_crowd or one.agent.tallies_see_crowd for one in self.responses)
 
     def policy_of(self, actions: Sequence[Array], crowd: Array) -> Array:
         return np.concatenate([*actions, crowd] if self.carries_crowd else actions, axis=1)

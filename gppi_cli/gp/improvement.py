@@ -16,8 +16,8 @@ class Improvement:
         self.d, self.crowd = d, d.crowd(d.interior, weights)
         # For each population, the tables of the derivatives of its u that its choice depends on.
         self.tables = [
-            [d.table(one.u, d.interior, along, order) for order in one.derivative_orders for along in d.space]
-            for one in d.problem.populations
+            [d.table(one.u, d.interior, along, order) for order in response.orders for along in d.space]
+            for one, response in zip(d.problem.populations, d.responses, strict=True)
         ]
         self.inputs = [
             (d.interior.points, np.stack([table @ weights[one.u] for table in tables], axis=1), self.crowd)

@@ -83,7 +83,9 @@ class _PopulationCheck:
         """The drift and the viscosity (dimension, points), and the running cost, under the best action."""
         grid, response, points = self.grid, self.response, mesh(nodes)
         u, crowd = grid.solution.fields[self.population.u], grid.crowd(nodes)
-        derivatives = columns([u.on(nodes, orders) for orders in grid.solution.derivatives(self.index)], len(points))
+        derivatives = columns(
+            [u.on(nodes, orders) for orders in grid.solution.derivatives(response.orders)], len(points)
+        )
         values = response.dynamics(points, response.best_action(points, derivatives, crowd), crowd).values.T
         viscosity = values[response.viscosity]
         if self.population.has_plain_noise:

@@ -1,7 +1,7 @@
 """The bases and the numbers of points for a spec at a level of resolution. Needs neither JAX nor scipy."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -12,9 +12,10 @@ from gppi_cli.gp.basis import Basis
 from gppi_cli.gp.kernels import CONSTANT, CUTOFF, QUADRATIC, Spectrum, band_kernel, paper_kernel
 from gppi_cli.gp.points import grid_side
 from gppi_cli.gp.series import expand
-from gppi_cli.model.domain import Axis
+from gppi_cli.model.domain import Axis, mesh
 from gppi_cli.model.margins import is_linear_quadratic, open_sides
 from gppi_cli.model.problem import Problem
+from gppi_cli.model.solution import Guessed
 from gppi_cli.model.unknowns import Role
 from gppi_cli.spec.schema import CollocationSection, Prior, PriorsSection, ScalarPrior, SolverSection
 
@@ -25,6 +26,8 @@ Level = tuple[int, ...]
 # factorises two fields together.
 MAX_BASIS, _MAX_JOINT_BASIS = 4500, 2200
 _MAX_ORDER = 400
+# The first level leaves out this share of a given function, and no less of a guess than rounding does.
+_LEFT_OUT, _ROUNDING = 1e-2, 1e-10
 
 
 @dataclass(frozen=True)
@@ -188,8 +191,8 @@ class Resolution:
         return None
 
 
-def first_level(design: Design, joint: bool, memory: float) -> Level:
-    """A level that roughly resolves the problem's own formulas, and leaves room to refine."""
+def first_level(design: Design, joint: bool, memory: float, guesses: Mapping[str, Guessed] | None = None) -> Level:
+    """A level that roughly resolves the problem's own formulas and any guessed density, and leaves room to refine."""
     problem = design.problem
     axes, crowded = problem.axes, len(problem.axes) > 2
     least = [(4 if crowded else 6) if axis.periodic else (7 if crowded and axis.is_wall else 12) for axis in axes]
@@ -200,6 +203,13 @@ def first_level(design: Design, joint: bool, memory: float) -> Level:
             if formula and formula.names and formula.names <= {axis.name for axis in axes}:
                 series = expand(axes, partial(formula.at, axes), shape, formula.names)
                 level = np.maximum(level, _orders_needed(axes, series.coefficients, smoothing))
+    for name in problem.names(Role.DENSITY):
+        if guess := (guesses or {}).get(name):
+            # A formula such as log(m) reads its tails, so the ripples must be smaller than those.
+            series = expand(axes, partial(guess.at, axes), shape, guess.names)
+            values = guess.at(axes, mesh([axis.uniform(count) for axis, count in zip(axes, shape, strict=True)]))
+            tail = float(np.clip(_LEFT_OUT * values.min() / values.max(), _ROUNDING, _LEFT_OUT))
+            level = np.maximum(level, _orders_needed(axes, series.coefficients, 0, tail))
     cap = design.solver.max_basis or math.inf
     while level.max() > 1:
         resolution = Resolution(design, tuple(level.tolist()))
@@ -211,8 +221,10 @@ def first_level(design: Design, joint: bool, memory: float) -> Level:
     return tuple(level.tolist())
 
 
-def _orders_needed(axes: Sequence[Axis], coefficients: np.ndarray, smoothing: int) -> list[int]:
-    """Per axis, the order past which less than 1% is left, once divided by order^smoothing."""
+def _orders_needed(
+    axes: Sequence[Axis], coefficients: np.ndarray, smoothing: int, share: float = _LEFT_OUT
+) -> list[int]:
+    """Per axis, the order past which less than `share` is left, once divided by order^smoothing."""
     energy = np.nan_to_num(coefficients) ** 2
     energy.flat[0] = 0.0
     needed = []
@@ -220,5 +232,5 @@ def _orders_needed(axes: Sequence[Axis], coefficients: np.ndarray, smoothing: in
         orders = functions.orders(axis, energy.shape[i])
         along = energy.sum(axis=tuple(j for j in range(len(axes)) if j != i)) / np.maximum(orders, 1) ** (2 * smoothing)
         tail = np.cumsum(along[::-1])[::-1]
-        needed.append(int(1.25 * orders[tail > 1e-4 * tail[0] + 1e-26].max(initial=0)) + 1)
+        needed.append(int(1.25 * orders[tail > share**2 * tail[0] + 1e-26].max(initial=0)) + 1)
     return needed

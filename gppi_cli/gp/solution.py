@@ -8,7 +8,7 @@ import numpy as np
 
 from gppi_cli.gp.convolution import Convolution
 from gppi_cli.gp.series import Grid, Series
-from gppi_cli.model.crowd import Convolved, Mean
+from gppi_cli.model.crowd import Convolved
 from gppi_cli.model.domain import Array, mesh
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.unknowns import Role
@@ -24,7 +24,8 @@ class SeriesSolution:
         counts = np.max(
             [self.fields[name].coefficients.shape for name in self.problem.names(Role.VALUE, Role.DENSITY)], axis=0
         )
-        return [least * math.ceil(count / least) for count in counts[self.problem.timed :]]
+        in_time = [self.problem.output_times - 1] * self.problem.timed
+        return in_time + [least * math.ceil(count / least) for count in counts[self.problem.timed :]]
 
     def shown(self, name: str, nodes: Sequence[Array]) -> Array:
         return self.on(name, nodes)
@@ -48,12 +49,8 @@ class SeriesSolution:
         """A series for each variable of the crowd."""
         problem, crowd = self.problem, []
         for variable in problem.crowd:
-            if isinstance(variable, Mean):
-                crowd.append(self.fields[variable.name])
-                continue
             m = Series(
-                problem.axes,
-                np.sum([self.fields[problem.populations[k].m].coefficients for k in variable.members], axis=0),
+                problem.axes, np.sum([self.fields[name].coefficients for name in problem.sources(variable)], axis=0)
             )
             if isinstance(variable, Convolved):
                 # Between walls a convolution has higher degree than the density.
@@ -62,20 +59,20 @@ class SeriesSolution:
             crowd.append(m)
         return crowd
 
-    def derivatives(self, index: int) -> list[dict[int, int]]:
-        """Those of u on which the population's choice depends, as a series takes them."""
-        problem = self.problem
-        orders = problem.populations[index].derivative_orders
-        return [{along: order} for order in orders for along in range(problem.timed, len(problem.axes))]
+    def derivatives(self, orders: Sequence[int]) -> list[dict[int, int]]:
+        """Those of these orders along each space axis, as a series takes them."""
+        return [{along: order} for order in orders for along in range(self.problem.timed, len(self.problem.axes))]
 
     def controls(self, index: int, points: Array) -> Array:
         """(count, controls). They are chosen afresh at each point, so that they respect their bounds at each."""
         from gppi_cli.model.response import responses
 
-        u = self.fields[self.problem.populations[index].u]
-        derivatives = columns([u.at(points, derivative) for derivative in self.derivatives(index)], len(points))
+        u, response = self.fields[self.problem.populations[index].u], responses(self.problem)[index]
+        derivatives = columns(
+            [u.at(points, derivative) for derivative in self.derivatives(response.orders)], len(points)
+        )
         crowd = columns([series.at(points) for series in self.crowd], len(points))
-        return responses(self.problem)[index].controls(points, derivatives, crowd)
+        return response.controls(points, derivatives, crowd)
 
     def controls_on(self, index: int, nodes: Sequence[Array]) -> Array:
         return self.controls(index, mesh(nodes))

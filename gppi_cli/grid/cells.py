@@ -57,6 +57,15 @@ class Cells:
         """Values for the cells of one axis, shaped to broadcast over the others."""
         return values.reshape([-1 if i == axis else 1 for i in range(len(self.edges))])
 
+    def samples(self, shares: Sequence[Array]) -> dict[str, Array]:
+        """By name, coordinates that broadcast to (*cells, *samples): at these shares of the way across each cell."""
+        dimension, place = len(shares), {}
+        for i, (axis, share) in enumerate(zip(self.problem.space, shares, strict=True)):
+            shape = [1] * (2 * dimension)
+            shape[i], shape[dimension + i] = self.shape[i], len(share)
+            place[axis.name] = (self.edges[i][:-1, None] + self.widths[i][:, None] * share).reshape(shape)
+        return place
+
     def is_even(self, axis: int) -> bool:
         return bool(np.allclose(self.widths[axis], self.widths[axis][0], rtol=1e-6, atol=0))
 

@@ -11,7 +11,6 @@ import numpy as np
 from gppi_cli.grid.scheme import Flow, Policy, Scheme, Stencil
 from gppi_cli.model.agent import Values
 from gppi_cli.model.compiled import Pointwise
-from gppi_cli.model.domain import Array
 
 # Grids have many more points than the GP engine, so that larger chunks pay.
 _CHUNK = 4096
@@ -38,14 +37,12 @@ class _Packed:
 
 class ChunkedScheme:
     def __init__(self, scheme: Scheme) -> None:
-        self.scheme, self._packed = scheme, _Packed(self._everything)
+        self.scheme, self._packed = scheme, _Packed(self._both)
 
-    def _everything(self, values: Values, stencil: Stencil) -> tuple[Policy, Flow, list[Any]]:
-        flow = self.scheme.flow(values, stencil)
-        return self.scheme.policy(values, stencil), flow, self.scheme.agent.integrands(values, flow.averaged)
+    def _both(self, values: Values, stencil: Stencil) -> tuple[Policy, Flow]:
+        return self.scheme.policy(values, stencil), self.scheme.flow(values, stencil)
 
-    def __call__(self, values: Values, stencil: Stencil) -> tuple[Policy, Flow, list[Array]]:
-        """The policy, the flow, and what each cell adds to the means."""
+    def __call__(self, values: Values, stencil: Stencil) -> tuple[Policy, Flow]:
         return self._packed(dict(values), stencil)
 
 

@@ -13,10 +13,12 @@ _POINTS = 70_000
 _BINS = {1: 64, 2: 24, 3: 12}
 # A flat u has no variation to measure against, and this share of u itself stands in for it.
 _OF_U = 1e-3
+# A parameter that clears a market may well be 0, and is measured against at least this.
+_LEAST_PRICE = 1e-2
 
 
 def difference(coarse: CellSolution, fine: CellSolution) -> float:
-    """The largest relative difference of a u, an m or a lambda, in the box shown.
+    """The largest relative difference of a u, an m, a lambda or a price, in the box shown.
 
     All are in L2. How u varies in space, which sets the policy, is also measured against that variation. u and m are
     left out at the end of time where they are given.
@@ -24,7 +26,7 @@ def difference(coarse: CellSolution, fine: CellSolution) -> float:
     problem = fine.problem
     differences: list[float] = []
     shown = problem.shown[problem.timed :]
-    counts = np.minimum(fine.intervals(1), round(_POINTS ** (1 / len(shown))))
+    counts = np.minimum(fine.intervals(1)[problem.timed :], round(_POINTS ** (1 / len(shown))))
     space = [axis.uniform(count + axis.is_wall) for axis, count in zip(shown, counts, strict=True)]
     times, within = problem.axes[0].uniform(problem.output_times), tuple(range(problem.timed, len(problem.axes)))
     for index, population in enumerate(problem.populations):
@@ -49,6 +51,8 @@ def difference(coarse: CellSolution, fine: CellSolution) -> float:
                 one.on(population.m, [times[1:]] * problem.timed + space)[..., free] for one in (coarse, fine)
             )
             differences.append(_rms(ours - theirs) / (_rms(theirs) + 1e-300))
+    for before, after in zip(coarse.problem.markets, problem.markets, strict=True):
+        differences.append(abs(before.value - after.value) / max(abs(after.value), _LEAST_PRICE))
     return float(max(differences))
 
 
@@ -77,11 +81,9 @@ def _binned(solution: CellSolution, name: str, times: Array) -> Array:
     """The density against overlapping tents, so that an atom on the edge of a bin moves smoothly between two."""
     problem, matrices = solution.problem, []
     count = _BINS[len(problem.space)]
-    for axis, centres, widths in zip(
-        problem.shown[problem.timed :], solution.cells.centres, solution.cells.widths, strict=True
-    ):
-        distances = np.abs(np.linspace(axis.low, axis.high, count + 1)[:, None] - centres) * count / axis.length
-        matrices.append(np.maximum(1 - distances, 0.0) * widths)
+    for axis, edges in zip(problem.shown[problem.timed :], solution.cells.edges, strict=True):
+        offsets = np.clip((edges - np.linspace(axis.low, axis.high, count + 1)[:, None]) * count / axis.length, -1, 1)
+        matrices.append(np.diff(offsets - offsets * np.abs(offsets) / 2))
     room = solution.room(problem.names(Role.DENSITY).index(name))
     return transformed(room * solution.on(name, [times] * problem.timed + solution.cells.centres), matrices)
 

@@ -1,13 +1,13 @@
 """The crowd's variables on the cells, from the densities."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import numpy as np
 from scipy import fft
 
 from gppi_cli.grid.cells import Cells
 from gppi_cli.grid.interpolation import averaging, interpolation, transformed
-from gppi_cli.model.crowd import Convolved, Mean
+from gppi_cli.model.crowd import Convolved
 from gppi_cli.model.domain import Array, mesh
 from gppi_cli.model.formula import Formula
 
@@ -44,18 +44,18 @@ class Convolution:
 
 
 class Census:
-    """Works out the crowd's variables that are fields."""
+    """Works out the crowd's variables, which are linear in the unknowns."""
 
     def __init__(self, cells: Cells) -> None:
-        self.fields = [variable for variable in cells.problem.crowd if not isinstance(variable, Mean)]
-        self.convolutions = {v.name: Convolution(cells, v.kernel) for v in self.fields if isinstance(v, Convolved)}
+        self.problem = cells.problem
+        self.convolutions = {
+            v.name: Convolution(cells, v.kernel) for v in self.problem.crowd if isinstance(v, Convolved)
+        }
 
-    def __call__(self, densities: Sequence[Array]) -> dict[str, Array]:
-        """From the density (..., *cells) of each population. They are linear in those."""
+    def __call__(self, fields: Mapping[str, Array]) -> dict[str, Array]:
+        """From the densities (..., *cells) and the tallies, by name."""
         crowd = {}
-        for variable in self.fields:
-            total = np.asarray(sum(densities[k] for k in variable.members))
-            crowd[variable.name] = (
-                self.convolutions[variable.name](total) if variable.name in self.convolutions else total
-            )
+        for variable in self.problem.crowd:
+            total = np.asarray(sum(fields[name] for name in self.problem.sources(variable)))
+            crowd[variable.name] = self.convolutions[variable.name](total) if isinstance(variable, Convolved) else total
         return crowd

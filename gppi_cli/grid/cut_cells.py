@@ -56,14 +56,8 @@ def openings(cells: Cells, obstacle: Formula | None) -> Openings:
 
 def _sampled(cells: Cells, obstacle: Formula, shares: list[Array]) -> Array:
     """Which samples (*cells, *samples) are free, at these shares of the way across a cell along each axis."""
-    dimension, place = len(shares), {}
-    for i, (axis, share) in enumerate(zip(cells.problem.space, shares, strict=True)):
-        shape = [1] * (2 * dimension)
-        shape[i], shape[dimension + i] = cells.shape[i], len(share)
-        # A wall that lies on a face must close it for neither side by rounding alone.
-        place[axis.name] = (
-            cells.edges[i][:-1, None] + cells.widths[i][:, None] * np.clip(share, 1e-9, 1 - 1e-9)
-        ).reshape(shape)
+    # A wall that lies on a face must close it for neither side by rounding alone.
+    place = cells.samples([np.clip(share, 1e-9, 1 - 1e-9) for share in shares])
     return np.broadcast_to(obstacle(place) <= 0, (*cells.shape, *map(len, shares)))
 
 

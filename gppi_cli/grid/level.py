@@ -12,7 +12,7 @@ from gppi_cli.grid.crowd import Census
 from gppi_cli.grid.local import Local
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.grid.terrain import make_terrain
-from gppi_cli.model.crowd import Density
+from gppi_cli.model.crowd import Density, Mean
 from gppi_cli.model.domain import Array
 
 # A field on a tensor grid of all the axes, by name; None if nothing is known of it.
@@ -24,6 +24,8 @@ Observer = Callable[[CellSolution, float, float], None]
 _LEAST_VISCOSITY = 1e-3
 # Formulas read a density as at least this share of its typical size, so that log(m) is finite in empty cells.
 _EMPTY = 1e-100
+# A tally is measured against at least this share of the shortest axis.
+_LEAST_TALLY = 0.1
 # An agent has stopped where u is within this relative distance of the cost of stopping.
 _STOPPED = 1e-12
 
@@ -36,6 +38,15 @@ class Outcome:
     residual: float
     failure: str | None
     split: bool = False
+
+
+@dataclass(frozen=True)
+class BestResponses:
+    """`mapping` takes and gives a crowd as a vector, such as `start`. `latest` is the solution of its last call."""
+
+    mapping: Callable[[Array], Array]
+    start: Array
+    latest: Callable[[], CellSolution]
 
 
 class Level(ABC):
@@ -73,14 +84,34 @@ class Level(ABC):
         least = _EMPTY / self.problem.volume
         return {name: np.maximum(values, least) if name in densities else values for name, values in crowd.items()}
 
+    def densities(self, masses: Array) -> dict[str, Array]:
+        """By name, from the masses (..., populations, *cells)."""
+        parts = np.moveaxis(masses / self.volumes, -self.volumes.ndim, 0)
+        return {one.m: part for one, part in zip(self.problem.populations, parts, strict=True) if self.problem.game}
+
+    def guessed_tallies(self, guess: Guess, times: list[Array]) -> dict[str, Array]:
+        """Each tally from what is known of it, or else typical, at `times` if the problem has any."""
+        tallies = {}
+        for tally in self.problem.tallies:
+            is_field = not isinstance(tally, Mean)
+            nodes = times + [part if is_field else part[:1] for part in self.cells.centres]
+            shape, known = [len(part) for part in (nodes if is_field else times)], guess(tally.name, nodes)
+            tallies[tally.name] = (
+                np.full(shape, self.problem.typical_crowd[tally.name]) if known is None else known.reshape(shape)
+            )
+        return tallies
+
+    def size_of(self, tally: Array) -> float:
+        """The size against which changes of a tally are measured. A mean of the place may well be 0."""
+        return float(np.sqrt(np.mean(tally**2)) + _LEAST_TALLY * self.lengths.min())
+
     def places(self, values: dict[str, Any]) -> list[Local]:
         return [Local(self.problem, index, terrain, values) for index, terrain in enumerate(self.terrains)]
 
     def policy_fields(self, fields: Mapping[str, Array], time: Mapping[str, float]) -> dict[str, Array]:
         """The controls, and where agents have stopped, for the unknowns at one time."""
         problem, extras = self.problem, {}
-        crowd = self.census([fields[one.m] for one in problem.populations]) if problem.game else {}
-        values = {**time, **self.readable(crowd), **{mean.name: fields[mean.name] for mean in problem.means}}
+        values = {**time, **self.readable(self.census(fields))}
         controls = self.controls(values, np.stack([fields[one.u] for one in problem.populations]))
         for one, place, shown in zip(problem.populations, self.places(values), controls, strict=True):
             extras[one.field("controls")] = np.stack([place.masked(part) for part in shown], axis=-1)
@@ -92,6 +123,10 @@ class Level(ABC):
     @abstractmethod
     def controls(self, values: dict[str, Any], u: Array) -> list[list[Array]]:
         """Those to show for each population, given the time, the crowd and u (populations, *cells)."""
+
+    @abstractmethod
+    def best_responses(self, guess: Guess) -> BestResponses:
+        """The map from a crowd to the one that the best response to it brings about, near `guess`."""
 
     @abstractmethod
     def growth(self, ratio: float) -> float:

@@ -5,6 +5,7 @@ These functions take `xp`, which is numpy or jax.numpy, so that the stationary s
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from gppi_cli.grid.scheme import Scheme, Stencil
 from gppi_cli.grid.terrain import DIRECTIONS, Terrain
 from gppi_cli.model.agent import agent_of
+from gppi_cli.model.crowd import Mean
 from gppi_cli.model.formula import Formula
 from gppi_cli.model.problem import Problem
 
@@ -37,12 +39,18 @@ class Local:
     values: dict[str, Any]
     xp: Any = np
 
+    @cached_property
+    def _inputs(self) -> dict[str, Any]:
+        return agent_of(self.problem, self.index).with_inputs()[1]
+
     @property
     def everything(self) -> dict[str, Any]:
         """All that a formula may use but the controls."""
-        return self.values | {
-            axis.name: part for axis, part in zip(self.problem.space, self.terrain.place, strict=True)
-        }
+        return (
+            self._inputs
+            | self.values
+            | {axis.name: part for axis, part in zip(self.problem.space, self.terrain.place, strict=True)}
+        )
 
     def given(self, formula: Formula | None, means: Any) -> Any:
         """A given function on the free cells: its cell means if it is steady, and else its values at their centres."""
@@ -104,14 +112,20 @@ class Local:
 
 def scheme_of(problem: Problem, index: int) -> Scheme:
     constrained = {side.axis for side in problem.populations[index].sides if side.boundary.confines}
-    return Scheme(agent_of(problem, index), tuple(sorted(constrained)), bool(problem.populations[index].obstacle))
+    return Scheme(
+        agent_of(problem, index).with_inputs()[0], tuple(sorted(constrained)), bool(problem.populations[index].obstacle)
+    )
 
 
-def averages(problem: Problem, integrands: Sequence[Sequence[Any]], masses: Any) -> dict[str, Any]:
-    """Each mean, from the masses (populations, *cells) and what each population adds to the means that count it."""
-    pending = [iter(parts) for parts in integrands]
-    return {
-        mean.name: sum((next(pending[k]) * masses[k]).sum() for k in mean.members)
-        / (sum(masses[k].sum() for k in mean.members) + 1e-300)
-        for mean in problem.means
-    }
+def tallied(problem: Problem, integrands: Sequence[Sequence[Any]], masses: Any, volumes: Any) -> dict[str, Any]:
+    """Each tally, from the masses and volumes (populations, *cells) and what each population adds to those it is in."""
+    pending, tallies = [iter(parts) for parts in integrands], {}
+    for tally in problem.tallies:
+        products = {k: next(pending[k]) * masses[k] for k in tally.members}
+        if isinstance(tally, Mean):
+            tallies[tally.name] = sum(p.sum() for p in products.values()) / (
+                sum(masses[k].sum() for k in products) + 1e-300
+            )
+        else:
+            tallies[tally.name] = sum(product / volumes[k] for k, product in products.items())
+    return tallies

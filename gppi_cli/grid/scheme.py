@@ -24,6 +24,7 @@ from jax import Array
 
 from gppi_cli.model.agent import Agent, Motion, Values
 from gppi_cli.model.algebra import degree, is_separable
+from gppi_cli.model.crowd import derivative_name
 from gppi_cli.model.optimum import Action, within_bound
 
 Pair = tuple[Array, Array]
@@ -61,10 +62,10 @@ class Policy(NamedTuple):
 
 
 class Flow(NamedTuple):
-    """For the Fokker-Planck equation: the weights, and the controls to average and to show."""
+    """For the Fokker-Planck equation: the weights, what the cell adds to the tallies, and the controls to show."""
 
     weights: list[Pair]
-    averaged: Action
+    integrands: list[Array]
     shown: Action
 
 
@@ -124,13 +125,14 @@ class Scheme:
 
     def policy(self, values: Values, stencil: Stencil) -> Policy:
         cell = _Cell(self, values, stencil)
-        motion = self.agent.motion(values, cell.best())
+        best = cell.best()
+        motion = self.agent.motion(values, best)
         conductances = cell.conductances(motion)
         excess = [
             jnp.sign(drift) * jnp.maximum(jnp.abs(drift) / 2 - conductance, 0.0) / inverse_width
             for drift, conductance, inverse_width in zip(motion.drift, conductances, stencil.inverse_width, strict=True)
         ]
-        running = motion.cost + self.agent.evaluate(self.agent.population.coupling, values)
+        running = motion.cost + self.agent.coupling(cell.with_derivatives(), cell.smoothed(best))
         return Policy(cell.weights(motion), running, excess)
 
     def flow(self, values: Values, stencil: Stencil) -> Flow:
@@ -140,17 +142,16 @@ class Scheme:
             [weights_of(*pair) for pair in zip(motion.drift, cell.conductances(motion), strict=True)]
             for motion in cell.motions
         )
-        best, middle = cell.best(), [(a + b) / 2 for a, b in zip(*cell.sided, strict=True)]
-        inner, on_ridge = jnp.array(True), jnp.array(False)
+        best, on_ridge = cell.best(), jnp.array(False)
         for axis, controls in enumerate(self.steering):
             if controls:
-                inner &= stencil.inner[axis] > 0
                 on_ridge |= (cell.motions[0].drift[axis] < 0) & (cell.motions[1].drift[axis] > 0)
-        averaged = _choose(inner, middle, best)
+        smooth = cell.smoothed(best)
         weights = [(one[0], other[1]) for one, other in zip(behind, ahead, strict=True)]
         for axis, apertures in enumerate(stencil.apertures):
             weights[axis] = weights[axis][0] * apertures[0], weights[axis][1] * apertures[1]
-        return Flow(weights, averaged, self.agent.controls(values, _choose(on_ridge, best, averaged)))
+        shown = self.agent.controls(values, _choose(on_ridge, best, smooth))
+        return Flow(weights, self.agent.integrands(cell.with_derivatives(), smooth), shown)
 
 
 class _Cell:
@@ -211,6 +212,22 @@ class _Cell:
         bracket = jnp.full_like(inside, -3.0), jnp.zeros_like(inside)
         held = slope_at(jax.lax.fori_loop(0, _BISECTIONS, bisect, bracket)[1])
         return jnp.where(low, held, behind), jnp.where(high, held, ahead)
+
+    def smoothed(self, best: Action) -> Action:
+        """Between cells, the mean of the two one-sided actions: unlike `best`, it is of second order and continuous."""
+        inner = jnp.array(True)
+        for axis, controls in enumerate(self.scheme.steering):
+            inner &= self.stencil.inner[axis] > 0 if controls else True
+        return _choose(inner, [(behind + ahead) / 2 for behind, ahead in zip(*self.sided, strict=True)], best)
+
+    def with_derivatives(self) -> Values:
+        """The values, with the central derivatives of u that a planner's tolls read."""
+        values = dict(self.values)
+        for axis, order in self.agent.derivatives:
+            behind, ahead = self.stencil.slopes[axis]
+            central = (behind + ahead) / 2 if order == 1 else (ahead - behind) * self.stencil.inverse_width[axis]
+            values[derivative_name(self.agent.space[axis], order)] = central
+        return values
 
     def conductances(self, motion: Motion) -> list[Array]:
         parts = zip(motion.viscosity, self.noise, self.stencil.added, self.stencil.inverse_width, strict=True)

@@ -63,9 +63,11 @@ class CellSolution:
         for axis, centres in zip(problem.shown[problem.timed :], self.cells.centres, strict=True):
             count = int(np.sum((centres > axis.low) & (centres < axis.high)))
             counts.append(count * math.ceil(least / count))
-        while max(counts) > _MAX_INTERVALS or math.prod(counts) * problem.output_times**problem.timed > _MAX_OUTPUT:
+        # Sharp crowds in the plane move too far between the usual times for a policy to be interpolated.
+        in_time = [(problem.output_times - 1) * (2 if len(counts) == 2 else 1)] * problem.timed
+        while max(counts) > _MAX_INTERVALS or math.prod(in_time + counts) > _MAX_OUTPUT:
             counts[np.argmax(counts)] //= 2
-        return counts
+        return in_time + counts
 
     def _owner(self, name: str) -> int | None:
         """The population whose field on the cells this is."""
@@ -75,7 +77,7 @@ class CellSolution:
     def _values(self, name: str) -> Array:
         """With each cell in an obstacle given the value of the nearest free one, to interpolate up to its edge."""
         problem, index = self.problem, self._owner(name)
-        values = self.fields[name] if name in self.fields else self.extras[name]
+        values = np.asarray(self.fields[name] if name in self.fields else self.extras[name])
         if index is None or not problem.populations[index].obstacle:
             return values
         if name not in self._filled:
@@ -99,7 +101,7 @@ class CellSolution:
 
     def on(self, name: str, nodes: Sequence[Array]) -> Array:
         values, axes = self._values(name), self.problem.axes
-        if self._owner(name) is None:  # it does not vary in space
+        if values.ndim < len(axes):  # it does not vary in space
             column = np.interp(nodes[0], self.cells.times, values) if self.problem.timed else values
             return np.broadcast_to(np.reshape(column, (-1, *[1] * (len(axes) - 1))), tuple(map(len, nodes)))
         matrices = [
@@ -124,6 +126,12 @@ class CellSolution:
 
     def at(self, name: str, points: Array) -> Array:
         values, axes = self._values(name), self.problem.axes
+        if values.ndim < len(axes):
+            return (
+                np.interp(points[:, 0], self.cells.times, values)
+                if self.problem.timed
+                else np.full(len(points), values)
+            )
         brackets = [bracket(self.nodes[i], axis, points[:, i], self._flat_ends(name, i)) for i, axis in enumerate(axes)]
         total = np.zeros((len(points), *values.shape[len(axes) :]))
         for corner in itertools.product((0, 1), repeat=len(axes)):

@@ -7,8 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from gppi_cli.grid.coupled import coupled_newton
-from gppi_cli.grid.level import Guess, Observer, Outcome
-from gppi_cli.grid.local import averages
+from gppi_cli.grid.level import BestResponses, Guess, Observer, Outcome
 from gppi_cli.grid.scheme import weights_of
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.grid.steady import Choices, State, Steady
@@ -39,9 +38,9 @@ class StationaryLevel(Steady):
             if not knows_u:
                 state = self._first_value(state)
             # A best response to an interpolated density would amplify its error, and undo a good start.
-            if not (knows_u and knows_m and feels_density):
+            if not (knows_u and self.problem.crowd and (feels_density or not knows_m)):
                 state, residual = self.best_response(state, added)
-            if self.problem.game and not (feels_density or (knows_m and self.problem.crowd)):
+            if self.problem.game and (not self.problem.crowd or not (knows_m or (feels_density and not knows_u))):
                 state, split = self._with_masses(state, added)
             if self.problem.crowd:
 
@@ -61,6 +60,26 @@ class StationaryLevel(Steady):
             residual, failure = np.inf, str(error)
         return Outcome(self._solution(state), residual, failure, split and not self.problem.crowd)
 
+    def best_responses(self, guess: Guess) -> BestResponses:
+        added, latest = self.added(1.0), [self._guessed(guess)[0]]
+        first = latest[0]
+        weights = [1 / np.sqrt(self.volumes * np.sum(first.masses**2 / self.volumes))]
+        weights += [np.full(np.shape(v), 1 / (self.size_of(v) * np.size(v) ** 0.5)) for v in first.tallies.values()]
+        ends = np.cumsum([weight.size for weight in weights])
+
+        def packed(state: State) -> Array:
+            return np.concatenate(
+                [(w * v).ravel() for w, v in zip(weights, [state.masses, *state.tallies.values()], strict=True)]
+            )
+
+        def mapping(z: Array) -> Array:
+            masses, *tallies = (part.reshape(w.shape) / w for part, w in zip(np.split(z, ends), weights, strict=False))
+            faced = replace(latest[0], masses=masses, tallies=dict(zip(first.tallies, tallies, strict=True)))
+            latest[0] = self._with_masses(self.best_response(faced, added)[0], added)[0]
+            return packed(latest[0])
+
+        return BestResponses(mapping, packed(first), lambda: self._solution(latest[0]))
+
     def _guessed(self, guess: Guess) -> tuple[State, bool, bool]:
         """The state from what is known, and otherwise flat; and whether u and m were known."""
         problem, nodes = self.problem, self.cells.centres
@@ -76,8 +95,7 @@ class StationaryLevel(Steady):
         even = [np.full(self.cells.shape, one.mass / problem.volume) for one in problem.populations]
         masses = np.stack([flat if part is None else part for part, flat in zip(densities, even, strict=True)])
         levels = np.array([scalar(problem.group_of(k).level, 0.0) for k in range(len(u))])
-        means = {mean.name: scalar(mean.name, problem.typical_crowd[mean.name]) for mean in problem.means}
-        state = State(u, levels, self.weighed(masses * self.volumes), means)
+        state = State(u, levels, self.weighed(masses * self.volumes), self.guessed_tallies(guess, []))
         return state, all(part is not None for part in values), any(part is not None for part in densities)
 
     def _first_value(self, state: State) -> State:
@@ -104,12 +122,12 @@ class StationaryLevel(Steady):
     def _with_masses(self, state: State, added: list[Array]) -> tuple[State, bool]:
         """The state with the crowd that its policy leads to, and whether that depends on where the agents start."""
         choices = Choices(self, state, added)
-        lopsided = state.masses * np.exp(
-            np.random.default_rng(0).normal(size=state.masses.shape).cumsum(axis=1).clip(-9, 9)
+        even = self.free * self.volumes
+        lopsided = even * np.exp(np.random.default_rng(0).normal(size=state.masses.shape).cumsum(axis=1).clip(-9, 9))
+        masses, other = self.settled_masses(choices, even, lopsided)
+        return replace(state, masses=masses, tallies=choices.tallies(masses)), bool(
+            np.abs(masses - other).sum() > _SPLIT * masses.sum()
         )
-        masses, other = self.settled_masses(choices, state.masses, lopsided)
-        means = averages(self.problem, choices.integrands, masses)
-        return replace(state, masses=masses, means=means), bool(np.abs(masses - other).sum() > _SPLIT * masses.sum())
 
     def _outflows(self, state: State, added: list[Array]) -> Array:
         rates = Choices(self, state, added).flow_rates
@@ -120,10 +138,9 @@ class StationaryLevel(Steady):
         for members in self.ergodic:
             u[members] -= self.mean_over(members, u)
         fields = {one.u: own for one, own in zip(problem.populations, u, strict=True)}
-        if problem.game:
-            fields |= {one.m: own for one, own in zip(problem.populations, state.masses / self.volumes, strict=True)}
+        fields |= self.densities(state.masses)
         fields |= {group.level: state.levels[group.members[0]] for group in problem.groups if group.level}
-        fields |= {name: np.float64(value) for name, value in state.means.items()}
+        fields |= {name: np.asarray(value) for name, value in state.tallies.items()}
         return CellSolution(self.cells, fields, partial(self._extras, state))
 
     def _extras(self, state: State, solution: CellSolution) -> dict[str, Array]:

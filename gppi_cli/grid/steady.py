@@ -11,7 +11,7 @@ from scipy import sparse
 from gppi_cli.grid.cells import Cells
 from gppi_cli.grid.chunked import chunked
 from gppi_cli.grid.level import Level
-from gppi_cli.grid.local import Local, Rates, scheme_of
+from gppi_cli.grid.local import Local, Rates, scheme_of, tallied
 from gppi_cli.grid.scheme import Flow, Policy, Stencil
 from gppi_cli.grid.sparse_chain import Numbering, factorised
 from gppi_cli.model.domain import Array
@@ -37,7 +37,7 @@ class State:
     u: Array
     levels: Array
     masses: Array
-    means: Mapping[str, Any]
+    tallies: Mapping[str, Any]
 
 
 class Choices:
@@ -45,14 +45,13 @@ class Choices:
 
     def __init__(self, equations: "Steady", state: State, added: list[Array]) -> None:
         self.equations, self.state = equations, state
-        crowd = equations.census(list(state.masses / equations.volumes)) if equations.problem.game else {}
-        self.places = equations.places(equations.readable(crowd) | dict(state.means))
+        self.places = equations.places(equations.readable(equations.crowd(state)))
         self.stencils = [place.stencil(u, added) for place, u in zip(self.places, state.u, strict=True)]
         answers = [equations.ask(*pair) for pair in zip(self.places, self.stencils, strict=True)]
         self.policies: list[Policy] = [answer[0] for answer in answers]
         self.flows: list[Flow] = [answer[1] for answer in answers]
         self.integrands = [
-            [place.masked(part) for part in answer[2]] for place, answer in zip(self.places, answers, strict=True)
+            list(map(p.masked, flow.integrands)) for p, flow in zip(self.places, self.flows, strict=True)
         ]
         self.switches = [place.switches(equations.terrains) for place in self.places]
 
@@ -75,6 +74,13 @@ class Choices:
     def mass_matrix(self) -> Any:
         """It takes the masses to what each cell loses, net, per unit of time."""
         return -self.equations.numbering.generator(self.flow_rates, self.switches).T
+
+    def tallied_by(self, index: int) -> list[str]:
+        """The tallies that a population's `integrands` are for."""
+        return [tally.name for tally in self.equations.problem.tallies if index in tally.members]
+
+    def tallies(self, masses: Array) -> dict[str, Any]:
+        return tallied(self.equations.problem, self.integrands, masses, self.equations.volumes)
 
     def value_residual(self) -> Array:
         """The right side of the HJB equation less its left."""
@@ -102,7 +108,10 @@ class Steady(Level):
         self.inflow = np.stack([terrain.inflow * terrain.volume for terrain in self.terrains])
         self.ergodic = [list(group.members) for group in self.problem.groups if group.level]
 
-    def ask(self, place: Local, stencil: Stencil) -> tuple[Policy, Flow, list[Array]]:
+    def crowd(self, state: State) -> dict[str, Array]:
+        return self.census(self.densities(state.masses) | dict(state.tallies))
+
+    def ask(self, place: Local, stencil: Stencil) -> tuple[Policy, Flow]:
         self.work += _SCHEME * self.cells.size
         return self.schemes[place.index](place.everything, stencil)
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gppi_cli.grid.local import Local, averages, scheme_of
+from gppi_cli.grid.local import Local, scheme_of, tallied
 from gppi_cli.grid.propagation import explicit_step, implicit_step, mass_operator, stiffness, value_operator
 from gppi_cli.grid.scheme import Stencil
 from gppi_cli.grid.terrain import Terrain
@@ -144,8 +144,8 @@ class Sweeps:
         )
 
     def forward(self, setting: Setting, crowd: Crowd, u: Array, initial: Array) -> tuple[Array, Crowd, Array, Effort]:
-        """The masses (times, populations, *cells), the means at the slots, and each population's outflow by step."""
-        problem = self.problem
+        """The masses (times, populations, *cells), the tallies at the slots, and each population's outflow by step."""
+        problem, volumes = self.problem, [terrain.volume for terrain in setting.terrains]
 
         def advance(carry: tuple[Array, Effort], k: Array) -> tuple[Any, Any]:
             before, effort = carry
@@ -162,18 +162,15 @@ class Sweeps:
             ]
             operator = mass_operator(rates, [place.switches(setting.terrains) for place in places], jnp.stack(inflow))
             after = self.step(operator, before, step, True)
-            integrands = [
-                [place.masked(part) for part in scheme.agent.integrands(place.everything, flow.averaged)]
-                for scheme, place, flow in zip(self.schemes, places, flows, strict=True)
-            ]
+            integrands = [list(map(place.masked, flow.integrands)) for place, flow in zip(places, flows, strict=True)]
             during = (before + after) / 2
             outflow = jnp.stack([jnp.sum(sum(own.exits) * masses) for own, masses in zip(rates, during, strict=True)])
-            means = [averages(problem, integrands, masses) for masses in (during, after)]
+            means = [tallied(problem, integrands, masses, volumes) for masses in (during, after)]
             return (after, effort.after(stiffness(operator, step))), (after, means, outflow)
 
         steps = jnp.arange(len(setting.times) - 1)
         (_, effort), (later, (during, after), outflow) = jax.lax.scan(advance, (initial, _NO_EFFORT), steps)
-        means = {name: jnp.append(during[name], after[name][-1]) for name in during}
+        means = {name: jnp.concatenate([during[name], after[name][-1:]]) for name in during}
         return jnp.concatenate([initial[None], later]), means, outflow, effort
 
 

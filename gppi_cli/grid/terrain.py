@@ -1,6 +1,5 @@
 """What a population's walls, doors and obstacles make of the cells, and the cell means of its given functions."""
 
-import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from gppi_cli.grid.cells import Cells
 from gppi_cli.grid.cut_cells import Openings, openings
+from gppi_cli.model.algebra import is_smooth
 from gppi_cli.model.boundaries import Side
 from gppi_cli.model.domain import Array
 from gppi_cli.model.formula import Formula
@@ -15,8 +15,10 @@ from gppi_cli.model.population import Population
 
 # The two directions along an axis. Pairs of arrays are in this order.
 DIRECTIONS = (-1, 1)
-# Samples along each axis of a cell, by dimension. They weigh a jump or a spike that falls inside it.
-_SAMPLES = {1: 32, 2: 8, 3: 3}
+# Samples along each axis of a cell, by dimension, which weigh a spike inside it. A formula that may jump gets at
+# least the second many along the whole axis: the error of its means is random, and must stay below the grid's.
+_SAMPLES = {1: 8, 2: 4, 3: 2}
+_ROUGH_SAMPLES = {1: 2**21, 2: 2**11, 3: 2**7}
 # Samples along each axis of a face, which find the share of it that is a door.
 _DOOR_SAMPLES = {1: 1, 2: 64, 3: 8}
 
@@ -86,32 +88,30 @@ def is_steady(formula: Formula | None, cells: Cells) -> bool:
     return formula is not None and formula.names <= {axis.name for axis in cells.problem.space}
 
 
-def cell_means(cells: Cells, formula: Formula | None, population: Population, **others: Any) -> Array:
+def cell_means(cells: Cells, formula: Formula | None, population: Population) -> Array:
     """The mean of a formula over the part of each cell that is free, or its value at the centre if none is."""
     assert formula
-    space, count = cells.problem.space, _SAMPLES[len(cells.shape)]
+    space, dimension = cells.problem.space, len(cells.shape)
     varying = formula.names | (population.obstacle.names if population.obstacle else frozenset())
-    shares = [(np.arange(count) + 0.5) / count if axis.name in varying else [0.5] for axis in space]
-    total, weight = np.zeros(cells.shape), np.zeros(cells.shape)
-    for share in itertools.product(*shares):
-        place = _inside(cells, share) | others
-        free = population.obstacle(place) <= 0 if population.obstacle else True
-        total, weight = total + np.where(free, formula(place), 0.0), weight + free
-    return np.where(weight > 0, total / np.maximum(weight, 1), formula.at(space, cells.points, **others))
+    counts = [_SAMPLES[dimension] if axis.name in varying else 1 for axis in space]
+    if not is_smooth(formula.tree, varying):
+        counts = [
+            max(n, _ROUGH_SAMPLES[dimension] // size) if n > 1 else 1
+            for n, size in zip(counts, cells.shape, strict=True)
+        ]
+    place, within = (
+        cells.samples([(np.arange(count) + 0.5) / count for count in counts]),
+        tuple(range(dimension, 2 * dimension)),
+    )
+    free = np.broadcast_to(population.obstacle(place) <= 0 if population.obstacle else True, (*cells.shape, *counts))
+    total, weight = np.where(free, formula(place), 0.0).sum(axis=within), free.sum(axis=within)
+    return np.where(weight > 0, total / np.maximum(weight, 1), formula.at(space, cells.points))
 
 
 def initial_masses(cells: Cells, population: Population, terrain: Terrain) -> Array:
     """The mass in each cell at the start, which adds up to the population's."""
     masses = np.maximum(cell_means(cells, population.initial_density, population), 0) * terrain.volume * terrain.free
     return masses * population.mass / masses.sum() if masses.any() else masses
-
-
-def _inside(cells: Cells, shares: tuple[float, ...]) -> dict[str, Array]:
-    """The point at these shares of the way across each cell."""
-    return {
-        axis.name: cells.along(i, cells.edges[i][:-1] + share * cells.widths[i])
-        for i, (axis, share) in enumerate(zip(cells.problem.space, shares, strict=True))
-    }
 
 
 def _at_end(cells: Cells, axis: int, way: int) -> Array:
@@ -132,10 +132,8 @@ def _leave(cells: Cells, side: Side) -> Array:
         return np.zeros(1)
     space, share = cells.problem.space, 1.0
     if where := side.boundary.where:
-        count = _DOOR_SAMPLES[len(space)]
-        shares = [[0.5] if i == side.axis else (np.arange(count) + 0.5) / count for i in range(len(space))]
-        end = {space[side.axis].name: np.float64(side.end(space))}
-        share = sum(where(_inside(cells, at) | end) > 0 for at in itertools.product(*shares)) / count ** (
-            len(space) - 1
-        )
+        across = (np.arange(_DOOR_SAMPLES[len(space)]) + 0.5) / _DOOR_SAMPLES[len(space)]
+        place = cells.samples([across] * len(space)) | {space[side.axis].name: np.float64(side.end(space))}
+        is_open = np.reshape(where(place) > 0, np.shape(where(place)) or (1,) * 2 * len(space))
+        share = is_open.mean(axis=tuple(range(len(space), 2 * len(space))))
     return share * _at_end(cells, side.axis, side.outward) * cells.along(side.axis, 2 / cells.widths[side.axis])

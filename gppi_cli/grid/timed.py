@@ -9,7 +9,7 @@ import numpy as np
 
 from gppi_cli.grid.cells import Cells
 from gppi_cli.grid.interpolation import interpolation
-from gppi_cli.grid.level import Guess, Level, Observer, Outcome
+from gppi_cli.grid.level import BestResponses, Guess, Level, Observer, Outcome
 from gppi_cli.grid.newton import fixed_point
 from gppi_cli.grid.propagation import MAX_STAGES
 from gppi_cli.grid.solution import CellSolution
@@ -78,11 +78,11 @@ class TimedLevel(Level):
         stages = 0.0 if self.implicit else _STAGE * self.stiffness / (_STAGE * self.stiffness + _SCHEME)
         return ratio ** len(self.problem.axes) * (1 + stages * (ratio - 1))
 
-    def solve(self, guess: Guess, stiffening: float, tolerance: float, limit: int, observe: Observer) -> Outcome:
+    def best_responses(self, guess: Guess, stiffening: float = 1.0) -> BestResponses:
         setting = self._setting(stiffening)
-        first = self._first_crowd(guess)
+        first = self._first_crowd(self._completed(guess, setting))
         latest: dict[str, Any] = {}
-        # The iterate is a vector whose norm is the root mean square over space and time, with means on their own scale.
+        # The vector's norm is the root mean square over space and time, with each variable on its own scale.
         weights = {name: self._weights(values) for name, values in first.items()}
         ends = np.cumsum([values.size for values in first.values()], dtype=int)
 
@@ -94,48 +94,62 @@ class TimedLevel(Level):
             crowd = self.readable({name: part.reshape(like.shape) / weights[name] for (name, like), part in parts})
             return packed(self._respond(setting, crowd, latest))
 
-        def observe_latest(residual: float, length: float) -> None:
-            observe(self._solution(latest), residual, length)
+        return BestResponses(mapping, packed(first), lambda: self._solution(latest))
 
-        root = fixed_point(mapping, packed(first), tolerance, limit, observe_latest)
-        is_finite = all(np.isfinite(latest[name]).all() for name in ("u", "masses") if name in latest)
-        failure = root.failure if is_finite else "a formula is not finite at the iterate"
-        return Outcome(self._solution(latest), root.residual, failure)
+    def solve(self, guess: Guess, stiffening: float, tolerance: float, limit: int, observe: Observer) -> Outcome:
+        responses = self.best_responses(guess, stiffening)
+        root = fixed_point(
+            responses.mapping, responses.start, tolerance, limit, lambda *step: observe(responses.latest(), *step)
+        )
+        solution = responses.latest()
+        if not all(np.isfinite(values).all() for values in solution.fields.values()):
+            return Outcome(solution, np.inf, "a formula is not finite at the iterate")
+        return Outcome(solution, root.residual, root.failure)
 
     def _weights(self, values: Array) -> Array:
         steps = np.diff(self.cells.times)
         in_time = np.append(steps, steps.mean()) / steps.sum()
         if values.ndim == 1:
-            return np.sqrt(in_time) / max(float(np.abs(values).max()), self.lengths.min() / 10)
+            return np.sqrt(in_time) / self.size_of(values)
         size = np.sqrt(np.mean(values**2)) or 1.0
         return np.sqrt(np.multiply.outer(in_time, self.cells.volumes / self.problem.volume)) / size
+
+    def _completed(self, guess: Guess, setting: Setting) -> Guess:
+        """A guess of u alone is turned into the crowd that it steers."""
+        problem, nodes = self.problem, [self.cells.times, *self.cells.centres]
+        anywhere = [part[:1] for part in nodes]
+        if not problem.crowd or any(guess(one.m, anywhere) is not None for one in problem.populations):
+            return guess
+        values = [guess(one.u, nodes) for one in problem.populations]
+        if any(part is None for part in values):
+            return guess
+        latest: dict[str, Any] = {"u": np.stack([part for part in values if part is not None], axis=1)}
+        self._steer(setting, self._first_crowd(guess), latest)
+        return self._solution(latest).on
 
     def _first_crowd(self, guess: Guess) -> Crowd:
         """From what is known, and otherwise from agents that are spread evenly."""
         problem, nodes = self.problem, [self.cells.slots, *self.cells.centres]
-        shape, densities = tuple(map(len, nodes)), []
+        fields = self.guessed_tallies(guess, nodes[:1])
         for population, terrain in zip(problem.populations, self.terrains, strict=True):
             known = guess(population.m, nodes) if problem.game else None
-            densities.append(
-                terrain.free * (np.full(shape, population.mass / problem.volume) if known is None else known)
-            )
-        crowd = self.census(densities)
-        for mean in problem.means:
-            known = guess(mean.name, [nodes[0], *(part[:1] for part in nodes[1:])])
-            crowd[mean.name] = np.full(shape[0], problem.typical_crowd[mean.name]) if known is None else known.ravel()
-        return crowd
+            even = np.full([len(part) for part in nodes], population.mass / problem.volume) if problem.crowd else 0.0
+            fields[population.m] = terrain.free * (even if known is None else known)
+        return self.census(fields)
 
     def _respond(self, setting: Setting, crowd: Crowd, latest: dict[str, Any]) -> Crowd:
         """The crowd that the best response to `crowd` brings about. All that the sweeps find is left in `latest`."""
         (latest["u"],) = self._sweep("backward", setting, crowd)
-        if not self.problem.game:
-            return {}
-        masses, latest["means"], latest["outflow"] = self._sweep("forward", setting, crowd, latest["u"], self.initial)
+        return self._steer(setting, crowd, latest) if self.problem.game else {}
+
+    def _steer(self, setting: Setting, crowd: Crowd, latest: dict[str, Any]) -> Crowd:
+        """The crowd that the u of `latest` brings about."""
+        masses, latest["tallies"], latest["outflow"] = self._sweep("forward", setting, crowd, latest["u"], self.initial)
         latest["masses"] = masses
-        if not self.census.fields:
-            return latest["means"]
-        at_slots = np.concatenate([(masses[1:] + masses[:-1]) / 2, masses[-1:]]) / self.volumes
-        return self.census(list(at_slots.swapaxes(0, 1))) | latest["means"]
+        if len(self.problem.tallies) == len(self.problem.crowd):
+            return latest["tallies"]
+        at_slots = np.concatenate([(masses[1:] + masses[:-1]) / 2, masses[-1:]])
+        return self.census(self.densities(at_slots) | latest["tallies"])
 
     def _solution(self, latest: Mapping[str, Any]) -> CellSolution:
         problem, cells, fields, outflows = self.problem, self.cells, {}, {}
@@ -147,8 +161,9 @@ class TimedLevel(Level):
                 outflows[population.field("outflow")] = np.interp(
                     cells.times, cells.slots[:-1], latest["outflow"][:, index]
                 )
-        for mean in problem.means:
-            fields[mean.name] = interpolation(cells.slots, problem.axes[0], cells.times) @ latest["means"][mean.name]
+        to_times = interpolation(cells.slots, problem.axes[0], cells.times)
+        for name, values in latest.get("tallies", {}).items():
+            fields[name] = (to_times @ values.reshape(len(values), -1)).reshape(values.shape)
         return CellSolution(cells, fields, partial(self._extras, outflows))
 
     def _extras(self, outflows: Mapping[str, Array], solution: CellSolution) -> dict[str, Array]:

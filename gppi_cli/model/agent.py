@@ -8,6 +8,7 @@ linearised, which moves the agent by -H_p(r) at the cost r.H_p(r) - H(r): no Leg
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,8 +17,8 @@ from jax import Array
 
 from gppi_cli.model import optimum
 from gppi_cli.model.controls import Control, Controls
-from gppi_cli.model.crowd import Density
-from gppi_cli.model.formula import ZERO, Formula
+from gppi_cli.model.crowd import Density, derivative_name
+from gppi_cli.model.formula import ZERO, Formula, lifted
 from gppi_cli.model.optimum import Action
 from gppi_cli.model.population import Population
 from gppi_cli.model.problem import Problem
@@ -40,7 +41,7 @@ class Motion(NamedTuple):
 class Agent:
     """It holds only what these functions read, so that problems which differ in the rest share compiled code.
 
-    `floors` has the least value to read for each density, and `averaged` the formula of each mean that the
+    `floors` has the least value to read for each density, and `averaged` the formula of each tally that the
     population counts toward.
     """
 
@@ -59,8 +60,32 @@ class Agent:
         return any(formula.names & set(self.crowd) for formula in self.population.moving)
 
     @property
+    def tallies_see_crowd(self) -> bool:
+        return any(formula.names & set(self.crowd) for _, formula in self.averaged)
+
+    @property
+    def derivatives(self) -> list[tuple[int, int]]:
+        """The derivatives of u, as (space axis, order), that its tolls or tallies read from `values`."""
+        used = self.population.coupling.names.union(*(formula.names for _, formula in self.averaged))
+        return [
+            (i, order) for order in (1, 2) for i, axis in enumerate(self.space) if derivative_name(axis, order) in used
+        ]
+
+    @property
     def choice_sees_crowd(self) -> bool:
         return self.motion_sees_crowd or bool(self.population.control_cost.names & set(self.crowd))
+
+    def with_inputs(self) -> tuple["Agent", dict[str, float]]:
+        """The agent that takes its tunable numbers among its `values`, and those numbers by name."""
+        inputs: dict[str, float] = {}
+        one = self.population
+        changed: dict[str, Any] = {
+            key: tuple(lifted(f, inputs) for f in getattr(one, key)) for key in ("drift", "viscosity")
+        }
+        for key in ("control_cost", "hamiltonian", "coupling", "terminal_cost"):
+            changed[key] = getattr(one, key) and lifted(getattr(one, key), inputs)
+        averaged = tuple((name, lifted(formula, inputs)) for name, formula in self.averaged)
+        return replace(self, population=replace(one, **changed), averaged=averaged), inputs
 
     def evaluate(self, formula: Formula, values: Values, xp: Any = jnp) -> Array:
         return formula({**values, **{name: xp.maximum(values[name], least) for name, least in self.floors}}, xp)
@@ -95,10 +120,14 @@ class Agent:
         """The controls that an action stands for."""
         return self.motion(values, action).drift if self.population.hamiltonian else action
 
+    def coupling(self, values: Values, action: Action) -> Array:
+        """It depends on the action only through a planner's toll, which the agent takes as given."""
+        return self.evaluate(self.population.coupling, self._with(values, self.controls(values, action)))
+
     def integrands(self, values: Values, action: Action) -> list[Array]:
-        """What the agent adds to each mean of `averaged`."""
+        """What the agent adds to each tally of `averaged`."""
         values = self._with(values, self.controls(values, action))
-        return [jnp.broadcast_to(formula(values, jnp), action[0].shape) for _, formula in self.averaged]
+        return [jnp.broadcast_to(self.evaluate(formula, values), action[0].shape) for _, formula in self.averaged]
 
     def _with(self, values: Values, controls: Action) -> Values:
         return {**values, **dict(zip(self.population.controls.names, controls, strict=True))}
@@ -123,10 +152,11 @@ class Agent:
         return [jnp.where(allowed, slope, slope + part) for slope, part in zip(slopes, shift, strict=True)]
 
 
+@lru_cache(maxsize=32)
 def agent_of(problem: Problem, index: int) -> Agent:
     population = problem.populations[index]
     averaged = [
-        (mean.name, mean.formulas[mean.members.index(index)]) for mean in problem.means if index in mean.members
+        (mean.name, mean.formulas[mean.members.index(index)]) for mean in problem.tallies if index in mean.members
     ]
     # m^3.5 is defined at 0 but not below it, where a truncated series dips in a region that is empty.
     floors = [

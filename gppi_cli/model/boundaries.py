@@ -70,6 +70,10 @@ class Side:
     outward: int
     boundary: Boundary
 
+    @property
+    def which(self) -> str:
+        return "high" if self.outward > 0 else "low"
+
     def end(self, space: Axes) -> float:
         return space[self.axis].high if self.outward > 0 else space[self.axis].low
 

@@ -15,11 +15,12 @@ class Density:
 
 @dataclass(frozen=True)
 class Convolved:
-    """The integral of kernel(x - x') against their summed density."""
+    """The integral of kernel(x - x') against their summed density, or against the variable `source`."""
 
     name: str
     members: tuple[int, ...]
     kernel: Formula
+    source: str | None = None
 
 
 @dataclass(frozen=True)
@@ -31,4 +32,20 @@ class Mean:
     formulas: tuple[Formula, ...]
 
 
-CrowdVariable = Density | Convolved | Mean
+@dataclass(frozen=True)
+class Weighted:
+    """The sum of each member's density times its formula, at the agent's own place. Only a planner's tolls use it."""
+
+    name: str
+    members: tuple[int, ...]
+    formulas: tuple[Formula, ...]
+
+
+# The variables that depend on how the agents act, and so are unknowns in their own right.
+Tally = Mean | Weighted
+CrowdVariable = Density | Convolved | Tally
+
+
+def derivative_name(axis: str, order: int) -> str:
+    """The variable through which a toll sees a derivative of the agent's own u."""
+    return f"u*{axis}*{order}"

@@ -88,3 +88,19 @@ def names_in(node: Node) -> frozenset[str]:
     if isinstance(node, tuple):
         return frozenset().union(*map(names_in, node[1:]))
     return frozenset([node] if isinstance(node, str) else [])
+
+
+class Tunable(float):
+    """A number that follows a parameter which is solved for. Compiled code takes it as an input, and so is reused."""
+
+
+def lifted(formula: Formula, values: dict[str, float]) -> Formula:
+    """The formula with a variable in place of each tunable number, whose name and value are added to `values`."""
+
+    def lift(node: Node) -> Node:
+        if isinstance(node, Tunable):
+            values[name := f"tunable*{len(values)}"] = float(node)
+            return name
+        return (node[0], *map(lift, node[1:])) if isinstance(node, tuple) else node
+
+    return Formula(formula.text, lift(formula.tree))

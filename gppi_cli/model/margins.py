@@ -7,7 +7,7 @@ import numpy as np
 
 from gppi_cli.model.algebra import degree
 from gppi_cli.model.boundaries import Side
-from gppi_cli.model.crowd import Mean
+from gppi_cli.model.crowd import Mean, derivative_name
 from gppi_cli.model.domain import Array, Axes, composite_gauss, from_unit, mesh, product_weights
 from gppi_cli.model.formula import Formula
 from gppi_cli.model.population import Population
@@ -46,12 +46,12 @@ def widened_space(problem: Problem, share: float) -> Axes:
 
 def widened(problem: Problem, share: float) -> Problem:
     """The same problem on the box of `widened_space`."""
-    if not open_sides(problem):
+    if not (share and open_sides(problem)):
         return problem
     space, populations = widened_space(problem, share), problem.populations
     if problem.game and problem.timed:
         populations = tuple(replace(one, mass=mass_of(one.initial_density, space)) for one in populations)
-    return replace(problem, axes=problem.shown[: problem.timed] + space, populations=populations)
+    return replace(problem, axes=problem.shown[: problem.timed] + space, populations=populations, margin=share)
 
 
 def sample_density(density: Formula, space: Axes) -> tuple[Array, Array]:
@@ -76,6 +76,7 @@ def is_linear_quadratic(problem: Problem) -> bool:
         if bounded or mixed or population.cost is None or population.stopping_cost or population.obstacle:
             return False
         linear = names | set(controls.names) | {f"p{axis.name}" for axis in problem.space if population.hamiltonian}
+        linear |= {derivative_name(axis.name, 1) for axis in problem.space}
         limits = {"drift": 1, "switch": 0, "initial_density": math.inf, "inflow": math.inf}
         for key, formula in population.formulas:
             if formula.names & local or degree(formula.tree, linear) > limits.get(key, 2):

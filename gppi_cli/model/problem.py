@@ -12,7 +12,8 @@ from functools import cached_property
 import numpy as np
 
 from gppi_cli.model.boundaries import Side
-from gppi_cli.model.crowd import CrowdVariable, Mean
+from gppi_cli.model.clearing import Market
+from gppi_cli.model.crowd import Convolved, CrowdVariable, Mean, Tally, derivative_name
 from gppi_cli.model.domain import Array, Axes
 from gppi_cli.model.formula import Formula
 from gppi_cli.model.population import Population
@@ -46,6 +47,14 @@ class Group:
 
 
 @dataclass(frozen=True)
+class Tolls:
+    """The means that hold what a planner charges an agent, per unit of time and at the horizon."""
+
+    running: str | None
+    final: str | None
+
+
+@dataclass(frozen=True)
 class Problem:
     """`axes` is the box to solve on, and `shown` the user's. They differ by the margins beyond open sides."""
 
@@ -55,6 +64,13 @@ class Problem:
     populations: tuple[Population, ...]
     crowd: tuple[CrowdVariable, ...]
     cost_is_timed: bool
+    markets: tuple[Market, ...] = ()
+    #: For a planner, those of each population.
+    tolls: tuple[Tolls, ...] = ()
+    #: The share of their lengths by which open axes have been widened.
+    margin: float = 0.0
+    #: The parameters that are solved for, and those that follow them, with their values here.
+    tuned: tuple[tuple[str, float], ...] = ()
 
     @property
     def timed(self) -> bool:
@@ -86,6 +102,10 @@ class Problem:
         return tuple(variable for variable in self.crowd if isinstance(variable, Mean))
 
     @property
+    def tallies(self) -> tuple[Tally, ...]:
+        return tuple(variable for variable in self.crowd if isinstance(variable, Tally))
+
+    @property
     def sides(self) -> list[Side]:
         """Those of every population."""
         return [side for population in self.populations for side in population.sides]
@@ -113,11 +133,21 @@ class Problem:
     @cached_property
     def unknowns(self) -> dict[str, Unknown]:
         listed = [Unknown(one.m, Role.DENSITY, self.axes) for one in self.populations if self.game]
-        listed += [Unknown(mean.name, Role.MEAN, self.axes[: self.timed]) for mean in self.means]
+        for tally in self.tallies:
+            listed.append(
+                Unknown(tally.name, Role.TALLY, self.axes[: self.timed] if isinstance(tally, Mean) else self.axes)
+            )
         listed += [Unknown(one.u, Role.VALUE, self.axes) for one in self.populations]
         listed += [Unknown(group.level, Role.LEVEL, ()) for group in self.groups if group.level]
         listed += [Unknown("V", Role.COST, self.axes if self.cost_is_timed else self.space)] * self.inverse
         return {unknown.name: unknown for unknown in listed}
+
+    def sources(self, variable: CrowdVariable) -> list[str]:
+        """The unknowns whose sum a variable of the crowd is, or is the convolution of."""
+        if isinstance(variable, Tally):
+            return [variable.name]
+        source = variable.source if isinstance(variable, Convolved) else None
+        return [source] if source else [self.populations[k].m for k in variable.members]
 
     def names(self, *roles: Role) -> list[str]:
         """Those of the unknowns that have any of these roles."""
@@ -135,20 +165,24 @@ class Problem:
     @cached_property
     def typical_crowd(self) -> dict[str, np.float64]:
         """Plausible values of the crowd's variables: for agents that are spread evenly, and at rest."""
-        values = {}
+        values: dict[str, np.float64] = {}
         middle = {axis.name: np.float64(axis.low + axis.length / 2) for axis in self.shown}
         for variable in self.crowd:
             first = self.populations[variable.members[0]]
             if isinstance(variable, Mean):
-                values[variable.name] = np.float64(variable.formulas[0](middle | _at_rest(first)))
+                values[variable.name] = np.float64(variable.formulas[0](middle | self._flat | values | _at_rest(first)))
             else:
                 values[variable.name] = np.float64(len(variable.members) / len(self.populations) / self.volume)
         return values
 
+    @property
+    def _flat(self) -> dict[str, np.float64]:
+        return {derivative_name(axis.name, order): np.float64(0.0) for axis in self.space for order in (1, 2)}
+
     def typical(self, population: Population) -> dict[str, np.float64]:
         """Plausible values of all that a formula may use but the place."""
         slopes = {f"p{axis.name}": np.float64(0.3) for axis in self.space if population.hamiltonian}
-        return slopes | self.typical_crowd | _at_rest(population)
+        return slopes | self._flat | self.typical_crowd | _at_rest(population)
 
     def typical_viscosity(self, points: Array) -> Array:
         """(populations, space axes, points), for agents at rest in a typical crowd."""

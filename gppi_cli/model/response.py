@@ -1,7 +1,8 @@
 """An agent's functions and their derivatives at any number of points, compiled once, for numpy code.
 
 Shapes: `points` (count, axes), `actions` (count, controls), `crowd` (count, variables of the crowd), and
-`derivatives` (count, dimension) for the gradient of u, followed by each u_ii where the noise is controlled.
+`derivatives` (count, dimension) for the gradient of u, followed by each u_ii if `Response.orders` has 2.
+An action ends in any derivatives of u that a planner's tolls read, so that they are frozen with it.
 """
 
 from dataclasses import dataclass, replace
@@ -14,6 +15,7 @@ import numpy as np
 
 from gppi_cli.model.agent import Agent, agent_of
 from gppi_cli.model.compiled import Pointwise
+from gppi_cli.model.crowd import derivative_name
 from gppi_cli.model.domain import Array
 from gppi_cli.model.formula import ZERO
 from gppi_cli.model.line_search import FAR
@@ -59,6 +61,8 @@ class Response:
         self.running = self.dimension * (1 if agent.population.has_plain_noise else 2)
         self.drift, self.viscosity = range(self.dimension), range(self.dimension, self.running)
         self.integrand = {name: self.running + 1 + i for i, (name, _) in enumerate(agent.averaged)}
+        self.orders = sorted({*agent.population.derivative_orders, *(order for _, order in agent.derivatives)})
+        self.width = len(agent.population.controls) + len(agent.derivatives)
         self._best = Pointwise(self._best_action)
         self._dynamics = Pointwise(jax.vmap(self._dynamics_with_jacobian))
         self._terminal = Pointwise(jax.vmap(self._terminal_with_gradient))
@@ -85,6 +89,7 @@ class Response:
         population, best = self.agent.population, self.best_action(points, derivatives, crowd)
         if population.hamiltonian:
             best = self.dynamics(points, best, crowd).values[:, self.drift]
+        best = best[:, : len(population.controls)]
         if bound := population.controls.bound:
             size = np.maximum(np.linalg.norm(best, axis=1, keepdims=True), 1e-300)
             best = best * np.minimum(1, bound * (1 - 1e-15) / size)
@@ -120,24 +125,28 @@ class Response:
         """
         population = self.agent.population
         if wanted is None and population.controls.named:
-            flat = np.zeros((len(points), self.dimension * len(population.derivative_orders)))
+            flat = np.zeros((len(points), self.dimension * len(self.orders)))
             if not np.isfinite(self.best_action(points, flat, crowd)).all():
                 wanted = flat[:, : self.dimension]
         if wanted is None:
-            return np.tile(population.controls.rest, (len(points), 1))
+            return self._at_rest(len(points))
         return self._steering(points, crowd, wanted)
+
+    def _at_rest(self, count: int) -> Array:
+        return np.tile([*self.agent.population.controls.rest, *(0.0 for _ in self.agent.derivatives)], (count, 1))
 
     def _steering(self, points: Array, crowd: Array, wanted: Array) -> Array:
         controls = self.agent.population.controls
         low, high = np.array([(control.low, control.high) for control in controls.members]).T
         if controls.bound:
             low, high = (np.full(len(controls), side * controls.bound / len(controls) ** 0.5) for side in (-1, 1))
-        actions = np.tile(controls.rest, (len(points), 1))
+        actions = self._at_rest(len(points))
+        chosen = actions[:, : len(controls)]
         for _ in range(_STEERING_STEPS):
             dynamics = self.dynamics(points, actions, crowd)
             gain = np.linalg.pinv(dynamics.jacobian[:, self.drift, : len(controls)])
             step = np.einsum("pcd,pd->pc", gain, np.nan_to_num(wanted - dynamics.values[:, self.drift]))
-            actions = actions + np.clip(step, _TOWARD_END * (low - actions), _TOWARD_END * (high - actions))
+            chosen += np.clip(step, _TOWARD_END * (low - chosen), _TOWARD_END * (high - chosen))
         return actions
 
     def _values(self, points: Any, crowd: Any) -> dict[str, Any]:
@@ -147,15 +156,22 @@ class Response:
     def _best_action(self, points: Any, derivatives: Any, crowd: Any) -> Any:
         parts = list(derivatives.T)
         best = self.agent.best(self._values(points, crowd), parts[: self.dimension], parts[self.dimension :])
-        return jnp.stack(best, axis=1)
+        return jnp.stack(
+            best + [parts[(order - 1) * self.dimension + i] for i, order in self.agent.derivatives], axis=1
+        )
 
     def _dynamics_with_jacobian(self, point: Any, action: Any, crowd: Any) -> Any:
         agent = self.agent
 
         def outputs(inputs: Any) -> tuple[Any, Any]:
-            values, chosen = self._values(point, inputs[len(action) :]), list(inputs[: len(action)])
+            count, values = len(agent.population.controls), self._values(point, inputs[self.width :])
+            chosen, names = (
+                list(inputs[:count]),
+                [derivative_name(agent.space[i], order) for i, order in agent.derivatives],
+            )
+            values |= dict(zip(names, inputs[count : self.width], strict=True))
             motion = agent.motion(values, chosen)
-            running = motion.cost + agent.evaluate(agent.population.coupling, values)
+            running = motion.cost + agent.coupling(values, chosen)
             viscosity = motion.viscosity[: len(self.viscosity)]
             stacked = jnp.stack([*motion.drift, *viscosity, running, *agent.integrands(values, chosen)])
             return stacked, stacked

@@ -1,11 +1,14 @@
 """A solved problem, whichever engine solved it, and the figures that sum it up."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
-from gppi_cli.model.domain import Array, mesh, product_weights
+from gppi_cli.model.clearing import Market
+from gppi_cli.model.domain import Array, Axes, mesh, product_weights
+from gppi_cli.model.formula import Formula
 from gppi_cli.model.margins import open_sides
 from gppi_cli.model.problem import Problem
 
@@ -20,7 +23,7 @@ class Solution(Protocol):
     def problem(self) -> Problem: ...
 
     def intervals(self, least: int) -> list[int]:
-        """Into how many equal parts, `least` or more if it can, to cut each space axis to show all that it knows."""
+        """Into how many equal parts, `least` or more if it can, to cut each space axis to show it; and time."""
 
     def shown(self, name: str, nodes: Sequence[Array]) -> Array:
         """Values to show on a uniform tensor grid."""
@@ -44,6 +47,24 @@ class Solution(Protocol):
         """For each axis, nodes and the length for which each stands, which integrate products of its fields."""
 
 
+@dataclass(frozen=True)
+class SolvedField:
+    """A field of one solution as a first guess for another solve, which reads it as it would a formula."""
+
+    solution: Solution
+    name: str
+
+    @property
+    def names(self) -> frozenset[str]:
+        return frozenset(axis.name for axis in self.solution.problem.unknowns[self.name].axes)
+
+    def at(self, axes: Axes, points: Array) -> Array:
+        return self.solution.at(self.name, points)
+
+
+Guessed = Formula | SolvedField
+
+
 def average_costs(solution: Solution) -> list[tuple[float, float]]:
     """For each population of a game, the mean total cost of an agent, and the mass that this is the mean over.
 
@@ -63,8 +84,51 @@ def average_costs(solution: Solution) -> list[tuple[float, float]]:
                 problem.axes, mesh(nodes)
             )
             total, mass = total + arriving @ solution.on(population.u, nodes).ravel(), mass + arriving.sum()
+        total -= _tolls_paid(solution, index)
         results.append((float(total / mass) if mass > 0 else np.nan, float(mass)))
     return results
+
+
+def _tolls_paid(solution: Solution, index: int) -> float:
+    """The part of a population's total cost that is a planner's tolls, and so no cost at all.
+
+    It is NaN where agents who enter later are discounted from their own start, which the tolls' sum cannot follow.
+    """
+    problem, (nodes, lengths) = solution.problem, solution.rule()
+    if not problem.tolls:
+        return 0.0
+    population, tolls, anywhere = problem.populations[index], problem.tolls[index], [part[:1] for part in nodes[1:]]
+    volumes = product_weights(lengths[problem.timed :]) * solution.room(index).ravel()
+    if population.discount and population.inflow:
+        return np.nan
+
+    def paid(name: str | None, first: Array) -> Array:
+        """By all its agents together, at each of the nodes `first` of the first axis."""
+        grid = [first, *nodes[1:]] if problem.timed else nodes
+        masses = solution.on(population.m, grid).reshape(-1, len(volumes)) @ volumes
+        return masses * (solution.on(name, [first, *anywhere]).ravel() if name else 0.0)
+
+    if not problem.timed:
+        return float(paid(tolls.running, nodes[0][:1])[0] / (population.discount or 1.0))
+    horizon = np.array([problem.axes[0].high])
+    running = (lengths[0] * np.exp(-population.discount * nodes[0])) @ paid(tolls.running, nodes[0])
+    return float(running + np.exp(-population.discount * horizon) @ paid(tolls.final, horizon))
+
+
+def excess(solution: Solution, market: Market) -> float:
+    """That of a market, in a stationary game."""
+    problem, (nodes, lengths) = solution.problem, solution.rule()
+    points, volumes, means = mesh(nodes), product_weights(lengths), {}
+    for mean in market.means:
+        total = mass = 0.0
+        for index, formula in zip(mean.members, mean.formulas, strict=True):
+            population, controls = problem.populations[index], {}
+            if formula.names & set(population.controls.names):
+                controls = dict(zip(population.controls.names, solution.controls_on(index, nodes).T, strict=True))
+            masses = volumes * (solution.room(index) * solution.on(population.m, nodes)).ravel()
+            total, mass = total + masses @ formula.at(problem.axes, points, **controls), mass + masses.sum()
+        means[mean.name] = np.float64(total) / mass
+    return float(market.excess(means))
 
 
 def crowding_at_edge(solution: Solution) -> tuple[float, str]:

@@ -10,7 +10,7 @@ class Role(Enum):
     """The part that an unknown plays. The value is its symbol in specs and results."""
 
     DENSITY = "m"
-    MEAN = "mean"
+    TALLY = "tally"
     VALUE = "u"
     LEVEL = "lambda"
     COST = "V"

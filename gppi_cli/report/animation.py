@@ -12,7 +12,7 @@ from gppi_cli.store.result import Stored
 
 _DPI = 90
 # How long each frame is shown, and the last, in milliseconds.
-_FRAME, _PAUSE = 160, 1200
+_FRAME, _PAUSE = 110, 1200
 
 
 def can_animate(run: Stored) -> bool:

@@ -1,6 +1,7 @@
 """Figures of convergence, of the points that a run used, and of a sweep's errors."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -77,17 +78,23 @@ def points(run: Stored) -> Figure | None:
     return figure
 
 
-def sweep_errors(table: Table) -> Figure | None:
-    """The median and range against the varied value, beside the published figures."""
+def sweep_curves(table: Table) -> Figure | None:
+    """What the study shows, or else the error, against the varied value."""
     manifest, metrics = table.manifest, shown_metrics(table)
-    metric = "l2" if "l2" in metrics else metrics[0]
-    figures = [figure for figure in table.figures if figure.metric == metric]
-    if manifest.label is None or not any(figure.samples for figure in figures):
+    metrics = [m for m in metrics if m in manifest.shown] or ["l2" if "l2" in metrics else metrics[0]]
+    if manifest.label is None or not any(figure.samples for figure in table.figures if figure.metric in metrics):
         return None
+    figure, grid = panels(manifest.title, 1, len(metrics), (5.0 if len(metrics) == 1 else 4.0, 3.2))
+    for metric, panel in zip(metrics, grid[0], strict=True):
+        _draw_metric(panel, table, metric)
+    return figure
+
+
+def _draw_metric(panel: Any, table: Table, metric: str) -> None:
+    """The median and range, beside the published figures."""
+    manifest, figures = table.manifest, [figure for figure in table.figures if figure.metric == metric]
     numeric = all(isinstance(value, int | float) for value in manifest.values)
     places = np.array(manifest.values, dtype=float) if numeric else np.arange(len(manifest.values))
-    figure, grid = panels(manifest.title, 1, 1, (5.0, 3.2))
-    panel = grid[0, 0]
     for i, method in enumerate(dict.fromkeys(f.method for f in figures)):
         own = [f for f in figures if f.method == method]
         failed = sum(f.failed for f in own)
@@ -108,4 +115,3 @@ def sweep_errors(table: Table) -> Figure | None:
         logarithmic(panel.yaxis)
     lines = panel.get_lines()
     panel.legend(lines, [line.get_label() for line in lines])
-    return figure

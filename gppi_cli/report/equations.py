@@ -20,6 +20,10 @@ def describe(spec: Spec) -> Iterator[str]:
         yield ""
         yield from (f"  {line}" for line in _domain(problem, population))
     yield ""
+    for market in problem.markets:
+        yield f"{market.name} is whatever makes {market.excess.text} = 0, from the guess {market.value:g}"
+    if spec.settings.problem.planner:
+        yield "planner: the formulas marked + tolls also charge each agent for its effect on the others"
     for name, source in sources(spec.settings).items():
         measured = spec.measured.get(name)
         count = f"{len(measured.points):,} from {source.file}" if measured else f"{source.count:,} synthetic"

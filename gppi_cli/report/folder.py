@@ -58,7 +58,7 @@ def report_on(path: Path, out: Path | None, extension: str, warn: Callable[[str]
             for line in table.failures:
                 warn(line)
             yield from write_tables(table, target)
-            if extension != "gif" and (figure := curves.sweep_errors(table)):
+            if extension != "gif" and (figure := curves.sweep_curves(table)):
                 yield save(figure, target / f"{table.manifest.name}.{extension}")
     if not found:
         raise InputError(f"{path}: holds no results; make some with `gppi run SPEC` or `gppi sweep NAME` first")

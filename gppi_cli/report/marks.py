@@ -42,9 +42,9 @@ def mark_limits(panel: Any, sheet: Sheet, shown: Sequence[Axis]) -> None:
     """Says how many agents sit on each constraint, on a plot of the density along the axes `shown`."""
     space = sheet.run.problem.space
     for side in sheet.population.sides:
-        share = (sheet.run.summary.get("mass_on_limits") or {}).get(side.label(space), 0.0)
+        share = (sheet.run.summary.get("mass_on_limits") or {}).get(space[side.axis].name, {}).get(side.which, 0.0)
         names = [axis.name for axis in shown]
-        if share > _NOTICEABLE and space[side.axis].name in names:
+        if side.boundary.confines and share > _NOTICEABLE and space[side.axis].name in names:
             line = panel.axvline if names.index(space[side.axis].name) == 0 else panel.axhline
             when = " at the end" * sheet.run.problem.timed
             line(

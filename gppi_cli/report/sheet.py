@@ -35,7 +35,7 @@ class Sheet:
         if not self.population.name:
             return arrays
         plain = {"population", *(axis.name for axis in self.run.axes)}
-        own = {name: values[self.index] for name, values in arrays.items() if name not in plain}
+        own = {name: values[self.index] for name, values in arrays.items() if name not in plain and values.ndim}
         return {name: values for name, values in own.items() if not np.isnan(values).all()}
 
     @cached_property

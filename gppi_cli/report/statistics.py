@@ -8,7 +8,7 @@ from statistics import median
 from typing import Any
 
 from gppi_cli.errors import InputError
-from gppi_cli.store.manifest import RUNS, Manifest, read_manifest, read_summary
+from gppi_cli.store.manifest import METRICS, RUNS, Manifest, read_manifest, read_summary
 
 _NORMS = {"l1": "L1", "l2": "L2", "linf": "L-infinity"}
 
@@ -55,13 +55,13 @@ def summarise(path: Path) -> Table:
             except InputError as error:
                 summary = {"status": str(error)}
             if summary["status"] == "converged":
-                good.append(_metrics(summary, manifest.field))
+                good.append(_metrics(summary, manifest))
             else:
                 causes[summary["status"]] += 1
         where = f" at {manifest.values[entry.column]}" if manifest.label else ""
         for cause, count in causes.items():
             failures.append(f"{manifest.name}, {entry.method}{where}: {count} of {len(entry.runs)} failed: {cause}")
-        for metric in (*_NORMS, "lambda", "iterations", "seconds"):
+        for metric in dict.fromkeys([*METRICS, *manifest.shown]):
             samples = [run[metric] for run in good if run.get(metric) is not None]
             figures.append(Figure(entry.method, metric, entry.column, samples, len(entry.runs), causes.total()))
     figures += [
@@ -73,16 +73,25 @@ def summarise(path: Path) -> Table:
     return Table(manifest, figures, failures)
 
 
-def _metrics(summary: Mapping[str, Any], field: str) -> dict[str, Any]:
+def _metrics(summary: Mapping[str, Any], manifest: Manifest) -> dict[str, Any]:
     own = {"lambda": summary["lambda"], "iterations": summary["iterations"], "seconds": summary["seconds"]["solve"]}
-    return own | summary["errors"].get(field, {})
+    for label, path in manifest.shown.items():
+        own[label] = _found(summary, path)
+    return own | summary["errors"].get(manifest.field, {})
+
+
+def _found(value: Any, path: list[str]) -> Any:
+    for key in path:
+        value = (value or {}).get(key)
+    return value
 
 
 def shown_metrics(table: Table) -> list[str]:
-    """Errors where something is varied; else what compares methods. Any published metric is shown too."""
+    """What the study asks for; else errors where something is varied, or what compares methods. And any published."""
     present = {figure.metric for figure in table.figures if figure.samples}
     wanted = ["iterations", "seconds", "lambda", "l2"]
     if table.manifest.label:
         wanted = list(_NORMS) if "l2" in present else ["lambda", "iterations"]
+    wanted = list(table.manifest.shown) or wanted
     published = [figure.metric for figure in table.figures if figure.published]
     return [metric for metric in dict.fromkeys(wanted + published) if metric in present] or ["iterations"]

@@ -18,6 +18,7 @@ def _cells(summary: Mapping[str, Any]) -> dict[str, str]:
         ("iterations", summary["iterations"], ""),
         ("lambda", summary["lambda"], ".10g"),
         ("lambda, posterior std", summary["lambda_std"], ".1e"),
+        *((f"parameter {name}", found["value"], ".7g") for name, found in summary["parameters"].items()),
         ("average cost", summary["average_cost"], ".8g"),
         *(
             (f"{figure.replace('_', ' ')} of {name}", value, ".8g")
@@ -31,7 +32,11 @@ def _cells(summary: Mapping[str, Any]) -> dict[str, str]:
         ),
         ("estimated discretisation error", summary["error_estimate"], ".1e"),
         ("mass", summary["mass"], ".8f"),
-        *((f"share of agents at {limit}", share, ".3g") for limit, share in (summary["mass_on_limits"] or {}).items()),
+        *(
+            (f"share of agents at the {end} limit of {axis}", share, ".3g")
+            for axis, ends in (summary["mass_on_limits"] or {}).items()
+            for end, share in ends.items()
+        ),
         ("minimum of m", summary["min_m"], ".4g"),
         ("reference", summary["reference_solver"], ""),
         *((f"relative L2 error of {name}", error["l2"], ".1e") for name, error in summary["errors"].items()),

@@ -9,6 +9,7 @@ from typing import Any
 
 from gppi_cli.report.statistics import Figure, Table, shown_metrics
 from gppi_cli.store.files import write_whole
+from gppi_cli.store.manifest import METRICS
 
 _STYLES = {"lambda": ".7f", "iterations": "g", "seconds": ".3g"}
 _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {"[": "{[}", "]": "{]}", "*": "{*}"}
@@ -40,7 +41,8 @@ def rows_of(table: Table) -> list[list[str]]:
 
 def _cell(figure: Figure) -> str:
     def number(value: float, digits: int) -> str:
-        return re.sub(r"e([-+])0(\d)", r"e\1\2", format(value, _STYLES.get(figure.metric, f".{digits}e")))
+        style = _STYLES.get(figure.metric, f".{digits}e" if figure.metric in METRICS else ".6g")
+        return re.sub(r"e([-+])0(\d)", r"e\1\2", format(value, style))
 
     text = "" if figure.median is None else number(figure.median, 2)
     if len(figure.samples) > 1:
@@ -80,7 +82,7 @@ def _csv(table: Table) -> str:
     for figure in table.figures:
         if figure.metric in metrics:
             spread = min(figure.samples, default=None), max(figure.samples, default=None)
-            place = text(figure.method), text(manifest.values[figure.column]), manifest.field, figure.metric
+            place = text(figure.method), text(manifest.values[figure.column]), manifest.field, text(figure.metric)
             writer.writerow([*place, figure.median, *spread, figure.runs, figure.failed, int(figure.published)])
     return stream.getvalue()
 

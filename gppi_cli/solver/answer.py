@@ -9,9 +9,9 @@ from gppi_cli.gp.cost_prior import Tuning
 from gppi_cli.gp.series import Series
 from gppi_cli.model.compiled import compile_seconds
 from gppi_cli.model.domain import Array
-from gppi_cli.model.formula import Formula
 from gppi_cli.model.problem import Problem
-from gppi_cli.model.solution import Solution
+from gppi_cli.model.solution import Guessed, Solution
+from gppi_cli.solver.clearing import Rebuild
 from gppi_cli.spec.schema import Settings
 
 # Told a line of progress at every iteration.
@@ -57,14 +57,15 @@ class Journal:
 
 @dataclass(frozen=True)
 class Job:
-    """All that an engine is told. Its settings hold no reference."""
+    """All that an engine is told. Its settings hold no reference, and `rebuild` serves to clear markets."""
 
     problem: Problem
     settings: Settings
     strategy: str
     data: Mapping[str, Observed]
-    guesses: Mapping[str, Formula]
+    guesses: Mapping[str, Guessed]
     journal: Journal
+    rebuild: Rebuild
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,7 @@ class Answer:
     mass: float | None = None
     mass_error: float | None = None
     least_density: float | None = None
-    mass_on_limits: Mapping[str, float] | None = None
+    mass_on_limits: dict[str, dict[str, float]] | None = None
     warnings: tuple[str, ...] = ()
     collocation: Mapping[str, Array] = field(default_factory=dict)
     tuning: Tuning | None = None

@@ -22,7 +22,7 @@ def _lattice(problem: Problem) -> Array:
 def _by_density(problem: Problem, population: Population, key: str) -> Array:
     """The formulas of a key (densities, formulas, points), as every density of the crowd rises through _DENSITIES."""
     typical, points = problem.typical(population), _lattice(problem)
-    fields = [variable.name for variable in problem.crowd if variable not in problem.means]
+    fields = [variable.name for variable in problem.crowd if variable not in problem.tallies]
     formulas = [formula for name, formula in population.formulas if name == key]
     crowds = [typical | {name: factor * typical[name] for name in fields} for factor in _DENSITIES]
     return np.array([[formula.at(problem.axes, points, **crowd) for formula in formulas] for crowd in crowds])

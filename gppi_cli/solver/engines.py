@@ -47,7 +47,7 @@ def _jumping_control(problem: Problem) -> str | None:
 def leaves_choice(statement: Statement) -> bool:
     """Whether the grid engine may take over: a forward spec that names no strategy and tunes nothing of the GP's."""
     settings = statement.settings
-    tuned = settings.solver.model_dump(exclude_defaults=True).keys() - {"accuracy", "initial"}
+    tuned = settings.solver.model_dump(exclude_defaults=True).keys() - {"accuracy", "initial", "equilibrium"}
     return not (
         statement.problem.inverse
         or tuned

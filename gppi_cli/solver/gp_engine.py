@@ -10,16 +10,19 @@ from gppi_cli.gp.resolution import Design
 from gppi_cli.gp.solution import SeriesSolution
 from gppi_cli.gp.strategies.loop import Step
 from gppi_cli.inference.checks import splitting_warnings
+from gppi_cli.model.monotony import is_monotone
 from gppi_cli.model.problem import Problem
+from gppi_cli.model.solution import Solution, SolvedField
 from gppi_cli.reference.classic import is_classic
 from gppi_cli.solver.answer import Answer, Iterate, Job
+from gppi_cli.solver.clearing import FIRST_STEP, cleared
 from gppi_cli.solver.foresight import Foresight
 from gppi_cli.solver.ladder import Ladder
 from gppi_cli.solver.machine import design_of
 from gppi_cli.solver.margins import Attempt, with_margins
 from gppi_cli.solver.registry import strategy_for
 from gppi_cli.solver.stage import Stage
-from gppi_cli.solver.verdict import FORWARD_LIMIT, judge
+from gppi_cli.solver.verdict import FORWARD_LIMIT, judge, uncleared_verdict
 from gppi_cli.spec.schema import CollocationSection, PriorsSection, SolverSection
 
 # The loosest slack on exact rows that a fit may be given.
@@ -29,19 +32,24 @@ _CONFIRMING_ACCURACY = 2e-4
 # Two margins agree within this multiple of the solve's own error, or within an error that nobody would notice.
 _MARGIN_SLACK = 3
 _MARGIN_AGREEMENT = 1e-5
+# The relative accuracy of a parameter that clears a market, which is about that of a solve.
+_CLEARING_TOLERANCE = 1e-7
 
 
 def solve_with_gp(job: Job, may_give_up: bool = False) -> Answer:
     """With `may_give_up`, raises `foresight.Hopeless` as soon as it is clear that it will not succeed."""
 
-    def attempt(problem: Problem) -> Attempt[tuple[Stage, list[Iterate]]]:
+    def solve(problem: Problem) -> tuple[tuple[Stage, list[Iterate]], Solution | None]:
         job.journal.history = []
         stage = _Solver(job, design_of(problem, job.settings), may_give_up).run()
-        solved = not stage.failure and stage.estimate < FORWARD_LIMIT
-        tolerance = max(_MARGIN_SLACK * stage.estimate, job.settings.solver.accuracy or _MARGIN_AGREEMENT)
-        return Attempt((stage, job.journal.history), stage.solution if solved else None, tolerance)
+        return (stage, job.journal.history), _trusted(stage)
 
-    (stage, job.journal.history), doubt = with_margins(job.problem, attempt, exact=True)
+    def attempt(problem: Problem) -> Attempt[tuple[Stage, list[Iterate], str | None]]:
+        (stage, history), uncleared = cleared(problem, job.rebuild, solve, FIRST_STEP, _CLEARING_TOLERANCE)
+        tolerance = max(_MARGIN_SLACK * stage.estimate, job.settings.solver.accuracy or _MARGIN_AGREEMENT)
+        return Attempt((stage, history, uncleared), None if uncleared else _trusted(stage), tolerance)
+
+    (stage, job.journal.history, uncleared), doubt = with_margins(job.problem, attempt, exact=True)
     if doubt > stage.estimate:
         stage = replace(stage, estimate=doubt, lacked="an answer that does not depend on how far the open sides reach")
     checked, warnings = stage.assessment, []
@@ -49,7 +57,7 @@ def solve_with_gp(job: Job, may_give_up: bool = False) -> Answer:
         warnings = splitting_warnings(stage.resolution, stage.fields["V"], stage.tuning, job.data, job.strategy)
     return Answer(
         solution=stage.solution,
-        verdict=judge(stage, job.strategy),
+        verdict=uncleared_verdict(uncleared) if uncleared else judge(stage, job.strategy),
         estimate=stage.estimate,
         residual=checked.residual,
         size=stage.size,
@@ -61,6 +69,10 @@ def solve_with_gp(job: Job, may_give_up: bool = False) -> Answer:
         tuning=stage.tuning if job.problem.inverse else None,
         variances=stage.posterior.variances() if stage.posterior else {},
     )
+
+
+def _trusted(stage: Stage) -> Solution | None:
+    return stage.solution if not stage.failure and stage.estimate < FORWARD_LIMIT else None
 
 
 @dataclass
@@ -95,11 +107,17 @@ class _Solver:
         if (inverse and not strategy.tunes and tuning is None) or (design.refinable and not strategy.is_newton):
             pilot = self._aside("choosing the priors and the resolution", design)
             tuning = (tuning or pilot.tuning) if inverse else None
+        guesses = job.guesses
+        if strategy.is_coupled and not inverse and guesses and not is_monotone(design.problem):
+            # Gauss-Newton strays from a guess whose tails are nearly empty, and would end at another equilibrium.
+            pilot = self._aside("polishing the guess", design)
+            guesses = guesses if pilot.failure else {name: SolvedField(pilot.solution, name) for name in pilot.fields}
+            pilot = None if pilot.failure else pilot
         if pilot and inverse and not design.solver.nugget:
             # Rows that are tighter than the basis can meet would bend V to lessen the truncation error.
             nugget = min(max(design.nugget, pilot.assessment.residual), _MAX_NUGGET)
             design = replace(design, solver=design.solver.model_copy(update={"nugget": nugget}))
-        ladder = Ladder(design, job.data, strategy, job.guesses, self._record, tuning)
+        ladder = Ladder(design, job.data, strategy, guesses, self._record, tuning)
         if self.may_give_up:
             ladder.review = Foresight(is_patient=is_classic(design.problem))
         stage = ladder.climb(pilot.resolution.level if pilot else None)

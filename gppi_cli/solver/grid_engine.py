@@ -1,7 +1,5 @@
 """The grid engine on one problem: the solve, and whether to trust it."""
 
-from collections import Counter
-
 import numpy as np
 
 from gppi_cli.grid.solution import CellSolution
@@ -12,6 +10,7 @@ from gppi_cli.solver.diagnosis import grid_advice
 from gppi_cli.solver.grid_ladder import GridLadder, Rung
 from gppi_cli.solver.grid_rules import Budget
 from gppi_cli.solver.margins import Attempt, with_margins
+from gppi_cli.solver.verdict import uncleared_verdict
 
 # Margins are compared on a coarse grid, and agree within this share of the accuracy. On a line, cells are so cheap
 # that the answer will be far more accurate than was asked, and so must the margins be.
@@ -47,6 +46,8 @@ def solve_with_grid(job: Job) -> Answer:
 def _judge(rung: Rung, doubt: float, missed: list[str], lacked: str | None, budget: Budget) -> Verdict:
     cells = " x ".join(map(str, rung.level.cells.shape))
     if failure := rung.outcome.failure:
+        if rung.is_uncleared:
+            return uncleared_verdict(failure)
         return Verdict(
             "not_converged", f"grid did not converge on {cells} cells: {failure}. {grid_advice(rung.solution)}".strip()
         )
@@ -84,17 +85,17 @@ def _masses(solution: CellSolution) -> tuple[float | None, float | None, float |
     return float(mass), float(max(errors)) if errors else None, float(min(m.min() for m in densities))
 
 
-def _mass_on_limits(solution: CellSolution) -> dict[str, float] | None:
-    """The share of all agents in the cells at each constrained end; with time, at the horizon."""
-    problem, cells, held = solution.problem, solution.cells, Counter[str]()
-    if not problem.game or not any(side.boundary.confines for side in problem.sides):
-        return None
-    last = (-1,) * problem.timed
+def _mass_on_limits(solution: CellSolution) -> dict[str, dict[str, float]] | None:
+    """By axis and end, the share of all agents in the cells at each constraint; with time, at the horizon."""
+    problem, last = solution.problem, (-1,) * solution.problem.timed
+    held: dict[str, dict[str, float]] = {}
+    populations = problem.populations if problem.game else ()
     masses = [
-        cells.volumes * solution.room(k) * solution.fields[one.m][last] for k, one in enumerate(problem.populations)
+        solution.cells.volumes * solution.room(k) * solution.fields[one.m][last] for k, one in enumerate(populations)
     ]
-    for population, own in zip(problem.populations, masses, strict=True):
-        for side in population.sides:
-            if side.boundary.confines:
-                held[side.label(problem.space)] += own.take(-(side.outward > 0), side.axis).sum() / np.sum(masses)
-    return {label: float(share) for label, share in held.items()}
+    for population, own in zip(populations, masses, strict=True):
+        for side in filter(lambda side: side.boundary.confines, population.sides):
+            ends = held.setdefault(problem.space[side.axis].name, {})
+            share = own.take(-(side.outward > 0), side.axis).sum() / np.sum(masses)
+            ends[side.which] = ends.get(side.which, 0.0) + float(share)
+    return held or None

@@ -16,6 +16,7 @@ from gppi_cli.model.domain import Array, mesh
 from gppi_cli.model.problem import Problem
 from gppi_cli.solver import grid_rules, machine
 from gppi_cli.solver.answer import Job
+from gppi_cli.solver.clearing import FIRST_STEP, NEXT_STEP, cleared
 from gppi_cli.solver.continuation import Continuation
 
 # A grid is iterated to this share of the error that it is expected to have, within limits.
@@ -30,6 +31,8 @@ _NEARLY = 3e-3
 _FIXED_EFFORT, _UNIT_WORK = 0.15, 8.0
 # Time steps between two times of a result, for each cell along the finest axis, by dimension.
 _STEPS_PER_CELL = {1: 1 / 128, 2: 1 / 20, 3: 1 / 24}
+# An axis counts for the steps as having at most this many times the cells of the coarsest.
+_STEPPED = 4
 # Bytes for each value of a field on the cells and the kept times: with time (most are GMRES's), and without.
 _BYTES = {True: 500, False: 6000}
 
@@ -46,6 +49,7 @@ class Rung:
     base: tuple[int, ...]
     scales: tuple[float, ...]
     differences: tuple[float, ...] = ()
+    is_uncleared: bool = False
 
     @property
     def solution(self) -> CellSolution:
@@ -62,9 +66,11 @@ class GridLadder:
 
     def first(self, problem: Problem, start: Rung | None = None) -> Rung:
         """The coarsest grid, with its cells shared among the axes as the solution asks; or as those of `start`."""
-        base = start.base if start else (grid_rules.FIRST_CELLS[len(problem.space)],) * len(problem.space)
+        orders = grid_rules.orders(problem)
+        base = start.base if start else grid_rules.first_cells(orders)
         rung = self._solved(problem, base, 1.0, start)
-        better = base if start or rung.outcome.failure else grid_rules.balanced(base, sharpness(rung.solution))
+        is_settled = start or rung.outcome.failure or len(set(orders)) > 1
+        better = base if is_settled else grid_rules.balanced(base, sharpness(rung.solution))
         return rung if better == base else self._solved(problem, better, 1.0, rung)
 
     def finer(self, rung: Rung, ratio: float) -> Rung:
@@ -92,22 +98,37 @@ class GridLadder:
         return rung, [], None
 
     def _work(self, rung: Rung, ratio: float) -> float:
-        return rung.level.work * rung.level.growth(ratio) + rung.level.overhead
+        return rung.level.work * rung.level.growth(_mean_ratio(rung, ratio)) + rung.level.overhead
 
     def _memory(self, rung: Rung, ratio: float) -> float:
         cells, problem = rung.level.cells, rung.level.problem
-        values = cells.size * max(len(cells.times), 1) * len(problem.populations) * ratio ** len(problem.axes)
+        values = (
+            cells.size
+            * max(len(cells.times), 1)
+            * len(problem.populations)
+            * _mean_ratio(rung, ratio) ** len(problem.axes)
+        )
         return values * _BYTES[problem.timed] / (1 if problem.crowd else 4)
 
     def _solved(self, problem: Problem, base: tuple[int, ...], scale: float, coarser: Rung | None) -> Rung:
-        counts = grid_rules.scaled(base, scale)
-        steps = max(1, round(_STEPS_PER_CELL[len(counts)] * max(counts)))
-        level = _level(make_cells(problem, counts, steps), coarser)
-        expected = coarser.differences[-1] / 4 if coarser and coarser.differences else math.inf
-        wanted = _SHARE_OF_ERROR * expected if math.isfinite(expected) else _FIRST_TOLERANCE
+        counts = grid_rules.scaled(base, scale, grid_rules.orders(problem))
+        steps = max(1, round(_STEPS_PER_CELL[len(counts)] * min(max(counts), _STEPPED * min(counts))))
+        wanted = _SHARE_OF_ERROR * coarser.differences[-1] / 4 if coarser and coarser.differences else _FIRST_TOLERANCE
         tolerance = self.job.settings.solver.tolerance or float(np.clip(wanted, *_TOLERANCES))
-        guess = _from_solution(coarser.solution) if coarser else self._first_guess(problem)
-        return Rung(level, self._continued(level, guess, tolerance), base, (scale,))
+        solved: list[Rung] = []
+
+        def solve(problem: Problem) -> tuple[Rung, CellSolution | None]:
+            """Where a market is cleared, each value starts from the last that was solved."""
+            start = next((rung for rung in solved[::-1] if not rung.outcome.failure), coarser)
+            level = _level(make_cells(problem, counts, steps), coarser)
+            guess = start.solution.on if start else self._first_guess(problem)
+            solved.append(Rung(level, self._continued(level, guess, tolerance), base, (scale,)))
+            return solved[-1], None if solved[-1].outcome.failure else solved[-1].solution
+
+        step = NEXT_STEP if coarser and coarser.level.problem is problem else FIRST_STEP
+        rung, uncleared = cleared(problem, self.job.rebuild, solve, step, _SHARE_OF_ERROR * tolerance)
+        rung.level.work = sum(other.level.work for other in solved)
+        return replace(rung, outcome=replace(rung.outcome, failure=uncleared), is_uncleared=True) if uncleared else rung
 
     def _first_guess(self, problem: Problem) -> Guess:
         def guess(name: str, nodes: list[Array]) -> Array | None:
@@ -118,7 +139,8 @@ class GridLadder:
 
     def _continued(self, level: Level, guess: Guess, tolerance: float) -> Outcome:
         path: Continuation[CellSolution] = Continuation()
-        journal, first = self.job.journal, None
+        journal, first, before = self.job.journal, None, len(self.job.journal.history)
+        most = self.job.settings.solver.max_iterations + before * bool(level.problem.markets)
         shape = " x ".join(map(str, level.cells.shape))
 
         def observe(solution: CellSolution, residual: float, length: float) -> None:
@@ -128,8 +150,8 @@ class GridLadder:
             journal.progress(f"iteration {len(journal.history)}, {shape} cells{eased}, residual {residual:.1e}")
 
         while True:
-            start, spent = _from_solution(path.anchor) if path.anchor else guess, level.work
-            limit, is_eased = self.job.settings.solver.max_iterations - len(journal.history), path.stiffening > 1
+            start, spent = path.anchor.on if path.anchor else guess, level.work
+            limit, is_eased = most - len(journal.history), path.stiffening > 1
             outcome = level.solve(start, path.stiffening, _EASED_TOLERANCE if is_eased else tolerance, limit, observe)
             if not outcome.failure or (outcome.residual < _NEARLY and limit > 1):
                 if not is_eased:
@@ -139,17 +161,19 @@ class GridLadder:
                 path.advance()
                 continue
             first = first or outcome
-            if len(journal.history) >= self.job.settings.solver.max_iterations:
+            if len(journal.history) >= most:
                 return replace(outcome, failure="the iterations ran out (raise solver.max_iterations)")
             if not path.retreat(_FIXED_EFFORT + (level.work - spent) / _UNIT_WORK):
                 return first
+
+
+def _mean_ratio(rung: Rung, ratio: float) -> float:
+    """The geometric mean over the axes of the factor on their cells."""
+    orders = grid_rules.orders(rung.level.problem)
+    return float(ratio ** np.mean(min(orders) / np.array(orders)))
 
 
 def _level(cells: Cells, coarser: Rung | None) -> Level:
     if not cells.problem.timed:
         return StationaryLevel(cells)
     return TimedLevel(cells, coarser.level.stiffness if coarser and isinstance(coarser.level, TimedLevel) else 0.0)
-
-
-def _from_solution(solution: CellSolution) -> Guess:
-    return lambda name, nodes: solution.on(name, nodes)

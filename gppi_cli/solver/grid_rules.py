@@ -6,13 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gppi_cli.model.domain import Array
+from gppi_cli.model.domain import Array, mesh
+from gppi_cli.model.problem import Problem
 
 # A result is converged within this estimated error, unless the spec sets solver.accuracy.
 DEFAULT_ACCURACY = 1e-2
 # Refinement goes on while the error is above the first figure and the next grid's work, in nominal seconds, is
 # below the second: the less it costs, the further it goes.
-_LUXURIES = ((1e-5, 1.0), (1e-4, 5.0), (1e-3, 9.0))
+_LUXURIES = ((1e-7, 0.05), (1e-5, 1.0), (1e-4, 5.0), (1e-3, 9.0))
 # The most work for a grid that is needed to reach the accuracy: by default, and where the spec asks for one.
 _NEEDED_WORK, _REQUESTED_WORK = 100.0, 400.0
 # The factors on the cells along each axis that are tried, in turn.
@@ -21,13 +22,17 @@ RATIOS = (2.0, 1.5)
 # The order of convergence that three grids show is believed within these limits, and two grids are given the first.
 _ORDERS = (0.5, 2.0)
 _ASSUMED_ORDER = 1.0
+# A difference may fall this many times faster than the scheme's order explains before that is put down to luck.
+_LUCK = 1.5
 # Richardson's estimate is raised by this factor, as is usual for three grids.
 _SAFETY = 1.25
 
 # Cells along each axis at first, by dimension; and the multiple that counts are rounded to, so that round shares of
 # an axis fall on edges.
-FIRST_CELLS = {1: 128, 2: 16, 3: 16}
+_FIRST_CELLS = {1: 128, 2: 16, 3: 16}
 _MULTIPLE = {1: 8, 2: 8, 3: 4}
+# Beside axes of second order, those of first order start with this many times the cells in all.
+_FIRST_ORDER_FACTOR = {2: 16, 3: 2}
 # Axes get cells in proportion to the root of their sharpness, if that differs by more than the first factor, and by
 # at most the second.
 _UNEVEN, _MOST_UNEVEN = 2.5, 16.0
@@ -43,8 +48,7 @@ def estimate(scales: Sequence[float], differences: Sequence[float]) -> float:
         coarse, middle, fine = (scale**-orders for scale in scales[-3:])
         falls = (middle - fine) / (coarse - middle)
         order = float(orders[np.argmin(np.abs(falls * differences[-2] - last))])
-        # A fall faster than the scheme's order is luck, as when two grids happen to agree.
-        last = max(last, falls[-1] * differences[-2] / 2)
+        last = max(last, falls[-1] * differences[-2] / _LUCK)
     return _SAFETY * last / ((scales[-1] / scales[-2]) ** order - 1)
 
 
@@ -70,9 +74,23 @@ class Budget:
         return min(works) if is_dear and error / min(works) < self.accuracy else max(works)
 
 
-def scaled(counts: Sequence[float], scale: float) -> tuple[int, ...]:
-    multiple = _MULTIPLE[len(counts)] // (2 if scale % 1 or scale > 1 else 1)
-    return tuple(multiple * max(1, round(count * scale / multiple)) for count in counts)
+def orders(problem: Problem) -> list[int]:
+    """The order of the scheme along each space axis. Without noise it is 1, but for u in time, which is sharpened."""
+    corners = mesh([np.linspace(axis.low, axis.high, 5) for axis in problem.shown])
+    is_noisy = problem.typical_viscosity(corners).max(axis=(0, 2)) > 0
+    return [2 if noisy or (problem.timed and not problem.game) else 1 for noisy in is_noisy]
+
+
+def first_cells(orders: Sequence[int]) -> tuple[int, ...]:
+    extra = _FIRST_ORDER_FACTOR[len(orders)] ** (1 / max(orders.count(1), 1)) if len(set(orders)) > 1 else 1
+    return scaled([_FIRST_CELLS[len(orders)] * (extra if order == 1 else 1) for order in orders], 1, orders)
+
+
+def scaled(counts: Sequence[float], scale: float, orders: Sequence[int]) -> tuple[int, ...]:
+    """The cells at a multiple of a resolution, such that the errors along all axes fall alike."""
+    multiple = _MULTIPLE[len(counts)] // (1 if scale == 1 else 2)
+    wanted = [count * scale ** (min(orders) / order) for count, order in zip(counts, orders, strict=True)]
+    return tuple(multiple * max(1, round(count / multiple)) for count in wanted)
 
 
 def balanced(counts: Sequence[int], sharpness: Array) -> tuple[int, ...]:
@@ -80,4 +98,4 @@ def balanced(counts: Sequence[int], sharpness: Array) -> tuple[int, ...]:
     wanted = np.sqrt(np.maximum(sharpness / (sharpness.max() + 1e-300), _MOST_UNEVEN**-2))
     if not wanted.max() > _UNEVEN * wanted.min():
         return tuple(counts)
-    return scaled((counts * wanted / np.exp(np.log(wanted).mean())).tolist(), 1)
+    return scaled((counts * wanted / np.exp(np.log(wanted).mean())).tolist(), 1, [2] * len(counts))

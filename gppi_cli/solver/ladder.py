@@ -12,7 +12,7 @@ from gppi_cli.gp.resolution import Design, Level, Resolution, first_level
 from gppi_cli.gp.strategies.loop import Step, Strategy, iterate
 from gppi_cli.gp.strategies.start import first_state, resume
 from gppi_cli.inference.joint import JointInference
-from gppi_cli.model.formula import Formula
+from gppi_cli.model.solution import Guessed
 from gppi_cli.solver import machine, refinement
 from gppi_cli.solver.accuracy import Aim
 from gppi_cli.solver.continuation import Continuation
@@ -48,7 +48,7 @@ class Ladder:
     design: Design
     data: Mapping[str, Observed]
     strategy: type[Strategy]
-    guesses: Mapping[str, Formula]
+    guesses: Mapping[str, Guessed]
     observe: Callable[[Discretisation, Step], None]
     tuning: Tuning | None = None
     review: Callable[[Stage], None] = lambda stage: None
@@ -79,13 +79,20 @@ class Ladder:
             fields, points = d.fields(ending.state), d.collocation()
             posterior = strategy.posterior() if isinstance(strategy, JointInference) else None
             assessment = assess(design.problem, fields, stiffening)
-        outcome = ending.state.tuning, ending.failure, assessment, assessment.error
+        # A guess that already solves the equations leaves only rounding to make progress on.
+        was_solved = ending.state is state and self.guesses and assessment.error < self.aim.accuracy(resolution.size)
+        outcome = (
+            ending.state.tuning,
+            None if was_solved and not design.problem.inverse else ending.failure,
+            assessment,
+            assessment.error,
+        )
         return Stage(resolution, stiffening, fields, *outcome, posterior, points, self.iterations)
 
     def climb(self, level: Level | None = None) -> Stage:
         """Solve the problem itself: at `level`, or refining until the accuracy is reached."""
         refining, coupled = level is None and self.design.refinable, self.strategy.is_coupled
-        at = _Position(level or first_level(self.design, coupled, machine.memory()))
+        at = _Position(level or first_level(self.design, coupled, machine.memory(), self.guesses))
         while True:
             stage = refinement.compared(self.solve(at.level, at.path.stiffening, at.start), at.coarser)
             if not self.strategy.is_newton:

@@ -39,6 +39,9 @@ class Record:
         self._put_fields(self.root, self.values)
         self._add_policy(solution)
         self._add_extras(solution)
+        for name, value in problem.tuned:
+            if name not in (*self.root.arrays, *self.root.groups):
+                self.root.put(name, value)
         put_solution(self.root.group("model"), solution)
 
     def _sample(self, solution: Solution) -> dict[str, Array]:
@@ -114,7 +117,7 @@ class Record:
 
     def add_variances(self, variances: Mapping[str, Series]) -> None:
         for name, series in variances.items():
-            if self.problem.unknowns[name].role is not Role.MEAN:
+            if self.problem.unknowns[name].role is not Role.TALLY:
                 self._put(self.root, f"{name}_std", name, [np.sqrt(np.maximum(series.on(self.nodes), 0))])
                 put_series(self.root.group("model"), f"{name}_variance", series)
 

@@ -5,6 +5,7 @@ import math
 import time
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from gppi_cli.inference import checks
 from gppi_cli.reference.classic import is_classic
 from gppi_cli.solver.answer import Answer, Job, Journal, Progress, Verdict
 from gppi_cli.solver.engines import GRID, leaves_choice
+from gppi_cli.solver.equilibria import choose_equilibrium
 from gppi_cli.solver.fingerprint import fingerprint
 from gppi_cli.solver.foresight import Hopeless
 from gppi_cli.solver.gp_engine import solve_with_gp
@@ -29,6 +31,7 @@ from gppi_cli.solver.spec import Spec
 from gppi_cli.solver.summary import hyperparameters, json_safe, normalisation, of_agents
 from gppi_cli.solver.synthetic import gather
 from gppi_cli.solver.truth import Truth, find_truth
+from gppi_cli.spec.statement import problem_with
 from gppi_cli.store.container import encode
 from gppi_cli.store.files import write_whole
 from gppi_cli.store.result import FORMAT_VERSION
@@ -96,9 +99,13 @@ def _run(spec: Spec, strategy: str, report: Progress, may_give_up: bool = False)
     reference_seconds = time.perf_counter() - started
     progress("first iteration")
     settings = spec.settings.model_copy(update={"reference": False})
-    job = Job(spec.problem, settings, strategy, data, spec.initial, Journal(progress))
+    job = Job(
+        spec.problem, settings, strategy, data, spec.initial, Journal(progress), partial(problem_with, spec.document)
+    )
     try:
-        answer = solve_with_grid(job) if strategy == GRID else solve_with_gp(job, may_give_up)
+        answer = choose_equilibrium(
+            job, solve_with_grid if strategy == GRID else partial(solve_with_gp, may_give_up=may_give_up)
+        )
     except KeyboardInterrupt:
         if not job.journal.latest:
             raise
@@ -148,6 +155,7 @@ def _summary(spec: Spec, job: Job, answer: Answer, record: Record, truth: Truth 
         "message": answer.verdict.message,
         "iterations": len(job.journal.history),
         **of_agents(solution),
+        "parameters": {name: {"value": value, "std": None} for name, value in solution.problem.tuned},
         "lambda_std": float(arrays["lambda_std"]) if "lambda_std" in arrays else None,
         "errors": record.errors(),
         "reference_solver": truth.solver if truth else None,

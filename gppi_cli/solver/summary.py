@@ -26,6 +26,8 @@ def of_agents(solution: Solution) -> dict[str, Any]:
             else None
         )
         each[population.name] = {"lambda": solution.on(level, anywhere).item() if level else None}
+        if problem.tolls and len(problem.group_of(index).members) > 1:
+            cost = None  # an agent's tolls are then spread over the populations that it passes through
         each[population.name] |= {"average_cost": cost, "mass": mass}
     counted = [(cost, mass) for cost, mass in costs if cost is not None and mass > 0]
     return {

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -24,6 +25,7 @@ from gppi_cli.solver.machine import threads_for
 from gppi_cli.solver.spec import Spec
 from gppi_cli.spec.observations import observed_field, sources
 from gppi_cli.spec.schema import Settings
+from gppi_cli.spec.statement import problem_with
 
 # The mean of a true cost over space is held as a series with this many functions of time.
 _TIME_FUNCTIONS = 40
@@ -123,7 +125,15 @@ def _solve_independently(problem: Problem, spec: Spec, strategy: str) -> Truth:
     if strategy == GRID and (spec.grid_reason or beyond_gp(problem)):
         return Truth(problem, {}, None, math.inf)
     other = "gppi-as" if strategy == GRID else GRID
-    job = Job(problem, Settings(problem=spec.settings.problem), other, {}, {}, Journal())
+    job = Job(
+        problem,
+        Settings(problem=spec.settings.problem),
+        other,
+        {},
+        spec.initial,
+        Journal(),
+        partial(problem_with, spec.document),
+    )
     answer = solve_with_grid(job) if other == GRID else solve_with_gp(job)
     if answer.verdict.status != "converged":
         return Truth(problem, {}, other, math.inf)

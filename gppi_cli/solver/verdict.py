@@ -48,3 +48,9 @@ def _other_ways(design: Design, failed: str | None) -> list[str]:
     if failed not in (None, "joint") and problem.game and design.solver.strategy:
         advice.append("Strategy joint copes better with empty regions.")
     return [*advice, "Strategy grid copes with jumps, kinks and a small viscosity."]
+
+
+def uncleared_verdict(fault: str) -> Verdict:
+    return Verdict(
+        "not_converged", f"{fault[0].upper()}{fault[1:]}. Check the formula of clears, or give another guess."
+    )

@@ -11,7 +11,7 @@ import numpy as np
 
 from gppi_cli.errors import suggest
 from gppi_cli.model.algebra import is_squares
-from gppi_cli.model.formula import Formula, Node, interpret
+from gppi_cli.model.formula import Formula, Node, Tunable, interpret
 from gppi_cli.spec.census import Census
 from gppi_cli.spec.spelling import as_python, typed_form
 
@@ -64,7 +64,8 @@ class Parser:
         return parts[0]
 
     def number(self, text: Any) -> float:
-        value = float(self.scalar(text, ())({}))
+        value = self.scalar(text, ()).tree
+        assert isinstance(value, float)
         if not math.isfinite(value):
             raise FormulaError(f"'{str(text)[:60]}' is not finite; change it")
         return value
@@ -254,8 +255,11 @@ def _apply(name: str, *operands: Node) -> Node:
     """One operation, with constants folded and |v|^a rewritten as (v.v)^(a/2), which is smooth for a = 2."""
     if all(isinstance(operand, float) for operand in operands):
         with np.errstate(all="ignore"):
-            return float(interpret((name, *operands), {}, np))
+            value = float(interpret((name, *operands), {}, np))
+        return Tunable(value) if any(isinstance(operand, Tunable) for operand in operands) else value
     match (name, *operands):
+        case ("^", _, Tunable()):
+            pass
         case ("abs", ("abs", _) | ("^", _, 0.5) as size):
             return size
         case ("^", ("abs", inner), float(power)):

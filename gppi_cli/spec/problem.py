@@ -8,6 +8,7 @@ from gppi_cli.model.population import Population
 from gppi_cli.model.problem import KINDS, Problem
 from gppi_cli.spec.census import Census
 from gppi_cli.spec.document import Document
+from gppi_cli.spec.markets import read_markets, solved_for, tuned
 from gppi_cli.spec.parser import Parser
 from gppi_cli.spec.population import PopulationReader
 from gppi_cli.spec.reader import Reader, check_free_name, is_infinite
@@ -22,7 +23,7 @@ def read_problem(document: Document, settings: Settings) -> tuple[Reader, Proble
     section = settings.problem
     space = _axis_names(document, settings)
     census = Census(_population_names(document, settings))
-    reader = Reader(document, Parser(space, census))
+    reader, sections = Reader(document, Parser(space, census)), solved_for(document, settings)
     reader.parameters(("parameters",), settings.parameters, [prefix + axis for prefix in "qp" for axis in space])
     axes = _read_axes(reader, settings)
     members = [PopulationReader(reader, settings, axes, name) for name in census.populations]
@@ -31,7 +32,10 @@ def read_problem(document: Document, settings: Settings) -> tuple[Reader, Proble
     populations = tuple(member.read() for member in members)
     axes = _with_periods(document, axes, populations)
     timed_cost = any(member.cost_is_timed for member in members)
-    return reader, Problem(section.kind, axes, axes, populations, census.variables, timed_cost)
+    markets = read_markets(reader, sections, [member.parser for member in members])
+    return reader, Problem(
+        section.kind, axes, axes, populations, census.variables, timed_cost, markets, tuned=tuned(reader.parser)
+    )
 
 
 def _axis_names(document: Document, settings: Settings) -> list[str]:

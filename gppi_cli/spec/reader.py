@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from gppi_cli.errors import suggest
-from gppi_cli.model.formula import Formula
+from gppi_cli.model.formula import Formula, Tunable
 from gppi_cli.spec.document import Document, Key
 from gppi_cli.spec.parser import FUNCTIONS, VARIABLES, FormulaError, Parser
 
@@ -95,13 +95,16 @@ class Reader:
         return {name: given.get(name, default) for name in space}
 
     def parameters(self, key: Key, given: Mapping[str, Any], taken: Collection[str]) -> None:
-        """Make each a constant of the formulas that follow."""
+        """Make each a constant of the formulas that follow. One that is solved for has the value of its guess."""
         for name, text in given.items():
             if name in _IN_FORMULAS - {"mean"} or not name.isidentifier():
                 raise self.document.error((*key, name), "this name is reserved or is not a plain word; choose another")
             if name in taken:
                 raise self.document.error((*key, name), "this name is taken by an axis or a control; choose another")
-            self.parser.constants[name] = self.number((*key, name), text)
+            if isinstance(text, dict):
+                self.parser.constants[name] = Tunable(self.number((*key, name, "guess"), text["guess"]))
+            else:
+                self.parser.constants[name] = self.number((*key, name), text)
 
 
 def check_free_name(document: Document, key: Key, taken: Mapping[str, str], allowed: Collection[str] = ()) -> None:

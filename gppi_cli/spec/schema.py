@@ -31,6 +31,11 @@ _BY_AXIS = {
 Expression = Annotated[Any, AfterValidator(check_expression), WithJsonSchema(_FORMULA)]
 ByAxis = Annotated[Any, WithJsonSchema(_BY_AXIS)]
 Interval = Annotated[Any, WithJsonSchema({"type": "array", "items": _FORMULA, "minItems": 2, "maxItems": 2})]
+_SOLVED = {"guess": _FORMULA, "clears": _FORMULA, "range": {"type": "array", "items": _FORMULA}}
+Parameter = Annotated[
+    Any,
+    WithJsonSchema({"anyOf": [_FORMULA, {"type": "object", "properties": _SOLVED, "additionalProperties": False}]}),
+]
 Boundaries = Annotated[Any, WithJsonSchema(boundary_schema())]
 
 
@@ -81,6 +86,7 @@ class ProblemSection(AgentSection):
     kind: Literal["hjb", "stationary_hjb", "stationary_mfg", "time_dependent_mfg"]
     domain: dict[str, Interval] = Field(description="The name and the ends of each axis.")
     horizon: Expression | None = None
+    planner: bool = Field(default=False, description="Minimise the average cost of all agents.")
     populations: dict[str, PopulationSection | None] | None = None
 
 
@@ -178,6 +184,7 @@ class SolverSection(Section):
         default=None, description="Most functions per field."
     )
     initial: InitialSection | None = None
+    equilibrium: Literal["nearest", "stable"] = Field(default="nearest", description="stable leaves an unstable one.")
 
 
 class Settings(Section):
@@ -185,7 +192,7 @@ class Settings(Section):
 
     name: str | None = None
     seed: Annotated[int, Field(ge=0), _Number] = 0
-    parameters: dict[str, Expression] = {}
+    parameters: dict[str, Parameter] = {}
     problem: ProblemSection
     reference: bool | ReferenceSection = False
     observations: ObservationsSection = Field(default_factory=ObservationsSection)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from gppi_cli.errors import suggest
+from gppi_cli.errors import InputError, suggest
 from gppi_cli.model.controls import Controls
 from gppi_cli.model.formula import Formula
 from gppi_cli.model.problem import Problem
@@ -14,11 +14,15 @@ from gppi_cli.spec.document import Document, Key
 from gppi_cli.spec.geometry import check_geometry
 from gppi_cli.spec.masses import weigh
 from gppi_cli.spec.observations import check_observations, observed_field, sources
+from gppi_cli.spec.planner import with_planner
 from gppi_cli.spec.probing import Prober
 from gppi_cli.spec.problem import read_problem
 from gppi_cli.spec.reader import Reader
 from gppi_cli.spec.schema import Prior, ReferenceSection, Settings, validate
 from gppi_cli.spec.structure import Structure
+
+# The relative change of a parameter that shows whether anything depends on it.
+_NUDGE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,7 @@ def read_statement(document: Document, default_name: str) -> Statement:
     settings = validate(Settings, document)
     name = check_name(document, default_name if settings.name is None else settings.name)
     reader, problem, warnings = equations(document, settings)
+    _require_use(document, problem)
     check_observations(document, settings, problem)
     _check_discretisation(document, settings, problem)
     prober = Prober(problem, document)
@@ -57,8 +62,33 @@ def equations(document: Document, settings: Settings) -> tuple[Reader, Problem, 
     for population in problem.populations:
         prober.check_population(population)
         check_geometry(population, prober)
-    problem = _with_controls(weigh(problem, prober) if problem.game else problem, document, Structure.studied)
+    problem = weigh(problem, prober) if problem.game else problem
+    if settings.problem.planner:
+        problem = with_planner(problem, document)
+    problem = _with_controls(problem, document, Structure.studied)
     return reader, problem, list(dict.fromkeys(prober.warnings))
+
+
+def problem_with(document: Document, values: Mapping[str, float]) -> Problem:
+    """The problem with the parameters that are solved for at these values; raises InputError if it is unsound there."""
+    document = document.override((f"parameters.{name}.guess", float(value)) for name, value in values.items())
+    return equations(document, validate(Settings, document))[1]
+
+
+def _require_use(document: Document, problem: Problem) -> None:
+    """A parameter that is solved for must change the equations, or at least its own condition."""
+
+    def essence(one: Problem) -> object:
+        return one.populations, one.crowd, one.axes, [(market.excess, market.means) for market in one.markets]
+
+    for market in problem.markets:
+        nudge = _NUDGE * (abs(market.value) or 1.0) * (1 if market.value < market.high else -1)
+        try:
+            is_used = essence(problem_with(document, {market.name: market.value + nudge})) != essence(problem)
+        except InputError:
+            is_used = True
+        if not is_used:
+            raise document.error(("parameters", market.name), "is used by no formula, so that nothing can fix it")
 
 
 def _with_controls(problem: Problem, document: Document, study: Callable[[Structure], Controls]) -> Problem:

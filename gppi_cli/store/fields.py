@@ -13,9 +13,7 @@ _NODES = {(1, False): 256, (2, False): 64, (2, True): 128, (3, False): 32, (3, T
 def output_grid(solution: Solution) -> list[Array]:
     """Uniform nodes in the box shown, at least as many along each space axis as the solution has detail."""
     problem = solution.problem
-    intervals = [problem.output_times - 1] * problem.timed + solution.intervals(
-        _NODES[len(problem.axes), problem.timed]
-    )
+    intervals = solution.intervals(_NODES[len(problem.axes), problem.timed])
     return [axis.uniform(count + (not axis.periodic)) for axis, count in zip(problem.shown, intervals, strict=True)]
 
 

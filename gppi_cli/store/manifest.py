@@ -1,5 +1,6 @@
 """The record of one table of a sweep: which stored runs fill which cell."""
 
+import dataclasses
 import json
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -11,7 +12,9 @@ from gppi_cli.store.result import summary_of
 
 SUFFIX = ".sweep.json"
 RUNS = "runs"
-_VERSION = 1
+_VERSION = 2
+# What a table can show of any run.
+METRICS = ("l1", "l2", "linf", "lambda", "iterations", "seconds")
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,8 @@ class Manifest:
     values: list[Any]
     entries: list[Entry]
     published: dict[str, dict[str, list[float]]]
+    #: From the label of each further scalar to show to its keys in a summary. Version 1 has none.
+    shown: dict[str, list[str]] = dataclasses.field(default_factory=dict)
 
     def save(self, folder: Path) -> Path:
         path = folder / (self.name + SUFFIX)

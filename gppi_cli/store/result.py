@@ -42,11 +42,11 @@ class Stored:
     @cached_property
     def problem(self) -> Problem:
         from gppi_cli.spec.document import parse_document
-        from gppi_cli.spec.schema import Settings, validate
-        from gppi_cli.spec.statement import equations
+        from gppi_cli.spec.statement import problem_with
 
         document = parse_document(self.attributes["spec"], f"{self.path} (its spec)")
-        return equations(document, validate(Settings, document))[1]
+        solved = [name for name, given in (document.data.get("parameters") or {}).items() if isinstance(given, dict)]
+        return problem_with(document, {name: self.summary["parameters"][name]["value"] for name in solved})
 
     @cached_property
     def solution(self) -> Solution:

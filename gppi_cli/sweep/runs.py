@@ -57,6 +57,7 @@ def _plan(table: StudyTable, tasks: dict[str, Task]) -> Manifest:
         label=(vary.label or ", ".join(vary.all_keys)) if vary else None,
         values=vary.values if vary else [None],
         entries=entries,
+        shown=table.shown,
         published={
             source: {metric: value if isinstance(value, list) else [value] for metric, value in figures.items()}
             for source, figures in section.published.items()

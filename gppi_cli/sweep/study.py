@@ -2,19 +2,32 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 from pydantic import Field
 
 from gppi_cli.errors import InputError, suggest
 from gppi_cli.reference.classic import is_classic
 from gppi_cli.solver.spec import Spec, build
-from gppi_cli.spec.document import Document, read_document
+from gppi_cli.spec.document import Document, Key, read_document
+from gppi_cli.spec.observations import sources
 from gppi_cli.spec.schema import Count, Section, validate
 from gppi_cli.spec.shipped import shipped
 from gppi_cli.spec.statement import check_name
+from gppi_cli.store.manifest import METRICS
 
-Metric = Literal["l1", "l2", "linf", "lambda", "iterations", "seconds"]
+_SCALARS = (
+    "lambda",
+    "lambda_std",
+    "average_cost",
+    "mass",
+    "mass_error",
+    "min_m",
+    "residual",
+    "error_estimate",
+    "iterations",
+    "basis_size",
+)
 
 
 class Vary(Section):
@@ -31,11 +44,14 @@ class TableSection(Section):
     config: str = Field(description="A spec's path, relative to the study, or the name of a shipped example.")
     name: str | None = None
     title: str | None = None
-    field: Literal["u", "m", "V", "lambda"] | None = None
+    field: str | None = Field(default=None, description="The unknown whose errors are shown.")
+    show: str | Annotated[list[str], Field(min_length=1)] | None = Field(
+        default=None, description="Scalars of the summary to show, such as average_cost or a parameter's name."
+    )
     set: dict[str, Any] = {}
     vary: Vary | None = None
     differences: list[Annotated[int, Field(ge=3, le=5000)]] | None = Field(default=None, description="Cells per axis.")
-    published: dict[str, dict[Metric, float | list[float]]] = {}
+    published: dict[str, dict[str, float | list[float]]] = {}
 
 
 class StudySettings(Section):
@@ -60,6 +76,8 @@ class StudyTable:
     section: TableSection
     base: Spec
     cells: list[Cell]
+    #: From the label of each scalar that `show` names to its keys in a summary.
+    shown: dict[str, list[str]]
 
 
 @dataclass(frozen=True)
@@ -126,8 +144,13 @@ def _read_table(document: Document, settings: StudySettings, index: int, name: s
         raise document.error(
             (*key, "field"), f"is not an unknown of {section.config}; use {', '.join(base.problem.unknowns)}"
         )
+    shown = _scalars(document, key, section, base)
     for source, metrics in section.published.items():
         for metric, figures in metrics.items():
+            if metric not in (*METRICS, *shown):
+                raise document.error(
+                    (*key, "published", source, metric), f"is not shown; {suggest(metric, [*METRICS, *shown])}"
+                )
             if len(figures if isinstance(figures, list) else [figures]) != len(values):
                 raise document.error(
                     (*key, "published", source, metric), f"needs {len(values)} figure(s), one per value"
@@ -141,4 +164,36 @@ def _read_table(document: Document, settings: StudySettings, index: int, name: s
         raise document.error(
             (*key, "differences"), "this baseline lacks what the problem uses; compare with grid instead"
         )
-    return StudyTable(name, section, base, cells)
+    return StudyTable(name, section, base, cells, shown)
+
+
+def _scalars(document: Document, key: Key, section: TableSection, base: Spec) -> dict[str, list[str]]:
+    problem = base.problem
+    known = {name: [name] for name in _SCALARS} | {name: ["parameters", name, "value"] for name, _ in problem.tuned}
+    paths = [["seconds", part] for part in ("reference", "compile", "solve")] + list(known.values())
+    paths += [["errors", name, norm] for name in problem.unknowns for norm in ("l1", "l2", "linf")]
+    paths += [
+        ["populations", one.name, part]
+        for one in problem.populations
+        if one.name
+        for part in ("lambda", "average_cost", "mass")
+    ]
+    paths += [["misfit", name] for name in sources(base.settings)] + [["hyperparameters", "V", "amplitude"]]
+    paths += [["hyperparameters", "noise", name] for name in sources(base.settings)]
+    paths += [["hyperparameters", "V", "length_scale", axis.name] for axis in problem.space] + [
+        ["hyperparameters", "V", "time_scale"]
+    ]
+    known |= {".".join(path): path for path in paths} | {f"parameters.{name}": known[name] for name, _ in problem.tuned}
+    known |= {
+        ".".join(path): path
+        for path in (
+            ["mass_on_limits", problem.space[s.axis].name, s.which] for s in problem.sides if s.boundary.confines
+        )
+    }
+    names = [section.show] if isinstance(section.show, str) else section.show or []
+    for name in names:
+        if name not in known:
+            raise document.error(
+                (*key, "show"), f"'{name}' is no scalar of this spec's summary; {suggest(name, known)}"
+            )
+    return {name: known[name] for name in names}

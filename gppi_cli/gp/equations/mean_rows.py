@@ -7,7 +7,7 @@ from gppi_cli.gp.equations import conditions
 from gppi_cli.gp.equations.frozen import Frozen
 from gppi_cli.gp.points import Sites
 from gppi_cli.gp.rows import Change, Rows, State, Tangent, Term
-from gppi_cli.model.crowd import Mean
+from gppi_cli.model.crowd import Mean, Tally
 from gppi_cli.model.domain import Array
 from gppi_cli.model.formula import Formula
 
@@ -15,12 +15,12 @@ from gppi_cli.model.formula import Formula
 class _Contribution:
     """One population's density and its f, at the points of the quadrature."""
 
-    def __init__(self, d: Discretisation, state: State, mean: Mean, index: int, formula: Formula) -> None:
+    def __init__(self, d: Discretisation, state: State, mean: Tally, index: int, formula: Formula) -> None:
         self.d, population = d, d.problem.populations[index]
         self.field, self.table = population.m, d.table(population.m, d.quadrature)
         self.density = self.table @ state.weights[self.field]
         self.frozen = None
-        if formula.names & set(population.controls.names):
+        if not formula.names <= {axis.name for axis in d.problem.axes}:
             self.frozen = Frozen(d, state, index, [d.responses[index].integrand[mean.name]])
             self.values = self._on_quadrature(self.frozen.values)[:, 0]
         else:
@@ -42,16 +42,31 @@ class _Contribution:
 
 
 def mean_rows(d: Discretisation, state: State) -> list[Rows]:
-    return [_mean(d, state, mean) for mean in d.problem.means]
+    rows = []
+    for tally in d.problem.tallies:
+        members = [_Contribution(d, state, tally, *pair) for pair in zip(tally.members, tally.formulas, strict=True)]
+        rows.append((_mean if isinstance(tally, Mean) else _weighted)(d, tally.name, members))
+    return rows
 
 
-def _mean(d: Discretisation, state: State, mean: Mean) -> Rows:
+def _weighted(d: Discretisation, name: str, members: list[_Contribution]) -> Rows:
+    """The field is the sum of f m, at each point of the quadrature."""
+
+    def tangent(change: Change) -> Tangent:
+        products = [product for member in members for _, product in member.moved(change)]
+        return (), np.sum(products, axis=0) if products else None
+
+    total = np.sum([member.values * member.density for member in members], axis=0)
+    weight = d.rate * conditions.interior_weight(d, d.quadrature)
+    return Rows([Term(name, d.table(name, d.quadrature))], total, weight, tangent=tangent)
+
+
+def _mean(d: Discretisation, name: str, members: list[_Contribution]) -> Rows:
     """mean * (integral of m) = integral of f m, at each time of the quadrature."""
     sites, count = d.quadrature, d.resolution.grid[0] if d.problem.timed else 1
     shares = sites.shares.reshape(count, -1)
     times = Sites(sites.points[:: shares.shape[1]], shares.sum(axis=1))
     volumes = d.problem.volume * shares / times.shares[:, None]
-    members = [_Contribution(d, state, mean, *pair) for pair in zip(mean.members, mean.formulas, strict=True)]
 
     def integral(values: Array) -> Array:
         return np.einsum("ts,ts...->t...", volumes, values.reshape(*volumes.shape, *values.shape[1:]))
@@ -65,5 +80,5 @@ def _mean(d: Discretisation, state: State, mean: Mean) -> Rows:
 
     mass = integral(np.sum([member.density for member in members], axis=0))
     total = integral(np.sum([member.values * member.density for member in members], axis=0))
-    moving = [Term(mean.name, d.bases[mean.name].at(times.points), mass)]
+    moving = [Term(name, d.bases[name].at(times.points), mass)]
     return Rows([], total, conditions.integral_weight(d, times), moving, tangent)

@@ -25,7 +25,7 @@ class Equation:
 # Step 1 of the paper, the means over the density that it gives, and step 2.
 EQUATIONS = (
     Equation((Role.DENSITY,), density_rows),
-    Equation((Role.MEAN,), mean_rows),
+    Equation((Role.TALLY,), mean_rows),
     Equation((Role.VALUE, Role.LEVEL, Role.COST), value_rows),
 )
 

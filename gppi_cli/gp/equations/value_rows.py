@@ -30,7 +30,7 @@ def bellman(d: Discretisation, state: State, index: int) -> Rows:
 
     def tangent(change: Change) -> Tangent:
         actions = None if change.policy is None else change.policy[:, own]
-        moved = chain(dynamics.jacobian, [(0, actions), *d.crowd_change(sites, change, len(population.controls))])
+        moved = chain(dynamics.jacobian, [(0, actions), *d.crowd_change(sites, change, response.width)])
         if moved is None:
             return (), None
         return [factor * moved[:, output] for output, factor, _, _ in factors], moved[:, response.running]

@@ -19,7 +19,7 @@ from gppi_cli.gp.strategies.loop import Step, Strategy, blend, state_scales
 from gppi_cli.model.domain import Array
 from gppi_cli.model.unknowns import Role
 
-_SOLVED = (Role.DENSITY, Role.MEAN, Role.VALUE, Role.LEVEL)
+_SOLVED = (Role.DENSITY, Role.TALLY, Role.VALUE, Role.LEVEL)
 
 
 def _rows(d: Discretisation, state: State) -> list[Rows]:
@@ -34,7 +34,7 @@ class Linearisation:
         self.columns = layout({name: d.bases[name].size for name in d.problem.names(*_SOLVED)})
         blocks, improvement = _rows(d, state), Improvement(d, state.weights)
         jacobian = assemble(blocks, self.columns)
-        for name in d.problem.names(Role.DENSITY, Role.MEAN, Role.VALUE):
+        for name in d.problem.names(Role.DENSITY, Role.TALLY, Role.VALUE):
             change = Change({name: None})
             change = replace(change, policy=improvement.tangent(change))
             for rows, span in zip(blocks, spans(blocks), strict=True):

@@ -1,12 +1,16 @@
 """The first iterate."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Set
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from gppi_cli.gp.cost_prior import Tuning
 from gppi_cli.gp.discretisation import Discretisation
+from gppi_cli.gp.equations.density_rows import density_rows
+from gppi_cli.gp.equations.mean_rows import mean_rows
 from gppi_cli.gp.equations.system import Equation
 from gppi_cli.gp.equations.value_rows import value_rows
 from gppi_cli.gp.improvement import Improvement
@@ -16,7 +20,12 @@ from gppi_cli.gp.strategies.half_step import HalfStep
 from gppi_cli.model.domain import Array
 from gppi_cli.model.formula import Formula
 from gppi_cli.model.margins import homing_drift, open_sides
+from gppi_cli.model.problem import Problem
+from gppi_cli.model.solution import Guessed
 from gppi_cli.model.unknowns import Role
+
+# Policy iteration finds the best response to a guessed density in about this many steps.
+_BEST_RESPONSE_STEPS = 8
 
 
 def resume(d: Discretisation, fields: Mapping[str, Series], tuning: Tuning) -> State:
@@ -25,10 +34,10 @@ def resume(d: Discretisation, fields: Mapping[str, Series], tuning: Tuning) -> S
     return State(weights, Improvement(d, weights).policy, tuning)
 
 
-def first_state(d: Discretisation, guesses: Mapping[str, Formula], tuning: Tuning) -> State:
+def first_state(d: Discretisation, guesses: Mapping[str, Guessed], tuning: Tuning) -> State:
     """The flat start (m uniform; u, V and lambda zero; the controls at rest), but for the given guesses.
 
-    A flat u says nothing about named controls, and can have no best one, so that the first policy is then evaluated.
+    Each strategy reads only part of a state, so that whatever was not guessed is made to agree with what was.
     """
     problem, axes, weights = d.problem, d.problem.axes, {}
     flat = {name: float(value) for name, value in problem.typical_crowd.items()}
@@ -36,19 +45,55 @@ def first_state(d: Discretisation, guesses: Mapping[str, Formula], tuning: Tunin
     for name in problem.unknowns:
         guess, basis = guesses.get(name, Formula("", flat.get(name, 0.0))), d.bases[name]
         weights[name] = basis.project(expand(axes, partial(guess.at, axes), basis.shape, guess.names))
-    crowd = d.crowd(d.interior, weights)
+    try:
+        crowd = d.crowd(d.interior, weights)
+    except FloatingPointError:  # the guess is too sharp for this basis, and the first step will say so
+        crowd = np.tile([*problem.typical_crowd.values()], (len(d.interior), 1))
     actions = [_first_actions(d, k, guesses, crowd) for k in range(len(problem.populations))]
     state = State(weights, d.policy_of(actions, crowd), tuning)
-    is_particular = open_sides(problem) or any(one.controls.named or one.controls_noise for one in problem.populations)
-    if not is_particular or guesses.keys() & set(problem.names(Role.VALUE)):
-        return state
-    evaluation = Equation((Role.VALUE, Role.LEVEL), value_rows)  # an unknown cost is taken as 0
-    with suppress(FloatingPointError):  # the first step will meet the same fault, and report it
-        state = replace(state, weights={**weights, **HalfStep(d, evaluation, state).weights})
+    with suppress(FloatingPointError), np.errstate(all="ignore"):  # the first step will meet the same fault
+        for step in _completion(problem, guesses.keys()):
+            state = step(d, state)
     return state
 
 
-def _first_actions(d: Discretisation, index: int, guesses: Mapping[str, Formula], crowd: Array) -> Array:
+def _completion(problem: Problem, guessed: Set[str]) -> list[Callable[[Discretisation, State], State]]:
+    """The half steps that fill in what was not guessed."""
+    has_u, has_m, has_level = (
+        bool(guessed & set(problem.names(role))) for role in (Role.VALUE, Role.DENSITY, Role.LEVEL)
+    )
+    has_policy = any(one.field(name) in guessed for one in problem.populations for name in one.controls.names)
+    has_tallies = bool(guessed & set(problem.names(Role.TALLY)))
+    # A flat u says nothing about named controls, and may have no best one.
+    is_particular = open_sides(problem) or any(one.controls.named or one.controls_noise for one in problem.populations)
+    steps: list[Callable[[Discretisation, State], State]] = [_improved] if has_u and not has_policy else []
+    if problem.game and (has_u or has_policy) and not has_m:
+        steps.append(partial(_conditioned, Equation((Role.DENSITY,), density_rows)))
+    if problem.tallies and (has_u or has_policy or has_m) and not has_tallies:
+        steps.append(partial(_conditioned, Equation((Role.TALLY,), mean_rows)))
+    evaluated = partial(_conditioned, Equation((Role.VALUE, Role.LEVEL), value_rows))  # an unknown cost is taken as 0
+    if has_u:
+        needs_level = problem.names(Role.LEVEL) and not has_level
+        return steps + [partial(_conditioned, Equation((Role.VALUE, Role.LEVEL), value_rows), kept=Role.LEVEL)] * bool(
+            needs_level
+        )
+    if has_m and not has_policy and not problem.inverse:
+        return steps + [evaluated, _improved] * _BEST_RESPONSE_STEPS
+    return steps + [evaluated] * bool(has_policy or is_particular)
+
+
+def _improved(d: Discretisation, state: State) -> State:
+    return replace(state, policy=Improvement(d, state.weights).policy)
+
+
+def _conditioned(equation: Equation, d: Discretisation, state: State, kept: Role | None = None) -> State:
+    """After one half step. Of its unknowns, only those of the role `kept` change, if that is given."""
+    weights = HalfStep(d, equation, state).weights
+    changed = d.problem.names(kept) if kept else weights
+    return replace(state, weights={**state.weights, **{name: weights[name] for name in changed}})
+
+
+def _first_actions(d: Discretisation, index: int, guesses: Mapping[str, Guessed], crowd: Array) -> Array:
     problem, points, response = d.problem, d.interior.points, d.responses[index]
     population = problem.populations[index]
     actions = response.first_action(points, crowd, homing_drift(problem, index, points))

@@ -1,0 +1,18 @@
+"""A parameter that is whatever makes a formula of means 0, as a price clears its market."""
+
+from dataclasses import dataclass
+
+from gppi_cli.model.crowd import Mean
+from gppi_cli.model.formula import Formula
+
+
+@dataclass(frozen=True)
+class Market:
+    """`excess` is a formula of `means`, for the parameter `name` at `value`, which must stay in [low, high]."""
+
+    name: str
+    value: float
+    low: float
+    high: float
+    excess: Formula
+    means: tuple[Mean, ...]
