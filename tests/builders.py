@@ -1,7 +1,9 @@
 """Specs, solves and commands for tests. Each test runs in an empty folder."""
 
+import signal
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -64,3 +66,9 @@ def distance(values, truth):
 
 def gppi(*words, **options):
     return subprocess.run([*GPPI, *map(str, words)], capture_output=True, text=True, **options)
+
+
+def started(*words, **options):
+    """The command as a terminal starts it. A test run in the background would hand down its deafness to Ctrl-C."""
+    hearing = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    return subprocess.Popen([*GPPI, *map(str, words)], preexec_fn=hearing, **options)

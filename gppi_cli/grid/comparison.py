@@ -11,8 +11,9 @@ from gppi_cli.model.unknowns import Role
 _POINTS = 70_000
 # A density that may hold atoms is compared through its means over this many bins along each axis, by dimension.
 _BINS = {1: 64, 2: 24, 3: 12}
-# A flat u has no variation to measure against, and this share of u itself stands in for it.
-_OF_U = 1e-3
+# A flat u has no variation to measure against. The viscosity stands in for it, as a variation of that size is what
+# moves the crowd, but within these shares of u itself.
+_OF_U, _MOST_OF_U = 1e-3, 0.1
 # A parameter that clears a market may well be 0, and is measured against at least this.
 _LEAST_PRICE = 1e-2
 
@@ -34,7 +35,8 @@ def difference(coarse: CellSolution, fine: CellSolution) -> float:
         ours, theirs = (one.on(population.u, [times[:-1]] * problem.timed + space) for one in (coarse, fine))
         gap, offset = (np.mean(values, axis=within, keepdims=True, where=free) for values in (ours - theirs, theirs))
         size = _rms(theirs[..., free])
-        variation = _rms((theirs - offset)[..., free]) + _OF_U * size
+        noise = float(problem.typical_viscosity(mesh([nodes[:1] for nodes in fine.nodes]))[index].min())
+        variation = _rms((theirs - offset)[..., free]) + float(np.clip(noise, _OF_U * size, _MOST_OF_U * size))
         if level := problem.group_of(index).level:
             # lambda is a rate, and where it is near 0 the costs that it averages are not.
             scale = max(abs(float(fine.fields[level])), _cost_range(fine, index)) + 1e-300

@@ -39,8 +39,7 @@ def openings(cells: Cells, obstacle: Formula | None) -> Openings:
         pair = []
         for end in (0, 1):
             on_face = _sampled(cells, obstacle, [np.array([end]) if i == axis else inside for i in range(dimension)])
-            cut_off = (free & ~kept).take([-end], dimension + axis)
-            pair.append(on_face & ~cut_off & np.expand_dims(room > 0, within))
+            pair.append(on_face & kept.take([-end], dimension + axis))
         behind, ahead = pair
         # A face between two cells is open where it is for both. The ends of the axis have only one.
         index = cells.along(axis, np.arange(cells.shape[axis])).reshape(-1, *[1] * (2 * dimension - axis - 1))

@@ -11,11 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gppi_cli.grid.scheme import Scheme, Stencil
-from gppi_cli.grid.terrain import DIRECTIONS, Terrain
+from gppi_cli.grid.terrain import DIRECTIONS, Terrain, holds_in
 from gppi_cli.model.agent import agent_of
 from gppi_cli.model.crowd import Mean
 from gppi_cli.model.formula import Formula
 from gppi_cli.model.problem import Problem
+
+# In a game, a control that would jump at a slope of 0 moves across its interval within slopes of this many times
+# the typical one, times the cell's share of the axis. Newton's method needs that, and it vanishes with the cells.
+_SOFTNESS = 8.0
 
 
 class Rates(NamedTuple):
@@ -82,9 +86,14 @@ class Local:
                     rises[i] = rises[i] + leave[i] * (costs[axis, way] - u)
             slopes.append((-rises[0], rises[1]))
         inner = [self.xp.sign(behind * ahead) for behind, ahead in terrain.reach]
-        return Stencil(
-            slopes, terrain.inverse_width, terrain.confined, terrain.noise, terrain.apertures, inner, list(added)
-        )
+        softness = []
+        if self.problem.crowd and self.problem.populations[self.index].jumping:
+            parts = zip(slopes, terrain.inverse_width, self.problem.shown[self.problem.timed :], strict=True)
+            softness = [
+                _SOFTNESS * self.xp.abs(pair[1]).mean() / (inverse * axis.length) for pair, inverse, axis in parts
+            ]
+        geometry = terrain.inverse_width, terrain.confined, terrain.noise, terrain.apertures
+        return Stencil(slopes, *geometry, inner, list(added), softness)
 
     def rates(self, weights: Sequence[tuple[Any, Any]]) -> Rates:
         terrain, costs, rates = self.terrain, self.exit_costs(), Rates([], [], [])
@@ -111,10 +120,9 @@ class Local:
 
 
 def scheme_of(problem: Problem, index: int) -> Scheme:
-    constrained = {side.axis for side in problem.populations[index].sides if side.boundary.confines}
-    return Scheme(
-        agent_of(problem, index).with_inputs()[0], tuple(sorted(constrained)), bool(problem.populations[index].obstacle)
-    )
+    population = problem.populations[index]
+    constrained = tuple(sorted({side.axis for side in population.sides if holds_in(side)}))
+    return Scheme(agent_of(problem, index).with_inputs()[0], constrained, bool(population.obstacle))
 
 
 def tallied(problem: Problem, integrands: Sequence[Sequence[Any]], masses: Any, volumes: Any) -> dict[str, Any]:

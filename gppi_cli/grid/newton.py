@@ -13,7 +13,8 @@ from gppi_cli.model.domain import Array
 _DIFFERENCE = 1e-6
 # GMRES reduces the residual by this factor at most in one Newton step, which is about all that it can then use.
 _FORCING = 0.02
-_MAX_PRODUCTS = 60
+# GMRES keeps a vector for each product. Games without noise need hundreds, and get them as far as this many values go.
+_PRODUCTS, _KEPT_VALUES = (30, 600), 6e7
 # A step is halved at most this often, and must gain this share of what it promises.
 _HALVINGS = 5
 _SUFFICIENT = 0.1
@@ -66,7 +67,7 @@ def _newton_step(mapping: Callable[[Array], Array], z: Array, gap: Array, scale:
         shift = _DIFFERENCE * scale / (np.linalg.norm(vector) + 1e-300)
         return vector - np.nan_to_num(mapping(z + shift * vector) - z - gap, posinf=0.0, neginf=0.0) / shift
 
-    return minimal_residual(product, gap, forcing, _MAX_PRODUCTS)
+    return minimal_residual(product, gap, forcing, int(np.clip(_KEPT_VALUES / len(z), *_PRODUCTS)))
 
 
 def minimal_residual(product: Callable[[Array], Array], target: Array, forcing: float, limit: int) -> Array:

@@ -24,6 +24,7 @@ class Operator(NamedTuple):
     """dx/dt = sum over axes of (behind x[i - 1] + ahead x[i + 1] - loss x + gain) + exchange x + source.
 
     x and every array are (populations, *cells). `exchange[k][j]` is the factor on x[j] in dx[k]/dt, or None.
+    The gains are those at the middle of a step, and `trend` is how much their sum rises over it, if it does.
     """
 
     behind: list[Array]
@@ -32,6 +33,7 @@ class Operator(NamedTuple):
     gain: list[Array]
     exchange: list[list[Array | None]]
     source: Array
+    trend: Array | None = None
 
 
 def value_operator(
@@ -83,10 +85,12 @@ def explicit_step(operator: Operator, x: Array, step: Array, is_mass: bool) -> A
     factors = [[length * part for part in pair] for pair in zip(operator.behind, operator.ahead, strict=True)]
     exchanges = any(factor is not None for row in operator.exchange for factor in row)
 
-    def euler(_: int, y: Array) -> Array:
+    def euler(stage: int, y: Array) -> Array:
         # Slices of one padded copy run twice as fast as rolls, as long as the compiler does make that copy.
         padded = jax.lax.optimization_barrier(jnp.pad(y, [(0, 0)] + [(1, 1)] * len(factors), mode="wrap"))
         total = kept * y + source + (length * _exchanged(operator.exchange, y) if exchanges else 0.0)
+        if operator.trend is not None:
+            total = total + length * operator.trend * (stage / (stages - 1) - 0.5)
         for axis, pair in enumerate(factors):
             for way, factor in zip(DIRECTIONS, pair, strict=True):
                 window = [slice(1 + way * (i == axis), 1 + way * (i == axis) + n) for i, n in enumerate(y.shape[1:])]
@@ -113,6 +117,8 @@ def implicit_step(operator: Operator, x: Array, step: Array, is_mass: bool, peri
         """Pass 0 takes the whole step, and passes 1 and 2 the halves. A loop compiles faster than three copies."""
         length, start = jnp.where(k == 0, step, step / 2), jnp.where(k == 2, ends[1], x)
         y = start + length * operator.source if is_mass else length * rate(start)
+        if operator.trend is not None:
+            y = y + length * operator.trend * jnp.where(k == 1, 0.0, 0.5)
         for axis, wraps in enumerate(periodic):
             parts = -length * operator.behind[axis], 1 + length * operator.loss[axis], -length * operator.ahead[axis], y
             y = jnp.moveaxis(_solve_lines(wraps, *(jnp.moveaxis(p, axis + 1, -1) for p in parts)), -1, axis + 1)

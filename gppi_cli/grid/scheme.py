@@ -38,7 +38,8 @@ _BISECTIONS = 48
 class Stencil(NamedTuple):
     """What the scheme reads at each cell; lists go by axis, and pairs are (behind, ahead).
 
-    `inner` is 1 where both faces lead to cells. `added` is a viscosity that continuation adds.
+    `inner` is 1 where both faces lead to cells. `added` is a viscosity that continuation adds. For
+    `softness`, see `Agent.best`.
     """
 
     slopes: list[Pair]
@@ -48,6 +49,7 @@ class Stencil(NamedTuple):
     apertures: list[Pair]
     inner: list[Array]
     added: list[Array]
+    softness: list[Array]
 
 
 class Policy(NamedTuple):
@@ -89,7 +91,7 @@ def _choose(condition: Array, one: Action, other: Action) -> Action:
 
 @dataclass(frozen=True)
 class Scheme:
-    """`constrained` lists the axes that have a constraint, and `is_cut` says whether an obstacle cuts cells."""
+    """`constrained` lists the axes whose ends hold the control in, and `is_cut` says whether an obstacle cuts cells."""
 
     agent: Agent
     constrained: tuple[int, ...]
@@ -159,7 +161,7 @@ class _Cell:
 
     def __init__(self, scheme: Scheme, values: Values, stencil: Stencil) -> None:
         self.scheme, self.agent, self.values, self.stencil = scheme, scheme.agent, values, stencil
-        self.slopes, self.noise = list(stencil.slopes), list(stencil.noise)
+        self.slopes = list(stencil.slopes)
         self.curvatures = [
             noise * (ahead - behind) * inverse_width
             for (behind, ahead), inverse_width, noise in zip(
@@ -167,11 +169,10 @@ class _Cell:
             )
         ]
         asked = list(stencil.slopes)
-        for axis in scheme.constrained:
+        for axis in filter(scheme.steering.__getitem__, scheme.constrained):
             (behind, ahead), (low, high) = stencil.slopes[axis], (mark > 0 for mark in stencil.confined[axis])
             steep = _STEEP * (1 + jnp.abs(behind) + jnp.abs(ahead))
             self.slopes[axis] = jnp.where(low, -steep, behind), jnp.where(high, steep, ahead)
-            self.noise[axis] = jnp.where(low | high, 0.0, self.noise[axis])
             # An agent who controls the noise must make it as small as can be.
             self.curvatures[axis] = jnp.where(low | high, steep * stencil.inverse_width[axis], self.curvatures[axis])
             asked[axis] = self.slopes[axis] if scheme.has_one_lever(axis) else self._holding(axis, low, high, steep)
@@ -186,10 +187,11 @@ class _Cell:
 
     def _ask(self, questions: Sequence[Sequence[Array]]) -> list[Action]:
         """The best action for each set of slopes. They go as one batch where the search has loops to compile."""
+        softness = self.stencil.softness
         if self.agent.population.hamiltonian or not self.agent.population.controls.needs_iteration:
-            return [self.agent.best(self.values, slopes, self.curvatures) for slopes in questions]
+            return [self.agent.best(self.values, slopes, self.curvatures, softness) for slopes in questions]
         batch = self.agent.best(
-            self.values, [jnp.stack(parts) for parts in zip(*questions, strict=True)], self.curvatures
+            self.values, [jnp.stack(parts) for parts in zip(*questions, strict=True)], self.curvatures, softness
         )
         return [[part[k] for part in batch] for k in range(len(questions))]
 
@@ -230,7 +232,7 @@ class _Cell:
         return values
 
     def conductances(self, motion: Motion) -> list[Array]:
-        parts = zip(motion.viscosity, self.noise, self.stencil.added, self.stencil.inverse_width, strict=True)
+        parts = zip(motion.viscosity, self.stencil.noise, self.stencil.added, self.stencil.inverse_width, strict=True)
         return [(viscosity + added) * noise * inverse_width for viscosity, noise, added, inverse_width in parts]
 
     def weights(self, motion: Motion) -> list[Pair]:

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -92,23 +93,29 @@ class CellSolution:
         return name in self.problem.names(Role.DENSITY)
 
     def _flat_ends(self, name: str, position: int) -> list[bool]:
-        """A density is level beyond the last centre, which keeps its mass, unless it falls to 0 at an exit."""
+        """A density is level beyond the last centre, which keeps its mass, unless it falls to 0 at an exit.
+
+        The controls are level at a constraint, since those of the last cell are the ones that keep to it.
+        """
         index = self._owner(name)
-        if index is None or not (self._is_density(name) or name == self.problem.populations[index].field("stopped")):
+        if index is None or name == self.problem.populations[index].u:
             return [False, False]
-        sides = [s for s in self.problem.populations[index].sides if s.axis == position - self.problem.timed]
-        return [not side.boundary.absorbs for side in sides] or [False, False]
+        population = self.problem.populations[index]
+        ends = [side.boundary for side in population.sides if side.axis == position - self.problem.timed]
+        is_control = name == population.field("controls")
+        return [end.confines if is_control else not end.absorbs for end in ends] or [False, False]
 
     def on(self, name: str, nodes: Sequence[Array]) -> Array:
         values, axes = self._values(name), self.problem.axes
         if values.ndim < len(axes):  # it does not vary in space
             column = np.interp(nodes[0], self.cells.times, values) if self.problem.timed else values
             return np.broadcast_to(np.reshape(column, (-1, *[1] * (len(axes) - 1))), tuple(map(len, nodes)))
-        matrices = [
-            interpolation(self.nodes[i], axis, nodes[i], self._flat_ends(name, i)) for i, axis in enumerate(axes)
-        ]
-        values = transformed(values, matrices)
+        values = transformed(values, self._interpolations(name, nodes))
         return np.maximum(values, 0.0) if self._is_density(name) else values
+
+    def _interpolations(self, name: str, nodes: Sequence[Array]) -> list[Any]:
+        axes = enumerate(self.problem.axes)
+        return [interpolation(self.nodes[i], axis, nodes[i], self._flat_ends(name, i)) for i, axis in axes]
 
     def shown(self, name: str, nodes: Sequence[Array]) -> Array:
         """Along an axis whose cells are finer than the nodes, a density is its mean around each, so no mass is lost."""
@@ -146,9 +153,9 @@ class CellSolution:
         return self._admissible(index, self.at(self.problem.populations[index].field("controls"), points))
 
     def controls_on(self, index: int, nodes: Sequence[Array]) -> Array:
-        matrices = [interpolation(self.nodes[i], axis, nodes[i]) for i, axis in enumerate(self.problem.axes)]
-        members = np.moveaxis(self._values(self.problem.populations[index].field("controls")), -1, 0)
-        return self._admissible(index, transformed(members, matrices).reshape(len(members), -1).T)
+        name = self.problem.populations[index].field("controls")
+        members = transformed(np.moveaxis(self._values(name), -1, 0), self._interpolations(name, nodes))
+        return self._admissible(index, members.reshape(len(members), -1).T)
 
     def _admissible(self, index: int, values: Array) -> Array:
         """Extrapolation to an end may have left the controls' bounds."""

@@ -28,6 +28,8 @@ _ERGODIC_SHIFT = 100
 _SETTLED, _RESTLESS, _PATIENCE = 1e-10, 1e-4, 5
 _MAX_POLICIES = 200
 _INVERSE_ITERATIONS = 4
+# An ergodic u that is flat is measured against this share of what lambda adds up to in the problem's own time.
+_OF_LEVEL = 1e-3
 
 
 @dataclass(frozen=True)
@@ -167,7 +169,8 @@ class Steady(Level):
             before, state = state, self.evaluated(state, *self._with_stopping(Choices(self, state, added)))
             if not np.isfinite(state.u).all():
                 raise FloatingPointError("a formula is not finite at the iterate")
-            changes.append(float(np.abs(state.u - before.u).max()) / self.spread(state.u))
+            size = self.spread(state.u) + _OF_LEVEL * float(np.abs(state.levels).max()) / self.rate
+            changes.append(float(np.abs(state.u - before.u).max()) / size)
             stalled = len(changes) > _PATIENCE and min(changes[-_PATIENCE:]) > min(changes[:-_PATIENCE]) / 2
             if changes[-1] < (_RESTLESS if stalled else _SETTLED):
                 return state, changes[-1]

@@ -135,13 +135,16 @@ class Sweeps:
             [population.discount for population in problem.populations],
             jnp.stack(sources),
         )
+        later, earlier = (self._locals(setting, start + left - back, crowd) for back in (0.0, step))
+        if any("t" in side.boundary.value.names for side in problem.sides):
+            # The cells at an exit follow its cost within a step, so that holding it would be of first order there.
+            trend = [
+                jnp.zeros_like(own) + sum(last.rates(policy.weights).paid) - sum(first.rates(policy.weights).paid)
+                for own, policy, first, last in zip(u, policies, later, earlier, strict=True)
+            ]
+            operator = operator._replace(trend=jnp.stack(trend))
         u = self.step(operator, u, step, False)
-        return (
-            self._stopped(self._locals(setting, start + left - step, crowd), list(u)),
-            step,
-            allowed,
-            stiffness(operator, step),
-        )
+        return self._stopped(earlier, list(u)), step, allowed, stiffness(operator, step)
 
     def forward(self, setting: Setting, crowd: Crowd, u: Array, initial: Array) -> tuple[Array, Crowd, Array, Effort]:
         """The masses (times, populations, *cells), the tallies at the slots, and each population's outflow by step."""

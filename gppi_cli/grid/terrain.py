@@ -12,6 +12,7 @@ from gppi_cli.model.boundaries import Side
 from gppi_cli.model.domain import Array
 from gppi_cli.model.formula import Formula
 from gppi_cli.model.population import Population
+from gppi_cli.model.problem import Problem
 
 # The two directions along an axis. Pairs of arrays are in this order.
 DIRECTIONS = (-1, 1)
@@ -19,6 +20,8 @@ DIRECTIONS = (-1, 1)
 # least the second many along the whole axis: the error of its means is random, and must stay below the grid's.
 _SAMPLES = {1: 8, 2: 4, 3: 2}
 _ROUGH_SAMPLES = {1: 2**21, 2: 2**11, 3: 2**7}
+# The relative error that this leaves on a line, where a grid's own can be smaller.
+_SAMPLING_ERROR = 4 / _ROUGH_SAMPLES[1]
 # Samples along each axis of a face, which find the share of it that is a door.
 _DOOR_SAMPLES = {1: 1, 2: 64, 3: 8}
 
@@ -55,7 +58,7 @@ def make_terrain(cells: Cells, index: int) -> Terrain:
     noise = [np.ones(1) for _ in axes]
     for side in population.sides:
         # Without noise an open end raises no layer. An ergodic agent, though, would settle in that stillness.
-        if side.boundary.is_artificial and problem.group_of(index).level is None:
+        if side.boundary.confines or (side.boundary.is_artificial and problem.group_of(index).level is None):
             noise[side.axis] = noise[side.axis] * ~_at_end(cells, side.axis, side.outward)
 
     def by_face(make: Callable[[Side], Array]) -> list[tuple[Any, Any]]:
@@ -72,7 +75,7 @@ def make_terrain(cells: Cells, index: int) -> Terrain:
         inverse_width=[cells.along(axis, 1 / cells.widths[axis]) for axis in axes],
         reach=[(_reach(cells, opened, axis, -1), _reach(cells, opened, axis, 1)) for axis in axes],
         leave=by_face(lambda side: _leave(cells, side) * free),
-        confined=by_face(lambda side: _at_end(cells, side.axis, side.outward) * float(side.boundary.confines)),
+        confined=by_face(lambda side: _at_end(cells, side.axis, side.outward) * float(holds_in(side))),
         noise=noise,
         apertures=[(behind / room, ahead / room) for behind, ahead in opened.faces if population.obstacle],
         free=free.astype(float),
@@ -81,6 +84,14 @@ def make_terrain(cells: Cells, index: int) -> Terrain:
         inflow=means(population.inflow),
         terminal=means(population.terminal_cost),
     )
+
+
+def holds_in(side: Side) -> bool:
+    """Whether the control may not point through a side.
+
+    So it is at the far end of a margin too: were running into it free, a saver there could consume without bound.
+    """
+    return side.boundary.confines or side.boundary.is_artificial
 
 
 def is_steady(formula: Formula | None, cells: Cells) -> bool:
@@ -106,6 +117,13 @@ def cell_means(cells: Cells, formula: Formula | None, population: Population) ->
     free = np.broadcast_to(population.obstacle(place) <= 0 if population.obstacle else True, (*cells.shape, *counts))
     total, weight = np.where(free, formula(place), 0.0).sum(axis=within), free.sum(axis=within)
     return np.where(weight > 0, total / np.maximum(weight, 1), formula.at(space, cells.points))
+
+
+def sampling_error(problem: Problem) -> float:
+    """What sampling a formula that jumps may leave in the solution. Finer cells neither show it nor lessen it."""
+    names = {axis.name for axis in problem.space}
+    formulas = [formula for population in problem.populations for _, formula in population.formulas]
+    return 0.0 if all(is_smooth(formula.tree, names) for formula in formulas) else _SAMPLING_ERROR
 
 
 def initial_masses(cells: Cells, population: Population, terrain: Terrain) -> Array:

@@ -103,8 +103,13 @@ class Agent:
         slopes = optimum.gradient(lambda costate: self._hamiltonian(values, costate), action)
         return Motion([-slope for slope in slopes], viscosity, _dot(action, slopes) - self._hamiltonian(values, action))
 
-    def best(self, values: Values, slopes: Sequence[Array], curvatures: Sequence[Array]) -> Action:
-        """argmin of slopes.drift + curvatures.viscosity + control_cost. Only a controlled noise needs curvatures."""
+    def best(
+        self, values: Values, slopes: Sequence[Array], curvatures: Sequence[Array], softness: Sequence[Array] = ()
+    ) -> Action:
+        """argmin of slopes.drift + curvatures.viscosity + control_cost. Only a controlled noise needs curvatures.
+
+        With a `softness` for each axis, a control that would jump does so over a change of the slope of that size.
+        """
         population = self.population
         if population.hamiltonian:
             return self._bounded_costate(values, list(slopes)) if population.controls.bound else list(slopes)
@@ -112,9 +117,22 @@ class Agent:
         def objective(action: Action) -> Array:
             motion = self.motion(values, action)
             spread = _dot(curvatures, motion.viscosity) if population.controls_noise else 0.0
-            return _dot(slopes, motion.drift) + spread + motion.cost
+            return _dot(slopes, motion.drift) + spread + motion.cost + self._resistance(values, action, softness)
 
         return optimum.best_action(objective, population.controls, slopes[0].shape)
+
+    def _resistance(self, values: Values, action: Action, softness: Sequence[Array]) -> Array | float:
+        """A small cost for each jumping control that is away from the middle of its interval."""
+        total: Array | float = 0.0
+        rest = [jnp.full_like(part, value) for part, value in zip(action, self.population.controls.rest, strict=True)]
+        for i, (low, high) in self.population.jumping.items() if softness else ():
+            least, most = (
+                self.motion(values, [*rest[:i], jnp.full_like(rest[i], end), *rest[i + 1 :]]).drift
+                for end in (low, high)
+            )
+            swing = _dot(softness, [jnp.abs(a - b) for a, b in zip(most, least, strict=True)])
+            total += swing * ((action[i] - (low + high) / 2) / (high - low)) ** 2
+        return total
 
     def controls(self, values: Values, action: Action) -> Action:
         """The controls that an action stands for."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gppi_cli.model.algebra import degree
 from gppi_cli.model.boundaries import Side
 from gppi_cli.model.controls import Controls
 from gppi_cli.model.domain import Array, Axes
@@ -77,6 +78,18 @@ class Population:
     def derivative_orders(self) -> tuple[int, ...]:
         """Those of the derivatives of u, along each axis, on which the best action depends."""
         return (1, 2) if self.controls_noise else (1,)
+
+    @property
+    def jumping(self) -> dict[int, tuple[float, float]]:
+        """By number, the controls in which all is linear, so that the best is always at an end; and those ends."""
+        controls, formulas = self.controls, (*self.moving, self.control_cost)
+        if self.hamiltonian or (controls.bound and len(controls) > 1):
+            return {}
+        return {
+            i: (-controls.bound, controls.bound) if controls.bound else (control.low, control.high)
+            for i, control in enumerate(controls.members)
+            if max(degree(formula.tree, {control.name}) for formula in formulas) == 1
+        }
 
     @property
     def moving(self) -> tuple[Formula, ...]:

@@ -19,6 +19,8 @@ FIRST_STEP, NEXT_STEP = 0.05, 2e-3
 _GROWTH, _OVERSHOOT = 3.0, 1.3
 # The most solves: in search of a change of sign in each direction, and for several markets, in all.
 _MAX_TRIES, _MAX_SOLVES = 14, 150
+# Without a range, the search goes this many times the guess away from it.
+_FARTHEST = 1000.0
 # The search for a change of sign ends at a limit after this many solves that fail.
 _MAX_FAILURES = 5
 # A root must leave less than this share of the excess around it, or it is a jump.
@@ -105,13 +107,15 @@ def _one_market(trials: _Trials[Result], start: Array, step: Array, tolerance: A
         return function(value)
 
     (market,), first = trials.problem.markets, float(start[0])
+    reach = _FARTHEST * (abs(first) or 1.0)
+    limits = max(market.low, first - reach), min(market.high, first + reach)
     if function(first) == 0:
         return start
     downhill = 1 if abs(function(min(first + step[0], market.high))) < abs(function(first)) else -1
     if function(min(first + step[0], market.high)) * function(first) < 0:
         downhill = 1
     for way in (downhill, -downhill):
-        if ends := _bracket(function, first, way * float(step[0]), (market.low, market.high)):
+        if ends := _bracket(function, first, way * float(step[0]), limits):
             try:
                 root = brentq(solvable, *ends, xtol=tolerance[0])
             except _Unsolved:

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from gppi_cli.grid.solution import CellSolution
 from gppi_cli.model.crowd import Density
 from gppi_cli.model.domain import Array, mesh
 from gppi_cli.model.line_search import FAR
 from gppi_cli.model.population import Population
 from gppi_cli.model.problem import Problem
-from gppi_cli.model.solution import Solution
 
 # Formulas are tried at about this many points, and at these multiples of the typical density.
 _POINTS = 4096
@@ -47,13 +47,26 @@ def crowd_advice(problem: Problem) -> list[str]:
     return list(dict.fromkeys(advice))
 
 
-def grid_advice(solution: Solution) -> str:
+def runaway_advice(solution: CellSolution) -> list[str]:
+    """On controls that have no finite optimum in the box shown. At the horizon, as for consumption, that is natural."""
+    problem, advice = solution.problem, []
+    shown = problem.shown[problem.timed :]
+    inside = np.ix_(*(~axis.outside(centres) for axis, centres in zip(shown, solution.cells.centres, strict=True)))
+    for population in problem.populations:
+        if population.controls.named:
+            values = solution.extras[population.field("controls")]
+            early = np.abs(values[: len(values) // 2]).max(axis=0) if problem.timed else np.abs(values)
+            sizes = early[inside].reshape(-1, values.shape[-1])
+            has_wall = any(side.boundary.order == 1 or side.boundary.where for side in population.sides)
+            remedy = "; and where it runs into a reflecting end for free, use boundary: constrained" * has_wall
+            for name in np.array(population.controls.names)[sizes.max(axis=0) > FAR / 2]:
+                advice.append(f"The control {name} has no finite optimum. Bound it in problem.controls{remedy}.")
+    return list(dict.fromkeys(advice))
+
+
+def grid_advice(solution: CellSolution) -> str:
     problem = solution.problem
-    advice, points = crowd_advice(problem), _lattice(problem)
-    for index, population in enumerate(problem.populations):
-        wild = np.abs(solution.controls(index, points)).max(axis=0) > FAR / 2
-        for name in np.array(population.controls.names)[wild]:
-            advice.append(f"The control {name} has no finite optimum; give it a finite interval in problem.controls.")
+    advice = crowd_advice(problem) + runaway_advice(solution)
     if not advice and problem.crowd:
         advice.append("A weaker dependence on the crowd, or a larger problem.viscosity, is easier to solve.")
     elif not advice and not problem.timed and not all(one.discount for one in problem.populations):

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from gppi_cli.model.algebra import degree
 from gppi_cli.model.domain import mesh
 from gppi_cli.model.problem import Problem
 from gppi_cli.spec.observations import sources
@@ -36,12 +35,8 @@ def beyond_gp(problem: Problem) -> str | None:
 
 
 def _jumping_control(problem: Problem) -> str | None:
-    for population in problem.populations:
-        formulas = (*population.moving, population.control_cost)
-        for name in population.controls.names if population.controls.named else ():
-            if all(degree(formula.tree, {name}) <= 1 for formula in formulas):
-                return f"a control, {name}, that jumps between the ends of its interval"
-    return None
+    names = [one.controls.names[i] for one in problem.populations if one.controls.named for i in one.jumping]
+    return f"a control, {names[0]}, that jumps between the ends of its interval" if names else None
 
 
 def leaves_choice(statement: Statement) -> bool:

@@ -6,7 +6,7 @@ from gppi_cli.grid.solution import CellSolution
 from gppi_cli.model.problem import Problem
 from gppi_cli.solver import machine
 from gppi_cli.solver.answer import Answer, Job, Verdict
-from gppi_cli.solver.diagnosis import grid_advice
+from gppi_cli.solver.diagnosis import grid_advice, runaway_advice
 from gppi_cli.solver.grid_ladder import GridLadder, Rung
 from gppi_cli.solver.grid_rules import Budget
 from gppi_cli.solver.margins import Attempt, with_margins
@@ -30,9 +30,11 @@ def solve_with_grid(job: Job) -> Answer:
         rung, doubt = with_margins(job.problem, attempt, exact=False)
         rung, missed, lacked = ladder.climb(rung, budget)
         mass, mass_error, least = _masses(rung.solution)
+        solution = rung.solution.thinned()
+        verdict = _judge(rung, solution, doubt, missed, lacked, budget)
     return Answer(
-        solution=rung.solution.thinned(),
-        verdict=_judge(rung, doubt, missed, lacked, budget),
+        solution=solution,
+        verdict=verdict,
         estimate=rung.estimate + doubt,
         residual=rung.outcome.residual,
         size=rung.level.cells.size,
@@ -43,14 +45,18 @@ def solve_with_grid(job: Job) -> Answer:
     )
 
 
-def _judge(rung: Rung, doubt: float, missed: list[str], lacked: str | None, budget: Budget) -> Verdict:
+def _judge(
+    rung: Rung, solution: CellSolution, doubt: float, missed: list[str], lacked: str | None, budget: Budget
+) -> Verdict:
     cells = " x ".join(map(str, rung.level.cells.shape))
     if failure := rung.outcome.failure:
         if rung.is_uncleared:
             return uncleared_verdict(failure)
         return Verdict(
-            "not_converged", f"grid did not converge on {cells} cells: {failure}. {grid_advice(rung.solution)}".strip()
+            "not_converged", f"grid did not converge on {cells} cells: {failure}. {grid_advice(solution)}".strip()
         )
+    if runaway := runaway_advice(solution):
+        return Verdict("not_converged", " ".join(runaway))
     if missed:
         fault = f"{' and '.join(missed)} has a feature finer than the {cells} cells that can be afforded"
         remedy = "Widen it, or narrow problem.domain."

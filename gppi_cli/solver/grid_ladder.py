@@ -11,9 +11,12 @@ from gppi_cli.grid.features import missed_features
 from gppi_cli.grid.level import Guess, Level, Outcome
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.grid.stationary import StationaryLevel
+from gppi_cli.grid.terrain import sampling_error
 from gppi_cli.grid.timed import TimedLevel
 from gppi_cli.model.domain import Array, mesh
 from gppi_cli.model.problem import Problem
+from gppi_cli.model.solution import SolvedField
+from gppi_cli.model.steering import steered
 from gppi_cli.solver import grid_rules, machine
 from gppi_cli.solver.answer import Job
 from gppi_cli.solver.clearing import FIRST_STEP, NEXT_STEP, cleared
@@ -57,7 +60,8 @@ class Rung:
 
     @property
     def estimate(self) -> float:
-        return grid_rules.estimate(self.scales, self.differences) + self.outcome.residual
+        error = grid_rules.estimate(self.scales, self.differences) + self.outcome.residual
+        return max(error, sampling_error(self.level.problem))
 
 
 @dataclass
@@ -115,13 +119,15 @@ class GridLadder:
         steps = max(1, round(_STEPS_PER_CELL[len(counts)] * min(max(counts), _STEPPED * min(counts))))
         wanted = _SHARE_OF_ERROR * coarser.differences[-1] / 4 if coarser and coarser.differences else _FIRST_TOLERANCE
         tolerance = self.job.settings.solver.tolerance or float(np.clip(wanted, *_TOLERANCES))
+        if len(problem.markets) > 1:  # their Jacobian comes from differences between solves
+            tolerance = min(tolerance, _TOLERANCES[0])
         solved: list[Rung] = []
 
         def solve(problem: Problem) -> tuple[Rung, CellSolution | None]:
             """Where a market is cleared, each value starts from the last that was solved."""
             start = next((rung for rung in solved[::-1] if not rung.outcome.failure), coarser)
             level = _level(make_cells(problem, counts, steps), coarser)
-            guess = start.solution.on if start else self._first_guess(problem)
+            guess = start.solution.on if start else self._first_guess(level.cells)
             solved.append(Rung(level, self._continued(level, guess, tolerance), base, (scale,)))
             return solved[-1], None if solved[-1].outcome.failure else solved[-1].solution
 
@@ -130,9 +136,17 @@ class GridLadder:
         rung.level.work = sum(other.level.work for other in solved)
         return replace(rung, outcome=replace(rung.outcome, failure=uncleared), is_uncleared=True) if uncleared else rung
 
-    def _first_guess(self, problem: Problem) -> Guess:
+    def _first_guess(self, cells: Cells) -> Guess:
+        """A guessed policy stands for the density that it brings about, unless that is guessed too."""
+        problem, guesses = cells.problem, dict(self.job.guesses)
+        if problem.crowd and (following := steered(problem, guesses)):
+            level = _level(replace(cells, problem=following), None)
+            outcome = level.solve(lambda *_: None, 1.0, _FIRST_TOLERANCE, 1, lambda *_: None)
+            if not outcome.failure:
+                guesses = {one.m: SolvedField(outcome.solution, one.m) for one in problem.populations} | guesses
+
         def guess(name: str, nodes: list[Array]) -> Array | None:
-            formula = self.job.guesses.get(name)
+            formula = guesses.get(name)
             return formula.at(problem.axes, mesh(nodes)).reshape([len(part) for part in nodes]) if formula else None
 
         return guess

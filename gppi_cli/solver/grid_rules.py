@@ -16,6 +16,8 @@ DEFAULT_ACCURACY = 1e-2
 _LUXURIES = ((1e-7, 0.05), (1e-5, 1.0), (1e-4, 5.0), (1e-3, 9.0))
 # The most work for a grid that is needed to reach the accuracy: by default, and where the spec asks for one.
 _NEEDED_WORK, _REQUESTED_WORK = 100.0, 400.0
+# One more grid gains at most this factor, so that a dear one is not solved where that would not be enough.
+_OUT_OF_REACH, _DEAR_WORK = 4.0, 30.0
 # The factors on the cells along each axis that are tried, in turn.
 RATIOS = (2.0, 1.5)
 
@@ -65,6 +67,13 @@ class Budget:
     def allows(self, error: float, work: float) -> bool:
         """Whether to solve a grid that takes `work`, after one that leaves `error`."""
         if not error <= self.accuracy:
+            if (
+                math.isfinite(error)
+                and error > _OUT_OF_REACH * self.accuracy
+                and work > _DEAR_WORK
+                and not self.requested
+            ):
+                return False
             return work <= (_REQUESTED_WORK if self.requested else _NEEDED_WORK)
         return not self.requested and any(error > aim and work <= limit for aim, limit in _LUXURIES)
 

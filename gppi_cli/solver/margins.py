@@ -11,7 +11,9 @@ from gppi_cli.model.solution import Solution, crowding_at_edge, distance
 from gppi_cli.model.unknowns import Role
 
 # The margins that are tried in turn, as shares of the axis's length.
-_SHARES = (0.125, 0.25, 0.5, 1.0, 2.0, 8.0, 32.0)
+_SHARES = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 32.0, 128.0, 512.0)
+# Where the changes from one margin to the next fall, all further ones add up to at most this many times the next.
+_CAUTION = 3.0
 # A fit is made once, on this margin.
 _FIT_SHARE = 0.25
 # Without a margin mass cannot leave the box, which does no harm while its edge is this much emptier than its inside.
@@ -49,17 +51,18 @@ def with_margins(problem: Problem, solve: Callable[[Problem], Attempt[Result]], 
         attempt = solve(problem)
         if attempt.solution is None or crowding_at_edge(attempt.solution)[0] < _EMPTY_EDGE:
             return attempt.result, 0.0
-    last, change = solve(widened(problem, _SHARES[0])), math.inf
+    last, change, doubt = solve(widened(problem, _SHARES[0])), math.inf, math.inf
     if last.solution is None or last.solution.problem.axes == problem.axes:
         return last.result, 0.0
     for share in _SHARES[1:]:
         attempt = solve(widened(problem, share))
         if attempt.solution is None or last.solution is None:
             break
-        change, last = distance(last.solution, attempt.solution), attempt
-        if change <= attempt.tolerance:
+        before, change, last = change, distance(last.solution, attempt.solution), attempt
+        doubt = change * (min(1.0, _CAUTION * change / before) if 0 < before < math.inf else 1.0)
+        if doubt <= attempt.tolerance:
             break
-    return last.result, change
+    return last.result, doubt
 
 
 def edge_warnings(solution: Solution) -> list[str]:

@@ -21,8 +21,8 @@ from gppi_cli.spec.reader import Reader
 from gppi_cli.spec.schema import Prior, ReferenceSection, Settings, validate
 from gppi_cli.spec.structure import Structure
 
-# The relative change of a parameter that shows whether anything depends on it.
-_NUDGE = 1e-6
+# The relative changes of a parameter that show whether anything depends on it. Under max(), a small one may not.
+_NUDGES = (1e-6, -2.0, 100.0)
 
 
 @dataclass(frozen=True)
@@ -81,13 +81,15 @@ def _require_use(document: Document, problem: Problem) -> None:
     def essence(one: Problem) -> object:
         return one.populations, one.crowd, one.axes, [(market.excess, market.means) for market in one.markets]
 
-    for market in problem.markets:
-        nudge = _NUDGE * (abs(market.value) or 1.0) * (1 if market.value < market.high else -1)
+    def is_felt(name: str, value: float) -> bool:
         try:
-            is_used = essence(problem_with(document, {market.name: market.value + nudge})) != essence(problem)
+            return essence(problem_with(document, {name: value})) != essence(problem)
         except InputError:
-            is_used = True
-        if not is_used:
+            return True
+
+    for market in problem.markets:
+        values = (min(max(market.value + k * (abs(market.value) or 1.0), market.low), market.high) for k in _NUDGES)
+        if not any(is_felt(market.name, value) for value in values):
             raise document.error(("parameters", market.name), "is used by no formula, so that nothing can fix it")
 
 

@@ -7,8 +7,9 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import pytest
-from builders import GPPI, ROOT, SQUARE, STATIONARY, gppi, write_spec
+from builders import ROOT, SQUARE, STATIONARY, gppi, started, write_spec
 
 import gppi_cli
 
@@ -75,21 +76,26 @@ def test_eval_prints_the_fields_at_any_points():
     assert [float(row["m"]) for row in rows] == pytest.approx([result.fields["m"][16, 32]] * 2)
 
 
-def test_an_interrupt_keeps_the_iterates_and_the_earlier_result():
-    earlier = gppi_cli.solve(gppi_cli.load_spec(write_spec(STATIONARY)), "gppi").path
+@pytest.mark.parametrize(
+    ("number", "solver", "begun"),
+    [
+        (signal.SIGINT, {"strategy": "gppi", "relaxation": 1e-6, "max_iterations": 10**6}, "policy increment"),
+        (signal.SIGTERM, {"strategy": "grid", "accuracy": 1e-12}, "cells"),
+    ],
+    ids=["Ctrl-C", "SIGTERM"],
+)
+def test_a_signal_keeps_the_iterates_and_the_earlier_result(number, solver, begun):
+    """The log gets lines of progress although it is no terminal, which show when the iteration has begun."""
+    earlier = gppi_cli.solve(gppi_cli.load_spec(write_spec(STATIONARY)), solver["strategy"]).path
     content = earlier.read_bytes()
-    write_spec(STATIONARY, solver={"strategy": "gppi", "relaxation": 1e-6, "max_iterations": 10**6})
-    # With a terminal, progress is drawn, which shows when the iteration has begun.
-    environment = os.environ | {"FORCE_COLOR": "1", "TTY_COMPATIBLE": "1", "TTY_INTERACTIVE": "1", "TERM": "xterm"}
-    with open("log", "w") as log, subprocess.Popen([*GPPI, "run", "case.yaml"], stderr=log, env=environment) as process:
-        for _ in range(6000):
-            if "policy increment" in Path("log").read_text() or process.poll() is not None:
-                break
+    write_spec(STATIONARY, solver=solver)
+    with open("log", "w") as log, started("run", "case.yaml", stderr=log) as process:
+        while begun not in Path("log").read_text() and process.poll() is None:
             time.sleep(0.01)
-        process.send_signal(signal.SIGINT)
-    assert process.returncode == 130 and earlier.read_bytes() == content
-    kept = gppi_cli.open_result("results/case/gppi.interrupted.h5")
-    assert kept.status == "interrupted" and kept.summary["iterations"] > 0
+        process.send_signal(number)
+    assert process.returncode == 128 + number and earlier.read_bytes() == content
+    kept = gppi_cli.open_result(f"results/case/{solver['strategy']}.interrupted.h5")
+    assert kept.status == "interrupted" and kept.summary["iterations"] > 0 and np.isfinite(kept.evaluate(x=0.5)["m"])
 
 
 def test_a_damaged_or_unusable_cache_changes_nothing():

@@ -105,3 +105,26 @@ def test_the_shipped_studies_cover_the_papers_forty_cells():
     assert len(load_study("strategies", ["mfg1d_forward"], 1).tables) == 1
     with pytest.raises(InputError, match="did you mean 'noise'"):
         load_study("nois", [], None)
+
+
+def test_a_sweep_shows_any_scalar_of_the_summary():
+    """Without a coupling or a cost that varies, the average cost is the constant cost."""
+    write_spec(
+        STATIONARY | {"coupling": 0, "cost": "price"},
+        parameters={"price": {"guess": 1, "clears": "mean(price) - 2*level"}},
+    )
+    text = Path("case.yaml").read_text().replace("parameters:", "parameters:\n  level: 1")
+    Path("case.yaml").write_text(text)
+    table = {
+        "config": "case.yaml",
+        "vary": {"keys": "parameters.level", "values": [1, 3]},
+        "show": ["price", "average_cost"],
+    }
+    Path("study.yaml").write_text(yaml.safe_dump({"seeds": 1, "tables": [table]}))
+    assert gppi("sweep", "study.yaml", "--jobs", 1).returncode == 0 == gppi("plot", "results").returncode
+    assert [row[0] for row in figures("results")] == pytest.approx([2, 2, 6, 6]) and Path(
+        "results/study/case.png"
+    ).exists()
+    Path("study.yaml").write_text(yaml.safe_dump({"tables": [table | {"show": "prize"}]}))
+    with pytest.raises(InputError, match="did you mean 'price'"):
+        load_study("study.yaml", [], None)

@@ -5,8 +5,10 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from builders import HJB, SQUARE, STATIONARY, make_spec, solve_spec, solved
+from builders import HJB, SQUARE, STATIONARY, make_spec, solve_spec, solved, standard
+from PIL import Image
 
+from gppi_cli.errors import InputError
 from gppi_cli.report.canvas import style
 from gppi_cli.report.fields import FieldFigures
 from gppi_cli.report.folder import report_on
@@ -67,3 +69,26 @@ def test_panels_that_are_compared_share_their_colour_scale():
 def test_fields_with_more_than_two_axes_are_sliced(problem):
     written = {path.name for path in report_on(solved(problem).path, None, "png", print)}
     assert {"gppi-as_u.png", "gppi-as_q.png", "convergence.png"} <= written
+
+
+def labels_of(figure):
+    return {text.get_text().strip() for panel in figure.axes if panel.get_legend() for text in panel.get_legend().texts}
+
+
+def test_figures_show_populations_limits_and_where_agents_stop():
+    savers, firm = solve_spec(standard("huggett", {"solver.accuracy": 1e-2})), solve_spec(standard("default"))
+    with style():
+        wealth, earnings = (dict(FieldFigures(run, [run]))[""] for run in (savers, firm))
+    assert {"poor", "rich"} < labels_of(wealth) and any(
+        "of all agents at a = -0.15" in text for text in labels_of(wealth)
+    )
+    assert [(p.get_xlabel(), p.get_ylabel()) for p in wealth.axes] == [("a", "m"), ("a", "u"), ("a", "c")]
+    assert "agents stop" in labels_of(earnings)
+
+
+def test_a_plane_with_time_is_animated_and_nothing_else_is():
+    moving = solved(HJB | {"domain": SQUARE, "terminal_cost": "cos(2*pi*x) / 50"})
+    (written,) = report_on(moving.path, None, "gif", print)
+    assert Image.open(written).n_frames == len(moving.nodes[0])
+    with pytest.raises(InputError, match="gif is for two space axes with time"):
+        list(report_on(solved(STATIONARY).path, None, "gif", print))
