@@ -3,7 +3,10 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PEER = .venv-peer
 PAPER = hjb_inverse mfg1d_forward mfg1d_inverse mfg2d_inverse mfg2d_inverse_nonquadratic mfg_time_inverse
-GALLERY = crowd_room corridor_congestion flocking cournot_capacity mfg3d_forward agents_inverse
+# Each example of the gallery, and the figure of it that the docs show.
+GALLERY = crowd_room/gppi-as_m corridor_congestion/gppi-as flocking/gppi-as cournot_capacity/gppi-as \
+	mfg3d_forward/gppi-as_m agents_inverse/joint evacuation/grid_m two_crowds/gppi-as car/grid_u shock/grid \
+	merton/gppi-as default/grid huggett/grid
 
 .PHONY: run test smoke lint problems trust paper gallery bench schema clean
 
@@ -36,11 +39,13 @@ paper: $(VENV)/.installed
 	cp results/reproduction/observations/mfg_time_inverse.png results/paper/mfg_time_observations.png
 
 gallery: $(VENV)/.installed
-	$(BIN)/gppi run $(GALLERY:%=configs/%.yaml) --out results/gallery
+	$(BIN)/gppi run $(patsubst %/,configs/%.yaml,$(dir $(GALLERY))) configs/crowd_blob.yaml --out results/gallery
+	$(BIN)/gppi sweep borrowing_limit --out results/gallery
 	$(BIN)/gppi plot results/gallery
-	for name in crowd_room mfg3d_forward; do cp results/gallery/$$name/gppi-as_m.png docs/figures/$$name.png; done
-	for name in corridor_congestion flocking cournot_capacity; do cp results/gallery/$$name/gppi-as.png docs/figures/$$name.png; done
-	cp results/gallery/agents_inverse/joint.png docs/figures/agents_inverse.png
+	$(BIN)/gppi plot results/gallery/crowd_blob --format gif
+	set -e; for figure in $(GALLERY); do cp results/gallery/$$figure.png docs/figures/$${figure%/*}.png; done
+	cp results/gallery/borrowing_limit/huggett.png docs/figures/borrowing_limit.png
+	cp results/gallery/crowd_blob/grid.gif docs/figures/crowd_blob.gif
 
 # `make problems ONLY="car shock"` solves only those.
 problems: $(VENV)/.installed

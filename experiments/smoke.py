@@ -4,9 +4,11 @@ import json
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from problems.answers import CASES
 
 import gppi_cli
 
@@ -15,6 +17,7 @@ GPPI = [sys.executable, "-m", "gppi_cli"]
 
 # The largest relative L2 errors allowed. For the paper's inverse problems they are the published ones at
 # noise 1e-3; for the time-dependent one, which has no published error of m, what the project promises.
+# The standard problems among the configs are held to their known answers.
 LIMITS = {
     "agents_inverse": {"V": 0.3},
     "corridor_congestion": {"m": 1e-4},
@@ -33,10 +36,16 @@ LIMITS = {
 }
 
 
+def errors_of(name: str, summary: dict) -> Iterator[tuple[str, float, float]]:
+    if name in CASES:
+        return CASES[name][2](gppi_cli.open_result(summary["path"]))
+    return ((field, summary["errors"][field]["l2"], limit) for field, limit in LIMITS[name].items())
+
+
 def misses_of(path: Path, out: str) -> list[str]:
     spec = gppi_cli.load_spec(path)
     reference = []
-    if spec.truth is None:
+    if spec.truth is None and path.stem not in CASES:
         reference = ["--set", "reference.cost=cos(2*pi*x)/2 + x" if spec.problem.inverse else "reference=true"]
     done = subprocess.run([*GPPI, "run", path, "--json", "--out", out, *reference], capture_output=True, text=True)
     summaries = [json.loads(line) for line in done.stdout.splitlines()]
@@ -44,9 +53,8 @@ def misses_of(path: Path, out: str) -> list[str]:
         return [f"{path.stem}: exit {done.returncode}\n{done.stderr}"]
     misses = []
     for summary in summaries:
-        for field, limit in LIMITS[path.stem].items():
-            error = summary["errors"][field]["l2"]
-            line = f"{path.stem:28}{summary['strategy']:9}{field:7}{error:.1e} (limit {limit:.1e})"
+        for what, error, limit in errors_of(path.stem, summary):
+            line = f"{path.stem:28}{summary['strategy']:9}{what}: {error:.1e} (limit {limit:.1e})"
             print(line, flush=True)
             if not np.less(error, limit):
                 misses.append(line)

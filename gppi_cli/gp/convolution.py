@@ -13,6 +13,9 @@ from gppi_cli.gp.basis import Basis
 from gppi_cli.gp.series import Series, transform
 from gppi_cli.model.domain import Array, Axes, Axis, composite_gauss, mesh
 
+# Values of functions that are tabulated at a time: enough to hide the loop over their degrees.
+_BATCH = 4_000_000
+
 
 class Convolution:
     """Convolution with `kernel` (offsets (count, space axes) -> values) of series no larger than `shape`."""
@@ -81,9 +84,13 @@ def _axis_matrices(axis: Axis, count: int, offsets: Array, masses: Array) -> Arr
         matrices[:, cosines, cosines + 1] = -matrices[:, cosines + 1, cosines]
         return matrices
     nodes, weights = functions.gauss(count)
-    for offset, mass in zip(offsets, masses.T, strict=True):
-        width = axis.length - abs(offset)
-        x = axis.low + max(offset, 0) + width * nodes
-        overlap = functions.evaluate(axis, count, x).T * weights @ functions.evaluate(axis, count, x - offset)
-        matrices += mass[:, None, None] * (overlap * width / axis.length)
+    # The offsets are the negative ones and then their opposites, whose overlaps are the transposes.
+    half = len(offsets) // 2
+    for batch in np.array_split(np.arange(half), 1 + half * count**2 // _BATCH):
+        shifts = offsets[half + batch, None]
+        x = axis.low + shifts + (axis.length - shifts) * nodes
+        here, there = (functions.evaluate(axis, count, at.ravel()).reshape(-1, count, count) for at in (x, x - shifts))
+        overlaps = np.swapaxes(here * (weights * (1 - shifts / axis.length))[:, :, None], 1, 2) @ there
+        matrices += np.tensordot(masses[:, half + batch], overlaps, 1)
+        matrices += np.tensordot(masses[:, batch], overlaps, 1).swapaxes(1, 2)
     return matrices
