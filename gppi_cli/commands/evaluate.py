@@ -17,13 +17,15 @@ def evaluate(
     """Print CSV: the coordinates, then each field, at any points."""
     import numpy as np
 
+    from gppi_cli.data.columns import Wanted
     from gppi_cli.data.measured import confine
     from gppi_cli.data.table import read_table
     from gppi_cli.store.result import read
 
     stored = read(result)
-    table = read_table(at, [(axis.name,) for axis in stored.axes])
+    table = read_table(at, Wanted([(axis.name,) for axis in stored.axes]), may_skip=False)
     warnings = [] if stored.summary["status"] == "converged" else [f"{result} is marked {stored.summary['status']}"]
+    warnings += [f"{at}: {note}" for note in table.notes]
     columns = {axis.name: confine(table, axis.name, axis, warnings) for axis in stored.axes}
     for name, values in stored.evaluate(np.stack(list(columns.values()), axis=1)).items():
         if values.ndim == 2 and values.shape[1] > 1:

@@ -1,54 +1,96 @@
 """Measured observations: a table read against the axes of a problem."""
 
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gppi_cli.data.table import Table, read_table
+from gppi_cli.data.table import Table
 from gppi_cli.errors import InputError
 from gppi_cli.model.domain import Array, Axes, Axis
+
+# Numbers that instruments and archives write where they have no value. Any from the last size on is one too.
+_FILL_VALUES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999, 32767, 32768, 65535)
+_HUGE = 1e15
+# Such a number is believed unless it is this many times as large as every other value.
+_APART = 5.0
 
 
 @dataclass(frozen=True)
 class Measured:
     """Boxes by their centres `points` and `widths` (count, axes); a width of 0 is a point.
 
-    `values` is None for sightings of agents, and `std` where the table has no such column.
+    For sightings of agents, `values` is how many each row stands for, or None for one. `rows` are lines in the file.
+    `ids` number the agents, and `times` are there whether or not the problem has time.
     """
 
     points: Array
     widths: Array
-    values: Array | None
-    std: Array | None
+    values: Array | None = None
+    std: Array | None = None
+    rows: Array | None = None
+    ids: Array | None = None
+    times: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def only(self, kept: Array | slice) -> "Measured":
+        return replace(self, **{name: part[kept] for name, part in vars(self).items() if part is not None})
 
 
-def read_measured(path: Path, name: str, axes: Axes, warnings: list[str]) -> Measured:
-    """Read observations of the field `name`, or sightings if it is `agents`."""
-    valued = name != "agents"
-    required = [(axis.name, f"{axis.name}_min") if valued else (axis.name,) for axis in axes]
-    optional = ["std", *(f"{axis.name}_max" for axis in axes)] if valued else []
-    # An axis v would be mistaken for the field V, as tables ignore case.
-    own = ("value",) if name.lower() in (axis.name.lower() for axis in axes) else (name, "value")
-    table = read_table(path, required + [own] * valued, optional)
+def measured_values(table: Table, names: tuple[str, ...], axes: Axes, warnings: list[str]) -> Measured:
+    """Values of a field, in a column that has one of `names`."""
+    column, *others = (name for name in names if name in table.columns)
+    for other in others[:1]:
+        raise InputError(f"{table.path}: both the columns '{column}' and '{other}' could hold the data; keep one")
+    _refuse_fill_values(table, column)
+    values = table.columns[column]
+    return Measured(*_places(table, axes, warnings), values, _noise(table, values, warnings), table.rows)
+
+
+def measured_sightings(table: Table, axes: Axes, warnings: list[str]) -> Measured:
     columns = table.columns
-    if name in columns and "value" in columns:
-        raise InputError(f"{path}: both the columns '{name}' and 'value' could hold the data; keep one")
-    std = columns.get("std")
-    if std is not None and (std <= 0).any():
-        raise table.error(std <= 0, "std", "is not a positive standard deviation")
-    centres, widths = zip(*(_extent(table, axis, warnings) for axis in axes), strict=True)
-    return Measured(np.stack(centres, 1), np.stack(widths, 1), columns.get(name, columns.get("value")), std)
+    if "count" in columns:
+        _refuse_fill_values(table, "count")
+        if (columns["count"] < 0).any() or not columns["count"].any():
+            raise table.error(columns["count"] <= 0, "count", "is no number of agents")
+    points, widths = _places(table, axes, warnings)
+    return Measured(points, widths, columns.get("count"), None, table.rows, columns.get("id"), columns.get("t"))
 
 
-def confine(table: Table, column: str, axis: Axis, warnings: list[str]) -> Array:
+def _refuse_fill_values(table: Table, column: str) -> None:
+    sizes = np.abs(table.columns[column])
+    is_marker = np.isin(np.round(sizes, 2), _FILL_VALUES) | (sizes >= _HUGE)
+    if is_marker.any() and not is_marker.all():
+        is_marker &= sizes > _APART * sizes[~is_marker].max()
+        if is_marker.any():
+            raise table.error(is_marker, column, "looks like a marker of a missing value; write NA, or remove the row")
+
+
+def _noise(table: Table, values: Array, warnings: list[str]) -> Array | None:
+    """A bin that holds nobody has a counting error of 0 by the usual formula, though it is no more certain."""
+    std = table.columns.get("std")
+    if std is None:
+        return None
+    is_empty = (std == 0) & (values == 0) & (std > 0).any()
+    if ((std <= 0) & ~is_empty).any():
+        raise table.error((std <= 0) & ~is_empty, "std", "is not a positive standard deviation")
+    if is_empty.any():
+        warnings.append(
+            f"{table.path}: {is_empty.sum()} empty bin(s) have a std of 0, first on row {table.rows[is_empty][0]}; "
+            "they get the least std of the others. With values: counts, the counts themselves give exact errors"
+        )
+    return np.where(is_empty, std[std > 0].min(), std)
+
+
+def confine(table: Table, column: str, axis: Axis, warnings: list[str], remedy: str = "") -> Array:
     """The column, checked against the axis. Beyond a periodic axis it is kept, with a warning, for wrapping."""
     values = table.columns[column]
     outside = axis.outside(values)
     span = f"[{axis.low:g}, {axis.high:g}]"
     if outside.any() and not axis.periodic:
         region = "the time interval" if axis.name == "t" else "the domain"
-        raise table.error(outside, column, f"is outside {region} {span}; correct it or remove the row")
+        raise table.error(outside, column, f"is outside {region} {span}; {remedy or 'correct it or remove the row'}")
     if outside.any():
         warnings.append(
             f"{table.path}: {outside.sum()} value(s) of '{column}' lie outside {span}, first on row "
@@ -57,15 +99,30 @@ def confine(table: Table, column: str, axis: Axis, warnings: list[str]) -> Array
     return values
 
 
-def _extent(table: Table, axis: Axis, warnings: list[str]) -> tuple[Array, Array]:
-    names = f"{axis.name}_min", f"{axis.name}_max"
-    present = [name in table.columns for name in names]
-    if not any(present):
-        centres = axis.wrap(confine(table, axis.name, axis, warnings))
-        return centres, np.zeros_like(centres)
-    if not all(present):
-        raise InputError(f"{table.path}: no column '{names[present[0]]}'; a box needs both of its ends")
-    low, high = (confine(table, name, axis, warnings) for name in names)
-    if (high < low).any():
-        raise table.error(high < low, names[1], f"is below {names[0]}; swap them")
-    return axis.wrap((low + high) / 2), high - low
+def _confined(table: Table, column: str, axis: Axis, warnings: list[str]) -> Array:
+    """With advice for the case that the whole column is in other units."""
+    values, key = table.columns[column], "horizon" if axis.name == "t" else "domain"
+    remedy = f"the column runs from {values.min():g} to {values.max():g}"
+    if column in table.dated:
+        remedy = f"dates count as seconds since the earliest, so {remedy}"
+    remedy += f". Correct the row, change problem.{key}, or convert the units with scale: {{{axis.name}: FACTOR}}"
+    return confine(table, column, axis, warnings, remedy)
+
+
+def _places(table: Table, axes: Axes, warnings: list[str]) -> tuple[Array, Array]:
+    """The centres and the widths. Zeros that are never written take no memory."""
+    shape = len(table.rows), len(axes)
+    centres, widths = np.empty(shape), np.zeros(shape)
+    for i, axis in enumerate(axes):
+        names = f"{axis.name}_min", f"{axis.name}_max"
+        present = [name in table.columns for name in names]
+        if not any(present):
+            centres[:, i] = axis.wrap(_confined(table, axis.name, axis, warnings))
+            continue
+        if not all(present):
+            raise InputError(f"{table.path}: no column '{names[present[0]]}'; a box needs both of its ends")
+        low, high = (_confined(table, name, axis, warnings) for name in names)
+        if (high < low).any():
+            raise table.error(high < low, names[1], f"is below {names[0]}; swap them")
+        centres[:, i], widths[:, i] = axis.wrap((low + high) / 2), high - low
+    return centres, widths

@@ -1,27 +1,33 @@
-"""Observations as means of a field over boxes, with the noise to assume."""
+"""Observations, and their likelihoods."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
 from gppi_cli.data.measured import Measured
-from gppi_cli.model.domain import Array, mesh
+from gppi_cli.model.domain import Array
 from gppi_cli.model.problem import Problem
 from gppi_cli.spec.schema import ValuesSection
 
-_MAX_TIMES = 32
-_MAX_BINS = 4096
+# Rows that are tabulated at a time, which bounds the memory.
+BLOCK = 8192
+# Shares of the data's size: where the search for an unstated noise starts; the noise that stands for exact data, and
+# the misfit that is still fine for those; and the least noise that rounding allows.
+_FIRST_NOISE, _EXACT_NOISE, _EXACT_MISFIT, _LEAST_NOISE = 1e-2, 1e-7, 1e-3, 1e-9
+# From this many sightings in a typical box, counts are Gaussian enough for the evidence to widen their noise.
+_DENSE = 3.0
 
 
 @dataclass(frozen=True, eq=False)
 class Observed:
-    """Means of `field` over boxes (`points` and `widths`, (count, all axes)), with the noise `std` to assume.
+    """Means of `field` over boxes (`points` and `widths`, (count, all axes)), with the Gaussian noise `std` to assume.
 
-    `trust` says how that noise came about: `fixed` by a weight, `stated`, left to `auto`, or taken as
-    `exact`. `stated` is the noise that a misfit is judged against. For binned agents, a box expects
-    `exposure` * (mean density) sightings.
+    `trust` says how that noise came about: `fixed`, `stated`, left to `auto`, or taken as `exact`. `stated` is the
+    noise that a misfit is judged against. Rows with the same number in `groups` are known only up to a common factor.
+    For the drift or the viscosity, `components` says along which space axis. `rows` are lines in a file.
     """
 
     field: str
@@ -31,64 +37,120 @@ class Observed:
     std: Array
     trust: Literal["fixed", "stated", "auto", "exact"]
     stated: Array | None = None
-    exposure: Array | None = None
+    groups: Array | None = None
+    components: Array | None = None
+    rows: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.values)
 
     @property
     def size(self) -> float:
         """The root mean square of the values."""
-        return _rms(self.values)
+        return root_mean_square(self.values)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether its weights are the same whatever the fit predicts."""
+        return self.groups is None
+
+    @property
+    def blocks(self) -> Iterator[slice]:
+        return (slice(start, start + BLOCK) for start in range(0, len(self), BLOCK))
+
+    def factors(self, predicted: Array) -> Array:
+        """For each row, the factor that brings the predictions of its group to the level of the data."""
+        if self.groups is None:
+            return np.ones(len(self))
+        found, expected = (
+            np.bincount(self.groups, self._shares(predicted) * part) for part in (self.values, predicted)
+        )
+        return (found / np.where(expected > 0, expected, np.inf))[self.groups]
+
+    def _shares(self, predicted: Array) -> Array:
+        return predicted / self.std**2
+
+    def expected(self, predicted: Array) -> Array:
+        """What the data would be without noise, where the model's field gives `predicted`."""
+        return self.factors(predicted) * predicted
+
+    def noise(self, expected: Array) -> Array:
+        return self.std
+
+    def deviance(self, expected: Array) -> Array:
+        """Twice the negative logarithm of each row's likelihood, less its least value."""
+        return ((self.values - expected) / self.std) ** 2
 
 
-def observe_values(problem: Problem, name: str, data: Measured, source: ValuesSection) -> Observed:
+@dataclass(frozen=True, eq=False)
+class Counted(Observed):
+    """Poisson counts, which are `exposure` * `values`. The total of each group is not the model's to explain.
+
+    No box is taken to vary less than one that expects `floor` times the mean count. A fit whose density can dip
+    below 0 needs that, and it keeps a stray sighting from outweighing all others.
+    """
+
+    exposure: Array = None  # type: ignore[assignment]
+    floor: float = 0.05
+
+    @property
+    def counts(self) -> Array:
+        return self.exposure * self.values
+
+    @property
+    def _least(self) -> float:
+        return min(0.5, self.floor * float(self.counts.mean()))
+
+    def _shares(self, predicted: Array) -> Array:
+        return self.exposure
+
+    def noise(self, expected: Array) -> Array:
+        """With these weights, Gauss-Newton is Fisher's scoring of the Poisson likelihood."""
+        return np.sqrt(np.maximum(self.exposure * expected, self._least)) / self.exposure
+
+    def deviance(self, expected: Array) -> Array:
+        counts, means = self.counts, self.exposure * expected
+        above = np.maximum(means, self._least)
+        poisson = 2 * (above - counts + counts * np.log(np.maximum(counts, 1e-300) / above))
+        return poisson + ((counts - means) ** 2 - (counts - above) ** 2) / self._least
+
+
+def counted(problem: Problem, boxes: Measured, groups: Array, volumes: Array) -> Counted:
+    """`boxes.values` are counts, and `volumes` how much of each box was watched."""
+    assert boxes.values is not None
+    kept = np.bincount(groups, boxes.values)[groups] > 0
+    boxes, groups, volumes = boxes.only(kept), np.unique(groups[kept], return_inverse=True)[1], volumes[kept]
+    counts, uniform = np.asarray(boxes.values), problem.populations[0].mass / problem.volume
+    exposure = volumes * (np.bincount(groups, counts) / np.bincount(groups, volumes))[groups] / uniform
+    std, is_dense = np.sqrt(counts + 1) / exposure, np.median(counts) >= _DENSE
+    place = "m", boxes.points, boxes.widths, counts / exposure
+    return Counted(*place, std, "stated" if is_dense else "fixed", std, groups, rows=boxes.rows, exposure=exposure)
+
+
+def observe_values(problem: Problem, name: str, data: Measured, source: ValuesSection, is_relative: bool) -> Observed:
+    """`is_relative` says that only the shape of the values is to be believed."""
     assert data.values is not None
     missing = ((0, 0), (len(problem.axes) - data.points.shape[1], 0))  # V(x) is seen at no particular time
-    size, ones = _rms(data.values), np.ones(len(data.values))
+    size, ones = root_mean_square(data.values), np.ones(len(data))
     noise = source.noise if isinstance(source.noise, float) else size * (source.relative_noise or 0.0)
     stated = data.std if data.std is not None else noise * ones if noise else None
     unstated = source.file is not None and (source.noise, source.relative_noise, data.std is None) == (None, None, True)
     place = name, np.pad(data.points, missing), np.pad(data.widths, missing), data.values
+    groups = np.zeros(len(data), dtype=int) if is_relative else None
     if source.weight:
         std = ones / math.sqrt(2 * source.weight)
-        return Observed(*place, std, "fixed", std if stated is None else np.maximum(std, stated))
+        return Observed(
+            *place, std, "fixed", std if stated is None else np.maximum(std, stated), groups, rows=data.rows
+        )
     if source.noise == "auto" or unstated:
-        return Observed(*place, 1e-2 * size * (ones if data.std is None else data.std / _rms(data.std)), "auto")
+        shape = ones if data.std is None else data.std / root_mean_square(data.std)
+        return Observed(*place, _FIRST_NOISE * size * shape, "auto", None, groups, rows=data.rows)
     if stated is None:
-        return Observed(*place, 1e-7 * size * ones, "exact", 1e-3 * size * ones)
-    return Observed(*place, np.maximum(stated, 1e-9 * size), "stated", stated)
+        return Observed(
+            *place, _EXACT_NOISE * size * ones, "exact", _EXACT_MISFIT * size * ones, groups, rows=data.rows
+        )
+    return Observed(*place, np.maximum(stated, _LEAST_NOISE * size), "stated", stated, groups, rows=data.rows)
 
 
-def observe_agents(problem: Problem, sightings: Array) -> Observed:
-    """Sightings (count, axes) as counts in a grid of boxes, at each time or in groups of nearby times."""
-    space = problem.space
-    groups = _by_time(sightings) if problem.timed else [sightings]
-    side = min(128, max(4, int((min(_MAX_BINS, 4 * len(sightings)) / len(groups)) ** (1 / len(space)) + 1e-9)))
-    edges = [np.linspace(axis.low, axis.high, side + 1) for axis in space]
-    centres = mesh([(edge[1:] + edge[:-1]) / 2 for edge in edges])
-    widths = [0.0] * problem.timed + [axis.length / side for axis in space]
-    points, counts, exposure = [], [], []
-    for group in groups:
-        inside = np.clip(group[:, problem.timed :], [e[0] for e in edges], [e[-1] for e in edges])
-        counts.append(np.histogramdd(inside, edges)[0].ravel())
-        points.append(np.column_stack([np.full(len(centres), group[:, 0].mean())] * problem.timed + [centres]))
-        exposure.append(np.full(len(centres), len(group) * problem.volume / len(centres) / problem.populations[0].mass))
-    seen, expected, where = np.concatenate(counts), np.concatenate(exposure), np.concatenate(points)
-    std = np.sqrt(seen + 1) / expected
-    return Observed("m", where, np.tile(widths, (len(where), 1)), seen / expected, std, "stated", std, expected)
-
-
-def _by_time(sightings: Array) -> list[Array]:
-    times, group = np.unique(sightings[:, 0], return_inverse=True)
-    if len(times) > _MAX_TIMES:
-        group = np.minimum((sightings[:, 0] - times[0]) / np.ptp(times) * _MAX_TIMES, _MAX_TIMES - 1).astype(int)
-    return [sightings[group == g] for g in np.unique(group)]
-
-
-def counting_noise(observed: Observed, density: Array) -> Array:
-    """The sampling error of each box at a density. With it the fit is Poisson maximum likelihood."""
-    assert observed.exposure is not None
-    expected = observed.exposure * density
-    return np.sqrt(np.maximum(expected, min(0.5, 0.05 * float(np.abs(expected).mean())))) / observed.exposure
-
-
-def _rms(values: Array) -> float:
+def root_mean_square(values: Array) -> float:
     return float(np.sqrt(np.mean(values**2))) or 1.0

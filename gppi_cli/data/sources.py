@@ -1,42 +1,92 @@
 """Reads the files that a spec's `observations` name."""
 
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from gppi_cli.data.measured import Measured, read_measured
+from gppi_cli.data.columns import TIMES, Wanted, plain
+from gppi_cli.data.densities import as_density
+from gppi_cli.data.measured import Measured, measured_sightings, measured_values
+from gppi_cli.data.table import Table, read_table
+from gppi_cli.data.tracks import check_tracks
 from gppi_cli.errors import InputError
 from gppi_cli.model.domain import Axes
 from gppi_cli.spec.document import Document
-from gppi_cli.spec.observations import box_widths, observed_axes, sources
-from gppi_cli.spec.schema import ValuesSection
+from gppi_cli.spec.observations import box_widths, columns_of, observed_axes, sources, value_names
+from gppi_cli.spec.schema import Source, ValuesSection
 from gppi_cli.spec.statement import Statement
+
+# Columns that would change the answer if they mean what they seem to, and what to say of each.
+_MEANINGFUL = {
+    r"t|time|timestamp|date_?time|date|frame": "the rows of all times are pooled, as this field has no time",
+    r"[xyz]": "the domain has no such axis, so rows that differ in it are pooled",
+    r"counts?|n|weights?|freq(uency)?": "if it says how many agents a row holds, name it in columns",
+    r"sd|se|sigma|stdev|std_?err|err(or)?|uncertainty": "if it is the noise of each row, add columns: {std: NAME}",
+}
 
 
 def read_sources(statement: Statement, folder: Path, warnings: list[str]) -> dict[str, Measured]:
     """The measured observations by name. Their files lie relative to `folder`."""
-    document, measured = statement.document, {}
-    for name, source in sources(statement.settings).items():
-        if source.file is None:
-            continue
+    document, tables, measured = statement.document, {}, {}
+    given = {name: source for name, source in sources(statement.settings).items() if source.file is not None}
+    for name, source in given.items():
         axes = observed_axes(statement.problem, name)
-        try:
-            measured[name] = read_measured(folder / source.file, name, axes, warnings)
-        except InputError as error:
-            raise document.error(("observations", name, "file"), str(error)) from None
-        if isinstance(source, ValuesSection):
-            measured[name] = _complete(document, name, source, axes, measured[name], warnings)
+        wanted = Wanted(*columns_of(name, source, axes), source.columns, getattr(source, "matrix", None))
+        with _about(document, name):
+            tables[name] = read_table(folder / str(source.file), wanted, axes)
+    origin = min((table.columns[name].min() for table in tables.values() for name in table.dated), default=0.0)
+    for name, source in given.items():
+        table = _converted(tables.pop(name), origin, statement.recipes[name].scales)
+        warnings += [f"{table.path}: {note}" for note in (*table.notes, *_unused(table))]
+        with _about(document, name):
+            measured[name] = _interpreted(statement, name, source, table, warnings)
     return measured
 
 
-def _complete(
-    document: Document, name: str, source: ValuesSection, axes: Axes, data: Measured, warnings: list[str]
-) -> Measured:
-    """The table with the widths that the spec adds to it."""
-    key = ("observations", name)
+@contextmanager
+def _about(document: Document, name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise document.error(("observations", name, "file"), str(error)) from None
+
+
+def _converted(table: Table, origin: float, scales: Mapping[str, float]) -> Table:
+    """In the problem's units. Dates count from `origin`, which all files share."""
+    columns = {name: values - origin if name in table.dated else values for name, values in table.columns.items()}
+    scaled = {name: scales[name] * values for name, values in columns.items() if name in scales}
+    return replace(table, columns=columns | scaled)
+
+
+def _unused(table: Table) -> Iterator[str]:
+    """Where agents have ids, the order of the rows serves for their times; and a time that is read needs no other."""
+    for name in table.unused:
+        for pattern, consequence in _MEANINGFUL.items():
+            is_redundant = re.fullmatch(pattern, "t") and table.columns.keys() & {"id", *TIMES}
+            if re.fullmatch(pattern, plain(name)) and not is_redundant:
+                yield f"the column '{name}' is not used; {consequence}"
+
+
+def _interpreted(statement: Statement, name: str, source: Source, table: Table, warnings: list[str]) -> Measured:
+    problem, axes = statement.problem, observed_axes(statement.problem, name)
+    if not isinstance(source, ValuesSection):
+        if "t" in table.columns and "id" not in table.columns and not problem.timed:
+            warnings.append(f"{table.path}: its column of times is not used; the sightings of all times are pooled")
+        sightings = measured_sightings(table, axes, warnings)
+        if name == "tracks":
+            check_tracks(str(table.path), sightings)
+        return sightings
+    data = _with_boxes(table, source, axes, measured_values(table, value_names(name, source, axes), axes, warnings))
     if data.std is not None and (source.noise not in (None, "auto") or source.relative_noise is not None):
-        warnings.append(f"{document.place(key)}: the table's std column is used in place of the stated noise")
+        warnings.append(f"{table.path}: the table's std column is used in place of the stated noise")
+    return as_density(problem, table, data, source.values or "density", warnings) if name == "m" else data
+
+
+def _with_boxes(table: Table, source: ValuesSection, axes: Axes, data: Measured) -> Measured:
     if not source.box:
         return data
     if data.widths.any():
-        raise document.error((*key, "box"), "the table already gives the ends of its boxes; remove it")
+        raise InputError(f"{table.path}: already gives the ends of its boxes; remove box")
     return replace(data, widths=data.widths + box_widths(source, axes))

@@ -57,9 +57,13 @@ class Factor:
         """R^-T vectors."""
         return lapack.dtrtrs(self.triangle, vectors, trans=1)[0]
 
+    def unwhiten(self, vectors: Array) -> Array:
+        """R^-1 vectors."""
+        return lapack.dtrtrs(self.triangle, vectors)[0]
+
     def solve(self, vectors: Array) -> Array:
         """(R'R)^-1 vectors."""
-        return lapack.dtrtrs(self.triangle, self.whiten(vectors))[0]
+        return self.unwhiten(self.whiten(vectors))
 
     def mean(self, target: Array, centre: Array | float = 0.0, rough: bool = False) -> Array:
         """The minimiser of |A w - target|^2 + |(w - centre) / std|^2, by corrected semi-normal equations.
@@ -85,29 +89,18 @@ class Factor:
         return 2 * float(np.log(np.abs(self.triangle.diagonal()) * self.std).sum())
 
 
-def surprise(matrix: Array, target: Array) -> float:
-    """-log p(target), less a constant, for target = matrix w + noise with both standard normal.
+def compress(blocks: Iterable[Array], always: bool = False) -> Array:
+    """Rows C, no more than there are columns, with |C v| = |B v| for the stacked `blocks` B and every v.
 
-    The factorisation is of the smaller side.
+    With `always`, they are upper triangular even if there were few.
     """
-    rows, size = matrix.shape
-    if rows <= size:
-        factor = Factor(np.ascontiguousarray(matrix.T), np.ones(rows))
-        misfit = np.sum(factor.whiten(target) ** 2)
-    else:
-        factor = Factor(matrix, np.ones(size))
-        weights = factor.mean(target)
-        misfit = np.sum((target - matrix @ weights) ** 2) + weights @ weights
-    return float(misfit + factor.log_determinant()) / 2
-
-
-def compress(blocks: Iterable[Array]) -> Array:
-    """Rows C, no more than there are columns, with |C v| = |B v| for the stacked `blocks` B and every v."""
     kept = None
     for block in blocks:
         kept = block if kept is None else np.concatenate([kept, block])
         if len(kept) > kept.shape[1]:
             kept = _triangle(np.array(kept, order="F"))
+        elif always:
+            kept = np.asarray(np.linalg.qr(kept, mode="r"))
     assert kept is not None
     return np.ascontiguousarray(kept)
 

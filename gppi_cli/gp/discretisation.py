@@ -1,8 +1,9 @@
 """A problem at one resolution: its bases, points and data, and the tables between them."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,6 +20,7 @@ from gppi_cli.gp.series import Series, expand
 from gppi_cli.model.boundaries import Side
 from gppi_cli.model.crowd import Convolved
 from gppi_cli.model.domain import Array
+from gppi_cli.model.family import PARAMETERS, Family
 from gppi_cli.model.formula import Formula
 from gppi_cli.model.population import Population
 from gppi_cli.model.response import responses
@@ -27,14 +29,22 @@ Cached = TypeVar("Cached")
 
 # A formula that is not defined below m = 0 reads a dip of up to this share of the peak as 0.
 _DEEPEST_DIP = 0.02
+# An iterate, a trial and one nudged problem are in use at a time.
+_KEPT_VARIANTS = 3
 
 
 class Discretisation:
     """`stiffening` multiplies the viscosity, for continuation. Given a `tuning`, the prior of V is built
-    into its basis; without one, the strategy applies `cost_prior` itself."""
+    into its basis; without one, the strategy applies `cost_prior` itself. `family` holds the problems that a
+    fit's parameters stand for."""
 
     def __init__(
-        self, resolution: Resolution, data: Mapping[str, Observed], tuning: Tuning | None, stiffening: float = 1.0
+        self,
+        resolution: Resolution,
+        data: Mapping[str, Observed],
+        tuning: Tuning | None,
+        stiffening: float = 1.0,
+        family: Family | None = None,
     ) -> None:
         self.resolution, self.design, self.stiffening = resolution, resolution.design, stiffening
         self.problem = problem = self.design.problem
@@ -45,7 +55,10 @@ class Discretisation:
         self.cost_prior = CostPrior(self.design, self.bases["V"], data) if problem.inverse else None
         if self.cost_prior and tuning:
             self.bases["V"] = self.bases["V"].recombined(self.cost_prior.factor(tuning))
-        self.data = {name: DataRows(observed, self.bases[observed.field]) for name, observed in data.items()}
+        self.family, self.observed = family or Family(problem), data
+        self.data = {
+            name: DataRows(one, self.bases[one.field]) for name, one in data.items() if one.field in self.bases
+        }
         self.space = range(problem.timed, len(problem.axes))
         chosen = self.design.collocation
         self.interior = self._interior(chosen.interior, "collocation")
@@ -58,6 +71,23 @@ class Discretisation:
         }
         self._faces: dict[tuple[int, float], Sites] = {}
         self._cache: dict[tuple[object, ...], Any] = {}
+        self._shared: dict[tuple[object, ...], Any] = {}
+        self._variant = lru_cache(maxsize=_KEPT_VARIANTS)(self._variant_at)
+
+    def at(self, state: State) -> "Discretisation":
+        """The same for the problem that a state's parameters stand for, if it has any."""
+        return self._variant(tuple(state.weights[PARAMETERS])) if PARAMETERS in state.weights else self
+
+    def _variant_at(self, parameters: tuple[float, ...]) -> "Discretisation":
+        """It shares the tables, and the units of the rows, so that differences between two show only the problem."""
+        _ = self.rate
+        other = copy.copy(self)
+        other.problem = self.family.at(np.array(parameters))
+        other.responses, other._cache = responses(other.problem), {}
+        return other
+
+    def sites_of(self, observed: Observed) -> Sites:
+        return self._cached((observed,), lambda: Sites(observed.points, np.full(len(observed), 1 / len(observed))))
 
     def _interior(self, count: int | None, purpose: str) -> Sites:
         if count is None:
@@ -107,9 +137,12 @@ class Discretisation:
         return self.viscosity * slowest**2 + problem.timed / problem.axes[0].length + discount
 
     def _cached(self, key: tuple[object, ...], build: Callable[[], Cached]) -> Cached:
-        if key not in self._cache:
-            self._cache[key] = build()
-        return self._cache[key]
+        """What depends on a formula belongs to one variant, and is freed with it."""
+        is_own = any(isinstance(part, Formula | Convolved) for part in key)
+        cache = self._cache if is_own else self._shared
+        if key not in cache:
+            cache[key] = build()
+        return cache[key]
 
     def table(self, field: str, sites: Sites, along: int | None = None, order: int = 1) -> Array:
         """The field's functions at the sites, or their derivatives along an axis."""
@@ -130,7 +163,7 @@ class Discretisation:
             scales += [-self.plain_viscosity(population, axis, sites)[:, None] for axis in range(len(self.space))]
             return basis.table(*([*plain[:i], scales[i] * f, *plain[i + 1 :]] for i, f in enumerate(changed)))
 
-        key = self._twin[field], sites, population.viscosity, direction * self.problem.timed
+        key = self._twin[field], sites, *population.viscosity, direction * self.problem.timed
         return [Term(field, self._cached(key, build))]
 
     def spatial_means(self, field: str) -> tuple[Sites, Array]:
@@ -210,7 +243,7 @@ class Discretisation:
         return math.sqrt(math.prod(axis.length for axis in self.problem.axes) * (self.interior.shares @ squares))
 
     def fields(self, state: State) -> dict[str, Series]:
-        return {name: self.bases[name].series(weights) for name, weights in state.weights.items()}
+        return {name: self.bases[name].series(weights) for name, weights in state.weights.items() if name in self.bases}
 
     @property
     def carries_crowd(self) -> bool:

@@ -42,7 +42,10 @@ class Spectrum:
         root[: self.count, : len(self.variances)] = self.mix(np.eye(min(count, self.count), self.count)) * np.sqrt(
             self.variances
         )
-        return root[:, :count] if self.mixing is None else np.asarray(np.linalg.qr(root.T, mode="r")).T
+        if self.mixing is None:
+            return root[:, :count]
+        lower = np.asarray(np.linalg.qr(root.T, mode="r")).T
+        return lower * np.where(lower.diagonal() < 0, -1, 1)  # which makes it a smooth function of the scale
 
 
 CONSTANT = Spectrum(np.ones(1))

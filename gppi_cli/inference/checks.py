@@ -1,53 +1,125 @@
-"""Whether a fit explains its data, and whether the data pin the cost down."""
+"""Whether a fit explains its data, and whether the data pin the cost down. Each check gives at most one warning."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
 
-from gppi_cli.data.observed import Observed, counting_noise
-from gppi_cli.gp.basis import Basis
-from gppi_cli.gp.cost_prior import CostPrior, Tuning
+from gppi_cli.data.observed import Observed
+from gppi_cli.gp.cost_prior import CostPrior, Tuning, gaps_of
 from gppi_cli.gp.data_rows import DataRows
-from gppi_cli.gp.kernels import Spectrum
 from gppi_cli.gp.resolution import Resolution
 from gppi_cli.gp.series import Series
-from gppi_cli.inference.regression import Regression
+from gppi_cli.inference.regression import Linear, Regression
+from gppi_cli.inference.residuals import Residuals
+from gppi_cli.inference.seams import torn_axes
 from gppi_cli.model.domain import Array
+from gppi_cli.model.problem import Problem
 
 # A misfit of this many stated standard deviations is no chance, even among a handful of rows.
 _MISFIT_LIMIT = 3.0
+# The viscosity that steps show may be off by this share, for their finite length, and by this many standard errors.
+_VISCOSITY_SLACK, _STANDARD_ERRORS = 0.1, 4.0
+# An inferred noise is doubted from this multiple of what neighbours show, if Fisher's z of their correlation is this
+# high, among at least this many rows. About this share of the rows make pairs of their own.
+_TOO_NOISY, _FISHER_Z, _ENOUGH_ROWS, _PAIRS = 1.5, 3.3, 6, 0.7
+# The user is told of gaps in the data that take this share of the domain.
+_LARGE_GAP = 0.25
+_BAND = 2 * 1.96
+_LISTED = 10
+_SUSPECTS = "check the viscosity, the coupling, the boundary and the units"
 
 
-def predict(series: Series, observed: Observed) -> Array:
-    """What the field gives for each observation."""
-    if not observed.widths.any():
-        return series.at(observed.points)
-    basis = Basis(series.axes, [Spectrum(np.ones(count)) for count in series.coefficients.shape], 1.0)
-    blocks = np.array_split(np.arange(len(observed.values)), 1 + len(observed.values) // 1024)
-    return np.concatenate(
-        [basis.averages(observed.points[b], observed.widths[b]) @ basis.project(series) for b in blocks]
+def outlying_rows(residuals: Residuals) -> list[int]:
+    """Their lines in the file, or else their numbers from 1."""
+    rows, left_out = residuals.observed.rows, list(residuals.left_out)
+    return [row + 1 for row in left_out] if rows is None else rows[left_out].tolist()
+
+
+def data_warnings(residuals: Mapping[str, Residuals], strategy: str) -> list[str]:
+    warnings = []
+    for name, one in residuals.items():
+        if rows := outlying_rows(one):
+            listed = ", ".join(map(str, rows[:_LISTED])) + ", ..." * (len(rows) > _LISTED)
+            warnings.append(f"{name}: {len(rows)} outlier(s) are left out of the fit, on the row(s) {listed}")
+        if one.observed.field == "viscosity":
+            faults = [_other_viscosity(one)]
+        else:
+            faults = [_misfit(name, one, strategy), _inflated_noise(name, one), _structure(name, one)]
+        warnings += [fault for fault in faults if fault][:1]
+    return warnings
+
+
+def _misfit(name: str, residuals: Residuals, strategy: str) -> str | None:
+    if residuals.misfit is None or not residuals.misfit > _MISFIT_LIMIT:
+        return None
+    advice = "" if strategy == "joint" else ", or use strategy: joint, which lets all the data correct V"
+    return (
+        f"the model and the data disagree: the misfit of {name} is {residuals.misfit:,.1f} times its stated noise; "
+        f"check the model, the units and the noise{advice}"
     )
 
 
-def misfits(fields: Mapping[str, Series], data: Mapping[str, Observed]) -> dict[str, float]:
-    """The RMS misfit of each data set whose noise is stated, in units of that noise."""
-    ratios = {}
-    for name, observed in data.items():
-        if observed.stated is not None:
-            predicted = predict(fields[observed.field], observed)
-            noise = observed.stated if observed.exposure is None else counting_noise(observed, predicted)
-            ratios[name] = float(np.sqrt(np.mean(((predicted - observed.values) / noise) ** 2)))
-    return ratios
+def _inflated_noise(name: str, residuals: Residuals) -> str | None:
+    if residuals.observed.trust != "auto" or len(residuals.kept) < _ENOUGH_ROWS or residuals.is_negligible:
+        return None
+    ratio, unit = residuals.spread / residuals.local_spread(), float(np.median(residuals.observed.std))
+    if ratio < _TOO_NOISY or math.atanh(1 - ratio**-2 - 1e-15) * math.sqrt(_PAIRS * len(residuals.kept)) < _FISHER_Z:
+        return None
+    return (
+        f"the model and the data disagree: the fit needs a noise of {unit * residuals.spread:.2g} on {name}, where "
+        f"neighbouring rows show only {unit * residuals.spread / ratio:.2g}, so V and its band may be wrong; "
+        f"{_SUSPECTS}"
+    )
 
 
-def misfit_warnings(ratios: Mapping[str, float], strategy: str) -> list[str]:
-    advice = "" if strategy == "joint" else ", or use strategy: joint, which lets all the data correct V"
-    return [
-        f"the model and the data disagree: the misfit of {name} is {ratio:,.1f} times its stated noise; "
-        f"check the model, the units and the noise{advice}"
-        for name, ratio in ratios.items()
-        if ratio > _MISFIT_LIMIT
+def _structure(name: str, residuals: Residuals) -> str | None:
+    if not residuals.structure:
+        return None
+    return (
+        f"the residuals of {name} have structure (neighbours have the correlation "
+        f"{residuals.structure.correlation:.2f}), so V and its band may be wrong; {_SUSPECTS}, and whether the errors "
+        "of the rows are independent"
+    )
+
+
+def _other_viscosity(residuals: Residuals) -> str | None:
+    """Along the axis where the steps differ most from the model."""
+    observed, faults = residuals.observed, []
+    for component in np.unique(np.asarray(observed.components)):
+        weights = (observed.components == component) / observed.std**2
+        shown, assumed = (float(np.average(part, weights=weights)) for part in (observed.values, residuals.predicted))
+        if abs(shown - assumed) > _VISCOSITY_SLACK * assumed + _STANDARD_ERRORS * weights.sum() ** -0.5:
+            faults.append(
+                f"the model and the data disagree: the steps of the tracks show a viscosity of {shown:.3g}, and the "
+                f"model has {assumed:.3g}; correct problem.viscosity, or the units of the table"
+            )
+    return faults[0] if faults else None
+
+
+def cost_warnings(
+    problem: Problem, data: Mapping[str, Observed], cost: Array, std: Array | None, watched: Array
+) -> list[str]:
+    """`cost`, its `std`, and the field that was `watched`, are on a uniform grid."""
+    warnings = [
+        f"the data jump between the two ends of {axis.name}, which the spec joins as periodic, so V has a false spike "
+        "there; if those ends are walls, set boundary: reflecting"
+        for axis in torn_axes(problem.axes, watched)
     ]
+    if std is None:
+        return warnings
+    width, size = _BAND * float(np.nanmedian(std)), float(np.nanmax(cost) - np.nanmin(cost))
+    if width > size:
+        warnings.append(
+            f"the data do not determine V: its 95% band is {width:.2g} wide, and V itself varies by only {size:.2g}, "
+            "so a flat V fits about as well; more or better data would narrow it"
+        )
+    elif (share := gaps_of(problem, tuple(data.values())).share) > _LARGE_GAP:
+        warnings.append(
+            f"the data leave {share:.0%} of the domain unwatched; V there, and so its mean, is a guess, and a feature "
+            "higher than the band would go unnoticed"
+        )
+    return warnings
 
 
 def splitting_warnings(
@@ -57,11 +129,9 @@ def splitting_warnings(
     if "V" not in data or "u" in data:
         return []
     basis = resolution.bases["V"]
-    rows = DataRows(data["V"], basis).rows
-    regression = Regression(CostPrior(resolution.design, basis, data), {"V": (rows[:, :-1], rows[:, -1])}, tuning)
-    if np.linalg.norm(regression.covariance_root()) < 0.5 * np.linalg.norm(
-        cost.coefficients.ravel()[1:]
-    ) + 3 * np.median(data["V"].std):
+    linear = {"V": Linear.of(DataRows(data["V"], basis).at(None))}
+    doubt = np.linalg.norm(Regression(CostPrior(resolution.design, basis, data), linear, tuning).covariance_root())
+    if doubt < 0.5 * np.linalg.norm(cost.coefficients.ravel()[1:]) + 3 * np.median(data["V"].std):
         return []
     return [
         f"{strategy} cannot identify V from these {len(data['V'].values)} observations of it, and its splitting "

@@ -1,50 +1,97 @@
 """The strategy `joint` on an inverse problem.
 
-The linearised equations leave the state affine in the weights v of V, so that all data, those on the density
-included, become a linear regression on v.
+The linearised equations leave the state affine in the unknowns z, which are the weights of V and any parameters, so
+that all data, those on the density included, become a linear regression on z.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from gppi_cli.gp.cost_prior import Tuning
+from gppi_cli.data.observed import Observed
+from gppi_cli.gp.data_rows import weighted_rows
 from gppi_cli.gp.discretisation import Discretisation
-from gppi_cli.gp.rows import State, Weights
+from gppi_cli.gp.rows import Change, State, Weights, chain
+from gppi_cli.gp.solution import columns
 from gppi_cli.gp.strategies.joint import Joint, Linearisation
 from gppi_cli.gp.strategies.loop import Tolerance, relative_change
+from gppi_cli.inference.fit import Fit
+from gppi_cli.inference.motion import motion
 from gppi_cli.inference.posterior import Posterior
-from gppi_cli.inference.regression import Evidence, Linear, Regression
+from gppi_cli.inference.regression import Linear, Regression
 from gppi_cli.model.domain import Array
+from gppi_cli.model.family import DIFFERENCE, PARAMETERS
 
-# The hyperparameters are chosen again until the fields move by less than this, or for so many steps at most.
-# After that they are held, so that the iteration can converge.
+# The hyperparameters are chosen again until the fields move by less than this.
 _SETTLED = 1e-3
-_TUNING_STEPS = 15
+# The fields whose weights are the unknowns, in their order.
+_UNKNOWNS = ("V", PARAMETERS)
+
+
+def _unknowns(weights: Weights) -> Array:
+    return np.concatenate([weights[name] for name in _UNKNOWNS if name in weights])
 
 
 class Response:
-    """How the fields, and with them the data, respond to v at one iterate."""
+    """How the fields, and with them the data, respond to z at one iterate. `balanced` is where they are at its z."""
 
-    def __init__(self, d: Discretisation, here: Linearisation, state: State) -> None:
-        self.matrices = here.response("V")
-        self.observed = {name: data.observed.field for name, data in d.data.items()}
-        self.data = {name: d.data[name].at(state.weights[field]) for name, field in self.observed.items()}
+    def __init__(self, d: Discretisation, here: Linearisation, state: State, nudged: Sequence[State]) -> None:
+        self.d, self.state, self.nudged, self.balanced = d, state, nudged, here.balanced(state)
+        by_cost, moved = here.response("V"), [here.balanced(other) for other in nudged]
+        self.matrices = {
+            name: np.column_stack(
+                [by_cost.get(name, np.zeros((len(weights), d.bases["V"].size)))]
+                + [(other[name] - weights) / DIFFERENCE for other in moved]
+            )
+            for name, weights in self.balanced.items()
+        }
+        self._origin = self._at(self.balanced, np.zeros(len(_unknowns(state.weights))))
+        self._motions = {name: self._motion(one) for name, one in d.observed.items() if name not in d.data}
+        self._rows: dict[str, Array] = {}
 
-    def targets(self, balanced: Weights) -> dict[str, Array]:
-        """The data, less what the linearised equations predict for V = 0."""
-        origin = {name: balanced[name] - matrix @ balanced["V"] for name, matrix in self.matrices.items()}
-        return {name: rows[:, -1] - rows[:, :-1] @ origin[self.observed[name]] for name, rows in self.data.items()}
+    def _at(self, balanced: Weights, unknowns: Array) -> dict[str, Array]:
+        step = unknowns - _unknowns(balanced)
+        return {name: balanced[name] + matrix @ step for name, matrix in self.matrices.items()}
 
-    def linear(self, balanced: Weights) -> Linear:
-        targets = self.targets(balanced)
-        return {n: (rows[:, :-1] @ self.matrices[self.observed[n]], targets[n]) for n, rows in self.data.items()}
+    def _motion(self, observed: Observed) -> Array:
+        """[Jacobian by z, the rows' values at z = 0]."""
+        d, weights, sites = self.d.at(self.state), self.state.weights, self.d.sites_of(observed)
+        (population,), (response,) = d.problem.populations, d.responses
+        tables = [d.table(population.u, sites, along, order) for order in response.orders for along in d.space]
+        inputs = columns([table @ weights[population.u] for table in tables], len(sites)), d.crowd(sites, weights)
+        values, gradient = motion(d.problem, observed, *inputs)
+        change = Change({n: np.column_stack([m, self._origin[n] - weights[n]]) for n, m in self.matrices.items()})
+        parts = [(0, change.through(population.u, tables)), *d.crowd_change(sites, change, len(tables))]
+        table = np.asarray(chain(gradient[:, None], parts))[:, 0]
+        for j, other in enumerate(self.nudged):
+            direct = (motion(self.d.at(other).problem, observed, *inputs)[0] - values) / DIFFERENCE
+            table[:, d.bases["V"].size + j] += direct
+            table[:, -1] -= direct * weights[PARAMETERS][j]
+        table[:, -1] += values
+        return table
+
+    def linear(self, name: str, outliers: Sequence[int]) -> Linear:
+        observed = self.d.observed[name]
+        if name in self._motions:
+            rows = weighted_rows(observed, self._motions[name].__getitem__, None, outliers)
+            return Linear(rows[:, :-2], rows[:, -1] - rows[:, -2])
+        self._rows[name] = rows = self.d.data[name].at(self.state.weights[observed.field], outliers)
+        return Linear(rows[:, :-1] @ self.matrices[observed.field], self._targets(self._origin)[name])
+
+    def _targets(self, origin: Weights) -> dict[str, Array]:
+        """The data on fields, less what the linearised equations predict for z = 0."""
+        return {n: rows[:, -1] - rows[:, :-1] @ origin[self.d.observed[n].field] for n, rows in self._rows.items()}
+
+    def predict(self, name: str, unknowns: Array) -> Array:
+        if name in self._motions:
+            return self._motions[name] @ np.append(unknowns, 1.0)
+        return self.d.data[name].predict(self._at(self.balanced, unknowns)[self.d.observed[name].field])
 
     def fitted(self, balanced: Weights, regression: Regression) -> Weights:
-        """The weights at the V that the regression gives."""
-        step = regression.mean(self.targets(balanced)) - balanced["V"]
-        return {name: balanced[name] + matrix @ step for name, matrix in self.matrices.items()}
+        """The weights at the z that the regression gives, where the equations alone would give `balanced`."""
+        origin = self._at(balanced, np.zeros(len(_unknowns(balanced))))
+        return self._at(balanced, regression.mean(self._targets(origin)))
 
 
 class JointInference(Joint):
@@ -52,34 +99,23 @@ class JointInference(Joint):
 
     def __init__(self, discretisation: Discretisation, tolerance: Tolerance) -> None:
         super().__init__(discretisation, tolerance)
-        self.steps, self.last_change = 0, np.inf
-        self.fit: tuple[Response, Regression, Tuning] | None = None
-
-    def _regress(self, linear: Linear, tuning: Tuning) -> tuple[Regression, Tuning]:
-        d = self.d
-        assert d.cost_prior
-        if self.last_change > _SETTLED and self.steps < _TUNING_STEPS:
-            data = {name: rows.observed for name, rows in d.data.items()}
-            # A cost of this size changes the density by about its own size.
-            typical = d.rate * d.viscosity
-            typical = (float(np.std(data["V"].values)) if "V" in data else 0.0) or typical
-            evidence = Evidence(d.cost_prior, linear, data, typical)
-            tuning = evidence.best(tuning if tuning.scales else None, survey=self.steps == 0)
-        return Regression(d.cost_prior, linear, tuning), tuning
+        assert discretisation.cost_prior
+        self.fit, self.last_change = Fit(discretisation.cost_prior, discretisation.observed), np.inf
+        self.latest: tuple[Response, Regression] | None = None
 
     def _correction(self, here: Linearisation, state: State) -> tuple[State, Callable[[State], Weights]]:
-        response, balanced = Response(self.d, here, state), here.balanced(state)
-        regression, tuning = self._regress(response.linear(balanced), state.tuning)
-        full = replace(state, weights=response.fitted(balanced, regression), tuning=tuning)
-        self.fit = response, regression, tuning
-        self.steps, self.last_change = self.steps + 1, relative_change(self.d, state, full)
+        moved = self.d.family.nudged(state.weights[PARAMETERS]) if PARAMETERS in state.weights else []
+        nudged = [self._consistent(replace(state, weights={**state.weights, PARAMETERS: one})) for one in moved]
+        response = Response(self.d, here, state, nudged)
+        regression = self.fit.regress(response, state.tuning, self.last_change <= _SETTLED)
+        full = replace(state, weights=response.fitted(response.balanced, regression), tuning=regression.tuning)
+        self.latest, self.last_change = (response, regression), relative_change(self.d, state, full)
         return full, lambda trial: response.fitted(here.balanced(trial), regression)
 
     def posterior(self) -> Posterior | None:
         """The uncertainty at the last step."""
-        if self.fit is None or self.d.cost_prior is None:
+        if self.latest is None:
             return None
-        response, regression, tuning = self.fit
-        root = regression.covariance_root()
-        roots = {name: matrix @ root for name, matrix in response.matrices.items()}
-        return Posterior(self.d.bases, roots, self.d.cost_prior.omitted_variance(tuning))
+        conclusion = self.fit.conclusion(*self.latest)
+        responses = {name: matrix for name, matrix in self.latest[0].matrices.items() if name != PARAMETERS}
+        return Posterior(self.d.bases, responses, conclusion)

@@ -8,27 +8,22 @@ import numpy as np
 from gppi_cli.gp import functions
 from gppi_cli.gp.basis import Basis
 from gppi_cli.gp.series import Grid, Series, transform
+from gppi_cli.inference.fit import Conclusion
 from gppi_cli.model.domain import Array
 
 
 @dataclass(frozen=True)
 class Posterior:
-    """The weights of each field are their mean plus `roots[field]` @ standard normals.
-
-    `omitted` is the prior variance of V in functions beyond its basis, about which nothing was learnt.
-    """
+    """The weights of each field change by `responses[field]` times the change of the unknowns of a fit."""
 
     bases: Mapping[str, Basis]
-    roots: Mapping[str, Array]
-    omitted: float
-
-    @property
-    def omitted_share(self) -> float:
-        return self.omitted / (self.omitted + float(np.sum(self.roots["V"] ** 2)) + 1e-300)
+    responses: Mapping[str, Array]
+    conclusion: Conclusion
 
     def variances(self) -> dict[str, Series]:
-        variances = {name: _variance(self.bases[name], root) for name, root in self.roots.items()}
-        variances["V"].coefficients.flat[0] += self.omitted
+        root = self.conclusion.root
+        variances = {name: _variance(self.bases[name], matrix @ root) for name, matrix in self.responses.items()}
+        variances["V"].coefficients.flat[0] += self.conclusion.omitted
         return variances
 
 

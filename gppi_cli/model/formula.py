@@ -10,7 +10,7 @@ import numpy as np
 
 from gppi_cli.model.domain import Array, Axes, coordinates
 
-# A number, a variable's name, or (operation, *operands).
+# A number, a variable's name, or (operation, *operands). An operation is a name, or a function that data define.
 Node = float | str | tuple[Any, ...]
 
 OPERATORS = {
@@ -56,6 +56,8 @@ def interpret(node: Node, values: Mapping[str, Any], xp: Any) -> Any:
     if name == "^" and isinstance(operands[1], float):
         return _power(interpret(operands[0], values, xp), operands[1], xp)
     args = [interpret(operand, values, xp) for operand in operands]
+    if callable(name):
+        return name(*args)
     if name in OPERATORS:
         return OPERATORS[name](*args)  # type: ignore[operator]
     if name in COMPARISONS:

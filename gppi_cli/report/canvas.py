@@ -1,6 +1,7 @@
 """The look that all figures share, and saving them."""
 
 import io
+import textwrap
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,6 +17,9 @@ from gppi_cli.store.result import Stored
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 MARKERS = "osD^vP"
+
+# Warnings under a figure are wrapped at this many letters for each inch, and only the first few are shown.
+_LETTERS_PER_INCH, _MOST_WARNINGS = 16, 6
 
 _STYLE: Any = {
     "font.size": 9,
@@ -66,6 +70,16 @@ def strategy_label(run: Stored) -> str:
 
 def heading(run: Stored) -> str:
     return f"{run.summary['name']}, {strategy_label(run)}"
+
+
+def with_warnings(figure: Figure, run: Stored) -> Figure:
+    """Below the panels, so that a figure which travels alone still says when it cannot be trusted."""
+    texts = [text for text in (run.summary["message"], *run.summary["warnings"]) if text]
+    width = round(_LETTERS_PER_INCH * figure.get_figwidth())
+    lines = [line for text in texts[:_MOST_WARNINGS] for line in textwrap.wrap(f"Warning: {text}", width, max_lines=6)]
+    if lines:
+        figure.text(0.01, 0, "\n".join(lines), va="top", color=COLOURS[1], fontsize=8)
+    return figure
 
 
 def save(figure: Figure, path: Path) -> Path:

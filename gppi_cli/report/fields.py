@@ -16,6 +16,8 @@ _MAPS = {"value": "viridis", "error": "magma", "std": "cividis", "signed": "PuOr
 _SLICES = 5
 # A field that has a spike, such as an atom of mass, is shown up to this multiple of its upper quantile.
 _SPIKE, _UPPER = 4.0, 0.995
+# A crowd that lies, but for these tails, within this share of its axis is shown alone.
+_TAIL, _SMALL_PART = 1e-4, 0.3
 
 
 class FieldFigures:
@@ -91,6 +93,8 @@ class FieldFigures:
                 marks.mark_curve(panel, sheet, view.field)
             if view.field == "m" and view.scale == "value":
                 marks.mark_limits(panel, sheet, self.run.axes)
+        if view.field == "m" and len(self.run.axes) == 1:
+            self._zoom_to_crowd(panel)
         if view.role == "recovered":
             self._band_and_data(panel, view, colour)
         if view.scale == "value":
@@ -100,6 +104,13 @@ class FieldFigures:
             ylabel=view.field,
             ylim=(low - 0.05 * (high - low), high + 0.05 * (high - low)),
         )
+
+    def _zoom_to_crowd(self, panel: Any) -> None:
+        x, m = self.run.nodes[0], np.nan_to_num(self.run.root.arrays["m"])
+        shares = np.cumsum(np.abs(m).reshape(-1, len(x)).sum(axis=0))
+        first, last = x[np.searchsorted(shares, shares[-1] * np.array([_TAIL, 1 - _TAIL]))]
+        if 0 < last - first < _SMALL_PART * np.ptp(x) and not self.run.problem.inverse:
+            panel.set_xlim(first - 0.1 * (last - first), last + 0.1 * (last - first))
 
     def _band_and_data(self, panel: Any, view: View, colour: str) -> None:
         run, std = self.run, self.run.root.arrays.get(f"{view.field}_std")

@@ -1,5 +1,6 @@
 """Finds the runs and sweeps under a path, and writes their figures and tables."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -8,8 +9,9 @@ import yaml
 from gppi_cli.errors import InputError
 from gppi_cli.report import curves
 from gppi_cli.report.animation import animation, can_animate
-from gppi_cli.report.canvas import save, style
+from gppi_cli.report.canvas import save, style, with_warnings
 from gppi_cli.report.fields import FieldFigures
+from gppi_cli.report.fit import data_and_fit
 from gppi_cli.report.statistics import summarise
 from gppi_cli.report.tables import write_tables
 from gppi_cli.store.files import check_writable, write_whole
@@ -90,8 +92,9 @@ def _animate(runs: list[Stored], folder: Path, skip: Callable[[InputError], None
 def _draw_runs(runs: list[Stored], folder: Path, extension: str, shared: bool) -> Iterator[Path]:
     """`shared` says that other results lie in the same folder, whose figures must not be replaced."""
     for run in runs:
-        for suffix, figure in FieldFigures(run, runs):
-            yield save(figure, folder / f"{run.path.stem}{suffix}.{extension}")
+        for suffix, figure in itertools.chain(FieldFigures(run, runs), [("_fit", data_and_fit(run))]):
+            if figure:
+                yield save(with_warnings(figure, run), folder / f"{run.path.stem}{suffix}.{extension}")
     prefix = f"{runs[0].path.stem}_" * shared
     for name, drawn in (("convergence", curves.convergence(runs)), ("points", curves.points(runs[0]))):
         if drawn:

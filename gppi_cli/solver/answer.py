@@ -7,8 +7,10 @@ from dataclasses import dataclass, field
 from gppi_cli.data.observed import Observed
 from gppi_cli.gp.cost_prior import Tuning
 from gppi_cli.gp.series import Series
+from gppi_cli.inference.residuals import Residuals
 from gppi_cli.model.compiled import compile_seconds
 from gppi_cli.model.domain import Array
+from gppi_cli.model.family import Family
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.solution import Guessed, Solution
 from gppi_cli.solver.clearing import Rebuild
@@ -57,7 +59,10 @@ class Journal:
 
 @dataclass(frozen=True)
 class Job:
-    """All that an engine is told. Its settings hold no reference, and `rebuild` serves to clear markets."""
+    """All that an engine is told. Its settings hold no reference, and `rebuild` serves to clear markets.
+
+    `family` holds the problems among which a fit chooses, of which `problem` is the first.
+    """
 
     problem: Problem
     settings: Settings
@@ -66,6 +71,7 @@ class Job:
     guesses: Mapping[str, Guessed]
     journal: Journal
     rebuild: Rebuild
+    family: Family
 
 
 @dataclass(frozen=True)
@@ -78,7 +84,7 @@ class Verdict:
 class Answer:
     """`estimate` is the relative error as far as known, and `size` the most functions or cells of a field.
 
-    `tuning` and `variances` are those of a fit.
+    `tuning`, `variances` and `residuals` are those of a fit.
     """
 
     solution: Solution
@@ -94,3 +100,4 @@ class Answer:
     collocation: Mapping[str, Array] = field(default_factory=dict)
     tuning: Tuning | None = None
     variances: Mapping[str, Series] = field(default_factory=dict)
+    residuals: Mapping[str, Residuals] = field(default_factory=dict)

@@ -39,6 +39,16 @@ def _jumping_control(problem: Problem) -> str | None:
     return f"a control, {names[0]}, that jumps between the ends of its interval" if names else None
 
 
+def _only_for_joint(statement: Statement) -> str | None:
+    """Data that say nothing of a field's own values, which are all that a splitting can be conditioned on."""
+    for name, source in sources(statement.settings).items():
+        if name == "tracks" or statement.recipes[name].seen or getattr(source, "values", None) == "counts":
+            return name if name == "tracks" else "seen" if statement.recipes[name].seen else "values: counts"
+        if name == "agents" and statement.problem.groups[0].mass is None:
+            return "agents where exits or inflow change the mass"
+    return None
+
+
 def leaves_choice(statement: Statement) -> bool:
     """Whether the grid engine may take over: a forward spec that names no strategy and tunes nothing of the GP's."""
     settings = statement.settings
@@ -69,6 +79,8 @@ def choose_strategies(statement: Statement) -> tuple[tuple[str, ...], str | None
             raise error(key, f"{name} cannot solve a problem with {rough}; use strategy: {GRID}, or name none")
         if problem.inverse and name == GRID:
             raise error(key, f"{GRID} cannot recover an unknown cost; use strategy: joint")
+        if name != "joint" and (word := _only_for_joint(statement)):
+            raise error(key, f"{name} cannot use {word}; use strategy: joint")
         if problem.inverse and name != "joint" and not {"u", "V"} & sources(statement.settings).keys():
             raise error(
                 key,

@@ -17,7 +17,7 @@ def fingerprint(spec: Spec, strategy: str) -> str:
     digest = hashlib.sha256(__version__.encode())
     for name, data in sorted(spec.measured.items()):
         settings["observations"][name]["file"] = None
-        for part in (data.points, data.widths, data.values, data.std):
+        for part in (data.points, data.widths, data.values, data.std, data.ids, data.times):
             digest.update(b"-" if part is None else np.ascontiguousarray(part).tobytes())
     digest.update(json.dumps(settings, sort_keys=True).encode())
     return digest.hexdigest()

@@ -22,6 +22,8 @@ _DEEP = 3.0
 # size at which solving again and again on wider margins is slower than the grid.
 _USELESS_STIFFENING = 16.0
 _MARGIN_SIZE = 1500
+# A fit is left to another method if it fails from the first size on, or asks for a finer cost from the second.
+_FAILED_FIT_SIZE, _ROUGH_FIT_SIZE = 100, 400
 
 
 class Hopeless(Exception):
@@ -37,6 +39,8 @@ class Foresight:
 
     def __call__(self, stage: Stage) -> None:
         """Raises Hopeless if the levels so far show that."""
+        if stage.problem.inverse and (reason := _hard_to_fit(stage)):
+            raise Hopeless(reason)
         last = (
             self.last
             if self.last and self.last.stiffening == stage.stiffening and self.last.size < stage.size
@@ -48,6 +52,14 @@ class Foresight:
         if reason:
             raise Hopeless(reason)
         self.last = self.last if stage.failure else stage
+
+
+def _hard_to_fit(stage: Stage) -> str | None:
+    if stage.failure:
+        return f"with a smooth density, {stage.failure}" if stage.size >= _FAILED_FIT_SIZE else None
+    conclusion = stage.posterior.conclusion if stage.posterior else None
+    is_rough = conclusion and (conclusion.misses_detail or conclusion.is_cut) and stage.size >= _ROUGH_FIT_SIZE
+    return f"the data ask for more than {stage.size:,} smooth functions" if is_rough else None
 
 
 def _too_sharp(stage: Stage) -> str | None:

@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gppi_cli.gp.cost_prior import Tuning
+from gppi_cli.gp.data_rows import DataRows
 from gppi_cli.gp.discretisation import Discretisation
 from gppi_cli.gp.resolution import Design
 from gppi_cli.gp.solution import SeriesSolution
 from gppi_cli.gp.strategies.loop import Step
 from gppi_cli.inference.checks import splitting_warnings
+from gppi_cli.inference.residuals import Residuals
 from gppi_cli.model.monotony import is_monotone
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.solution import Solution, SolvedField
@@ -18,7 +20,7 @@ from gppi_cli.solver.answer import Answer, Iterate, Job
 from gppi_cli.solver.clearing import FIRST_STEP, cleared
 from gppi_cli.solver.foresight import Foresight
 from gppi_cli.solver.ladder import Ladder
-from gppi_cli.solver.machine import design_of
+from gppi_cli.solver.machine import design_of, threads_for
 from gppi_cli.solver.margins import Attempt, with_margins
 from gppi_cli.solver.registry import strategy_for
 from gppi_cli.solver.stage import Stage
@@ -55,6 +57,8 @@ def solve_with_gp(job: Job, may_give_up: bool = False) -> Answer:
     checked, warnings = stage.assessment, []
     if job.problem.inverse and not stage.posterior:
         warnings = splitting_warnings(stage.resolution, stage.fields["V"], stage.tuning, job.data, job.strategy)
+    with threads_for(stage.size**2):
+        variances = stage.posterior.variances() if stage.posterior else {}
     return Answer(
         solution=stage.solution,
         verdict=uncleared_verdict(uncleared) if uncleared else judge(stage, job.strategy),
@@ -67,8 +71,19 @@ def solve_with_gp(job: Job, may_give_up: bool = False) -> Answer:
         warnings=tuple(warnings),
         collocation=stage.collocation,
         tuning=stage.tuning if job.problem.inverse else None,
-        variances=stage.posterior.variances() if stage.posterior else {},
+        variances=variances,
+        residuals=stage.posterior.conclusion.residuals if stage.posterior else _residuals(stage, job),
     )
+
+
+def _residuals(stage: Stage, job: Job) -> dict[str, Residuals]:
+    """Those of a splitting, which keeps none itself."""
+    residuals = {}
+    for name, observed in job.data.items():
+        if basis := stage.resolution.bases.get(observed.field):
+            predicted = DataRows(observed, basis).predict(basis.project(stage.fields[observed.field]))
+            residuals[name] = Residuals(job.problem.axes, observed, predicted, stage.tuning.outliers.get(name, ()))
+    return residuals
 
 
 def _trusted(stage: Stage) -> Solution | None:
@@ -117,7 +132,9 @@ class _Solver:
             # Rows that are tighter than the basis can meet would bend V to lessen the truncation error.
             nugget = min(max(design.nugget, pilot.assessment.residual), _MAX_NUGGET)
             design = replace(design, solver=design.solver.model_copy(update={"nugget": nugget}))
-        ladder = Ladder(design, job.data, strategy, guesses, self._record, tuning)
+        ladder = Ladder(
+            design, job.data, strategy, guesses, self._record, tuning, replace(job.family, base=design.problem)
+        )
         if self.may_give_up:
             ladder.review = Foresight(is_patient=is_classic(design.problem))
         stage = ladder.climb(pilot.resolution.level if pilot else None)

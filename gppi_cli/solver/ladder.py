@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from gppi_cli.data.observed import Observed
 from gppi_cli.gp.cost_prior import Tuning
 from gppi_cli.gp.discretisation import Discretisation
@@ -12,6 +14,7 @@ from gppi_cli.gp.resolution import Design, Level, Resolution, first_level
 from gppi_cli.gp.strategies.loop import Step, Strategy, iterate
 from gppi_cli.gp.strategies.start import first_state, resume
 from gppi_cli.inference.joint import JointInference
+from gppi_cli.model.family import PARAMETERS, Family
 from gppi_cli.model.solution import Guessed
 from gppi_cli.solver import machine, refinement
 from gppi_cli.solver.accuracy import Aim
@@ -51,6 +54,7 @@ class Ladder:
     guesses: Mapping[str, Guessed]
     observe: Callable[[Discretisation, Step], None]
     tuning: Tuning | None = None
+    family: Family | None = None
     review: Callable[[Stage], None] = lambda stage: None
     iterations: int = 0
 
@@ -63,22 +67,26 @@ class Ladder:
         design, resolution = self.design, Resolution(self.design, level)
         tolerance = self.aim.tolerance(resolution.size, self.strategy.is_newton, stiffening, start)
         with machine.threads_for(resolution.size * resolution.points * (1 + self.strategy.is_coupled) ** 2):
-            d = Discretisation(resolution, self.data, self.tuning, stiffening)
+            d = Discretisation(resolution, self.data, self.tuning, stiffening, self.family)
             state = None
             if start:
                 with suppress(FloatingPointError):  # between its own points it may leave the formulas' domain
                     state = resume(d, start.fields, start.tuning)
             state = state or first_state(d, self.guesses, self.tuning or Tuning())
+            if self.strategy.tunes and d.family.size:
+                known = np.zeros(d.family.size) if start is None or start.parameters is None else start.parameters
+                state = replace(state, weights={**state.weights, PARAMETERS: known})
             strategy = self.strategy(d, tolerance)
 
             def observe(step: Step) -> None:
                 self.iterations += 1
-                self.observe(d, step)
+                self.observe(d.at(step.state), step)
 
             ending = iterate(strategy, state, design.solver.max_iterations - self.iterations, observe)
             fields, points = d.fields(ending.state), d.collocation()
             posterior = strategy.posterior() if isinstance(strategy, JointInference) else None
-            assessment = assess(design.problem, fields, stiffening)
+            problem, parameters = d.at(ending.state).problem, ending.state.weights.get(PARAMETERS)
+            assessment = assess(problem, fields, stiffening)
         # A guess that already solves the equations leaves only rounding to make progress on.
         was_solved = ending.state is state and self.guesses and assessment.error < self.aim.accuracy(resolution.size)
         outcome = (
@@ -87,7 +95,7 @@ class Ladder:
             assessment,
             assessment.error,
         )
-        return Stage(resolution, stiffening, fields, *outcome, posterior, points, self.iterations)
+        return Stage(resolution, stiffening, problem, fields, parameters, *outcome, posterior, points, self.iterations)
 
     def climb(self, level: Level | None = None) -> Stage:
         """Solve the problem itself: at `level`, or refining until the accuracy is reached."""
@@ -127,9 +135,13 @@ def _move_on(at: _Position, stage: Stage, finer: Level | None, accuracy: float) 
 
 
 def _recover(at: _Position, stage: Stage, finer: Level | None) -> bool:
-    """After a failure: refine if it stalled close to a solution, or else raise the viscosity. False to give up."""
-    if finer and stage.assessment.error < _GOOD_START and stage.size < _STALL_SIZE:
-        at.level, at.start = finer, stage
+    """After a failure: refine if it stalled close to a solution, or else raise the viscosity. False to give up.
+
+    A fit is refined first in any case, since data that its basis cannot follow bend V out of shape.
+    """
+    is_close = stage.assessment.error < _GOOD_START
+    if finer and (is_close or stage.problem.inverse) and stage.size < _STALL_SIZE:
+        at.level, at.start = finer, stage if is_close else at.path.anchor
         return True
     if not at.path.retreat(_FIXED_EFFORT + (stage.size / _UNIT_SIZE) ** 2):
         return False

@@ -4,9 +4,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from gppi_cli.data.observed import Observed
+from gppi_cli.data.observed import Counted, Observed
 from gppi_cli.gp.series import Series
 from gppi_cli.grid.solution import CellSolution
+from gppi_cli.inference.residuals import Residuals
 from gppi_cli.model.domain import Array, mesh
 from gppi_cli.model.solution import Solution
 from gppi_cli.model.unknowns import Role
@@ -16,6 +17,9 @@ from gppi_cli.spec.observations import observed_axes
 from gppi_cli.store.container import Group
 from gppi_cli.store.fields import controls_by_name, output_grid
 from gppi_cli.store.solutions import put_series, put_solution
+
+# Counts are whole but for rounding, unless repeated sightings have been counted for less.
+_DECIMALS = 6
 
 
 class Record:
@@ -142,7 +146,9 @@ class Record:
             for name in errors[0]:
                 group.put(f"error_{name}", [error[name] for error in errors], "iteration")
 
-    def add_points(self, collocation: Mapping[str, Array], data: Mapping[str, Observed]) -> None:
+    def add_points(
+        self, collocation: Mapping[str, Array], data: Mapping[str, Observed], residuals: Mapping[str, Residuals]
+    ) -> None:
         for name, points in collocation.items():
             self.root.group("collocation").put(name, points, f"{name}_point", "coordinate")
         for name, observed in data.items():
@@ -150,5 +156,11 @@ class Record:
             group.put("points", observed.points[:, -len(axes) :], "row", "coordinate")
             group.put("widths", observed.widths[:, -len(axes) :], "row", "coordinate")
             group.put("values", observed.values, "row")
-            if observed.exposure is not None:
-                group.put("counts", np.round(observed.values * observed.exposure), "row")
+            if isinstance(observed, Counted):
+                group.put("counts", np.round(observed.counts, _DECIMALS), "row")
+            if observed.components is not None:
+                group.put("axis", observed.components, "row")
+            if name in residuals:
+                group.put("fitted", residuals[name].expected, "row")
+                group.put("noise", observed.noise(residuals[name].expected), "row")
+                group.put("outlier", 1 * np.isin(np.arange(len(observed)), residuals[name].left_out), "row")

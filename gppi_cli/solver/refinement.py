@@ -7,6 +7,8 @@ import numpy as np
 
 from gppi_cli.gp.resolution import Level, Resolution
 from gppi_cli.gp.wells import ROUNDING
+from gppi_cli.inference.fit import Conclusion
+from gppi_cli.inference.seams import torn_axes
 from gppi_cli.solver.stage import Stage
 
 # A finer level's error is the change from the coarser one, times twice the fall of its residual, within limits.
@@ -23,9 +25,12 @@ _ROUGH_ACCURACY = 3e-4
 # Two levels confirm each other within this multiple of the aim, or within an error that nobody would notice.
 _CONFIRMING = 3
 _UNNOTICED = 1e-5
-# The basis of V grows while this share of its uncertainty lies beyond it, as long as that is cheap.
-_OMITTED_SHARE = 0.3
-_CHEAP_SIZE = 1000
+# The basis of V grows for the sake of its band below the first size, and for detail that the residuals show below the
+# second; but not past this order along an axis.
+_CHEAP_SIZE, _DETAIL_SIZE, _FINEST_COST = 700, 1200, 150
+
+# A fit that jumps at a seam would only sharpen a false spike, and ends at this error. It is looked at on so many nodes.
+_TORN_ACCURACY, _TORN_NODES = 1e-2, 64
 
 # An axis grows if it holds this share of the worst axis's error, and this share of the aim.
 _SHARE_OF_WORST = 0.25
@@ -63,6 +68,8 @@ def is_fine_enough(stage: Stage, coarser: Stage | None, accuracy: float) -> bool
     if coarser and stage.size > _ROUGH_SIZE and assessment.residual > coarser.assessment.residual / 2:
         accuracy = design.solver.accuracy or max(accuracy, _ROUGH_ACCURACY)
     if design.problem.inverse:
+        if assessment.error < _TORN_ACCURACY and _is_torn(stage):
+            return True
         return assessment.error < accuracy and not _prior_is_cut(stage)
     confirmed = bool(coarser and not coarser.is_eased and stage.estimate < max(_CONFIRMING * accuracy, _UNNOTICED))
     return assessment.error < accuracy and confirmed
@@ -93,6 +100,20 @@ def next_level(stage: Stage, accuracy: float, coupled: bool, memory: float) -> t
     return None, lacked
 
 
+def wants_finer_cost(conclusion: Conclusion, size: int, level: Level) -> bool:
+    """Whether a fit with `size` functions asks for more, and they can be afforded."""
+    limit = _DETAIL_SIZE if conclusion.misses_detail else _CHEAP_SIZE if conclusion.is_cut else 0
+    return size < limit and max(level) < _FINEST_COST
+
+
+def _is_torn(stage: Stage) -> bool:
+    problem = stage.problem
+    series = stage.fields["m" if problem.game else "u"]
+    return bool(
+        torn_axes(problem.axes, series.on([a.uniform(_TORN_NODES // (1 if a.periodic else 4)) for a in problem.axes]))
+    )
+
+
 def _prior_is_cut(stage: Stage) -> bool:
-    """Whether much of V's uncertainty lies in functions that its basis lacks."""
-    return stage.posterior is not None and stage.posterior.omitted_share > _OMITTED_SHARE and stage.size < _CHEAP_SIZE
+    posterior = stage.posterior
+    return posterior is not None and wants_finer_cost(posterior.conclusion, stage.size, stage.resolution.level)

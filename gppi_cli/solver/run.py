@@ -14,7 +14,6 @@ import numpy as np
 
 from gppi_cli import __version__
 from gppi_cli.gp.cost_prior import is_gauged
-from gppi_cli.gp.solution import SeriesSolution
 from gppi_cli.inference import checks
 from gppi_cli.reference.classic import is_classic
 from gppi_cli.solver.answer import Answer, Job, Journal, Progress, Verdict
@@ -24,12 +23,13 @@ from gppi_cli.solver.fingerprint import fingerprint
 from gppi_cli.solver.foresight import Hopeless
 from gppi_cli.solver.gp_engine import solve_with_gp
 from gppi_cli.solver.grid_engine import solve_with_grid
+from gppi_cli.solver.log_engine import can_fit_logs, solve_with_logs, wants_logs
 from gppi_cli.solver.machine import threads_for
 from gppi_cli.solver.margins import edge_warnings
+from gppi_cli.solver.observing import gather
 from gppi_cli.solver.record import Record
 from gppi_cli.solver.spec import Spec
 from gppi_cli.solver.summary import hyperparameters, json_safe, normalisation, of_agents
-from gppi_cli.solver.synthetic import gather
 from gppi_cli.solver.truth import Truth, find_truth
 from gppi_cli.spec.statement import problem_with
 from gppi_cli.store.container import encode
@@ -95,17 +95,15 @@ def _run(spec: Spec, strategy: str, report: Progress, may_give_up: bool = False)
     started = time.perf_counter()
     progress("reference and data")
     truth = find_truth(spec, strategy)
-    data = gather(spec, truth)
+    gathered = gather(spec, truth)
+    spec, family = replace(spec, warnings=(*spec.warnings, *gathered.warnings)), gathered.family
     reference_seconds = time.perf_counter() - started
     progress("first iteration")
     settings = spec.settings.model_copy(update={"reference": False})
-    job = Job(
-        spec.problem, settings, strategy, data, spec.initial, Journal(progress), partial(problem_with, spec.document)
-    )
+    rebuild = partial(problem_with, spec.document)
+    job = Job(family.centre, settings, strategy, gathered.data, spec.initial, Journal(progress), rebuild, family)
     try:
-        answer = choose_equilibrium(
-            job, solve_with_grid if strategy == GRID else partial(solve_with_gp, may_give_up=may_give_up)
-        )
+        answer = choose_equilibrium(job, partial(_solve, may_give_up=may_give_up))
     except KeyboardInterrupt:
         if not job.journal.latest:
             raise
@@ -115,12 +113,26 @@ def _run(spec: Spec, strategy: str, report: Progress, may_give_up: bool = False)
     return _outcome(spec, job, answer, truth, reference_seconds)
 
 
+def _solve(job: Job, may_give_up: bool) -> Answer:
+    if job.strategy == GRID:
+        return solve_with_grid(job)
+    if not can_fit_logs(job):
+        return solve_with_gp(job, may_give_up)
+    if not wants_logs(job):
+        with suppress(Hopeless):
+            answer = solve_with_gp(job, may_give_up=True)
+            if answer.verdict.status == "converged":
+                return answer
+        job.journal.history = []
+    return solve_with_logs(job)
+
+
 def _outcome(spec: Spec, job: Job, answer: Answer, truth: Truth | None, reference_seconds: float) -> Outcome:
     with threads_for(0), np.errstate(all="ignore"):
         gauged = spec.problem.inverse and is_gauged(spec.problem, job.data)
         record = Record(answer.solution, truth, gauged)
         record.add_history(job.journal.history)
-        record.add_points(answer.collocation, job.data)
+        record.add_points(answer.collocation, job.data, answer.residuals)
         record.add_variances(answer.variances)
         summary = _summary(spec, job, answer, record, truth)
     summary["normalisation"] = normalisation(spec.problem.cost_is_timed) if gauged else None
@@ -144,8 +156,10 @@ def _outcome(spec: Spec, job: Job, answer: Answer, truth: Truth | None, referenc
 
 def _summary(spec: Spec, job: Job, answer: Answer, record: Record, truth: Truth | None) -> dict[str, Any]:
     solution, arrays = answer.solution, record.root.arrays
-    misfits = checks.misfits(solution.fields, job.data) if isinstance(solution, SeriesSolution) else {}
-    warnings = [*spec.warnings, *checks.misfit_warnings(misfits, job.strategy), *answer.warnings]
+    warnings = [*spec.warnings, *checks.data_warnings(answer.residuals, job.strategy), *answer.warnings]
+    if spec.problem.inverse and answer.residuals:
+        watched = arrays["m" if spec.problem.game else "u"]
+        warnings += checks.cost_warnings(solution.problem, job.data, arrays["V"], arrays.get("V_std"), watched)
     warnings += edge_warnings(solution) + _reference_warnings(truth)
     summary = {
         "name": spec.name,
@@ -166,7 +180,8 @@ def _summary(spec: Spec, job: Job, answer: Answer, record: Record, truth: Truth 
         "mass_on_limits": answer.mass_on_limits,
         "min_m": answer.least_density,
         "basis_size": answer.size,
-        "misfit": misfits,
+        "misfit": {name: one.misfit for name, one in answer.residuals.items() if one.misfit is not None},
+        "outliers": {name: checks.outlying_rows(one) for name, one in answer.residuals.items() if one.left_out},
         "hyperparameters": hyperparameters(answer.tuning, job.data) if answer.tuning else None,
         "warnings": warnings,
     }

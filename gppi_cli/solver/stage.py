@@ -9,6 +9,7 @@ from gppi_cli.gp.series import Series
 from gppi_cli.gp.solution import SeriesSolution
 from gppi_cli.inference.posterior import Posterior
 from gppi_cli.model.domain import Array
+from gppi_cli.model.problem import Problem
 from gppi_cli.model.solution import distance
 from gppi_cli.model.unknowns import Role
 
@@ -18,11 +19,16 @@ _NEGLIGIBLE = 1e-6
 
 @dataclass(frozen=True)
 class Stage:
-    """`estimate` is its relative error as far as known; `lacked` is what ended refinement early."""
+    """`estimate` is its relative error as far as known; `lacked` is what ended refinement early.
+
+    `problem` is the one that a fit's `parameters` stand for, if it has any.
+    """
 
     resolution: Resolution
     stiffening: float
+    problem: Problem
     fields: dict[str, Series]
+    parameters: Array | None
     tuning: Tuning
     failure: str | None
     assessment: Assessment
@@ -43,11 +49,11 @@ class Stage:
 
     @property
     def solution(self) -> SeriesSolution:
-        return SeriesSolution(self.resolution.design.problem, self.fields)
+        return SeriesSolution(self.problem, self.fields)
 
     def distance(self, other: "Stage") -> float:
         """The largest relative L2 distance of a u or an m from that of `other`, in the box shown."""
-        problem = self.resolution.design.problem
+        problem = self.problem
         if problem.axes != problem.shown:
             return distance(self.solution, other.solution)
         floor = _NEGLIGIBLE * sum(series.norm() for series in other.fields.values()) + 1e-300

@@ -40,8 +40,14 @@ def of_agents(solution: Solution) -> dict[str, Any]:
 def hyperparameters(tuning: Tuning, data: Mapping[str, Observed]) -> dict[str, Any]:
     noise = {name: tuning.noise.get(name, 1.0) * float(np.sqrt(np.mean(one.std**2))) for name, one in data.items()}
     lengths = {name: scale for name, scale in tuning.scales.items() if name != "t"}
-    prior = {"length_scale": lengths, "time_scale": tuning.scales.get("t"), "amplitude": tuning.amplitude}
-    return {"V": prior | {"weight": 0.5 / tuning.amplitude**2}, "noise": noise}
+    prior: dict[str, Any] = {
+        "length_scale": lengths,
+        "time_scale": tuning.scales.get("t"),
+        "amplitude": tuning.amplitude,
+    }
+    prior |= {"weight": 0.5 / tuning.amplitude**2, "rough_amplitude": tuning.rough or None}
+    prior |= {"smoothness": tuning.smoothness if tuning.rough else None, "ripples": list(map(list, tuning.ripples))}
+    return {"V": prior, "noise": noise}
 
 
 def normalisation(timed: bool) -> str:

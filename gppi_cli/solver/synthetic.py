@@ -1,9 +1,8 @@
-"""The observations of a run: measured ones as they were read, synthetic ones drawn from the reference."""
+"""Synthetic observations, drawn from the reference."""
 
 import numpy as np
 
 from gppi_cli.data.measured import Measured
-from gppi_cli.data.observed import Observed, observe_agents, observe_values
 from gppi_cli.gp.points import chosen_sites, stream
 from gppi_cli.model.domain import Array, Axes, from_unit, mesh, product_weights, wrapped
 from gppi_cli.solver.spec import Spec
@@ -12,15 +11,13 @@ from gppi_cli.spec.observations import box_widths, observed_axes, sources
 from gppi_cli.spec.schema import AgentsSection, ValuesSection
 
 
-def gather(spec: Spec, truth: Truth | None) -> dict[str, Observed]:
-    data = {}
-    for name, source in sources(spec.settings).items():
-        measured = spec.measured.get(name)
-        if isinstance(source, AgentsSection):
-            data[name] = observe_agents(spec.problem, measured.points if measured else _sightings(spec, source, truth))
-        else:
-            data[name] = observe_values(spec.problem, name, measured or _values(spec, name, source, truth), source)
-    return data
+def drawn(spec: Spec, name: str, truth: Truth | None) -> Measured:
+    source = sources(spec.settings)[name]
+    if isinstance(source, ValuesSection):
+        return _values(spec, name, source, truth)
+    assert isinstance(source, AgentsSection)
+    points = _sightings(spec, source, truth)
+    return Measured(points, np.zeros(points.shape))
 
 
 def _values(spec: Spec, name: str, source: ValuesSection, truth: Truth | None) -> Measured:
@@ -57,18 +54,21 @@ def _box_means(axes: Axes, truth: Truth, name: str, centres: Array, widths: Arra
 def _sightings(spec: Spec, source: AgentsSection, truth: Truth | None) -> Array:
     """Independent draws from the true density by rejection, shared evenly among the times."""
     assert truth and source.count
+    seen = spec.recipes["agents"].seen
     problem, random, density = spec.problem, stream(spec.settings.seed, "agents"), truth.at("m")
     times = (source.times or list(np.linspace(0, problem.axes[0].high, 11)[1:])) if problem.timed else [0.0]
-    drawn = []
+    parts = []
     for time, share in zip(times, np.array_split(np.arange(source.count), len(times)), strict=True):
         kept, ceiling = np.zeros((0, len(problem.axes))), 0.0
         while len(kept) < len(share):
             points = from_unit(problem.axes, random.random((20_000, len(problem.axes))))
             points[:, : problem.timed] = time
-            heights = density(points)
+            heights = density(points) * (seen.at(problem.axes, points) > 0 if seen else 1)
             ceiling = ceiling or 1.2 * heights.max()
             if not ceiling > 0:
-                raise spec.document.error(("reference", "m"), "must be positive somewhere, for agents to be drawn")
+                raise spec.document.error(
+                    ("reference", "m"), "must be positive somewhere that is seen, for agents to be drawn"
+                )
             kept = np.concatenate([kept, points[random.random(len(points)) * ceiling < heights]])
-        drawn.append(kept[: len(share)])
-    return np.concatenate(drawn)
+        parts.append(kept[: len(share)])
+    return np.concatenate(parts)

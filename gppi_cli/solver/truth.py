@@ -11,6 +11,7 @@ import numpy as np
 from gppi_cli.gp.functions import gauss
 from gppi_cli.gp.series import Series, expand
 from gppi_cli.model.domain import Array, Axes, mesh
+from gppi_cli.model.family import Family
 from gppi_cli.model.formula import Formula
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.solution import Solution
@@ -133,6 +134,7 @@ def _solve_independently(problem: Problem, spec: Spec, strategy: str) -> Truth:
         spec.initial,
         Journal(),
         partial(problem_with, spec.document),
+        Family(problem),
     )
     answer = solve_with_grid(job) if other == GRID else solve_with_gp(job)
     if answer.verdict.status != "converged":

@@ -112,7 +112,11 @@ class ReferenceSection(FieldsSection):
 
 class Source(Section):
     count: Count | None = Field(default=None, description="How many to draw from the reference.")
-    file: str | None = Field(default=None, description="A CSV or TSV table, relative to the spec.")
+    file: str | None = Field(default=None, description="A table or a gridded file, relative to the spec.")
+    columns: dict[str, Annotated[int, Field(strict=True, ge=1)] | str] = Field(
+        default={}, description="Which column is what: by its name, or by its number from 1."
+    )
+    scale: dict[str, Expression] = Field(default={}, description="Factors from the file's units to the problem's.")
 
 
 class ValuesSection(Source):
@@ -123,9 +127,17 @@ class ValuesSection(Source):
     relative_noise: NonNegative | None = Field(default=None, description="A standard deviation over the data's RMS.")
     weight: Positive | None = Field(default=None, description="The paper's alpha: 1 / (2 variance).")
     box: dict[str, Positive] | None = Field(default=None, description="Widths averaged over.")
+    values: Literal["density", "counts", "shares"] | None = _described("What a table of m holds; default density.")
+    matrix: list[str] | None = _described("The axis along each dimension of a bare grid of values; -y runs downward.")
 
 
-class AgentsSection(Source):
+class TracksSection(Source):
+    """Positions of agents, each with its id and time."""
+
+    seen: Expression | None = _described("The part of the domain that was watched.")
+
+
+class AgentsSection(TracksSection):
     """Positions of sampled agents."""
 
     times: Annotated[list[NonNegative], Field(min_length=1)] | None = None
@@ -136,6 +148,7 @@ class ObservationsSection(Section):
     m: ValuesSection | None = None
     V: ValuesSection | None = None
     agents: AgentsSection | None = None
+    tracks: TracksSection | None = None
 
 
 class CollocationSection(Section):

@@ -13,7 +13,7 @@ from gppi_cli.model.unknowns import Role
 from gppi_cli.spec.document import Document, Key
 from gppi_cli.spec.geometry import check_geometry
 from gppi_cli.spec.masses import weigh
-from gppi_cli.spec.observations import check_observations, observed_field, sources
+from gppi_cli.spec.observations import Recipe, check_observations, observed_field, read_recipes, sources
 from gppi_cli.spec.planner import with_planner
 from gppi_cli.spec.probing import Prober
 from gppi_cli.spec.problem import read_problem
@@ -34,6 +34,7 @@ class Statement:
     problem: Problem
     truth: Mapping[str, Formula] | None
     initial: Mapping[str, Formula]
+    recipes: Mapping[str, Recipe]
     warnings: tuple[str, ...]
     document: Document
 
@@ -50,7 +51,7 @@ def read_statement(document: Document, default_name: str) -> Statement:
     truth = _read_truth(reader, prober, settings)
     initial = _read_initial(reader, prober, settings)
     notes = (*document.warnings, *warnings, *prober.warnings)
-    return Statement(name, settings, problem, truth, initial, notes, document)
+    return Statement(name, settings, problem, truth, initial, read_recipes(reader, settings, problem), notes, document)
 
 
 def equations(document: Document, settings: Settings) -> tuple[Reader, Problem, list[str]]:

@@ -1,10 +1,14 @@
-"""Reading users' text files, however they were saved."""
+"""Reading users' files, however they were saved."""
 
 import codecs
+import gzip
+import io
+import zlib
 from pathlib import Path
 
 from gppi_cli.errors import InputError
 
+_GZIP = b"\x1f\x8b"
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -14,20 +18,34 @@ _MARKS = (
 )
 
 
-def read_text(path: Path, limit: int) -> tuple[str, bool]:
-    """The file's text with `\\n` line ends, and whether its code page is a guess. Refuses more than `limit` bytes."""
+def read_bytes(path: Path, limit: int) -> bytes:
+    """The file's content, unpacked if it is gzip. Refuses more than `limit` bytes."""
     try:
         with path.open("rb") as stream:
             raw = stream.read(limit + 1)
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: cannot read it ({getattr(error, 'strerror', error)}); check the path") from None
+    if raw.startswith(_GZIP) and len(raw) <= limit:
+        try:
+            raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(limit + 1)
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(f"{path}: a damaged gzip file ({error}); pack or fetch it again") from None
     if len(raw) > limit:
         raise InputError(f"{path}: larger than the limit of {limit // 2**20} MB")
+    return raw
+
+
+def as_text(path: Path, raw: bytes) -> tuple[str, bool]:
+    """The text of the file at `path` with `\\n` line ends, and whether its code page is a guess."""
     text, guessed = _decode(raw)
     if text is None or "\0" in text:
-        raise InputError(f"{path}: not a text file; save it as UTF-8 text (a spreadsheet as CSV)")
+        raise InputError(f"{path}: not a text file; save it as UTF-8 text")
     text = text.replace("\ufeff", "").rstrip("\x1a").replace("\u00a0", " ")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), guessed
+
+
+def read_text(path: Path, limit: int) -> tuple[str, bool]:
+    return as_text(path, read_bytes(path, limit))
 
 
 def _decode(raw: bytes) -> tuple[str | None, bool]:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
-from gppi_cli.gp.conditioning import Factor, compress, surprise
+from gppi_cli.gp.conditioning import Factor, compress
 
 
 @pytest.mark.parametrize("weight", [1.0, 1e4, 1e9])
@@ -19,11 +19,13 @@ def test_the_mean_is_right_however_tight_the_rows_are(weight, rows):
 
 
 @pytest.mark.parametrize("shape", [(4, 9), (9, 4)])
-def test_surprise_is_the_negative_log_marginal_likelihood(shape):
+def test_a_factor_gives_the_negative_log_marginal_likelihood(shape):
     random = np.random.default_rng(1)
     matrix, target = random.normal(size=shape), random.normal(size=shape[0])
     density = multivariate_normal(cov=matrix @ matrix.T + np.eye(shape[0])).logpdf(target)
-    assert surprise(matrix, target) == pytest.approx(-density - shape[0] / 2 * np.log(2 * np.pi))
+    factor = Factor(matrix.T, np.ones(shape[0]))
+    surprise = (np.sum(factor.whiten(target) ** 2) + factor.log_determinant()) / 2
+    assert surprise == pytest.approx(-density - shape[0] / 2 * np.log(2 * np.pi))
 
 
 def test_compressed_rows_keep_every_norm():

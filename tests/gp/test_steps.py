@@ -19,7 +19,7 @@ from gppi_cli.gp.strategies.half_step import HalfStep
 from gppi_cli.gp.strategies.schwarz import Linearisation
 from gppi_cli.gp.strategies.start import first_state
 from gppi_cli.solver.machine import design_of
-from gppi_cli.solver.synthetic import gather
+from gppi_cli.solver.observing import gather
 from gppi_cli.solver.truth import find_truth
 
 SCALE = 0.4
@@ -31,7 +31,7 @@ INVERSE = {
 
 
 def discretise(spec, level):
-    data, tuning = gather(spec, find_truth(spec)), Tuning({"x": SCALE}, 1.0)
+    data, tuning = gather(spec, find_truth(spec)).data, Tuning({"x": SCALE}, 1.0)
     d = Discretisation(Resolution(design_of(spec.problem, spec.settings), level), data, tuning)
     return d, first_state(d, {}, tuning), data
 

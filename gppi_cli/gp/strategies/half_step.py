@@ -19,8 +19,9 @@ class HalfStep:
         self.blocks = equation.rows(d, state)
         for name, data in d.data.items():
             if data.observed.field in names:
-                weight = np.full(len(data.rows), 1 / state.tuning.noise.get(name, 1.0))
-                self.blocks.append(Rows([Term(data.observed.field, data.rows[:, :-1])], data.rows[:, -1], weight))
+                rows = data.at(None, state.tuning.outliers.get(name, ()))
+                weight = np.full(len(rows), 1 / state.tuning.noise.get(name, 1.0))
+                self.blocks.append(Rows([Term(data.observed.field, rows[:, :-1])], rows[:, -1], weight))
         self.columns, self.spans = layout({name: d.bases[name].size for name in names}), spans(self.blocks)
         self.factor = Factor(assemble(self.blocks, self.columns), np.concatenate([d.bases[n].std for n in names]))
         self.target = np.concatenate([rows.weight * rows.target for rows in self.blocks])

@@ -23,7 +23,7 @@ _SOLVED = (Role.DENSITY, Role.TALLY, Role.VALUE, Role.LEVEL)
 
 
 def _rows(d: Discretisation, state: State) -> list[Rows]:
-    return [rows for equation in equations(d) for rows in equation.rows(d, state)]
+    return [rows for equation in equations(d) for rows in equation.rows(d.at(state), state)]
 
 
 class Linearisation:
@@ -32,7 +32,7 @@ class Linearisation:
     def __init__(self, d: Discretisation, state: State) -> None:
         self.d = d
         self.columns = layout({name: d.bases[name].size for name in d.problem.names(*_SOLVED)})
-        blocks, improvement = _rows(d, state), Improvement(d, state.weights)
+        blocks, improvement = _rows(d, state), Improvement(d.at(state), state.weights)
         jacobian = assemble(blocks, self.columns)
         for name in d.problem.names(Role.DENSITY, Role.TALLY, Role.VALUE):
             change = Change({name: None})
@@ -63,7 +63,7 @@ class Joint(Strategy):
     is_coupled = True
 
     def _consistent(self, state: State) -> State:
-        return replace(state, policy=Improvement(self.d, state.weights).policy)
+        return replace(state, policy=Improvement(self.d.at(state), state.weights).policy)
 
     def _correction(self, here: Linearisation, state: State) -> tuple[State, Callable[[State], Weights]]:
         """The state with the whole step taken, and the function that takes a step with the same factors."""

@@ -1,0 +1,1 @@
+"""Seeded inverse problems with known costs, on which the bands and the warnings are measured."""

@@ -1,0 +1,85 @@
+"""One seeded draw of a row, fitted as a user would, and the figures of many."""
+
+import contextlib
+import tempfile
+import time
+import warnings
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import yaml
+
+import gppi_cli
+from calibration.rows import ROWS, Row
+
+# A band must hold this share of V on average, at no more than this many times the width that the error calls for.
+COVERAGE, WIDTH = 0.88, 3.0
+# A row that cannot be fitted must warn in this share of its draws, and clean data in at most the second.
+MUST_WARN, MAY_WARN = 0.9, 0.05
+
+
+@dataclass(frozen=True)
+class Trial:
+    """`error` is relative. `miss` is the root mean square error of V, and `std` the mean of what the band allows."""
+
+    summary: dict
+    seconds: float
+    error: float
+    coverage: float
+    miss: float
+    std: float
+
+    @property
+    def warns(self) -> bool:
+        return bool(self.summary["warnings"]) or self.summary["status"] != "converged"
+
+
+def trial(label: str, seed: int) -> Trial:
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        draw = ROWS[label].draw(np.random.default_rng([seed, zlib.crc32(label.encode())]))
+        Path("spec.yaml").write_text(yaml.safe_dump({"problem": draw.problem, "observations": draw.observations}))
+        started = time.perf_counter()
+        result = gppi_cli.solve(gppi_cli.load_spec("spec.yaml"))
+    fields, lines = result.fields, [(np.arange(100) + 0.5) / 100] * len(draw.problem["domain"])
+    unit = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
+    place = {axis: unit[..., i] * high for i, (axis, (_, high)) in enumerate(draw.problem["domain"].items())}
+    found, truth = result.evaluate(**place, **({"t": 0} if "t" in fields else {})), draw.cost(unit)
+    truth = truth - truth.mean() * bool(result.summary["normalisation"])
+    misses, std = found["V"] - truth, found["V_std"]
+    miss, seconds = float(np.sqrt(np.mean(misses**2))), time.perf_counter() - started
+    covered = float(np.mean(np.abs(misses) < 1.96 * std))
+    return Trial(result.summary, seconds, miss / float(np.std(truth)), covered, miss, float(std.mean()))
+
+
+@dataclass(frozen=True)
+class Figures:
+    row: Row
+    trials: Sequence[Trial]
+
+    @property
+    def error(self) -> float:
+        return float(np.median([one.error for one in self.trials]))
+
+    @property
+    def coverage(self) -> float:
+        return float(np.mean([one.coverage for one in self.trials]))
+
+    @property
+    def width(self) -> float:
+        """The mean width of the band, over that of one which is 1.96 times the root mean square error."""
+        return float(np.mean([one.std for one in self.trials]) / np.mean([one.miss for one in self.trials]))
+
+    @property
+    def warned(self) -> int:
+        return sum(one.warns for one in self.trials)
+
+    @property
+    def holds(self) -> bool:
+        if not self.row.fittable:
+            return self.warned >= MUST_WARN * len(self.trials)
+        is_converged = all(one.summary["status"] == "converged" for one in self.trials)
+        return is_converged and self.coverage >= COVERAGE and self.width <= WIDTH and self.error <= self.row.limit

@@ -1,0 +1,115 @@
+"""What the text of a cell means: a number, a date, or no value."""
+
+import re
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from gppi_cli.errors import InputError
+from gppi_cli.model.domain import Array
+
+NUMBER = re.compile(r"[-+−]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+−]?[0-9]+)?")
+DATE = re.compile(r"[0-9]{1,4}[-/. ]([0-9]{1,2}|[A-Za-z]{3,9})[-/. ][0-9]{2,4}.*|[0-9]{1,2}:[0-9]{2}.*")
+_THOUSANDS = re.compile(r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+# What R, pandas, spreadsheets, databases, Stata and people write for a missing value.
+MISSING: tuple[str, ...] = (
+    "",
+    "NA",
+    "N/A",
+    "n/a",
+    "na",
+    "NaN",
+    "nan",
+    "NAN",
+    "-nan",
+    "<NA>",
+    "NaT",
+    "#N/A",
+    "NULL",
+    "null",
+    "None",
+)
+MISSING += ("\\N", ".", "-", "--", "–", "—", "?")
+
+# Makes the error for a cell, from its column, its position among the records, and what is wrong with it.
+Fault = Callable[[str, int, str], InputError]
+
+
+def is_value(cell: str) -> bool:
+    return bool(NUMBER.fullmatch(cell) or DATE.fullmatch(cell))
+
+
+def decimal_mark(chunks: Iterable[Any], delimiter: str, fault: Fault) -> str:
+    """The mark that the first telling cell has. `chunks` are data frames of text."""
+    doubtful = None
+    for chunk in chunks:
+        for index, *cells in chunk.itertuples(name=None):
+            for column, cell in zip(chunk.columns, map(str.strip, map(str, cells)), strict=True):
+                mark = "," if "," in cell else "." if "." in cell else None
+                if mark and NUMBER.fullmatch(cell):
+                    if not _THOUSANDS.fullmatch(cell):
+                        return mark
+                    if mark == "," or delimiter == ";":
+                        doubtful = doubtful or (column, index, cell)
+    if doubtful:
+        column, index, cell = doubtful
+        remedy = "save the table with commas between cells and decimal points"
+        raise fault(column, index, f"'{cell}' is ambiguous: its mark may be decimal or for thousands; {remedy}")
+    return "."
+
+
+def numbers(cells: Any, mark: str, fault: Fault) -> Array:
+    """A pandas series as floats. Most come parsed already, and the others are tidied or found faulty here."""
+    if cells.dtype.kind in "fiu":
+        values = cells.to_numpy(dtype=float)
+    else:
+        text = _present(cells).str.replace("−", "-")
+        is_number, is_mixed = text.str.fullmatch(NUMBER), text.str.contains("," if mark == "." else ".", regex=False)
+        for index in text.index[~is_number | is_mixed][:1]:
+            reason = "is ambiguous: the table mixes decimal marks; use one"
+            reason = reason if is_number[index] else "is not a plain number; correct it or remove the row"
+            raise fault(cells.name, index, f"'{text[index][:40]}' {reason}")
+        values = text.str.replace(",", ".").map(float).reindex(cells.index).to_numpy(dtype=float)
+    for index in cells.index[np.isinf(values)][:1]:
+        raise fault(cells.name, index, "the number is too large")
+    return values
+
+
+def _present(cells: Any) -> Any:
+    text = cells.dropna().astype(str).str.strip()
+    return text[~text.isin(MISSING)]
+
+
+def seconds(cells: Any, fault: Fault) -> Array:
+    """A pandas series of dates, or of times of day, as seconds since 1970. A date with no zone is taken as UTC."""
+    import pandas as pd
+
+    text = _present(cells)
+    readings = [pd.to_datetime(text, format=layout, utc=True, errors="coerce") for layout in _layouts(text.iloc[0])]
+    best = max(readings, key=lambda dates: dates.notna().sum())
+    for index in text.index[best.isna()][:1]:
+        raise fault(cells.name, index, f"'{text[index][:40]}' is not a date like the others; write 2020-01-31 14:00:00")
+    for other in readings:
+        for index in text.index[(other != best) & other.notna().all()][:1]:
+            message = "is ambiguous: the day or the month may come first; write dates as 2020-01-31"
+            raise fault(cells.name, index, f"'{text[index]}' {message}")
+    elapsed = (best - pd.Timestamp(0, tz="UTC")).dt.total_seconds()
+    return elapsed.reindex(cells.index).to_numpy(dtype=float)
+
+
+def _layouts(example: str) -> list[str]:
+    """The ways to read dates like this one. Those with points have the day first wherever they are used."""
+    clock = ""
+    if found := re.search(r"[0-9]:[0-9]{2}(:[0-9]{2}(\.[0-9]+)?)?( ?[AaPp][Mm])?", example):
+        clock = ("%I" if found[3] else "%H") + ":%M" + ":%S" * bool(found[1]) + ".%f" * bool(found[2])
+        clock += (" %p" if found[3].startswith(" ") else "%p") if found[3] else ""
+    date = re.match(r"[0-9]{1,2}([-/. ])([0-9]{1,2}|[A-Za-z]{3,9})\1([0-9]{2,4})(,? ?)", example)
+    if not date:
+        return [clock] if re.match(r"[0-9]{1,2}:", example) else ["ISO8601"]
+    year, month = (
+        "%Y" if len(date[3]) == 4 else "%y",
+        "%m" if date[2].isdigit() else "%b" if len(date[2]) == 3 else "%B",
+    )
+    orders = [("%d", month, year)] + [(month, "%d", year)] * (date[1] != "." and month == "%m")
+    return [date[1].join(order) + date[4] + clock for order in orders]

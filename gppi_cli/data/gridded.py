@@ -1,0 +1,112 @@
+"""Values on a grid, from NetCDF, HDF5 or a bare matrix of text, as the columns of a table."""
+
+import io
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gppi_cli.data.columns import LABELS, Columns, Wanted
+from gppi_cli.data.delimited import head_of, read_delimited
+from gppi_cli.data.layout import first_data, split_every_way
+from gppi_cli.errors import InputError
+from gppi_cli.model.domain import Array, Axis
+
+# The first bytes of each format, and what xarray opens it with.
+ENGINES: dict[bytes, dict[str, Any]] = {
+    b"\x89HDF": {"engine": "h5netcdf", "phony_dims": "access"},
+    b"CDF\x01": {"engine": "scipy"},
+    b"CDF\x02": {"engine": "scipy"},
+}
+# A value with its coordinates takes about this many bytes in a text table, whose limit then holds here too.
+_BYTES_PER_VALUE = 16
+
+
+def read_matrix(source: str, content: bytes, wanted: Wanted, axes: Mapping[str, Axis]) -> Columns:
+    """Rows of numbers with no header, each the mean over one of equal boxes that fill the domain."""
+    _, first = first_data(split_every_way(head_of(content)), source)
+    width = max(i + 1 for i, cell in enumerate(first.cells) if cell)
+    names = {str(i): i for i in range(1, width + 1)}
+    table = read_delimited(source, content, Wanted([(name,) for name in names], renamed=names))
+    values = np.column_stack([table.values[name] for name in names])
+    if wanted.matrix and len(wanted.matrix) == 1 and 1 in values.shape:
+        return _over_domain(source, values.ravel(), wanted, axes, {})
+    return replace(_over_domain(source, values, wanted, axes, {}), rows=np.repeat(table.rows, width))
+
+
+def _over_domain(
+    source: str, values: Array, wanted: Wanted, axes: Mapping[str, Axis], coordinates: Mapping[str, Array]
+) -> Columns:
+    """An array whose dimensions `wanted.matrix` names. An axis with no `coordinates` is cut into equal boxes."""
+    assert wanted.matrix
+    if values.ndim != len(wanted.matrix):
+        raise InputError(f"{source}: its values have {values.ndim} dimensions, but matrix names {len(wanted.matrix)}")
+    columns = {"value": values.ravel().astype(float)}
+    for index, count, word in zip(np.indices(values.shape), values.shape, wanted.matrix, strict=True):
+        name = word.removeprefix("-")
+        if name in coordinates:
+            if coordinates[name].shape != (count,):
+                raise InputError(f"{source}: '{name}' does not have the {count} values that matrix gives it")
+            columns[name] = coordinates[name][index.ravel()]
+        else:
+            box = index.ravel() if name == word else count - 1 - index.ravel()
+            edges = np.linspace(axes[name].low, axes[name].high, count + 1)
+            columns |= {f"{name}_min": edges[box], f"{name}_max": edges[box + 1]}
+    return Columns(columns, np.arange(1, values.size + 1), [])
+
+
+def read_gridded(source: str, content: bytes, wanted: Wanted, axes: Mapping[str, Axis], limit: int) -> Columns:
+    """xarray applies the file's own fill values, scale factors and units of time."""
+    import xarray
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            with xarray.open_dataset(io.BytesIO(content), decode_timedelta=False, **ENGINES[content[:4]]) as dataset:
+                return _columns_of(source, dataset, wanted, axes, limit)
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, IndexError, RuntimeError, OverflowError) as error:
+        raise InputError(f"{source}: not a readable NetCDF or HDF5 file ({str(error)[:100]})") from None
+
+
+def _columns_of(source: str, dataset: Any, wanted: Wanted, axes: Mapping[str, Axis], limit: int) -> Columns:
+    import xarray
+
+    header = [str(name) for name in dataset.variables]
+    needed = replace(wanted, required=wanted.required[-1:], optional=wanted.names) if wanted.matrix else wanted
+    found = {name: dataset.variables[header[i]] for name, i in needed.locate(header, source).items()}
+    sizes = {dimension: size for variable in found.values() for dimension, size in variable.sizes.items()}
+    if max(math.prod(sizes.values()), *(v.size for v in found.values())) * _BYTES_PER_VALUE > limit:
+        raise InputError(f"{source}: holds more than the limit of {limit // _BYTES_PER_VALUE:,} values")
+    dated = {name for name, variable in found.items() if variable.dtype.kind == "M"}
+    if wanted.matrix:
+        arrays = {name: _floats(name, variable.values) for name, variable in found.items()}
+        values = next(arrays[name] for name in wanted.required[-1] if name in arrays)
+        return replace(_over_domain(source, values, wanted, axes, arrays), dated=dated)
+    for variable in found.values():
+        is_nameless = any(str(dimension).startswith("phony_dim") for dimension in variable.dims)
+        if is_nameless and len(set(variable.shape)) < variable.ndim and len({v.shape for v in found.values()}) > 1:
+            remedy = f"name them in order, as in matrix: [{', '.join(axes)}]"
+            raise InputError(f"{source}: nothing says which dimension of its values is which axis; {remedy}")
+    spanned = {dimension for name in found.keys() & axes.keys() for dimension in found[name].dims}
+    if len({variable.dims for variable in found.values()}) > 1:
+        found = dict(zip(found, xarray.broadcast(*map(xarray.DataArray, found.values())), strict=True))
+    columns = {name: _floats(name, variable.values).ravel() for name, variable in found.items()}
+    notes = [
+        f"its dimension '{dimension}' is no axis of the problem, so its {size} slices are pooled"
+        for dimension, size in sizes.items()
+        if size > 1 and spanned and dimension not in spanned
+    ]
+    return Columns(columns, np.arange(1, math.prod(sizes.values()) + 1), [], dated, notes)
+
+
+def _floats(name: str, values: Array) -> Array:
+    if values.dtype.kind == "M":
+        return (values - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+    if name == LABELS:
+        return np.unique(values, return_inverse=True)[1].reshape(values.shape).astype(float)
+    return values.astype(float)

@@ -1,0 +1,136 @@
+"""The steps of tracked agents, dX ~ N(drift dt, 2 viscosity dt), as observations of the drift and the viscosity."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gppi_cli.data import places
+from gppi_cli.data.measured import Measured
+from gppi_cli.data.observed import Observed
+from gppi_cli.errors import InputError
+from gppi_cli.model.domain import Array, wrapped
+from gppi_cli.model.formula import Formula
+from gppi_cli.model.problem import Problem
+
+# A step is left out if it starts within this many of its standard deviations of a wall, or of where watching ends,
+# which would bias it; or if that deviation exceeds this share of an axis, over which the drift changes too much.
+_MARGIN, _LONGEST = 2.5, 0.1
+# Steps are pooled in at most this many boxes, which hold this many on average, and this many along an axis.
+_MAX_BOXES, _STEPS_PER_BOX, _MAX_SIDE = 2048, 8, 128
+# The viscosity is far smoother than the drift, and its errors are Gaussian only for many steps to a box.
+_STEPS_PER_VISCOSITY_BOX, _MAX_VISCOSITY_BOXES = 400, 64
+
+
+@dataclass(frozen=True)
+class Steps:
+    """In the order of each agent's track. `starts` (count, all axes) holds the time of a step's middle.
+
+    `moves` is (count, space axes). `durations` are 1 where the table has no times.
+    """
+
+    agents: Array
+    starts: Array
+    moves: Array
+    durations: Array
+
+    def __len__(self) -> int:
+        return len(self.agents)
+
+    def only(self, kept: Array) -> "Steps":
+        return Steps(*(part[kept] for part in vars(self).values()))
+
+    @property
+    def next_moves(self) -> Array:
+        """The move that follows each, scaled to its duration; 0 at the end of a track."""
+        follows = (self.agents[1:] == self.agents[:-1]) * self.durations[:-1] / self.durations[1:]
+        return np.concatenate([follows[:, None] * self.moves[1:], np.zeros_like(self.moves[:1])])
+
+    def boxes(self, problem: Problem, count: float) -> Array:
+        """The number of each step's box, among about `count` equal ones, of which empty ones get none."""
+        side = int(np.clip(count ** (1 / len(problem.axes)), 1, _MAX_SIDE))
+        cells = np.minimum(places.to_unit(problem.axes, self.starts) * side, side - 1).astype(int)
+        return np.unique(np.ravel_multi_index(tuple(cells.T), [side] * len(problem.axes)), return_inverse=True)[1]
+
+
+def steps_of(problem: Problem, data: Measured) -> Steps:
+    """Between successive rows of each agent: by time, or else in the order of the file. Rows at one time make none."""
+    assert data.ids is not None
+    times = np.arange(len(data)) if data.times is None else data.times
+    order = np.lexsort([times, data.ids])
+    ids, points = data.ids[order], data.points[order]
+    moves = np.diff(points[:, problem.timed :], axis=0)
+    for i, axis in enumerate(problem.space):
+        if axis.periodic:
+            moves[:, i] -= axis.length * np.round(moves[:, i] / axis.length)
+    durations = np.ones(len(moves)) if data.times is None else np.diff(times[order])
+    starts = points[:-1].copy()
+    starts[:, : problem.timed] += durations[:, None] / 2
+    return Steps(ids[:-1], starts, moves, durations).only((ids[1:] == ids[:-1]) & (durations > 0))
+
+
+def check_tracks(source: str, data: Measured) -> None:
+    assert data.ids is not None and data.times is not None and data.rows is not None
+    order = np.lexsort([data.times, data.ids])
+    is_same_agent = np.diff(data.ids[order]) == 0
+    if not is_same_agent.any():
+        raise InputError(f"{source}: no id has two rows, so there are no steps; give the table as agents")
+    is_clash = is_same_agent & (np.diff(data.times[order]) == 0) & np.diff(data.points[order], axis=0).any(axis=1)
+    for i in np.flatnonzero(is_clash)[:1]:
+        first, second = sorted(data.rows[order[i : i + 2]])
+        raise InputError(f"{source}: rows {first} and {second} put one agent in two places at one time; correct its id")
+
+
+def observe_tracks(problem: Problem, steps: Steps, seen: Formula | None, warnings: list[str]) -> dict[str, Observed]:
+    """The mean velocity in small boxes, as `tracks`, and the viscosity in large ones, as `steps`."""
+    shape = problem.typical_viscosity(steps.starts)[0].T
+    shape = np.where(shape.all(axis=0), shape, 1.0)
+    # The noise is taken from the steps themselves, so that a wrong viscosity cannot make the band too narrow.
+    squares = steps.moves**2 / (2 * steps.durations[:, None])
+    viscosity = shape * np.mean(squares / shape, axis=0)
+    if not viscosity.all():
+        raise InputError("observations.tracks: the agents never move along one of the axes; check the columns")
+    spreads = np.sqrt(2 * viscosity * steps.durations[:, None])
+    is_short = (spreads < _LONGEST * np.array([axis.length for axis in problem.space])).all(axis=1)
+    kept = is_short & _is_clear(problem, steps.starts, _MARGIN * spreads, seen)
+    if not kept.any():
+        fault = "starts too near a wall, or the edge of what was seen" if is_short.any() else "is too long"
+        raise InputError(f"observations.tracks: every step {fault} to show the drift; give the table as agents")
+    if is_short.mean() < 0.5:
+        warnings.append(
+            f"tracks: {1 - is_short.mean():.0%} of the steps are too long to show the drift, and are left out"
+        )
+    # The drift adds to a step's square what it adds to its product with the next, to second order in the duration.
+    squares -= steps.moves * steps.next_moves / (2 * steps.durations[:, None])
+    steps, viscosity, squares = steps.only(kept), viscosity[kept], squares[kept]
+    fine = steps.boxes(problem, min(_MAX_BOXES, len(steps) / _STEPS_PER_BOX))
+    coarse = steps.boxes(problem, min(_MAX_VISCOSITY_BOXES, len(steps) / _STEPS_PER_VISCOSITY_BOX))
+    durations = steps.durations[:, None]
+    return {
+        "tracks": _pooled("drift", steps, fine, steps.moves / durations, 2 * viscosity / durations),
+        "steps": replace(_pooled("viscosity", steps, coarse, squares, 3 * viscosity**2), trust="fixed"),
+    }
+
+
+def _is_clear(problem: Problem, starts: Array, reach: Array, seen: Formula | None) -> Array:
+    """Whether nothing but open, watched ground lies within `reach` of each start."""
+    is_clear = np.ones(len(starts), dtype=bool)
+    for i, axis in enumerate(problem.space):
+        for way in (-1, 0, 1):
+            ends = starts.copy()
+            ends[:, problem.timed + i] += way * reach[:, i]
+            ends = wrapped(problem.axes, ends)
+            is_clear &= ~axis.outside(ends[:, problem.timed + i]) & ~problem.populations[0].blocks(problem.axes, ends)
+            is_clear &= seen.at(problem.axes, ends) > 0 if seen else True
+    return is_clear
+
+
+def _pooled(field: str, steps: Steps, boxes: Array, values: Array, variances: Array) -> Observed:
+    """The weighted mean of `values` (steps, space axes) in each box, at the centre of weight of its steps."""
+    parts = []
+    for component, (own, weights) in enumerate(zip(values.T, 1 / variances.T, strict=True)):
+        totals = np.bincount(boxes, weights)
+        means = [np.bincount(boxes, weights * part) / totals for part in (*steps.starts.T, own)]
+        parts.append(np.column_stack([*means, totals**-0.5, np.full(len(totals), component)]))
+    *coordinates, mean, std, components = np.concatenate(parts).T
+    points = np.column_stack(coordinates)
+    return Observed(field, points, np.zeros_like(points), mean, std, "stated", std, components=components.astype(int))

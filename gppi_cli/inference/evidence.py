@@ -1,0 +1,186 @@
+"""How probable a regression's data are under each prior of V and each noise: the marginal likelihood."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from gppi_cli.data.observed import Observed
+from gppi_cli.gp.conditioning import Factor
+from gppi_cli.gp.cost_prior import CostPrior, Tuning, telling_cost
+from gppi_cli.inference.regression import Linear
+from gppi_cli.model.domain import Array
+
+# A stated noise is widened only for a gain of this many nats for each factor of e.
+_RELUCTANCE = 3.0
+# The logarithms of amplitudes and of an unstated noise have normal priors this wide.
+_AMPLITUDE_WIDTH, _NOISE_WIDTH = 4.0, 3.0
+# Nats for each factor of e that keep the spread of V off 0, where flat data would give a band of no width.
+_SLOPE = 0.15
+# The same keeps the rough part as large as the data allow, up to this share of the spread. Beyond that share the data
+# must ask for it, by this many nats for each factor of e.
+_LIKELY_ROUGH, _ROUGH_COST = 0.2, 1.0
+# The Matern index of the rough part lies in this range, and each unit of it costs this many nats: a step is at the
+# low end, and a band that allows for one loses little if there is none.
+_SMOOTHNESS, _SMOOTHNESS_COST = (0.5, 3.0), 1.0
+# The mode of the inverse-gamma prior on a scale, in space and in time. Data that are blind to fine detail could not
+# otherwise rule out a short one.
+_LIKELY_SCALE = {False: 1.0, True: 0.3}
+# A scale lies in this range, and its kernel needs at least this many functions per unit of 1 / scale.
+_SCALES, _FUNCTIONS_PER_SCALE = (0.02, 30.0), {False: 3, True: 1}
+# The ranges of the logarithms: of an amplitude over the typical one, and of the factor on an unstated or stated noise.
+_AMPLITUDES, _UNSTATED, _STATED = (-14.0, 10.0), (-12.0, 6.0), (0.0, 20.0)
+_DIFFERENCE = 1e-6
+
+
+@dataclass(frozen=True)
+class Knob:
+    """One hyperparameter, as a number within `limits`, and -log of its prior."""
+
+    kind: str
+    key: object
+    limits: tuple[float, float]
+    penalty: Callable[[float], float]
+
+
+class Evidence:
+    """-log p(data | hyperparameters), plus weak priors that matter only where the data say little.
+
+    `like` says which ripples there are, and which rows are left out. The smooth part's knob is the spread of its
+    slowest variation, which the data see best, and the rough part's is its share of that.
+    """
+
+    def __init__(
+        self, prior: CostPrior, linear: Mapping[str, Linear], data: Mapping[str, Observed], like: Tuning
+    ) -> None:
+        self.prior, self.linear, self.data, self.like = prior, linear, data, like
+        self.matrix = np.concatenate([one.matrix for one in linear.values()])
+        self.target = np.concatenate([one.target for one in linear.values()])
+        self.typical = (float(np.std(data["V"].values)) if "V" in data else 0.0) or telling_cost(prior.problem)
+        self.knobs = self._prior_knobs() + self._noise_knobs()
+        self._products: dict[int, tuple[Array, Array]] = {}
+
+    def _prior_knobs(self) -> list[Knob]:
+        prior, knobs, middle = self.prior, [], math.log(self.typical)
+        for axis, count in zip(prior.basis.axes, prior.basis.shape, strict=True):
+            if axis in prior.axes and axis.name not in prior.given:
+                least = max(_SCALES[0], _FUNCTIONS_PER_SCALE[axis.name == "t"] / count)
+                limits = math.log(least), math.log(_SCALES[1])
+                knobs.append(Knob("scale", axis.name, limits, _inverse_gamma(_LIKELY_SCALE[axis.name == "t"])))
+        limits = middle + _AMPLITUDES[0], middle + _AMPLITUDES[1]
+        if prior.amplitude is None:
+            knobs.append(Knob("spread", None, limits, _tilted_normal(middle, _AMPLITUDE_WIDTH, _SLOPE)))
+        if prior.is_automatic:
+            knobs.append(Knob("rough", None, _AMPLITUDES, _rough_share))
+            knobs.append(Knob("smoothness", None, _SMOOTHNESS, lambda index: _SMOOTHNESS_COST * index))
+        return knobs + [Knob("ripple", ripple, limits, lambda _: 0.0) for ripple in self.like.ripples]
+
+    def _noise_knobs(self) -> list[Knob]:
+        """Each row's share of the likelihood's normalisation is counted here."""
+        knobs = []
+        for name, observed in self.data.items():
+            count = len(observed) - len(self.like.outliers.get(name, ()))
+            if observed.trust == "auto":
+                knobs.append(Knob("noise", name, _UNSTATED, _tilted_normal(0.0, _NOISE_WIDTH, -count)))
+            elif observed.trust != "fixed":
+                knobs.append(Knob("noise", name, _STATED, _tilted_normal(0.0, math.inf, -count - _RELUCTANCE)))
+        return knobs
+
+    def tuning(self, values: Array) -> Tuning:
+        found: dict[str, dict] = {kind: {} for kind in ("scale", "spread", "rough", "smoothness", "ripple", "noise")}
+        for knob, value in zip(self.knobs, values.tolist(), strict=True):
+            found[knob.kind][knob.key] = value if knob.kind == "smoothness" else math.exp(value)
+        scales = self.prior.given | found["scale"]
+        amplitude = self.prior.amplitude or found["spread"][None] / self.prior.slow_share(scales)
+        rough = found["rough"][None] * found["spread"][None] if found["rough"] else 0.0
+        smoothness = found["smoothness"].get(None, _SMOOTHNESS[0])
+        return Tuning(scales, amplitude, found["noise"], rough, smoothness, found["ripple"], self.like.outliers)
+
+    def values(self, tuning: Tuning) -> Array:
+        """Those of the knobs that are nearest to a tuning."""
+        spread = tuning.amplitude * self.prior.slow_share(tuning.scales)
+        logged: dict[str, Mapping] = {"scale": tuning.scales, "ripple": tuning.ripples, "noise": tuning.noise}
+        logged |= {"spread": {None: spread}, "rough": {None: tuning.rough / spread or _LIKELY_ROUGH}}
+        values = [
+            tuning.smoothness if knob.kind == "smoothness" else math.log(logged[knob.kind].get(knob.key, 1.0))
+            for knob in self.knobs
+        ]
+        return np.clip(values, *np.transpose([knob.limits for knob in self.knobs]))
+
+    def with_ripples(self, ripples: Mapping[tuple[float, ...], float]) -> "Evidence":
+        return Evidence(self.prior, self.linear, self.data, replace(self.like, ripples=ripples))
+
+    def product(self, columns: Array) -> Array:
+        """What the data make of some columns of the prior. Those of the latest few are kept."""
+        known = self._products.pop(id(columns), None) or (columns, self.matrix[:, : len(columns)] @ columns)
+        self._products = dict([*self._products.items()][-len(self.knobs) - 1 :]) | {id(columns): known}
+        return known[1]
+
+    def at(self, values: Array) -> "Weighed":
+        return Weighed(self, values)
+
+
+class Weighed:
+    """The evidence at one setting of the knobs, where the data have the covariance C = 1 + A A'."""
+
+    def __init__(self, evidence: Evidence, values: Array) -> None:
+        self.evidence, self.values, self.tuning = evidence, values, evidence.tuning(values)
+        self.parts = evidence.prior.parts(self.tuning)
+        sizes = [len(one.target) for one in evidence.linear.values()]
+        self.owners = np.repeat(list(evidence.linear), sizes)
+        self.weights = 1 / np.repeat([self.tuning.noise.get(name, 1.0) for name in evidence.linear], sizes)
+        blocks = [evidence.product(part.columns) * part.weights for part in self.parts]
+        self.scaled = self.weights[:, None] * np.column_stack(
+            [*blocks, evidence.matrix[:, evidence.prior.basis.size :]]
+        )
+        self.factor = Factor(self.scaled.T, np.ones(len(self.weights)))
+        self.whitened = self.factor.whiten(self.weights * evidence.target)
+        penalties = sum(knob.penalty(value) for knob, value in zip(evidence.knobs, values, strict=True))
+        self.surprise = float(self.whitened @ self.whitened + self.factor.log_determinant()) / 2 + penalties
+
+    @cached_property
+    def gradient(self) -> Array:
+        """Exact through the factorisation, and by differences through the prior's columns, which are cheap."""
+        evidence, factor = self.evidence, self.factor
+        pull, whitened = factor.unwhiten(self.whitened), factor.whiten(self.scaled)
+        by_entry = factor.unwhiten(whitened - np.outer(self.whitened, self.whitened @ whitened))
+        by_row = np.einsum("rc,rc->r", by_entry, self.scaled) + pull * self.weights * evidence.target
+        by_entry *= self.weights[:, None]
+        blocks = np.hsplit(by_entry, np.cumsum([part.columns.shape[1] for part in self.parts]))
+        pairs = list(zip(self.parts, blocks, strict=False))
+        by_weight = [np.einsum("rc,rc->c", block, evidence.product(part.columns)) for part, block in pairs]
+        by_column: dict[int, Array] = {}
+        gradient = []
+        for knob, value, step in zip(evidence.knobs, self.values, _DIFFERENCE * np.eye(len(self.values)), strict=True):
+            change = knob.penalty(value + _DIFFERENCE) - knob.penalty(value)
+            if knob.kind == "noise":
+                gradient.append(change / _DIFFERENCE - by_row[self.owners == knob.key].sum())
+                continue
+            for k, moved in enumerate(evidence.prior.parts(evidence.tuning(self.values + step))):
+                part = self.parts[k]
+                change += np.sum(by_weight[k] * (moved.weights - part.weights))
+                if knob.kind == "scale" and moved.columns is not part.columns:
+                    if k not in by_column:
+                        by_column[k] = evidence.matrix[:, : len(part.columns)].T @ blocks[k] * part.weights
+                    change += np.vdot(by_column[k], moved.columns - part.columns)
+            gradient.append(change / _DIFFERENCE)
+        return np.array(gradient)
+
+    def leverage(self, columns: Array) -> tuple[Array, Array]:
+        """For further columns c of the prior: c' C^-1 c, and c' C^-1 target."""
+        seen = self.factor.whiten(self.weights[:, None] * (self.evidence.matrix[:, : len(columns)] @ columns))
+        return np.einsum("rc,rc->c", seen, seen), self.whitened @ seen
+
+
+def _rough_share(log: float) -> float:
+    return float((_SLOPE + _ROUGH_COST) * np.logaddexp(0, log - math.log(_LIKELY_ROUGH)) - _SLOPE * log)
+
+
+def _inverse_gamma(mode: float) -> Callable[[float], float]:
+    return lambda log: log + mode * math.exp(-log)
+
+
+def _tilted_normal(middle: float, width: float, slope: float) -> Callable[[float], float]:
+    return lambda log: ((log - middle) / width) ** 2 / 2 - slope * (log - middle)

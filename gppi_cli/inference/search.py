@@ -1,0 +1,147 @@
+"""Finds the hyperparameters that the evidence favours. It has several optima, so the search starts from many places."""
+
+import itertools
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from gppi_cli.gp import waves
+from gppi_cli.gp.cost_prior import Ripple, Tuning
+from gppi_cli.inference.evidence import Evidence, Weighed
+from gppi_cli.model.domain import Array, mesh
+
+# New hyperparameters must gain this many nats, so that they settle and the iteration can converge.
+_WORTH_A_CHANGE = 0.05
+# The lattice of starts: scales, shares of a telling cost, and factors on the assumed noise (clipped to their limits).
+_START_SCALES, _START_SPREADS, _START_NOISES = (0.15, 0.4, 1.0, 2.5), (0.1, 1.0, 10.0, 100.0), (0.01, 0.1, 1.0, 20.0)
+# The rough part starts at these shares of the smooth one.
+_START_ROUGH = (0.01, 1.0)
+# With up to this many entries in a regression, the whole lattice is tried, and the best few starts are followed.
+_CHEAP_ENTRIES, _FOLLOWED = 10_000, 3
+# A ripple has at least this many cycles, as slower waves are the smooth part's business, and there are few at most.
+_LEAST_CYCLES, _MOST_RIPPLES = 3.0, 4
+# It must gain this many nats beyond what the luckiest of all candidates would; and is tried if it promises as much.
+_RIPPLE_MARGIN = 5.0
+_OPTIONS = {"ftol": 1e-7, "gtol": 0.05, "maxiter": 40, "maxls": 8}
+# A descent ends once this many evaluations in a row have gained less than _WORTH_A_CHANGE in all.
+_PATIENCE = 4
+
+
+def best_tuning(evidence: Evidence, current: Tuning, survey: bool) -> Tuning:
+    """From near `current` and, with `survey` or if that has no scales yet, from a coarse lattice too."""
+    if not evidence.knobs:
+        return evidence.tuning(np.zeros(0))
+    before = evidence.at(evidence.values(current)) if current.scales else None
+    starts = [before] if before else []
+    if survey or not before:
+        starts = _surveyed(evidence, starts)
+    best = min(map(_descended, starts), key=lambda weighed: weighed.surprise)
+    if survey and evidence.prior.is_automatic:
+        best = _with_ripples(best)
+    is_kept = before and best.tuning.ripples.keys() == current.ripples.keys()
+    return before.tuning if before and is_kept and best.surprise > before.surprise - _WORTH_A_CHANGE else best.tuning
+
+
+def _surveyed(evidence: Evidence, known: list[Weighed]) -> list[Weighed]:
+    """The starts that are worth following. Where an evaluation is dear, only a knob or two are varied at a time."""
+    prior, like = evidence.prior, evidence.like
+
+    def start(scale: float, spread: float, rough: float, noise: float) -> tuple[float, ...]:
+        scales = {axis.name: prior.given.get(axis.name, scale) for axis in prior.axes}
+        size, noises = spread * evidence.typical, dict.fromkeys(evidence.data, noise)
+        tuning = replace(
+            like, scales=scales, amplitude=size / prior.slow_share(scales), rough=rough * size, noise=noises
+        )
+        return tuple(evidence.values(replace(tuning, smoothness=Tuning().smoothness)))
+
+    surprises: dict[tuple[float, ...], float] = {}
+
+    def surprise(choice: tuple[float, ...]) -> float:
+        if (values := start(*choice)) not in surprises:
+            surprises[values] = evidence.at(np.array(values)).surprise
+        return surprises[values]
+
+    lattice = _START_SCALES, _START_SPREADS, _START_ROUGH, _START_NOISES
+    if evidence.matrix.size <= _CHEAP_ENTRIES:
+        by_scale = [min(itertools.product([scale], *lattice[1:]), key=surprise) for scale in _START_SCALES]
+        chosen = dict.fromkeys(start(*choice) for choice in sorted(by_scale, key=surprise)[:_FOLLOWED])
+        return known + [evidence.at(np.array(values)) for values in chosen]
+    choice: tuple[float, ...] = 1.0, 1.0, _START_ROUGH[0], 1.0
+    for varied in ((3,), (0, 1), (2,)):
+        options = [lattice[i] if i in varied else [value] for i, value in enumerate(choice)]
+        choice = min(itertools.product(*options), key=surprise)
+    return [min([*known, evidence.at(np.array(start(*choice)))], key=lambda weighed: weighed.surprise)]
+
+
+class _Settled(Exception):
+    pass
+
+
+def _descended(start: Weighed) -> Weighed:
+    from scipy.optimize import minimize  # slow to import, and a run with given priors never needs it
+
+    evidence, best, bests = start.evidence, start, list[float]()
+    # Many rows make the evidence far steeper in a noise than in anything else.
+    units = np.array([len(evidence.data[str(k.key)]) ** -0.5 * 3 if k.kind == "noise" else 1.0 for k in evidence.knobs])
+
+    def objective(scaled: Array) -> tuple[float, Array]:
+        nonlocal best
+        here = evidence.at(scaled * units) if bests else start
+        best = here if here.surprise < best.surprise else best
+        bests.append(best.surprise)
+        if len(bests) > 2 * _PATIENCE and bests[-_PATIENCE - 1] - bests[-1] < _WORTH_A_CHANGE:
+            raise _Settled
+        return here.surprise, here.gradient * units
+
+    bounds = np.array([knob.limits for knob in evidence.knobs]) / units[:, None]
+    try:
+        minimize(objective, start.values / units, jac=True, method="L-BFGS-B", bounds=bounds, options=_OPTIONS)
+    except _Settled:
+        return best
+    return best
+
+
+def _with_ripples(best: Weighed) -> Weighed:
+    """Drop each ripple that no longer earns its place, and add the most promising while that does."""
+
+    def retuned(ripples: dict[Ripple, float]) -> Weighed:
+        evidence = best.evidence.with_ripples(ripples)
+        return _descended(evidence.at(evidence.values(replace(best.tuning, ripples=ripples))))
+
+    candidate, amplitude, promise, price = _next_ripple(best)
+    for ripple in list(best.tuning.ripples):
+        without = retuned({other: size for other, size in best.tuning.ripples.items() if other != ripple})
+        best = without if without.surprise < best.surprise + price else best
+    while (
+        promise > _RIPPLE_MARGIN and len(best.tuning.ripples) < _MOST_RIPPLES and candidate not in best.tuning.ripples
+    ):
+        trial = retuned({**best.tuning.ripples, candidate: amplitude})
+        if trial.surprise > best.surprise - price:
+            break
+        best = trial
+        candidate, amplitude, promise, price = _next_ripple(best)
+    return best
+
+
+def _next_ripple(here: Weighed) -> tuple[Ripple, float, float, float]:
+    """The wave that would gain most with all else held, its amplitude, that gain, and what a ripple must gain."""
+    basis = here.evidence.prior.basis
+    cycles, weights = zip(*map(waves.ripples, basis.axes, basis.shape), strict=True)
+    numbers = mesh([np.arange(len(part)) for part in cycles])
+    candidates = mesh(cycles)
+    is_fast = np.linalg.norm(candidates, axis=1) >= _LEAST_CYCLES
+    if not is_fast.any():
+        return (), 0.0, 0.0, 0.0
+    numbers, candidates = numbers[is_fast], candidates[is_fast]
+    phases = mesh([np.arange(1 if axis.name == "t" else 2) for axis in basis.axes])
+    index = (2 * numbers[:, None] + phases).reshape(-1, len(basis.axes)).T
+    columns = waves.products(basis, [part.reshape(len(part), -1) for part in weights], index)
+    seen, pulls = (part.reshape(len(candidates), -1) for part in here.leverage(columns))
+    # With one variance for a wave's k columns, and r their mean squared z-score, the gain is k (r - 1 - log r) / 2.
+    counts = np.maximum(np.sum(seen > 1e-9 * seen.max(axis=1, keepdims=True), axis=1), 1)
+    ratios = np.maximum(np.sum(pulls**2, axis=1) / (seen.sum(axis=1) + 1e-300), 1.0)
+    gains = counts * (ratios - 1 - np.log(ratios)) / 2
+    k = int(np.argmax(gains))
+    amplitude = math.sqrt((ratios[k] - 1) * counts[k] / (seen[k].sum() + 1e-300))
+    return tuple(candidates[k].tolist()), amplitude, float(gains[k]), math.log(len(candidates)) + _RIPPLE_MARGIN
