@@ -17,6 +17,8 @@ _WORTH_A_CHANGE = 0.05
 _START_SCALES, _START_SPREADS, _START_NOISES = (0.15, 0.4, 1.0, 2.5), (0.1, 1.0, 10.0, 100.0), (0.01, 0.1, 1.0, 20.0)
 # The rough part starts at these shares of the smooth one.
 _START_ROUGH = (0.01, 1.0)
+# A smooth part with a scale below this may be standing in for the rough one, which is then tried at this index.
+_SMOOTH_ENOUGH, _REVIVED_SMOOTHNESS = 0.8, 1.0
 # With up to this many entries in a regression, the whole lattice is tried, and the best few starts are followed.
 _CHEAP_ENTRIES, _FOLLOWED = 10_000, 3
 # A ripple has at least this many cycles, as slower waves are the smooth part's business, and there are few at most.
@@ -38,7 +40,7 @@ def best_tuning(evidence: Evidence, current: Tuning, survey: bool) -> Tuning:
         starts = _surveyed(evidence, starts)
     best = min(map(_descended, starts), key=lambda weighed: weighed.surprise)
     if survey and evidence.prior.is_automatic:
-        best = _with_ripples(best)
+        best = _with_ripples(_with_rough_part(best))
     is_kept = before and best.tuning.ripples.keys() == current.ripples.keys()
     return before.tuning if before and is_kept and best.surprise > before.surprise - _WORTH_A_CHANGE else best.tuning
 
@@ -100,6 +102,15 @@ def _descended(start: Weighed) -> Weighed:
     except _Settled:
         return best
     return best
+
+
+def _with_rough_part(best: Weighed) -> Weighed:
+    """A part that has died out has no gradient to bring it back, so the rough one is tried again at full size."""
+    evidence, tuning = best.evidence, best.tuning
+    if tuning.rough > _START_ROUGH[0] ** 0.5 * tuning.amplitude or min(tuning.scales.values()) > _SMOOTH_ENOUGH:
+        return best
+    revived = replace(tuning, rough=tuning.amplitude, smoothness=_REVIVED_SMOOTHNESS)
+    return min(best, _descended(evidence.at(evidence.values(revived))), key=lambda weighed: weighed.surprise)
 
 
 def _with_ripples(best: Weighed) -> Weighed:
