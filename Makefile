@@ -8,7 +8,7 @@ GALLERY = crowd_room/gppi-as_m corridor_congestion/gppi-as flocking/gppi-as cour
 	mfg3d_forward/gppi-as_m agents_inverse/joint evacuation/grid_m two_crowds/gppi-as car/grid_u shock/grid \
 	merton/gppi-as default/grid huggett/grid
 
-.PHONY: run test smoke lint problems trust calibration paper gallery bench schema clean
+.PHONY: run test smoke lint problems trust calibration recovery paper gallery bench schema clean
 
 run: $(VENV)/.installed
 	$(BIN)/gppi run configs/mfg2d_inverse.yaml
@@ -57,6 +57,9 @@ trust: $(VENV)/.installed
 # `make calibration ONLY="ripples tracks"` draws only the rows whose names hold those words.
 calibration: $(VENV)/.installed
 	PYTHONPATH=experiments $(BIN)/python -m calibration $(ONLY)
+
+recovery: $(VENV)/.installed
+	$(BIN)/python experiments/recovery.py
 
 # `make bench PARTS="solves commands"` runs only those parts.
 bench: $(VENV)/.installed $(PEER)/.installed

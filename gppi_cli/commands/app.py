@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from gppi_cli import __version__
-from gppi_cli.commands import check, evaluate, init, plot, run, sweep
+from gppi_cli.commands import check, evaluate, init, plot, run, simulate, sweep
 from gppi_cli.commands.terminal import say
 from gppi_cli.errors import InputError
 
@@ -68,6 +68,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "sweep": sweep.sweep,
     "plot": plot.plot,
     "eval": evaluate.evaluate,
+    "simulate": simulate.simulate,
 }
 for _name, _command in _COMMANDS.items():
     app.command(_name)(_with_exit_codes(_command))

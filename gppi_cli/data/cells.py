@@ -62,7 +62,7 @@ def decimal_mark(chunks: Iterable[Any], delimiter: str, fault: Fault) -> str:
 def numbers(cells: Any, mark: str, fault: Fault) -> Array:
     """A pandas series as floats. Most come parsed already, and the others are tidied or found faulty here."""
     if cells.dtype.kind in "fiu":
-        values = cells.to_numpy(dtype=float)
+        values = cells.to_numpy(dtype=float, na_value=np.nan)
     else:
         text = _present(cells).str.replace("−", "-")
         is_number, is_mixed = text.str.fullmatch(NUMBER), text.str.contains("," if mark == "." else ".", regex=False)

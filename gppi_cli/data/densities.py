@@ -79,7 +79,7 @@ def _scatter(problem: Problem, data: Measured) -> float:
 
 def as_density(problem: Problem, table: Table, data: Measured, kind: str, warnings: list[str]) -> Measured:
     """`kind` is the spec's `values`. Counts stay counts, and get their boxes."""
-    mass, values = problem.groups[0].mass, np.asarray(data.values)
+    mass, values = problem.mass, np.asarray(data.values)
     if kind == "density":
         _check_mass(problem, table, data, mass, warnings)
         return data

@@ -26,7 +26,7 @@ def movement_warnings(problem: Problem, name: str, steps: Steps) -> list[str]:
 def _net_flow(problem: Problem, steps: Steps) -> str | None:
     """In a steady crowd that nobody enters or leaves, as many go one way as the other, unless a current circles."""
     agents = np.unique(steps.agents, return_inverse=True)[1]
-    if problem.timed or problem.groups[0].mass is None or agents.max() + 1 < _ENOUGH_AGENTS:
+    if problem.timed or problem.mass is None or agents.max() + 1 < _ENOUGH_AGENTS:
         return None
     for axis, moves in zip(problem.space, steps.moves.T, strict=True):
         totals = np.bincount(agents, moves)

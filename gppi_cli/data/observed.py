@@ -120,7 +120,7 @@ def counted(problem: Problem, boxes: Measured, groups: Array, volumes: Array) ->
     assert boxes.values is not None
     kept = np.bincount(groups, boxes.values)[groups] > 0
     boxes, groups, volumes = boxes.only(kept), np.unique(groups[kept], return_inverse=True)[1], volumes[kept]
-    counts, uniform = np.asarray(boxes.values), problem.populations[0].mass / problem.volume
+    counts, uniform = np.asarray(boxes.values), (problem.mass or 1.0) / problem.volume
     exposure = volumes * (np.bincount(groups, counts) / np.bincount(groups, volumes))[groups] / uniform
     std, is_dense = np.sqrt(counts + 1) / exposure, np.median(counts) >= _DENSE
     place = "m", boxes.points, boxes.widths, counts / exposure

@@ -15,6 +15,8 @@ _EMPTY_RADIUS = {1: 4.0, 2: 1.6, 3: 1.2}
 _LEAST_RADIUS = 0.08
 # An unwatched share below this is a corner that chance has left.
 _LEAST_GAP = 0.03
+# A row is nearly empty if, averaged with this many neighbours, it lies below this share of the mean.
+_SMOOTHED_WITH, _NEARLY_EMPTY = 8, 0.1
 # The domain is looked at on a lattice of about this many points, against at most this many rows.
 _PROBES, MOST_ROWS = 4096, 20_000
 
@@ -48,6 +50,17 @@ def thinned(count: int) -> Array:
     if count <= MOST_ROWS:
         return np.arange(count)
     return np.unique(np.random.default_rng(0).integers(count, size=MOST_ROWS))
+
+
+def empty_share(axes: Axes, points: Array, densities: Array) -> float:
+    """That of the rows which, averaged with their neighbours, are nearly empty."""
+    rows = thinned(len(points))
+    values = densities[rows]
+    if count := min(_SMOOTHED_WITH, len(rows) // _SMOOTHED_WITH):
+        values = (values + values[neighbours(axes, points[rows], np.arange(len(rows)), count)].sum(axis=1)) / (
+            count + 1
+        )
+    return float(np.mean(values < _NEARLY_EMPTY * values.mean()))
 
 
 def lattice_spacing(values: Array) -> float:

@@ -5,11 +5,13 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from gppi_cli.data.columns import TIMES, Wanted, plain
 from gppi_cli.data.densities import as_density
+from gppi_cli.data.frames import from_frame
 from gppi_cli.data.measured import Measured, measured_sightings, measured_values
-from gppi_cli.data.table import Table, read_table
+from gppi_cli.data.table import Table, complete, read_table
 from gppi_cli.data.tracks import check_tracks
 from gppi_cli.errors import InputError
 from gppi_cli.model.domain import Axes
@@ -27,18 +29,25 @@ _MEANINGFUL = {
 }
 
 
-def read_sources(statement: Statement, folder: Path, warnings: list[str]) -> dict[str, Measured]:
-    """The measured observations by name. Their files lie relative to `folder`."""
+def read_sources(
+    statement: Statement, folder: Path, frames: Mapping[str, Any], warnings: list[str]
+) -> dict[str, Measured]:
+    """The measured observations by name. Their files lie relative to `folder`, but for those in `frames`."""
     document, tables, measured = statement.document, {}, {}
     given = {name: source for name, source in sources(statement.settings).items() if source.file is not None}
     for name, source in given.items():
         axes = observed_axes(statement.problem, name)
         wanted = Wanted(*columns_of(name, source, axes), source.columns, getattr(source, "matrix", None))
         with _about(document, name):
-            tables[name] = read_table(folder / str(source.file), wanted, axes)
+            if name in frames:
+                tables[name] = complete(
+                    Path(str(source.file)), from_frame(str(source.file), frames[name], wanted), wanted
+                )
+            else:
+                tables[name] = read_table(folder / str(source.file), wanted, axes)
     origin = min((table.columns[name].min() for table in tables.values() for name in table.dated), default=0.0)
     for name, source in given.items():
-        table = _converted(tables.pop(name), origin, statement.recipes[name].scales)
+        table = tables.pop(name).converted(origin, statement.recipes[name].scales)
         warnings += [f"{table.path}: {note}" for note in (*table.notes, *_unused(table))]
         with _about(document, name):
             measured[name] = _interpreted(statement, name, source, table, warnings)
@@ -51,13 +60,6 @@ def _about(document: Document, name: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise document.error(("observations", name, "file"), str(error)) from None
-
-
-def _converted(table: Table, origin: float, scales: Mapping[str, float]) -> Table:
-    """In the problem's units. Dates count from `origin`, which all files share."""
-    columns = {name: values - origin if name in table.dated else values for name, values in table.columns.items()}
-    scaled = {name: scales[name] * values for name, values in columns.items() if name in scales}
-    return replace(table, columns=columns | scaled)
 
 
 def _unused(table: Table) -> Iterator[str]:

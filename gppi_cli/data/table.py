@@ -33,6 +33,12 @@ class Table:
         value = self.columns[column][first]
         return InputError(f"{self.path}: row {self.rows[first]}, column '{column}': {value:g} {message}")
 
+    def converted(self, origin: float, scales: Mapping[str, float]) -> "Table":
+        """In the problem's units, with dates counted from `origin`."""
+        columns = {name: values - origin if name in self.dated else values for name, values in self.columns.items()}
+        scaled = {name: scales[name] * values for name, values in columns.items() if name in scales}
+        return replace(self, columns=columns | scaled)
+
     def only(self, kept: Array) -> "Table":
         return replace(
             self, columns={name: values[kept] for name, values in self.columns.items()}, rows=self.rows[kept]
@@ -40,11 +46,12 @@ class Table:
 
 
 def read_table(path: Path, wanted: Wanted, axes: Axes = (), may_skip: bool = True) -> Table:
-    """A row that lacks a value is skipped and counted if `may_skip`, and is otherwise an error.
+    """`axes` are those that a bare grid of values spans."""
+    return complete(path, _read(path, wanted, axes), wanted, may_skip)
 
-    `axes` are those that a bare grid of values spans.
-    """
-    found = _read(path, wanted, axes)
+
+def complete(path: Path, found: Columns, wanted: Wanted, may_skip: bool = True) -> Table:
+    """A row that lacks a value is skipped and counted if `may_skip`, and is otherwise an error."""
     for name in wanted.optional:
         if name in found.values and np.isnan(found.values[name]).all() and len(found.values) > 1:
             found.notes.append(f"the column '{name}' is empty, and is not used")

@@ -63,15 +63,19 @@ class Part:
 
 
 class CostPrior:
-    """V = S xi with xi standard normal, as weights of `basis`, which holds the axes' own functions."""
+    """V = S xi with xi standard normal, as weights of `basis`, which holds the axes' own functions.
 
-    def __init__(self, design: Design, basis: Basis, data: Mapping[str, Observed]) -> None:
-        self.problem, self.basis = design.problem, basis
-        self.axes = [axis for axis in self.problem.axes if design.varies("V", axis)]
+    Where the cost is known there is no basis. One function then stands in for it, whose prior is 0.
+    """
+
+    def __init__(self, design: Design, basis: Basis | None, data: Mapping[str, Observed]) -> None:
+        self.problem = design.problem
+        self.basis = basis or Basis(self.problem.axes, [CONSTANT] * len(self.problem.axes), 1.0)
+        self.axes = [axis for axis in self.problem.axes if basis and design.varies("V", axis)]
         self.given = {axis.name: scale for axis in self.axes if (scale := design.scale("V", axis))}
-        self.amplitude = design.amplitude("V")
+        self.amplitude = design.amplitude("V") if basis else 1.0
         self.is_automatic = not self.given and self.amplitude is None
-        self.gauged = is_gauged(self.problem, data)
+        self.gauged = basis is None or is_gauged(self.problem, data)
         sizes = {"V": 1.0, "u": 1 / self.problem.axes[0].length}
         self.offset = _WIDE * max((sizes[name] * d.size for name, d in data.items() if name in sizes), default=0.0)
         self.gaps = gaps_of(self.problem, tuple(data.values())) if self.is_automatic else None
@@ -198,7 +202,8 @@ def telling_cost(problem: Problem) -> float:
     viscosity = float(problem.typical_viscosity(middle).mean())
     slowest = min((2 if axis.periodic else 1) * math.pi / axis.length for axis in problem.shown[problem.timed :])
     rate = viscosity * slowest**2 + problem.timed / problem.axes[0].length + problem.populations[0].discount
-    return viscosity * rate + repulsion(problem)
+    # With neither noise nor a crowd to stir them, it is the cost that carries agents across the domain in their time.
+    return viscosity * rate + repulsion(problem) or ((rate or 1.0) / slowest) ** 2
 
 
 def is_gauged(problem: Problem, data: Mapping[str, Observed]) -> bool:

@@ -52,8 +52,8 @@ class Discretisation:
         # The columns of the policy that hold each population's action.
         self.actions = list(layout({str(k): response.width for k, response in enumerate(self.responses)}).values())
         self.bases = dict(resolution.bases)
-        self.cost_prior = CostPrior(self.design, self.bases["V"], data) if problem.inverse else None
-        if self.cost_prior and tuning:
+        self.cost_prior = CostPrior(self.design, self.bases.get("V"), data) if problem.is_fitted else None
+        if self.cost_prior and tuning and problem.inverse:
             self.bases["V"] = self.bases["V"].recombined(self.cost_prior.factor(tuning))
         self.family, self.observed = family or Family(problem), data
         self.data = {

@@ -43,7 +43,7 @@ class Design:
     @property
     def nugget(self) -> float:
         """The slack on exact rows. With data it must be wider, or truncation error would outweigh them."""
-        return self.solver.nugget or (1e-4 if self.problem.inverse else 1e-7)
+        return self.solver.nugget or (1e-4 if self.problem.is_fitted else 1e-7)
 
     def prior(self, field: str) -> ScalarPrior | None:
         """Populations share the prior of each role, and a mean has none."""

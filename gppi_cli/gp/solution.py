@@ -59,6 +59,9 @@ class SeriesSolution:
             crowd.append(m)
         return crowd
 
+    def crowd_at(self, points: Array) -> dict[str, Array]:
+        return {variable.name: one.at(points) for variable, one in zip(self.problem.crowd, self.crowd, strict=True)}
+
     def derivatives(self, orders: Sequence[int]) -> list[dict[int, int]]:
         """Those of these orders along each space axis, as a series takes them."""
         return [{along: order} for order in orders for along in range(self.problem.timed, len(self.problem.axes))]

@@ -35,9 +35,12 @@ _PATIENCE = 8
 
 
 class Linearisation:
-    """The unknowns, and alike the equations, are one vector: u, the masses, lambda by ergodic group, the tallies."""
+    """The unknowns, and alike the equations, are one vector: u, the masses, lambda by ergodic group, the tallies.
 
-    def __init__(self, choices: Choices) -> None:
+    An `exact` one has no drag.
+    """
+
+    def __init__(self, choices: Choices, exact: bool = False) -> None:
         self.choices, self.state, self.steady = choices, choices.state, choices.equations
         steady, self.problem = self.steady, choices.equations.problem
         self.ends = np.cumsum(
@@ -48,7 +51,12 @@ class Linearisation:
         self.conserved = [(members, mass, self._fullest(members)) for members, mass in groups]
         # An ergodic u is held at its group's fullest cell.
         self.anchors = [self._fullest(members) for members in steady.ergodic]
-        drag = (not is_monotone(self.problem)) * _DRAG * steady.rate * sparse.eye_array(steady.numbering.size)
+        drag = (
+            (not exact and not is_monotone(self.problem))
+            * _DRAG
+            * steady.rate
+            * sparse.eye_array(steady.numbering.size)
+        )
         self.losses = choices.mass_matrix + drag
         by_slopes = by_u(choices)
         self.by_u = replace(by_slopes, value=by_slopes.value - _without_motion(choices) - drag)

@@ -35,17 +35,21 @@ class Rates(NamedTuple):
 
 @dataclass(frozen=True)
 class Local:
-    """For the population numbered `index`. `values` holds the time, if any, and the crowd's variables."""
+    """For the population numbered `index`. `values` holds the time, if any, and the crowd's variables.
+
+    `inputs` are the agent's tunable numbers, for compiled code that must not hold the problem's own.
+    """
 
     problem: Problem
     index: int
     terrain: Terrain
     values: dict[str, Any]
     xp: Any = np
+    inputs: dict[str, Any] | None = None
 
     @cached_property
     def _inputs(self) -> dict[str, Any]:
-        return agent_of(self.problem, self.index).with_inputs()[1]
+        return inputs_of(self.problem, self.index) if self.inputs is None else self.inputs
 
     @property
     def everything(self) -> dict[str, Any]:
@@ -117,6 +121,10 @@ class Local:
             switch.target: self.masked(switch.rate(self.everything, self.xp)) * terrains[switch.target].free
             for switch in self.problem.populations[self.index].switches
         }
+
+
+def inputs_of(problem: Problem, index: int) -> dict[str, float]:
+    return agent_of(problem, index).with_inputs()[1]
 
 
 def scheme_of(problem: Problem, index: int) -> Scheme:

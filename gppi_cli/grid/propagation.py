@@ -37,7 +37,7 @@ class Operator(NamedTuple):
 
 
 def value_operator(
-    rates: Sequence[Rates], switches: Sequence[Mapping[int, Array]], discounts: Sequence[float], source: Array
+    rates: Sequence[Rates], switches: Sequence[Mapping[int, Array]], discounts: Sequence[Array | None], source: Array
 ) -> Operator:
     """The chain's generator, with the discount and the costs: it takes u backward in time."""
     axes = range(source.ndim - 1)
@@ -49,7 +49,9 @@ def value_operator(
     loss = [behind[axis] + ahead[axis] + stacked([own.exits[axis] for own in rates]) for axis in axes]
     exchange: list[list[Array | None]] = [[own.get(j) for j in range(len(rates))] for own in switches]
     for k, (own, discount) in enumerate(zip(switches, discounts, strict=True)):
-        exchange[k][k] = -sum(own.values(), jnp.array(discount)) if own or discount else None
+        exchange[k][k] = (
+            -sum(own.values(), jnp.zeros(()) if discount is None else discount) if own or discount is not None else None
+        )
     return Operator(
         behind, ahead, loss, [stacked([own.paid[axis] for own in rates]) for axis in axes], exchange, source
     )
@@ -57,7 +59,7 @@ def value_operator(
 
 def mass_operator(rates: Sequence[Rates], switches: Sequence[Mapping[int, Array]], inflow: Array) -> Operator:
     """The transpose of the generator: it takes the cells' masses forward in time, and keeps their sum."""
-    generator = value_operator(rates, switches, [0.0] * len(rates), inflow)
+    generator = value_operator(rates, switches, [None] * len(rates), inflow)
     behind = [jnp.roll(part, 1, axis + 1) for axis, part in enumerate(generator.ahead)]
     ahead = [jnp.roll(part, -1, axis + 1) for axis, part in enumerate(generator.behind)]
     exchange = [list(column) for column in zip(*generator.exchange, strict=True)]

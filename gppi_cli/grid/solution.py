@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from gppi_cli.gp.series import Series
 from gppi_cli.grid.cells import Cells
+from gppi_cli.grid.crowd import Census
 from gppi_cli.grid.cut_cells import openings
 from gppi_cli.grid.interpolation import averaging, bracket, interpolation, transformed
 from gppi_cli.model.domain import Array
@@ -26,11 +28,17 @@ class CellSolution:
 
     `extras` gives what only a result needs, on first use: each population's `controls` (..., controls), and where
     it applies its `stopped` and its `outflow`, under the names that `Population.field` gives them.
+    A fitted cost is not on the cells, but in `series`.
     """
 
     def __init__(
-        self, cells: Cells, fields: Mapping[str, Array], extras: Callable[["CellSolution"], Mapping[str, Array]]
+        self,
+        cells: Cells,
+        fields: Mapping[str, Array],
+        extras: Callable[["CellSolution"], Mapping[str, Array]],
+        series: Mapping[str, Series] | None = None,
     ) -> None:
+        self.series = series or {}
         self.cells, self.problem, self.fields, self._extras = cells, cells.problem, fields, extras
         self.nodes = [cells.times] * self.problem.timed + cells.centres
         self._filled: dict[str, Array] = {}
@@ -106,6 +114,8 @@ class CellSolution:
         return [end.confines if is_control else not end.absorbs for end in ends] or [False, False]
 
     def on(self, name: str, nodes: Sequence[Array]) -> Array:
+        if name in self.series:
+            return self.series[name].on(nodes)
         values, axes = self._values(name), self.problem.axes
         if values.ndim < len(axes):  # it does not vary in space
             column = np.interp(nodes[0], self.cells.times, values) if self.problem.timed else values
@@ -132,6 +142,8 @@ class CellSolution:
         return np.maximum(transformed(self._values(name), matrices), 0.0)
 
     def at(self, name: str, points: Array) -> Array:
+        if name in self.series:
+            return self.series[name].at(points)
         values, axes = self._values(name), self.problem.axes
         if values.ndim < len(axes):
             return (
@@ -148,6 +160,13 @@ class CellSolution:
             picked = values[tuple(ends[side] for side, ends in zip(corner, brackets, strict=True))]
             total += (weight * picked.T).T
         return np.maximum(total, 0.0) if self._is_density(name) else total
+
+    @cached_property
+    def _crowd(self) -> "CellSolution":
+        return CellSolution(self.cells, Census(self.cells)(self.fields), self._extras)
+
+    def crowd_at(self, points: Array) -> dict[str, Array]:
+        return {variable.name: self._crowd.at(variable.name, points) for variable in self.problem.crowd}
 
     def controls(self, index: int, points: Array) -> Array:
         return self._admissible(index, self.at(self.problem.populations[index].field("controls"), points))

@@ -31,7 +31,7 @@ class StationaryLevel(Steady):
         return ratio ** _GROWTH[len(self.cells.shape)]
 
     def solve(self, guess: Guess, stiffening: float, tolerance: float, limit: int, observe: Observer) -> Outcome:
-        added, (state, knows_u, knows_m) = self.added(stiffening), self._guessed(guess)
+        added, (state, knows_u, knows_m) = self.added(stiffening), self.guessed(guess)
         feels_density = any(isinstance(variable, Density) for variable in self.problem.crowd)
         residual, failure, split = 0.0, None, False
         try:
@@ -45,11 +45,11 @@ class StationaryLevel(Steady):
             if self.problem.crowd:
 
                 def observe_state(state: State, residual: float, length: float) -> None:
-                    observe(self._solution(state), residual, length)
+                    observe(self.solution_of(state), residual, length)
 
                 state, residual, failure = coupled_newton(self, state, added, tolerance, limit, observe_state)
             else:
-                observe(self._solution(state), residual, 1.0)
+                observe(self.solution_of(state), residual, 1.0)
             if (
                 self.inflow.any()
                 and not failure
@@ -58,10 +58,10 @@ class StationaryLevel(Steady):
                 failure = "some agents never reach an exit, so that the inflow makes their mass grow without end"
         except FloatingPointError as error:
             residual, failure = np.inf, str(error)
-        return Outcome(self._solution(state), residual, failure, split and not self.problem.crowd)
+        return Outcome(self.solution_of(state), residual, failure, split and not self.problem.crowd)
 
     def best_responses(self, guess: Guess) -> BestResponses:
-        added, latest = self.added(1.0), [self._guessed(guess)[0]]
+        added, latest = self.added(1.0), [self.guessed(guess)[0]]
         first = latest[0]
         weights = [1 / np.sqrt(self.volumes * np.sum(first.masses**2 / self.volumes))]
         weights += [np.full(np.shape(v), 1 / (self.size_of(v) * np.size(v) ** 0.5)) for v in first.tallies.values()]
@@ -78,9 +78,9 @@ class StationaryLevel(Steady):
             latest[0] = self._with_masses(self.best_response(faced, added)[0], added)[0]
             return packed(latest[0])
 
-        return BestResponses(mapping, packed(first), lambda: self._solution(latest[0]))
+        return BestResponses(mapping, packed(first), lambda: self.solution_of(latest[0]))
 
-    def _guessed(self, guess: Guess) -> tuple[State, bool, bool]:
+    def guessed(self, guess: Guess) -> tuple[State, bool, bool]:
         """The state from what is known, and otherwise flat; and whether u and m were known."""
         problem, nodes = self.problem, self.cells.centres
         anywhere = [part[:1] for part in nodes]
@@ -133,7 +133,7 @@ class StationaryLevel(Steady):
         rates = Choices(self, state, added).flow_rates
         return np.array([np.sum(sum(own.exits) * masses) for own, masses in zip(rates, state.masses, strict=True)])
 
-    def _solution(self, state: State) -> CellSolution:
+    def solution_of(self, state: State) -> CellSolution:
         problem, u = self.problem, state.u.copy()
         for members in self.ergodic:
             u[members] -= self.mean_over(members, u)

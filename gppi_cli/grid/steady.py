@@ -149,7 +149,7 @@ class Steady(Level):
             change[members] -= constant + self.mean_over(members, state.u)
         return replace(state, u=self.free * (state.u + change), levels=levels)
 
-    def _with_stopping(self, choices: Choices) -> tuple[Any, Array]:
+    def with_stopping(self, choices: Choices) -> tuple[Any, Array]:
         """The matrix and the residual, with the rows of the cells where stopping is the better choice replaced."""
         matrix, residual, u = choices.value_matrix, choices.value_residual(), choices.state.u
         if not any(one.stopping_cost for one in self.problem.populations):
@@ -166,7 +166,7 @@ class Steady(Level):
         """Policy iteration with the crowd held: the state, and the last relative change of u."""
         changes: list[float] = []
         while len(changes) < _MAX_POLICIES:
-            before, state = state, self.evaluated(state, *self._with_stopping(Choices(self, state, added)))
+            before, state = state, self.evaluated(state, *self.with_stopping(Choices(self, state, added)))
             if not np.isfinite(state.u).all():
                 raise FloatingPointError("a formula is not finite at the iterate")
             size = self.spread(state.u) + _OF_LEVEL * float(np.abs(state.levels).max()) / self.rate

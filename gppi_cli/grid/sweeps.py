@@ -5,7 +5,7 @@ only its square, so that the step is still of second order.
 """
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +16,7 @@ from gppi_cli.grid.local import Local, scheme_of, tallied
 from gppi_cli.grid.propagation import explicit_step, implicit_step, mass_operator, stiffness, value_operator
 from gppi_cli.grid.scheme import Stencil
 from gppi_cli.grid.terrain import Terrain
+from gppi_cli.model.population import Population
 from gppi_cli.model.problem import Problem
 
 # Where the drift is upwinded, a step should carry an agent across at most this share of a cell. An HJB equation is
@@ -28,11 +29,25 @@ Crowd = dict[str, Any]
 
 
 class Setting(NamedTuple):
-    """What the sweeps read besides the iterate. `added` is the viscosity that continuation adds along each axis."""
+    """What the sweeps read besides the iterate. `added` is the viscosity that continuation adds along each axis.
+
+    Each population has its tunable `inputs`, and its discount or None.
+    """
 
     terrains: list[Terrain]
     times: Any
     added: list[Any]
+    inputs: list[dict[str, Any]]
+    discounts: list[Any]
+
+
+class Shift(NamedTuple):
+    """Changes of what the sweeps are given. The first three are (populations, *cells), and the third is of masses."""
+
+    cost: Any
+    terminal: Any
+    initial: Any
+    crowd: Crowd
 
 
 class Effort(NamedTuple):
@@ -56,9 +71,22 @@ class Sweeps:
         periodic = [axis.periodic for axis in problem.space]
         self.step = partial(implicit_step, periodic=periodic) if implicit else explicit_step
 
+    @cached_property
+    def signature(self) -> tuple[object, ...]:
+        """All that compiled sweeps hold of the problem. Two problems that agree in it can share them."""
+        problem, space = self.problem, {axis.name for axis in self.problem.space}
+
+        def held(one: Population) -> tuple[object, ...]:
+            moving = [f if f and f.names - space else None for f in (one.cost, one.terminal_cost, one.inflow)]
+            return one.sides, one.switches, one.stopping_cost, *moving
+
+        crowd = tuple((variable.name, variable.members) for variable in problem.crowd)
+        return problem.kind, problem.axes, problem.shown, crowd, *self.schemes, *map(held, problem.populations)
+
     def _locals(self, setting: Setting, time: Array, crowd: Crowd) -> list[Local]:
         values = {"t": time, **crowd}
-        return [Local(self.problem, k, terrain, values, jnp) for k, terrain in enumerate(setting.terrains)]
+        parts = enumerate(zip(setting.terrains, setting.inputs, strict=True))
+        return [Local(self.problem, k, terrain, values, jnp, inputs) for k, (terrain, inputs) in parts]
 
     def _stopped(self, places: Sequence[Local], u: Sequence[Array]) -> Array:
         """u, or the cost of stopping where that is less."""
@@ -132,7 +160,7 @@ class Sweeps:
         operator = value_operator(
             [place.rates(policy.weights) for place, policy in zip(places, policies, strict=True)],
             [place.switches(setting.terrains) for place in places],
-            [population.discount for population in problem.populations],
+            setting.discounts,
             jnp.stack(sources),
         )
         later, earlier = (self._locals(setting, start + left - back, crowd) for back in (0.0, step))
@@ -176,6 +204,25 @@ class Sweeps:
         means = {name: jnp.concatenate([during[name], after[name][-1:]]) for name in during}
         return jnp.concatenate([initial[None], later]), means, outflow, effort
 
+    def shifted(self, setting: Setting, crowd: Crowd, initial: Array, shift: Shift) -> tuple[Array, Array, Crowd]:
+        """u, the masses and the tallies from both sweeps, with all that is given shifted."""
+        terrains = [
+            terrain._replace(cost=terrain.cost + cost, terminal=terrain.terminal + terminal)
+            for terrain, cost, terminal in zip(setting.terrains, shift.cost, shift.terminal, strict=True)
+        ]
+        setting, crowd = setting._replace(terrains=terrains), {name: crowd[name] + shift.crowd[name] for name in crowd}
+        u = self.backward(setting, crowd)[0]
+        masses, tallies = (
+            self.forward(setting, crowd, u, initial + shift.initial)[:2] if self.problem.game else (u[:0], {})
+        )
+        return u, masses, tallies
+
+    def tangents(self, setting: Setting, crowd: Crowd, initial: Array, shifts: Shift) -> tuple[Array, Array, Crowd]:
+        """The derivatives of those along each of a batch of shifts."""
+        nothing = jax.tree.map(lambda part: jnp.zeros_like(part[0]), shifts)
+        function = partial(self.shifted, setting, crowd, initial)
+        return jax.vmap(lambda shift: jax.jvp(function, (nothing,), (shift,))[1])(shifts)
+
 
 def _sharpening(stencil: Stencil, excess: Sequence[Array]) -> Array:
     """Takes back the diffusion that upwinding adds, where u is smooth, which makes that part second order too.
@@ -186,6 +233,6 @@ def _sharpening(stencil: Stencil, excess: Sequence[Array]) -> Array:
     for axis, (behind, ahead) in enumerate(stencil.slopes):
         here = stencil.inner[axis] * (ahead - behind) * stencil.inverse_width[axis]
         there = jnp.where(excess[axis] > 0, jnp.roll(here, -1, axis), jnp.roll(here, 1, axis))
-        mean = jnp.maximum(here * there, 0.0) * (here + there) / (here**2 + there**2 + 1e-300)
+        mean = jnp.maximum(here * there, 0.0) * (here + there) / (here**2 + there**2 + 1e-100)
         total = total - jnp.abs(excess[axis]) * mean
     return total

@@ -10,6 +10,7 @@ import numpy as np
 from gppi_cli.grid.cells import Cells
 from gppi_cli.grid.interpolation import interpolation
 from gppi_cli.grid.level import BestResponses, Guess, Level, Observer, Outcome
+from gppi_cli.grid.local import inputs_of
 from gppi_cli.grid.newton import fixed_point
 from gppi_cli.grid.propagation import MAX_STAGES
 from gppi_cli.grid.solution import CellSolution
@@ -27,6 +28,9 @@ _COMPILING = 1.0
 _STIFF = {1: 60, 2: 300, 3: 300}
 # A search for the best control makes the scheme this many times as slow.
 _SEARCHING = 10
+# The latest compiled sweeps, which the many solves of a fit share, and how many are kept.
+_COMPILED: dict[tuple[object, ...], Any] = {}
+_KEPT = 12
 
 
 class TimedLevel(Level):
@@ -39,26 +43,31 @@ class TimedLevel(Level):
         self.stiffness = max(stiffness, diffusive)
         self.implicit = self.stiffness > _STIFF[len(cells.shape)]
         self.overhead = _COMPILING * (1 + self.problem.game)
-        self._compiled: dict[tuple[str, bool], Any] = {}
+        self._sweeps = {implicit: Sweeps(self.problem, implicit) for implicit in (False, True)}
         populations = zip(self.problem.populations, self.terrains, strict=True)
         self.initial = np.stack([initial_masses(cells, *pair) for pair in populations]) if self.problem.game else None
 
-    def _call(self, name: str, *arguments: Any) -> Any:
+    def call(self, name: str, *arguments: Any) -> Any:
         """One of the functions of `Sweeps`, which is compiled on first use."""
-        if (name, self.implicit) not in self._compiled:
-            self._compiled[name, self.implicit] = compiled(
-                getattr(Sweeps(self.problem, self.implicit), name), *arguments
-            )
-        return jax.tree.map(np.asarray, self._compiled[name, self.implicit](*arguments))
+        sweeps, (leaves, structure) = self._sweeps[self.implicit], jax.tree.flatten(arguments)
+        key = name, self.implicit, sweeps.signature, structure, tuple(map(np.shape, leaves))
+        _COMPILED[key] = _COMPILED.pop(key, None) or compiled(getattr(sweeps, name), *arguments)
+        executable = _COMPILED[key]
+        for stale in list(_COMPILED)[:-_KEPT]:
+            del _COMPILED[stale]
+        return jax.tree.map(np.asarray, executable(*arguments))
 
-    def _setting(self, stiffening: float) -> Setting:
-        return Setting(self.terrains, self.cells.times, self.added(stiffening))
+    def setting(self, stiffening: float) -> Setting:
+        populations = self.problem.populations
+        inputs = [jax.tree.map(np.float64, inputs_of(self.problem, index)) for index in range(len(populations))]
+        discounts = [np.float64(one.discount) if one.discount else None for one in populations]
+        return Setting(self.terrains, self.cells.times, self.added(stiffening), inputs, discounts)
 
     def controls(self, values: dict[str, Any], u: Array) -> list[list[Array]]:
-        return list(self._call("controls", self._setting(1.0), values, u))
+        return list(self.call("controls", self.setting(1.0), values, u))
 
     def _sweep(self, direction: str, *arguments: Any) -> list[Any]:
-        *results, effort = self._call(direction, *arguments)
+        *results, effort = self.call(direction, *arguments)
         self._count(effort)
         if not self.implicit and effort.stiffest > MAX_STAGES:
             self.implicit = True
@@ -79,11 +88,11 @@ class TimedLevel(Level):
         return ratio ** len(self.problem.axes) * (1 + stages * (ratio - 1))
 
     def best_responses(self, guess: Guess, stiffening: float = 1.0) -> BestResponses:
-        setting = self._setting(stiffening)
-        first = self._first_crowd(self._completed(guess, setting))
+        setting = self.setting(stiffening)
+        first = self.first_crowd(self._completed(guess, setting))
         latest: dict[str, Any] = {}
         # The vector's norm is the root mean square over space and time, with each variable on its own scale.
-        weights = {name: self._weights(values) for name, values in first.items()}
+        weights = {name: self.weights(values) for name, values in first.items()}
         ends = np.cumsum([values.size for values in first.values()], dtype=int)
 
         def packed(crowd: Mapping[str, Array]) -> Array:
@@ -106,7 +115,7 @@ class TimedLevel(Level):
             return Outcome(solution, np.inf, "a formula is not finite at the iterate")
         return Outcome(solution, root.residual, root.failure)
 
-    def _weights(self, values: Array) -> Array:
+    def weights(self, values: Array) -> Array:
         steps = np.diff(self.cells.times)
         in_time = np.append(steps, steps.mean()) / steps.sum()
         if values.ndim == 1:
@@ -124,10 +133,10 @@ class TimedLevel(Level):
         if any(part is None for part in values):
             return guess
         latest: dict[str, Any] = {"u": np.stack([part for part in values if part is not None], axis=1)}
-        self._steer(setting, self._first_crowd(guess), latest)
+        self._steer(setting, self.first_crowd(guess), latest)
         return self._solution(latest).on
 
-    def _first_crowd(self, guess: Guess) -> Crowd:
+    def first_crowd(self, guess: Guess) -> Crowd:
         """From what is known, and otherwise from agents that are spread evenly."""
         problem, nodes = self.problem, [self.cells.slots, *self.cells.centres]
         fields = self.guessed_tallies(guess, nodes[:1])
@@ -146,24 +155,33 @@ class TimedLevel(Level):
         """The crowd that the u of `latest` brings about."""
         masses, latest["tallies"], latest["outflow"] = self._sweep("forward", setting, crowd, latest["u"], self.initial)
         latest["masses"] = masses
+        return self.crowd_of(masses, latest["tallies"])
+
+    def crowd_of(self, masses: Array, tallies: Crowd) -> Crowd:
+        """At the slots. It is linear in both."""
         if len(self.problem.tallies) == len(self.problem.crowd):
-            return latest["tallies"]
+            return tallies
         at_slots = np.concatenate([(masses[1:] + masses[:-1]) / 2, masses[-1:]])
-        return self.census(self.densities(at_slots) | latest["tallies"])
+        return self.census(self.densities(at_slots) | tallies)
+
+    def fields_of(self, u: Array, masses: Array | None, tallies: Crowd) -> dict[str, Array]:
+        """At the kept times, by name, from what the sweeps give. It is linear in all three."""
+        problem, cells, fields = self.problem, self.cells, {}
+        for index, population in enumerate(problem.populations):
+            fields[population.u] = u[:, index]
+            if problem.game and masses is not None:
+                fields[population.m] = masses[:, index] / self.volumes[index]
+        to_times = interpolation(cells.slots, problem.axes[0], cells.times)
+        for name, values in tallies.items():
+            fields[name] = (to_times @ values.reshape(len(values), -1)).reshape(values.shape)
+        return fields
 
     def _solution(self, latest: Mapping[str, Any]) -> CellSolution:
-        problem, cells, fields, outflows = self.problem, self.cells, {}, {}
-        for index, population in enumerate(problem.populations):
-            fields[population.u] = latest["u"][:, index]
-            if problem.game:
-                fields[population.m] = latest["masses"][:, index] / self.volumes[index]
-            if problem.game and population.has_exit:
-                outflows[population.field("outflow")] = np.interp(
-                    cells.times, cells.slots[:-1], latest["outflow"][:, index]
-                )
-        to_times = interpolation(cells.slots, problem.axes[0], cells.times)
-        for name, values in latest.get("tallies", {}).items():
-            fields[name] = (to_times @ values.reshape(len(values), -1)).reshape(values.shape)
+        cells, outflows = self.cells, {}
+        for index, one in enumerate(self.problem.populations):
+            if self.problem.game and one.has_exit:
+                outflows[one.field("outflow")] = np.interp(cells.times, cells.slots[:-1], latest["outflow"][:, index])
+        fields = self.fields_of(latest["u"], latest.get("masses"), latest.get("tallies", {}))
         return CellSolution(cells, fields, partial(self._extras, outflows))
 
     def _extras(self, outflows: Mapping[str, Array], solution: CellSolution) -> dict[str, Array]:

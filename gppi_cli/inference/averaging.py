@@ -35,7 +35,7 @@ def averaged_root(evidence: Evidence, best: Regression) -> tuple[Array, float]:
     roots, omitted = [], 0.0
     for values, weight in zip(settings, weights / weights.sum(), strict=True):
         if weight:
-            other = Regression(prior, best.linear, evidence.tuning(values))
+            other = Regression(prior, best.linear, evidence.tuning(values), best.freedom)
             roots.append(math.sqrt(weight) * np.column_stack([other.covariance_root(), other.mean() - mean]))
             omitted += weight * sum(prior.omitted_variances(other.tuning))
     return np.asarray(np.linalg.qr(np.column_stack(roots).T, mode="r")).T, float(omitted)

@@ -46,6 +46,10 @@ class _Tangent:
     here: Solved
     data: Mapping[str, Observed]
 
+    @property
+    def unknowns(self) -> Array:
+        return self.here.unknowns
+
     def linear(self, name: str, outliers: Sequence[int]) -> Linear:
         here, predicted = self.here, self.here.predicted(name)
 

@@ -102,7 +102,10 @@ class Evidence:
         """Those of the knobs that are nearest to a tuning."""
         spread = tuning.amplitude * self.prior.slow_share(tuning.scales)
         logged: dict[str, Mapping] = {"scale": tuning.scales, "ripple": tuning.ripples, "noise": tuning.noise}
-        logged |= {"spread": {None: spread}, "rough": {None: tuning.rough / spread or _LIKELY_ROUGH}}
+        logged |= {
+            "spread": {None: spread},
+            "rough": {None: tuning.rough / spread if tuning.rough and spread else _LIKELY_ROUGH},
+        }
         values = [
             tuning.smoothness if knob.kind == "smoothness" else math.log(logged[knob.kind].get(knob.key, 1.0))
             for knob in self.knobs

@@ -15,7 +15,7 @@ from gppi_cli.gp.discretisation import Discretisation
 from gppi_cli.gp.rows import Change, State, Weights, chain
 from gppi_cli.gp.solution import columns
 from gppi_cli.gp.strategies.joint import Joint, Linearisation
-from gppi_cli.gp.strategies.loop import Tolerance, relative_change
+from gppi_cli.gp.strategies.loop import Tolerance, relative_change, state_scales
 from gppi_cli.inference.fit import Fit
 from gppi_cli.inference.motion import motion
 from gppi_cli.inference.posterior import Posterior
@@ -25,12 +25,10 @@ from gppi_cli.model.family import DIFFERENCE, PARAMETERS
 
 # The hyperparameters are chosen again until the fields move by less than this.
 _SETTLED = 1e-3
-# The fields whose weights are the unknowns, in their order.
-_UNKNOWNS = ("V", PARAMETERS)
 
 
 def _unknowns(weights: Weights) -> Array:
-    return np.concatenate([weights[name] for name in _UNKNOWNS if name in weights])
+    return np.concatenate([weights.get("V", np.zeros(1)), weights.get(PARAMETERS, np.zeros(0))])
 
 
 class Response:
@@ -38,15 +36,17 @@ class Response:
 
     def __init__(self, d: Discretisation, here: Linearisation, state: State, nudged: Sequence[State]) -> None:
         self.d, self.state, self.nudged, self.balanced = d, state, nudged, here.balanced(state)
-        by_cost, moved = here.response("V"), [here.balanced(other) for other in nudged]
+        self.unknowns = _unknowns(state.weights)
+        self.size = len(self.unknowns) - len(nudged)
+        by_cost, moved = here.response("V") if d.problem.inverse else {}, [here.balanced(other) for other in nudged]
         self.matrices = {
             name: np.column_stack(
-                [by_cost.get(name, np.zeros((len(weights), d.bases["V"].size)))]
+                [by_cost.get(name, np.zeros((len(weights), self.size)))]
                 + [(other[name] - weights) / DIFFERENCE for other in moved]
             )
             for name, weights in self.balanced.items()
         }
-        self._origin = self._at(self.balanced, np.zeros(len(_unknowns(state.weights))))
+        self._origin = self._at(self.balanced, 0 * self.unknowns)
         self._motions = {name: self._motion(one) for name, one in d.observed.items() if name not in d.data}
         self._rows: dict[str, Array] = {}
 
@@ -66,7 +66,7 @@ class Response:
         table = np.asarray(chain(gradient[:, None], parts))[:, 0]
         for j, other in enumerate(self.nudged):
             direct = (motion(self.d.at(other).problem, observed, *inputs)[0] - values) / DIFFERENCE
-            table[:, d.bases["V"].size + j] += direct
+            table[:, self.size + j] += direct
             table[:, -1] -= direct * weights[PARAMETERS][j]
         table[:, -1] += values
         return table
@@ -90,7 +90,7 @@ class Response:
 
     def fitted(self, balanced: Weights, regression: Regression) -> Weights:
         """The weights at the z that the regression gives, where the equations alone would give `balanced`."""
-        origin = self._at(balanced, np.zeros(len(_unknowns(balanced))))
+        origin = self._at(balanced, 0 * self.unknowns)
         return self._at(balanced, regression.mean(self._targets(origin)))
 
 
@@ -100,7 +100,10 @@ class JointInference(Joint):
     def __init__(self, discretisation: Discretisation, tolerance: Tolerance) -> None:
         super().__init__(discretisation, tolerance)
         assert discretisation.cost_prior
-        self.fit, self.last_change = Fit(discretisation.cost_prior, discretisation.observed), np.inf
+        self.fit, self.last_change = (
+            Fit(discretisation.cost_prior, discretisation.observed, discretisation.family),
+            np.inf,
+        )
         self.latest: tuple[Response, Regression] | None = None
 
     def _correction(self, here: Linearisation, state: State) -> tuple[State, Callable[[State], Weights]]:
@@ -111,6 +114,15 @@ class JointInference(Joint):
         full = replace(state, weights=response.fitted(response.balanced, regression), tuning=regression.tuning)
         self.latest, self.last_change = (response, regression), relative_change(self.d, state, full)
         return full, lambda trial: response.fitted(here.balanced(trial), regression)
+
+    def _distance(self, start: Weights, end: Weights) -> float:
+        """Each parameter counts by the change that it alone causes, which the fields' own step may happen to cancel."""
+        if self.latest is None or PARAMETERS not in start:
+            return super()._distance(start, end)
+        response, scales = self.latest[0], state_scales(self.d).items()
+        effects = np.vstack([scale * response.matrices[name][:, response.size :] for name, scale in scales])
+        by_parameters = np.linalg.norm(effects * (end[PARAMETERS] - start[PARAMETERS]))
+        return float(np.hypot(super()._distance(start, end), by_parameters))
 
     def posterior(self) -> Posterior | None:
         """The uncertainty at the last step."""

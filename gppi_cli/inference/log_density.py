@@ -50,6 +50,12 @@ class Tables:
         tensor[self.waves.index] = coefficients
         return transform(tensor, self._factors(self.grid.nodes, along)).reshape(-1, *coefficients.shape[1:])
 
+    def on(self, coefficients: Array, nodes: list[Array]) -> Array:
+        """One sum of waves on any tensor grid."""
+        tensor = np.zeros(self.waves.shape)
+        tensor[self.waves.index] = coefficients
+        return transform(tensor, self._factors(nodes))
+
     def means(self, shares: Array) -> Array:
         """That of each wave, under weights on the grid."""
         return transform(shares.reshape(self.grid.shape), [f.T for f in self._factors(self.grid.nodes)])[

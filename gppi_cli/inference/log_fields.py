@@ -4,7 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from gppi_cli.gp.series import Series
+from gppi_cli.gp import functions
+from gppi_cli.gp.series import Series, transform
 from gppi_cli.gp.solution import SeriesSolution
 from gppi_cli.inference.fit import Conclusion
 from gppi_cli.inference.log_density import LogDensity
@@ -57,29 +58,46 @@ class LogFields:
             errors.append(series.distance(head) / (series.norm() + 1e-300))
         return float(np.max(errors))
 
+    @cached_property
+    def _by_parameter(self) -> dict[str, Array]:
+        """The derivatives (points, parameters) of each field on the grid."""
+        others = [LogFields(other).values for other in self.model.nudged]
+        return {
+            name: np.reshape([other[name] - values for other in others], (len(others), len(values))).T / DIFFERENCE
+            for name, values in self.values.items()
+        }
+
+    def _changes(self, columns: Array) -> tuple[dict[str, Array], list[Array]]:
+        """Those of each field on the grid (points, columns), and of the slopes of h, for changes of the unknowns."""
+        model, tables, density = self.model, self.tables, self.model.density
+        of_cost, of_parameters = np.split(columns, [tables.basis.size])
+        waves = model.gains[:, None] * (tables.projection @ of_cost)
+        h, slopes = tables.on_grid(waves), [tables.on_grid(waves, along) for along in range(len(self.slopes))]
+        log_m = h - model.wave_means @ waves
+        bending = sum(own[:, None] * change for own, change in zip(self.slopes, slopes, strict=True))
+        bending -= tables.on_grid(tables.curvatures[:, None] * waves)
+        stiffness = (self._coupling(density * (1 + DIFFERENCE)) - self._coupling(density)) / DIFFERENCE
+        bare = model.temperature * model.viscosity * bending - stiffness[:, None] * log_m
+        changes = {"m": density[:, None] * log_m} | self._levelled(h, bare)
+        return {name: one + self._by_parameter[name] @ of_parameters for name, one in changes.items()}, slopes
+
+    def changes(self, name: str, nodes: list[Array], columns: Array) -> Array:
+        axes = enumerate(zip(self.grid.axes, self.grid.shape, strict=True))
+        matrices = [
+            functions.evaluate(axis, count, nodes[i]) @ self.grid.analysis(i, count) for i, (axis, count) in axes
+        ]
+        return transform(self._changes(columns)[0][name].reshape(*self.grid.shape, -1), matrices)
+
     def variances(self, conclusion: Conclusion) -> dict[str, Series]:
-        model, tables, density = self.model, self.tables, self.model.density[:, None]
-        of_cost, of_parameters = np.split(conclusion.root, [tables.basis.size])
-        root = model.gains[:, None] * (tables.projection @ of_cost)
-        by_parameter = [LogFields(other).values for other in model.nudged]
-        stiffness = (self._coupling(model.density * (1 + DIFFERENCE)) - self._coupling(model.density)) / DIFFERENCE
-        weight, sizes = model.temperature * model.viscosity, np.sum(conclusion.root**2, axis=0)
+        sizes = np.sum(conclusion.root**2, axis=0)
         kept = np.flatnonzero(sizes >= _NEGLIGIBLE * sizes.max())
-        totals, wobble = {name: np.zeros(len(density)) for name in self.values}, np.zeros(len(density))
+        totals, wobble = {name: 0 * values for name, values in self.values.items()}, 0 * self.model.density
         for batch in np.array_split(kept, 1 + len(kept) // _BATCH):
-            h, slopes = (
-                tables.on_grid(root[:, batch]),
-                [tables.on_grid(root[:, batch], i) for i in range(len(self.slopes))],
-            )
-            log_m = h - model.wave_means @ root[:, batch]
-            bending = sum(own[:, None] * change for own, change in zip(self.slopes, slopes, strict=True))
-            bending -= tables.on_grid(tables.curvatures[:, None] * root[:, batch])
-            changes = {"m": density * log_m} | self._levelled(h, weight * bending - stiffness[:, None] * log_m)
+            changes, slopes = self._changes(conclusion.root[:, batch])
             for name, change in changes.items():
-                for moved, shares in zip(by_parameter, of_parameters[:, batch], strict=True):
-                    change = change + np.outer((moved[name] - self.values[name]) / DIFFERENCE, shares)
                 totals[name] += np.einsum("pc,pc->p", change, change)
             wobble += sum(np.einsum("pc,pc->p", change, change) for change in slopes)
         # V holds the square of the slope of h, which matters where that slope is unknown, as in empty regions.
-        totals["V"] += conclusion.omitted + (weight * wobble) ** 2 / 2 + (weight * self.grid.shares @ wobble / 2) ** 2
+        wobble *= self.model.temperature * self.model.viscosity
+        totals["V"] += conclusion.omitted + wobble**2 / 2 + (self.grid.shares @ wobble / 2) ** 2
         return {name: self._series(name, total) for name, total in totals.items()}

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, null_space
 
 from gppi_cli.gp.conditioning import Factor
 from gppi_cli.gp.cost_prior import CostPrior, Tuning
@@ -23,15 +23,45 @@ class Linear:
         return cls(rows[:, :-1], rows[:, -1])
 
 
-class Regression:
-    """The posterior of z = S xi. The parameters are their own part of xi."""
+@dataclass(frozen=True)
+class Freedom:
+    """The parameters are `offset` plus standard normal multiples of the orthonormal columns `directions`."""
 
-    def __init__(self, prior: CostPrior, linear: Mapping[str, Linear], tuning: Tuning) -> None:
+    offset: Array
+    directions: Array
+
+    @classmethod
+    def without(cls, held: Array) -> "Freedom":
+        """Around 0, in all directions but the columns `held`."""
+        return cls(np.zeros(len(held)), null_space(held.T) if held.size else np.eye(len(held)))
+
+    def pinned(self, index: int, place: float) -> "Freedom":
+        """With one parameter fixed. Those that can only move with it follow."""
+        row = self.directions[index]
+        offset = self.offset + self.directions @ row * (place - self.offset[index]) / (row @ row)
+        return Freedom(offset, self.directions @ null_space(row[None]))
+
+    def reduced(self, linear: Linear) -> Linear:
+        """As a regression on the weights of V and the multiples of the directions."""
+        of_cost, of_parameters = np.hsplit(linear.matrix, [linear.matrix.shape[1] - len(self.offset)])
+        return Linear(
+            np.hstack([of_cost, of_parameters @ self.directions]), linear.target - of_parameters @ self.offset
+        )
+
+
+class Regression:
+    """The posterior of z = centre + S xi. Without a `freedom`, every parameter is free."""
+
+    def __init__(
+        self, prior: CostPrior, linear: Mapping[str, Linear], tuning: Tuning, freedom: Freedom | None = None
+    ) -> None:
         self.linear, self.tuning = linear, tuning
         self.noise = {name: tuning.noise.get(name, 1.0) for name in linear}
         self.matrix = np.concatenate([one.matrix / self.noise[name] for name, one in linear.items()])
         root = prior.factor(tuning)
-        self.root = block_diag(root, np.eye(self.matrix.shape[1] - len(root)))
+        self.freedom = freedom or Freedom.without(np.zeros((self.matrix.shape[1] - len(root), 0)))
+        self.root = block_diag(root, self.freedom.directions)
+        self.centre = np.concatenate([np.zeros(len(root)), self.freedom.offset])
         self.factor = Factor(self.matrix @ self.root, np.ones(self.root.shape[1]))
 
     def stacked(self, targets: Mapping[str, Array] | None = None) -> Array:
@@ -40,7 +70,7 @@ class Regression:
         return np.concatenate(parts)
 
     def mean(self, targets: Mapping[str, Array] | None = None) -> Array:
-        return self.root @ self.factor.mean(self.stacked(targets))
+        return self.centre + self.root @ self.factor.mean(self.stacked(targets) - self.matrix @ self.centre)
 
     def covariance_root(self) -> Array:
         return self.factor.whiten(self.root.T).T

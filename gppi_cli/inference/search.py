@@ -31,10 +31,10 @@ _PATIENCE = 4
 
 
 def best_tuning(evidence: Evidence, current: Tuning, survey: bool) -> Tuning:
-    """From near `current` and, with `survey` or if that has no scales yet, from a coarse lattice too."""
+    """From near `current` and, with `survey` or if that is still empty, from a coarse lattice too."""
     if not evidence.knobs:
         return evidence.tuning(np.zeros(0))
-    before = evidence.at(evidence.values(current)) if current.scales else None
+    before = evidence.at(evidence.values(current)) if current.scales or current.noise else None
     starts = [before] if before else []
     if survey or not before:
         starts = _surveyed(evidence, starts)
@@ -53,7 +53,7 @@ def _surveyed(evidence: Evidence, known: list[Weighed]) -> list[Weighed]:
         scales = {axis.name: prior.given.get(axis.name, scale) for axis in prior.axes}
         size, noises = spread * evidence.typical, dict.fromkeys(evidence.data, noise)
         tuning = replace(
-            like, scales=scales, amplitude=size / prior.slow_share(scales), rough=rough * size, noise=noises
+            like, scales=scales, amplitude=size / (prior.slow_share(scales) or 1.0), rough=rough * size, noise=noises
         )
         return tuple(evidence.values(replace(tuning, smoothness=Tuning().smoothness)))
 

@@ -15,6 +15,7 @@ from gppi_cli.model.boundaries import Side
 from gppi_cli.model.clearing import Market
 from gppi_cli.model.crowd import Convolved, CrowdVariable, Mean, Tally, derivative_name
 from gppi_cli.model.domain import Array, Axes
+from gppi_cli.model.estimated import Estimated
 from gppi_cli.model.formula import Formula
 from gppi_cli.model.population import Population
 from gppi_cli.model.unknowns import Role, Unknown
@@ -71,6 +72,7 @@ class Problem:
     margin: float = 0.0
     #: The parameters that are solved for, and those that follow them, with their values here.
     tuned: tuple[tuple[str, float], ...] = ()
+    estimated: tuple[Estimated, ...] = ()
 
     @property
     def timed(self) -> bool:
@@ -95,7 +97,13 @@ class Problem:
 
     @property
     def inverse(self) -> bool:
+        """Whether the cost is unknown."""
         return any(population.cost is None for population in self.populations)
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether anything is to be learnt from data."""
+        return self.inverse or bool(self.estimated)
 
     @property
     def means(self) -> tuple[Mean, ...]:
@@ -126,6 +134,12 @@ class Problem:
         level = None if ends else "lambda" if alone else own[0].field("lambda")
         conserved = not any(one.has_exit or one.inflow for one in own)
         return Group(members, level, sum(one.mass for one in own) if conserved else None)
+
+    @property
+    def mass(self) -> float | None:
+        """That of all agents, if it is conserved."""
+        masses = [group.mass for group in self.groups]
+        return None if None in masses else sum(filter(None, masses))
 
     def group_of(self, population: int) -> Group:
         return next(group for group in self.groups if population in group.members)
@@ -159,8 +173,9 @@ class Problem:
         return [one.u for k, one in enumerate(self.populations) if self.group_of(k).level]
 
     def with_cost(self, cost: Formula | None) -> "Problem":
-        """The forward problem whose unknown cost is this one."""
-        return replace(self, populations=tuple(replace(one, cost=one.cost or cost) for one in self.populations))
+        """The forward problem whose unknown cost is this one, and whose parameters are as they stand."""
+        populations = tuple(replace(one, cost=one.cost or cost) for one in self.populations)
+        return replace(self, populations=populations, estimated=())
 
     @cached_property
     def typical_crowd(self) -> dict[str, np.float64]:

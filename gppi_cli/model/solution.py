@@ -40,6 +40,9 @@ class Solution(Protocol):
     def controls_on(self, index: int, nodes: Sequence[Array]) -> Array:
         """The same at the points of a tensor grid, last axis fastest."""
 
+    def crowd_at(self, points: Array) -> dict[str, Array]:
+        """Each variable of the crowd."""
+
     def room(self, index: int) -> Array:
         """For each node in space of `rule`, the share of its volume that is open to a population."""
 

@@ -11,7 +11,7 @@ from gppi_cli.spec.observations import sources
 
 def describe(spec: Spec) -> Iterator[str]:
     problem = spec.problem
-    yield f"{spec.name}: {problem.kind}, {'inverse' if problem.inverse else 'forward'}; the spec is valid"
+    yield f"{spec.name}: {problem.kind}, {'inverse' if problem.is_fitted else 'forward'}; the spec is valid"
     for index, population in enumerate(problem.populations):
         yield ""
         if population.name:
@@ -22,6 +22,8 @@ def describe(spec: Spec) -> Iterator[str]:
     yield ""
     for market in problem.markets:
         yield f"{market.name} is whatever makes {market.excess.text} = 0, from the guess {market.value:g}"
+    for one in problem.estimated:
+        yield f"{one.name} is estimated from the data, in [{one.low:g}, {one.high:g}], from the guess {one.guess:g}"
     if spec.settings.problem.planner:
         yield "planner: the formulas marked + tolls also charge each agent for its effect on the others"
     for name, source in sources(spec.settings).items():

@@ -95,8 +95,8 @@ class FieldFigures:
                 marks.mark_limits(panel, sheet, self.run.axes)
         if view.field == "m" and len(self.run.axes) == 1:
             self._zoom_to_crowd(panel)
-        if view.role == "recovered":
-            self._band_and_data(panel, view, colour)
+        if view.role in ("recovered", "computed"):
+            self._band_and_data(panel, sheets, view, colour)
         if view.scale == "value":
             low, high = self._with_bands(view.field, low, high)
         panel.set(
@@ -109,14 +109,15 @@ class FieldFigures:
         x, m = self.run.nodes[0], np.nan_to_num(self.run.root.arrays["m"])
         shares = np.cumsum(np.abs(m).reshape(-1, len(x)).sum(axis=0))
         first, last = x[np.searchsorted(shares, shares[-1] * np.array([_TAIL, 1 - _TAIL]))]
-        if 0 < last - first < _SMALL_PART * np.ptp(x) and not self.run.problem.inverse:
+        if 0 < last - first < _SMALL_PART * np.ptp(x) and not self.run.problem.is_fitted:
             panel.set_xlim(first - 0.1 * (last - first), last + 0.1 * (last - first))
 
-    def _band_and_data(self, panel: Any, view: View, colour: str) -> None:
-        run, std = self.run, self.run.root.arrays.get(f"{view.field}_std")
-        if std is not None:
-            band = view.values - 1.96 * std, view.values + 1.96 * std
-            panel.fill_between(run.nodes[-1], *band, color=colour, alpha=0.25, linewidth=0, label="95% band")
+    def _band_and_data(self, panel: Any, sheets: Sequence[Sheet], view: View, colour: str) -> None:
+        run = self.run
+        for sheet in sheets:
+            if (std := sheet.arrays.get(f"{view.field}_std")) is not None:
+                band = (sheet.arrays[view.field] + side * 1.96 * std for side in (-1, 1))
+                panel.fill_between(run.nodes[-1], *band, color=colour, alpha=0.25, linewidth=0, label="95% band")
         if data := run.observations.get(view.field) or (run.observations.get("agents") if view.field == "m" else None):
             every = 1 + len(data.arrays["values"]) // 2000
             seen = data.arrays["points"][::every, -1], data.arrays["values"][::every]

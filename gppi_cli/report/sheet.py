@@ -53,7 +53,8 @@ class Sheet:
 
     def _views(self, field: str) -> list[View]:
         values, truth = self.arrays[field], self._own(self.run.reference).get(field)
-        word = "recovered" if self.run.problem.inverse else "given" if field == "V" else "computed"
+        problem = self.run.problem
+        word = "given" if field == "V" and not problem.inverse else "recovered" if problem.is_fitted else "computed"
         parts = [(word, "value", values)]
         if truth is not None:
             parts = [("reference", "value", truth), *parts, ("absolute error", "error", np.abs(values - truth))]

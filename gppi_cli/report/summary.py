@@ -1,5 +1,6 @@
 """The table that closes a run: one column for each strategy."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -18,7 +19,15 @@ def _cells(summary: Mapping[str, Any]) -> dict[str, str]:
         ("iterations", summary["iterations"], ""),
         ("lambda", summary["lambda"], ".10g"),
         ("lambda, posterior std", summary["lambda_std"], ".1e"),
-        *((f"parameter {name}", found["value"], ".7g") for name, found in summary["parameters"].items()),
+        *(
+            entry
+            for name, found in summary["parameters"].items()
+            for entry in ((f"parameter {name}", found["value"], ".7g"), (f"{name}, posterior std", found["std"], ".2g"))
+        ),
+        *(
+            (f"correlation of {first} and {second}", summary["correlations"][first][second], ".2f")
+            for first, second in itertools.combinations(summary["correlations"] or (), 2)
+        ),
         ("average cost", summary["average_cost"], ".8g"),
         *(
             (f"{figure.replace('_', ' ')} of {name}", value, ".8g")

@@ -44,7 +44,7 @@ class Aim:
         many_axes = len(problem.axes) > 2
         steps = _MANY_AXES if many_axes else _IN_TIME if problem.timed else _STATIONARY
         accuracy = max(error for start, error in steps if size >= start)
-        if problem.inverse and not many_axes:
+        if problem.is_fitted and not many_axes:
             noise = min(float(np.median(d.std)) / d.size / math.sqrt(len(d.values)) for d in self.data.values())
             accuracy = max(accuracy, float(np.clip(_SHARE_OF_NOISE * noise, *_FIT_LIMITS)))
         return accuracy

@@ -6,14 +6,13 @@ from dataclasses import dataclass, field
 
 from gppi_cli.data.observed import Observed
 from gppi_cli.gp.cost_prior import Tuning
-from gppi_cli.gp.series import Series
 from gppi_cli.inference.residuals import Residuals
+from gppi_cli.inference.uncertainty import Uncertainty
 from gppi_cli.model.compiled import compile_seconds
 from gppi_cli.model.domain import Array
-from gppi_cli.model.family import Family
+from gppi_cli.model.family import Family, Rebuild
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.solution import Guessed, Solution
-from gppi_cli.solver.clearing import Rebuild
 from gppi_cli.spec.schema import Settings
 
 # Told a line of progress at every iteration.
@@ -84,7 +83,7 @@ class Verdict:
 class Answer:
     """`estimate` is the relative error as far as known, and `size` the most functions or cells of a field.
 
-    `tuning`, `variances` and `residuals` are those of a fit.
+    `tuning` and `residuals` are those of a fit.
     """
 
     solution: Solution
@@ -99,5 +98,5 @@ class Answer:
     warnings: tuple[str, ...] = ()
     collocation: Mapping[str, Array] = field(default_factory=dict)
     tuning: Tuning | None = None
-    variances: Mapping[str, Series] = field(default_factory=dict)
+    uncertainty: Uncertainty = field(default_factory=Uncertainty)
     residuals: Mapping[str, Residuals] = field(default_factory=dict)

@@ -9,6 +9,7 @@ import numpy as np
 
 from gppi_cli.errors import InputError
 from gppi_cli.model.domain import Array
+from gppi_cli.model.family import Rebuild
 from gppi_cli.model.margins import widened
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.solution import Solution, excess
@@ -31,8 +32,6 @@ _HALVINGS = 6
 Result = TypeVar("Result")
 # What an engine makes of a problem, and its solution unless it failed.
 Solve = Callable[[Problem], tuple[Result, Solution | None]]
-# The problem with these values of its parameters; raises InputError if it is unsound there.
-Rebuild = Callable[[dict[str, float]], Problem]
 
 
 class _Unsolved(Exception):
@@ -55,7 +54,7 @@ class _Trials(Generic[Result]):
             self.excesses[key] = np.full(len(key), np.nan)
             try:
                 problem = self.rebuild({market.name: value for market, value in zip(markets, key, strict=True)})
-            except InputError:
+            except (InputError, FloatingPointError):
                 return self.excesses[key]
             self.results[key], solution = self.solve(widened(problem, self.problem.margin))
             if solution:

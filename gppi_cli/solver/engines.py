@@ -1,5 +1,7 @@
 """Which engine can solve which problem. Nothing here loads JAX."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from gppi_cli.model.domain import mesh
@@ -40,51 +42,59 @@ def _jumping_control(problem: Problem) -> str | None:
 
 
 def _only_for_joint(statement: Statement) -> str | None:
-    """Data that say nothing of a field's own values, which are all that a splitting can be conditioned on."""
+    """What a splitting cannot do: all that it can be conditioned on are a field's own values."""
+    if statement.problem.estimated:
+        return "estimate parameters"
     for name, source in sources(statement.settings).items():
         if name == "tracks" or statement.recipes[name].seen or getattr(source, "values", None) == "counts":
-            return name if name == "tracks" else "seen" if statement.recipes[name].seen else "values: counts"
-        if name == "agents" and statement.problem.groups[0].mass is None:
-            return "agents where exits or inflow change the mass"
+            return "use " + (name if name == "tracks" else "seen" if statement.recipes[name].seen else "values: counts")
+        if name == "agents" and statement.problem.mass is None:
+            return "use agents where exits or inflow change the mass"
     return None
 
 
+def _only_for_grid(problem: Problem) -> str | None:
+    """What no strategy of the GP engine can solve or fit."""
+    if problem.is_fitted and (problem.markets or problem.populations[0].name):
+        return beyond_gp(problem) or f"data together with {'clears' if problem.markets else 'populations'}"
+    return beyond_gp(problem)
+
+
 def leaves_choice(statement: Statement) -> bool:
-    """Whether the grid engine may take over: a forward spec that names no strategy and tunes nothing of the GP's."""
-    settings = statement.settings
+    """Whether the grid engine may take over: the spec names no strategy, and tunes nothing of the GP's."""
+    settings, problem = statement.settings, statement.problem
     tuned = settings.solver.model_dump(exclude_defaults=True).keys() - {"accuracy", "initial", "equilibrium"}
-    return not (
-        statement.problem.inverse
-        or tuned
-        or settings.collocation.interior
-        or any(prior for _, prior in settings.priors)
-    )
+    has_priors = any(prior for name, prior in settings.priors if name != "V")
+    return not (tuned or has_priors or settings.collocation.interior or (problem.inverse and problem.cost_is_timed))
 
 
 def choose_strategies(statement: Statement) -> tuple[tuple[str, ...], str | None]:
     """The strategies to run, and why the grid is among them if the spec did not ask for it."""
     problem, named, error = statement.problem, statement.settings.solver.strategy, statement.document.error
-    key, rough = ("solver", "strategy"), beyond_gp(problem)
-    if problem.inverse and rough:
-        raise error(
-            ("problem", "cost"), f"cannot be recovered in a problem with {rough}, as only strategy grid solves those"
-        )
+    key, rough = ("solver", "strategy"), _only_for_grid(problem)
     if named is None:
-        rough = rough or (_jumping_control(problem) if leaves_choice(statement) else None)
-        reason = f"it has {rough}, which a smooth basis cannot hold" if rough else None
-        return (GRID if rough else "joint" if problem.inverse else "gppi-as",), reason
-    names = tuple(dict.fromkeys([named] if isinstance(named, str) else named))
+        rough = rough or (_jumping_control(problem) if leaves_choice(statement) and not problem.is_fitted else None)
+    wanted: str | Sequence[str] = named or _default(problem, rough)
+    names = tuple(dict.fromkeys([wanted] if isinstance(wanted, str) else wanted))
     for name in names:
         if rough and name != GRID:
             raise error(key, f"{name} cannot solve a problem with {rough}; use strategy: {GRID}, or name none")
-        if problem.inverse and name == GRID:
-            raise error(key, f"{GRID} cannot recover an unknown cost; use strategy: joint")
-        if name != "joint" and (word := _only_for_joint(statement)):
-            raise error(key, f"{name} cannot use {word}; use strategy: joint")
-        if problem.inverse and name != "joint" and not {"u", "V"} & sources(statement.settings).keys():
+        if name == GRID and problem.inverse and problem.cost_is_timed:
+            raise error(
+                ("problem", "cost"), f"strategy {GRID} recovers only a cost that does not change; write unknown"
+            )
+        if name in ("joint", GRID):
+            continue
+        if fault := _only_for_joint(statement):
+            raise error(key, f"{name} cannot {fault}; use strategy: joint")
+        if problem.inverse and not {"u", "V"} & sources(statement.settings).keys():
             raise error(
                 key,
                 f"{name} cannot identify V from the density alone, because its splitting never lets the "
                 "density data correct V; use strategy: joint, or add observations of V",
             )
-    return names, None
+    return names, f"it has {rough}, which the GP engine cannot hold" if rough and named is None else None
+
+
+def _default(problem: Problem, rough: str | None) -> str:
+    return GRID if rough else "joint" if problem.is_fitted else "gppi-as"

@@ -34,7 +34,7 @@ def choose_equilibrium(job: Job, solve: Callable[[Job], Answer]) -> Answer:
         answer = replace(answer, warnings=(*answer.warnings, note))
     for moves in range(_MAX_MOVES + 1):
         problem = answer.solution.problem
-        if answer.verdict.status != "converged" or problem.inverse or not problem.crowd or is_monotone(problem):
+        if answer.verdict.status != "converged" or problem.is_fitted or not problem.crowd or is_monotone(problem):
             return answer
         job.journal.progress("testing whether the equilibrium is stable")
         try:

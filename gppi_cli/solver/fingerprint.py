@@ -7,6 +7,7 @@ import numpy as np
 
 from gppi_cli import __version__
 from gppi_cli.solver.spec import Spec
+from gppi_cli.spec.document import value_at
 
 
 def fingerprint(spec: Spec, strategy: str) -> str:
@@ -19,5 +20,8 @@ def fingerprint(spec: Spec, strategy: str) -> str:
         settings["observations"][name]["file"] = None
         for part in (data.points, data.widths, data.values, data.std, data.ids, data.times):
             digest.update(b"-" if part is None else np.ascontiguousarray(part).tobytes())
+    for key, table in spec.document.tables.items():
+        value_at(settings, key).update(file=None, result=None)
+        digest.update(np.ascontiguousarray(table.values).tobytes())
     digest.update(json.dumps(settings, sort_keys=True).encode())
     return digest.hexdigest()

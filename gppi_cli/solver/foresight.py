@@ -4,9 +4,15 @@ A problem that the engine may yet solve must stay with it, so each rule asks for
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
+import numpy as np
+
+from gppi_cli.data.observed import Observed
+from gppi_cli.data.places import empty_share, probes
 from gppi_cli.gp.resolution import MAX_BASIS
+from gppi_cli.model.problem import Problem
 from gppi_cli.solver.stage import Stage
 from gppi_cli.solver.verdict import FORWARD_LIMIT, UNDERSHOOT_LIMIT
 
@@ -24,6 +30,9 @@ _USELESS_STIFFENING = 16.0
 _MARGIN_SIZE = 1500
 # A fit is left to another method if it fails from the first size on, or asks for a finer cost from the second.
 _FAILED_FIT_SIZE, _ROUGH_FIT_SIZE = 100, 400
+# Nor is it tried if this share of its data is nearly empty, or if twice that of its start lies below the second
+# share of the mean.
+_EMPTY, _VOID = 0.25, 1e-4
 
 
 class Hopeless(Exception):
@@ -39,7 +48,7 @@ class Foresight:
 
     def __call__(self, stage: Stage) -> None:
         """Raises Hopeless if the levels so far show that."""
-        if stage.problem.inverse and (reason := _hard_to_fit(stage)):
+        if stage.problem.is_fitted and (reason := _hard_to_fit(stage, self.is_patient)):
             raise Hopeless(reason)
         last = (
             self.last
@@ -54,9 +63,24 @@ class Foresight:
         self.last = self.last if stage.failure else stage
 
 
-def _hard_to_fit(stage: Stage) -> str | None:
+def refuse_empty_regions(problem: Problem, data: Mapping[str, Observed]) -> None:
+    """Raises Hopeless before a fit in the plane whose start, or whose data, show that much of it is all but empty."""
+    if len(problem.space) == 1 or not problem.is_fitted:
+        return
+    start = problem.populations[0].initial_density.at(problem.space, probes(problem.space))
+    if (share := np.mean(start < _VOID * start.mean())) > 2 * _EMPTY:
+        raise Hopeless(f"the start leaves {share:.0%} of the domain empty, which a smooth density cannot follow")
+    for observed in data.values():
+        if observed.field == "m" and (share := empty_share(problem.axes, observed.points, observed.values)) > _EMPTY:
+            raise Hopeless(f"{share:.0%} of the data are all but empty, which a smooth density cannot follow")
+
+
+def _hard_to_fit(stage: Stage, is_patient: bool) -> str | None:
     if stage.failure:
-        return f"with a smooth density, {stage.failure}" if stage.size >= _FAILED_FIT_SIZE else None
+        is_telling = stage.size >= (_TELLING_SIZE if is_patient else _FAILED_FIT_SIZE)
+        return f"with a smooth density, {stage.failure}" if is_telling else None
+    if is_patient:
+        return None
     conclusion = stage.posterior.conclusion if stage.posterior else None
     is_rough = conclusion and (conclusion.misses_detail or conclusion.is_cut) and stage.size >= _ROUGH_FIT_SIZE
     return f"the data ask for more than {stage.size:,} smooth functions" if is_rough else None

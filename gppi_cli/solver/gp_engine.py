@@ -12,10 +12,11 @@ from gppi_cli.gp.solution import SeriesSolution
 from gppi_cli.gp.strategies.loop import Step
 from gppi_cli.inference.checks import splitting_warnings
 from gppi_cli.inference.residuals import Residuals
+from gppi_cli.inference.uncertainty import Uncertainty, slopes_of, uncertainty
+from gppi_cli.model.family import DIFFERENCE
 from gppi_cli.model.monotony import is_monotone
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.solution import Solution, SolvedField
-from gppi_cli.reference.classic import is_classic
 from gppi_cli.solver.answer import Answer, Iterate, Job
 from gppi_cli.solver.clearing import FIRST_STEP, cleared
 from gppi_cli.solver.foresight import Foresight
@@ -38,12 +39,12 @@ _MARGIN_AGREEMENT = 1e-5
 _CLEARING_TOLERANCE = 1e-7
 
 
-def solve_with_gp(job: Job, may_give_up: bool = False) -> Answer:
-    """With `may_give_up`, raises `foresight.Hopeless` as soon as it is clear that it will not succeed."""
+def solve_with_gp(job: Job, foresight: Foresight | None = None) -> Answer:
+    """With `foresight`, raises `foresight.Hopeless` as soon as it is clear that it will not succeed."""
 
     def solve(problem: Problem) -> tuple[tuple[Stage, list[Iterate]], Solution | None]:
         job.journal.history = []
-        stage = _Solver(job, design_of(problem, job.settings), may_give_up).run()
+        stage = _Solver(job, design_of(problem, job.settings), foresight).run()
         return (stage, job.journal.history), _trusted(stage)
 
     def attempt(problem: Problem) -> Attempt[tuple[Stage, list[Iterate], str | None]]:
@@ -57,8 +58,6 @@ def solve_with_gp(job: Job, may_give_up: bool = False) -> Answer:
     checked, warnings = stage.assessment, []
     if job.problem.inverse and not stage.posterior:
         warnings = splitting_warnings(stage.resolution, stage.fields["V"], stage.tuning, job.data, job.strategy)
-    with threads_for(stage.size**2):
-        variances = stage.posterior.variances() if stage.posterior else {}
     return Answer(
         solution=stage.solution,
         verdict=uncleared_verdict(uncleared) if uncleared else judge(stage, job.strategy),
@@ -70,10 +69,21 @@ def solve_with_gp(job: Job, may_give_up: bool = False) -> Answer:
         least_density=checked.least_density,
         warnings=tuple(warnings),
         collocation=stage.collocation,
-        tuning=stage.tuning if job.problem.inverse else None,
-        variances=variances,
+        tuning=stage.tuning if job.problem.is_fitted else None,
+        uncertainty=_uncertainty(stage, job),
         residuals=stage.posterior.conclusion.residuals if stage.posterior else _residuals(stage, job),
     )
+
+
+def _uncertainty(stage: Stage, job: Job) -> Uncertainty:
+    if (posterior := stage.posterior) is None:
+        return Uncertainty()
+    nudged = [] if stage.parameters is None else list(map(job.family.at, job.family.nudged(stage.parameters)))
+    slopes = slopes_of(stage.problem, nudged, DIFFERENCE)
+    with threads_for(stage.size**2):
+        return uncertainty(
+            posterior.conclusion, job.family, stage.problem, slopes, posterior.variances(), posterior.changes
+        )
 
 
 def _residuals(stage: Stage, job: Job) -> dict[str, Residuals]:
@@ -94,7 +104,7 @@ def _trusted(stage: Stage) -> Solution | None:
 class _Solver:
     job: Job
     design: Design
-    may_give_up: bool
+    foresight: Foresight | None
 
     def _record(self, d: Discretisation, step: Step) -> None:
         journal, size = self.job.journal, d.resolution.size
@@ -116,7 +126,7 @@ class _Solver:
 
     def run(self) -> Stage:
         job, design = self.job, self.design
-        strategy, inverse = strategy_for(job.strategy, design.problem), design.problem.inverse
+        strategy, inverse = strategy_for(job.strategy, design.problem), design.problem.is_fitted
         tuning = None if strategy.tunes or not inverse else self._given_tuning()
         pilot = None
         if (inverse and not strategy.tunes and tuning is None) or (design.refinable and not strategy.is_newton):
@@ -135,8 +145,8 @@ class _Solver:
         ladder = Ladder(
             design, job.data, strategy, guesses, self._record, tuning, replace(job.family, base=design.problem)
         )
-        if self.may_give_up:
-            ladder.review = Foresight(is_patient=is_classic(design.problem))
+        if self.foresight:
+            ladder.review = replace(self.foresight)
         stage = ladder.climb(pilot.resolution.level if pilot else None)
         del job.journal.history[stage.iterations :]
         if pilot and not stage.failure:

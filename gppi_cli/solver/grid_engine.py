@@ -17,8 +17,8 @@ from gppi_cli.solver.verdict import uncleared_verdict
 _MARGIN_SHARE = {1: 3e-3, 2: 5e-2, 3: 1e-1}
 
 
-def solve_with_grid(job: Job) -> Answer:
-    ladder, budget = GridLadder(job), Budget(job.settings.solver.accuracy)
+def solve_with_grid(job: Job, frugal: bool = False) -> Answer:
+    ladder, budget = GridLadder(job), Budget(job.settings.solver.accuracy, frugal)
     firsts: list[Rung] = []
 
     def attempt(problem: Problem) -> Attempt[Rung]:

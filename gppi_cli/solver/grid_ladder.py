@@ -72,14 +72,14 @@ class GridLadder:
         """The coarsest grid, with its cells shared among the axes as the solution asks; or as those of `start`."""
         orders = grid_rules.orders(problem)
         base = start.base if start else grid_rules.first_cells(orders)
-        rung = self._solved(problem, base, 1.0, start)
+        rung = self.solved(problem, base, 1.0, start)
         is_settled = start or rung.outcome.failure or len(set(orders)) > 1
         better = base if is_settled else grid_rules.balanced(base, sharpness(rung.solution))
-        return rung if better == base else self._solved(problem, better, 1.0, rung)
+        return rung if better == base else self.solved(problem, better, 1.0, rung)
 
     def finer(self, rung: Rung, ratio: float) -> Rung:
         scales = (*rung.scales, rung.scales[-1] * ratio)
-        new = self._solved(rung.level.problem, rung.base, scales[-1], rung)
+        new = self.solved(rung.level.problem, rung.base, scales[-1], rung)
         if new.outcome.failure:
             return new
         return replace(new, scales=scales, differences=(*rung.differences, difference(rung.solution, new.solution)))
@@ -114,26 +114,26 @@ class GridLadder:
         )
         return values * _BYTES[problem.timed] / (1 if problem.crowd else 4)
 
-    def _solved(self, problem: Problem, base: tuple[int, ...], scale: float, coarser: Rung | None) -> Rung:
+    def solved(self, problem: Problem, base: tuple[int, ...], scale: float, coarser: Rung | None) -> Rung:
         counts = grid_rules.scaled(base, scale, grid_rules.orders(problem))
         steps = max(1, round(_STEPS_PER_CELL[len(counts)] * min(max(counts), _STEPPED * min(counts))))
         wanted = _SHARE_OF_ERROR * coarser.differences[-1] / 4 if coarser and coarser.differences else _FIRST_TOLERANCE
         tolerance = self.job.settings.solver.tolerance or float(np.clip(wanted, *_TOLERANCES))
         if len(problem.markets) > 1:  # their Jacobian comes from differences between solves
             tolerance = min(tolerance, _TOLERANCES[0])
-        solved: list[Rung] = []
+        rungs: list[Rung] = []
 
         def solve(problem: Problem) -> tuple[Rung, CellSolution | None]:
             """Where a market is cleared, each value starts from the last that was solved."""
-            start = next((rung for rung in solved[::-1] if not rung.outcome.failure), coarser)
+            start = next((rung for rung in rungs[::-1] if not rung.outcome.failure), coarser)
             level = _level(make_cells(problem, counts, steps), coarser)
             guess = start.solution.on if start else self._first_guess(level.cells)
-            solved.append(Rung(level, self._continued(level, guess, tolerance), base, (scale,)))
-            return solved[-1], None if solved[-1].outcome.failure else solved[-1].solution
+            rungs.append(Rung(level, self._continued(level, guess, tolerance), base, (scale,)))
+            return rungs[-1], None if rungs[-1].outcome.failure else rungs[-1].solution
 
-        step = NEXT_STEP if coarser and coarser.level.problem is problem else FIRST_STEP
+        step = NEXT_STEP if coarser and _prices(coarser.level.problem) == _prices(problem) else FIRST_STEP
         rung, uncleared = cleared(problem, self.job.rebuild, solve, step, _SHARE_OF_ERROR * tolerance)
-        rung.level.work = sum(other.level.work for other in solved)
+        rung.level.work = sum(other.level.work for other in rungs)
         return replace(rung, outcome=replace(rung.outcome, failure=uncleared), is_uncleared=True) if uncleared else rung
 
     def _first_guess(self, cells: Cells) -> Guess:
@@ -191,3 +191,7 @@ def _level(cells: Cells, coarser: Rung | None) -> Level:
     if not cells.problem.timed:
         return StationaryLevel(cells)
     return TimedLevel(cells, coarser.level.stiffness if coarser and isinstance(coarser.level, TimedLevel) else 0.0)
+
+
+def _prices(problem: Problem) -> list[float]:
+    return [market.value for market in problem.markets]

@@ -14,6 +14,8 @@ DEFAULT_ACCURACY = 1e-2
 # Refinement goes on while the error is above the first figure and the next grid's work, in nominal seconds, is
 # below the second: the less it costs, the further it goes.
 _LUXURIES = ((1e-7, 0.05), (1e-5, 1.0), (1e-4, 5.0), (1e-3, 9.0))
+# A fit solves several times, and spends this share of that work on each.
+_FRUGAL_SHARE = 0.3
 # The most work for a grid that is needed to reach the accuracy: by default, and where the spec asks for one.
 _NEEDED_WORK, _REQUESTED_WORK = 100.0, 400.0
 # One more grid gains at most this factor, so that a dear one is not solved where that would not be enough.
@@ -56,9 +58,10 @@ def estimate(scales: Sequence[float], differences: Sequence[float]) -> float:
 
 @dataclass(frozen=True)
 class Budget:
-    """`requested` is solver.accuracy, if the spec sets it."""
+    """`requested` is solver.accuracy, if the spec sets it. A `frugal` one goes beyond it only where that is cheap."""
 
     requested: float | None
+    frugal: bool = False
 
     @property
     def accuracy(self) -> float:
@@ -75,7 +78,8 @@ class Budget:
             ):
                 return False
             return work <= (_REQUESTED_WORK if self.requested else _NEEDED_WORK)
-        return not self.requested and any(error > aim and work <= limit for aim, limit in _LUXURIES)
+        share = _FRUGAL_SHARE if self.frugal else 1.0
+        return not self.requested and any(error > aim and work <= share * limit for aim, limit in _LUXURIES)
 
     def enough(self, error: float, works: Mapping[float, float]) -> float:
         """Of ratios with these works, the largest; unless that is dear, and the least will do even at first order."""

@@ -91,7 +91,7 @@ class Ladder:
         was_solved = ending.state is state and self.guesses and assessment.error < self.aim.accuracy(resolution.size)
         outcome = (
             ending.state.tuning,
-            None if was_solved and not design.problem.inverse else ending.failure,
+            None if was_solved and not design.problem.is_fitted else ending.failure,
             assessment,
             assessment.error,
         )
@@ -137,10 +137,10 @@ def _move_on(at: _Position, stage: Stage, finer: Level | None, accuracy: float) 
 def _recover(at: _Position, stage: Stage, finer: Level | None) -> bool:
     """After a failure: refine if it stalled close to a solution, or else raise the viscosity. False to give up.
 
-    A fit is refined first in any case, since data that its basis cannot follow bend V out of shape.
+    A small fit is refined first in any case, since data that its basis cannot follow bend V out of shape.
     """
     is_close = stage.assessment.error < _GOOD_START
-    if finer and (is_close or stage.problem.inverse) and stage.size < _STALL_SIZE:
+    if finer and stage.size < (_STALL_SIZE if is_close else refinement.TINY_SIZE * stage.problem.is_fitted):
         at.level, at.start = finer, stage if is_close else at.path.anchor
         return True
     if not at.path.retreat(_FIXED_EFFORT + (stage.size / _UNIT_SIZE) ** 2):

@@ -5,22 +5,23 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from gppi_cli.data import places
 from gppi_cli.data.observed import Counted, Observed
+from gppi_cli.data.places import empty_share
 from gppi_cli.gp.cost_prior import CostPrior, Tuning
 from gppi_cli.gp.resolution import Design, Resolution, first_level
 from gppi_cli.inference.descent import Descent, descend
 from gppi_cli.inference.fit import Fit
 from gppi_cli.inference.log_density import LogDensity, Tables
 from gppi_cli.inference.log_fields import LogFields
-from gppi_cli.model.family import Family
+from gppi_cli.inference.uncertainty import slopes_of, uncertainty
+from gppi_cli.model.family import DIFFERENCE, Family
 from gppi_cli.model.gibbs import is_gibbs
 from gppi_cli.solver import machine, refinement
 from gppi_cli.solver.answer import Answer, Job, Verdict
-from gppi_cli.solver.verdict import INVERSE_LIMIT
+from gppi_cli.solver.verdict import CHECK_DATA, INVERSE_LIMIT
 
-# Data are clustered if this share of the rows, averaged with this many neighbours, lies below this share of the mean.
-_CLUSTERED_ROWS, _NEIGHBOURS, _NEARLY_EMPTY = 0.05, 8, 0.1
+# Data are clustered if this share of their rows is nearly empty.
+_CLUSTERED = 0.05
 # Each level has this many times the functions of the one before, and at most the second figure along an axis.
 _GROWTH, _GROWTH_PER_AXIS = 2.4, 1.8
 # Steps at one level. Each takes log m down by about 1 where nobody was seen.
@@ -37,17 +38,12 @@ def can_fit_logs(job: Job) -> bool:
 
 def wants_logs(job: Job) -> bool:
     """Tracks are linear in log m. Counts in the plane are mostly of empty boxes, as clustered data are anywhere."""
-    for observed in job.data.values():
-        if observed.field != "m" or (isinstance(observed, Counted) and len(job.problem.space) > 1):
-            return True
-        rows = places.thinned(len(observed))
-        values = observed.values[rows]
-        if count := min(_NEIGHBOURS, len(rows) // _NEIGHBOURS):
-            beside = places.neighbours(job.problem.axes, observed.points[rows], np.arange(len(rows)), count)
-            values = (values + values[beside].sum(axis=1)) / (count + 1)
-        if np.mean(values < _NEARLY_EMPTY * values.mean()) > _CLUSTERED_ROWS:
-            return True
-    return False
+    return any(
+        one.field != "m"
+        or (isinstance(one, Counted) and len(job.problem.space) > 1)
+        or empty_share(job.problem.axes, one.points, one.values) > _CLUSTERED
+        for one in job.data.values()
+    )
 
 
 def fit_logs(
@@ -62,7 +58,10 @@ def fit_logs(
             weights, parameters = np.split(coarser.model.unknowns, [coarser.model.tables.basis.size])
             unknowns = np.concatenate([basis.project(coarser.model.tables.basis.series(weights)), parameters])
         with machine.threads_for(4 * basis.size**2):
-            start, fit = LogDensity(Tables(family, basis, data), unknowns), Fit(CostPrior(design, basis, data), data)
+            start, fit = (
+                LogDensity(Tables(family, basis, data), unknowns),
+                Fit(CostPrior(design, basis, data), data, family),
+            )
             ending = descend(start, fit, tuning, min(_MAX_STEPS, design.solver.max_iterations), observe)
         if ending.failure and coarser and not coarser.failure:
             return coarser
@@ -83,8 +82,7 @@ def solve_with_logs(job: Job) -> Answer:
     ending = fit_logs(machine.design_of(job.problem, job.settings), job.family, job.data, observe)
     fields, verdict = LogFields(ending.model), Verdict("converged")
     if ending.failure:
-        advice = "Check the observations against the model: their units, the domain and its boundary."
-        verdict = Verdict("not_converged", f"joint did not converge: {ending.failure}. {advice}")
+        verdict = Verdict("not_converged", f"joint did not converge: {ending.failure}. {CHECK_DATA}")
     elif not fields.error <= INVERSE_LIMIT:
         fault = f"the crowd is so tight that its fields can be stored only to {fields.error:.1e}"
         verdict = Verdict(
@@ -92,7 +90,9 @@ def solve_with_logs(job: Job) -> Answer:
         )
     mass = job.problem.volume * float(fields.solution.fields["m"].coefficients.flat[0])
     with machine.threads_for(ending.model.tables.basis.size**2):
+        slopes = slopes_of(fields.problem, [other.problem for other in ending.model.nudged], DIFFERENCE)
         variances = fields.variances(ending.conclusion)
+        found = uncertainty(ending.conclusion, job.family, fields.problem, slopes, variances, fields.changes)
     return Answer(
         solution=fields.solution,
         verdict=verdict,
@@ -103,6 +103,6 @@ def solve_with_logs(job: Job) -> Answer:
         mass_error=abs(mass - job.problem.populations[0].mass),
         least_density=float(ending.model.density.min()),
         tuning=ending.conclusion.tuning,
-        variances=variances,
+        uncertainty=found,
         residuals=ending.conclusion.residuals,
     )

@@ -43,7 +43,7 @@ def with_margins(problem: Problem, solve: Callable[[Problem], Attempt[Result]], 
     """
     if not open_sides(problem):
         return solve(problem).result, 0.0
-    if problem.inverse:
+    if problem.is_fitted:
         # No data lie on a margin, so that mass could hide there, and the cost there would enter its mean.
         bare = problem.game or problem.names(Role.LEVEL)
         return solve(problem if bare else widened(problem, _FIT_SHARE)).result, 0.0

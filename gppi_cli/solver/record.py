@@ -5,18 +5,20 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from gppi_cli.data.observed import Counted, Observed
-from gppi_cli.gp.series import Series
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.inference.residuals import Residuals
+from gppi_cli.inference.uncertainty import Uncertainty
 from gppi_cli.model.domain import Array, mesh
 from gppi_cli.model.solution import Solution
+from gppi_cli.model.tabulated import Tabulated
 from gppi_cli.model.unknowns import Role
 from gppi_cli.solver.answer import Iterate
 from gppi_cli.solver.truth import Truth, relative_errors
+from gppi_cli.spec.document import Key
 from gppi_cli.spec.observations import observed_axes
 from gppi_cli.store.container import Group
 from gppi_cli.store.fields import controls_by_name, output_grid
-from gppi_cli.store.solutions import put_series, put_solution
+from gppi_cli.store.solutions import put_series, put_solution, put_table
 
 # Counts are whole but for rounding, unless repeated sightings have been counted for less.
 _DECIMALS = 6
@@ -119,11 +121,30 @@ class Record:
     def errors(self) -> dict[str, dict[str, float]]:
         return {name: self._error(name, self.values[name]) for name in self.truth if name in self.values}
 
-    def add_variances(self, variances: Mapping[str, Series]) -> None:
-        for name, series in variances.items():
-            if self.problem.unknowns[name].role is not Role.TALLY:
-                self._put(self.root, f"{name}_std", name, [np.sqrt(np.maximum(series.on(self.nodes), 0))])
-                put_series(self.root.group("model"), f"{name}_variance", series)
+    def add_uncertainty(self, uncertainty: Uncertainty) -> None:
+        variances, model = uncertainty.variances, self.root.group("model")
+        for symbol in ("m", "u", "lambda", "V"):
+            owned = [variances.get(name or "") for name in (["V"] if symbol == "V" else self._names(symbol))]
+            self._put(
+                self.root,
+                f"{symbol}_std",
+                symbol,
+                [np.sqrt(np.maximum(v.on(self.nodes), 0)) if v else None for v in owned],
+            )
+        for name, variance in variances.items():
+            if isinstance(variance, Tabulated):
+                put_table(model.group("variances"), name, variance)
+            elif self.problem.unknowns[name].role is not Role.TALLY:
+                put_series(model, f"{name}_variance", variance)
+        for name, changes in uncertainty.changes.items():
+            model.group("changes").put(
+                name, changes, *(f"{axis.name}_node" for axis in self.problem.space), "direction"
+            )
+
+    def add_tables(self, tables: Mapping[Key, Tabulated]) -> None:
+        """The functions that the spec took from files, so that the result needs none of those."""
+        for key, table in tables.items():
+            put_table(self.root.group("model").group("given"), ".".join(map(str, key)), table)
 
     def add_history(self, history: Sequence[Iterate]) -> None:
         group = self.root.group("history")

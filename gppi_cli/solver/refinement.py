@@ -50,7 +50,7 @@ ACCEPTABLE = 1e-3
 
 def compared(stage: Stage, coarser: Stage | None) -> Stage:
     """The change from a coarser solution is about that one's error; this one's is less as its residual is."""
-    if coarser is None or coarser.stiffening != stage.stiffening or stage.resolution.design.problem.inverse:
+    if coarser is None or coarser.stiffening != stage.stiffening or stage.resolution.design.problem.is_fitted:
         return stage
     gain = float(np.clip(2 * stage.assessment.error / (coarser.assessment.error + 1e-300), *_GAIN_LIMITS))
     change = coarser.distance(stage)
@@ -67,7 +67,7 @@ def is_fine_enough(stage: Stage, coarser: Stage | None, accuracy: float) -> bool
         return assessment.error < ROUNDING
     if coarser and stage.size > _ROUGH_SIZE and assessment.residual > coarser.assessment.residual / 2:
         accuracy = design.solver.accuracy or max(accuracy, _ROUGH_ACCURACY)
-    if design.problem.inverse:
+    if design.problem.is_fitted:
         if assessment.error < _TORN_ACCURACY and _is_torn(stage):
             return True
         return assessment.error < accuracy and not _prior_is_cut(stage)

@@ -12,4 +12,4 @@ _INVERSE: dict[str, type[Strategy]] = STRATEGIES | {"joint": JointInference}
 
 
 def strategy_for(name: str, problem: Problem) -> type[Strategy]:
-    return (_INVERSE if problem.inverse else STRATEGIES)[name]
+    return (_INVERSE if problem.is_fitted else STRATEGIES)[name]

@@ -17,12 +17,14 @@ from gppi_cli.gp.cost_prior import is_gauged
 from gppi_cli.inference import checks
 from gppi_cli.reference.classic import is_classic
 from gppi_cli.solver.answer import Answer, Job, Journal, Progress, Verdict
+from gppi_cli.solver.bands import carried_on
 from gppi_cli.solver.engines import GRID, leaves_choice
 from gppi_cli.solver.equilibria import choose_equilibrium
 from gppi_cli.solver.fingerprint import fingerprint
-from gppi_cli.solver.foresight import Hopeless
+from gppi_cli.solver.foresight import Foresight, Hopeless, refuse_empty_regions
 from gppi_cli.solver.gp_engine import solve_with_gp
 from gppi_cli.solver.grid_engine import solve_with_grid
+from gppi_cli.solver.grid_fit import fit_with_grid
 from gppi_cli.solver.log_engine import can_fit_logs, solve_with_logs, wants_logs
 from gppi_cli.solver.machine import threads_for
 from gppi_cli.solver.margins import edge_warnings
@@ -67,7 +69,7 @@ def run(spec: Spec, strategy: str, progress: Progress = lambda line: None) -> Ou
     Fokker-Planck equation alone cannot say how the mass is shared, which every splitting asks of it. Then the grid
     engine does, and it takes over at once if the first levels show that no smooth basis will do.
     """
-    problem, is_default = spec.problem, spec.settings.solver.strategy is None and strategy == "gppi-as"
+    problem, is_default = spec.problem, spec.settings.solver.strategy is None and strategy != GRID
     may_give_up = is_default and leaves_choice(spec)
     try:
         outcome = _run(spec, strategy, progress, may_give_up)
@@ -76,7 +78,8 @@ def run(spec: Spec, strategy: str, progress: Progress = lambda line: None) -> Ou
     status = outcome.summary["status"]
     if status == "converged" or not is_default:
         return outcome
-    if problem.game and is_classic(problem) and (status == "not_converged" or not problem.timed):
+    is_papers = problem.game and is_classic(problem) and not problem.is_fitted
+    if is_papers and (status == "not_converged" or not problem.timed):
         note = f"the default strategy {strategy} ended {status}, so joint was used"
         with suppress(Hopeless):
             second = _run(replace(spec, warnings=(*spec.warnings, note)), "joint", progress, may_give_up)
@@ -109,18 +112,25 @@ def _run(spec: Spec, strategy: str, report: Progress, may_give_up: bool = False)
             raise
         answer = Answer(job.journal.latest, Verdict("interrupted", "It was interrupted."))
         raise Interrupted(_outcome(spec, job, answer, truth, reference_seconds)) from None
+    if spec.doubts and not spec.problem.is_fitted and answer.verdict.status == "converged":
+        progress("carrying the uncertainty on")
+        answer = replace(answer, uncertainty=carried_on(answer.solution, spec.document, spec.doubts.values()))
     progress("writing the result")
     return _outcome(spec, job, answer, truth, reference_seconds)
 
 
 def _solve(job: Job, may_give_up: bool) -> Answer:
+    """The GP engine is patient with the paper's problems and with fits, unless log m can be fitted."""
+    problem = job.problem
     if job.strategy == GRID:
-        return solve_with_grid(job)
+        return fit_with_grid(job) if problem.is_fitted else solve_with_grid(job)
     if not can_fit_logs(job):
-        return solve_with_gp(job, may_give_up)
+        if may_give_up:
+            refuse_empty_regions(problem, job.data)
+        return solve_with_gp(job, Foresight(is_classic(problem) or problem.is_fitted) if may_give_up else None)
     if not wants_logs(job):
         with suppress(Hopeless):
-            answer = solve_with_gp(job, may_give_up=True)
+            answer = solve_with_gp(job, Foresight(is_patient=False))
             if answer.verdict.status == "converged":
                 return answer
         job.journal.history = []
@@ -133,7 +143,8 @@ def _outcome(spec: Spec, job: Job, answer: Answer, truth: Truth | None, referenc
         record = Record(answer.solution, truth, gauged)
         record.add_history(job.journal.history)
         record.add_points(answer.collocation, job.data, answer.residuals)
-        record.add_variances(answer.variances)
+        record.add_uncertainty(answer.uncertainty)
+        record.add_tables(spec.document.tables)
         summary = _summary(spec, job, answer, record, truth)
     summary["normalisation"] = normalisation(spec.problem.cost_is_timed) if gauged else None
     summary["seconds"] = {
@@ -157,6 +168,7 @@ def _outcome(spec: Spec, job: Job, answer: Answer, truth: Truth | None, referenc
 def _summary(spec: Spec, job: Job, answer: Answer, record: Record, truth: Truth | None) -> dict[str, Any]:
     solution, arrays = answer.solution, record.root.arrays
     warnings = [*spec.warnings, *checks.data_warnings(answer.residuals, job.strategy), *answer.warnings]
+    warnings += answer.uncertainty.warnings
     if spec.problem.inverse and answer.residuals:
         watched = arrays["m" if spec.problem.game else "u"]
         warnings += checks.cost_warnings(solution.problem, job.data, arrays["V"], arrays.get("V_std"), watched)
@@ -169,8 +181,11 @@ def _summary(spec: Spec, job: Job, answer: Answer, record: Record, truth: Truth 
         "message": answer.verdict.message,
         "iterations": len(job.journal.history),
         **of_agents(solution),
-        "parameters": {name: {"value": value, "std": None} for name, value in solution.problem.tuned},
-        "lambda_std": float(arrays["lambda_std"]) if "lambda_std" in arrays else None,
+        "parameters": {
+            name: {"value": value, "std": answer.uncertainty.stds.get(name)} for name, value in solution.problem.tuned
+        },
+        "correlations": answer.uncertainty.correlations or None,
+        "lambda_std": float(arrays["lambda_std"].flat[0]) if "lambda_std" in arrays else None,
         "errors": record.errors(),
         "reference_solver": truth.solver if truth else None,
         "residual": answer.residual,
@@ -182,7 +197,7 @@ def _summary(spec: Spec, job: Job, answer: Answer, record: Record, truth: Truth 
         "basis_size": answer.size,
         "misfit": {name: one.misfit for name, one in answer.residuals.items() if one.misfit is not None},
         "outliers": {name: checks.outlying_rows(one) for name, one in answer.residuals.items() if one.left_out},
-        "hyperparameters": hyperparameters(answer.tuning, job.data) if answer.tuning else None,
+        "hyperparameters": hyperparameters(answer.tuning, job.data, spec.problem.inverse) if answer.tuning else None,
         "warnings": warnings,
     }
     return dict(json_safe(summary))

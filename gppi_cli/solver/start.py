@@ -1,21 +1,20 @@
 """The initial density of a game, from the rows that were observed at t = 0."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import reduce
-from typing import Any
 
 import numpy as np
 
 from gppi_cli.data.observed import Observed
-from gppi_cli.gp import waves
-from gppi_cli.inference.log_density import LogDensity, Tables
+from gppi_cli.inference.log_density import LogDensity
 from gppi_cli.model.boundaries import Reflecting
 from gppi_cli.model.controls import Control, Controls
 from gppi_cli.model.domain import Array
 from gppi_cli.model.family import Family, Start
 from gppi_cli.model.formula import ZERO, Formula
 from gppi_cli.model.problem import Problem
+from gppi_cli.model.tabulated import Tabulated, nodes_of
 from gppi_cli.solver import machine
 from gppi_cli.solver.log_engine import fit_logs
 from gppi_cli.spec.schema import Settings
@@ -23,28 +22,6 @@ from gppi_cli.spec.schema import Settings
 # The start is uncertain in as many directions as hold this share of its variance, up to a number by dimension. The
 # others are fine, and diffusion soon forgets them.
 _HELD, _MOST_DIRECTIONS = 0.99, {1: 16, 2: 32, 3: 32}
-
-
-@dataclass(frozen=True, eq=False)
-class _Exponential:
-    """exp of a sum of waves, as an operation in a formula."""
-
-    tables: Tables
-    coefficients: Array
-    offset: float
-
-    def __call__(self, *coordinates: Any) -> Array:
-        tables, parts = self.tables, np.broadcast_arrays(*coordinates)
-        total = np.zeros(tables.waves.shape)
-        total[tables.waves.index] = self.coefficients
-        for i, (axis, count) in enumerate(zip(tables.axes, tables.waves.shape, strict=True)):
-            levels, places = np.unique(parts[i], return_inverse=True)
-            factor = waves.standing(axis, count, levels)
-            if i:
-                total = np.einsum("pi,pi...->p...", factor[places.ravel()], total)
-            else:
-                total = np.tensordot(factor, total, axes=1)[places.ravel()]
-        return np.exp(total + self.offset).reshape(parts[0].shape)
 
 
 def _at_rest(problem: Problem) -> Problem:
@@ -74,7 +51,7 @@ def fitted_start(problem: Problem, settings: Settings, data: Mapping[str, Observ
 
     def density(parameters: Array) -> Formula:
         moved: LogDensity = model.moved(model.unknowns + directions @ parameters)
-        operation = _Exponential(moved.tables, moved.coefficients, moved.mean_log)
-        return Formula("that of the rows at t = 0", (operation, *(axis.name for axis in problem.space)))
+        values = np.exp(moved.tables.on(moved.coefficients, nodes_of(problem.space)) + moved.mean_log)
+        return Tabulated(problem.space, values).formula("that of the rows at t = 0")
 
     return Start(directions.shape[1], density)

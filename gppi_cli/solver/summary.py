@@ -37,7 +37,7 @@ def of_agents(solution: Solution) -> dict[str, Any]:
     }
 
 
-def hyperparameters(tuning: Tuning, data: Mapping[str, Observed]) -> dict[str, Any]:
+def hyperparameters(tuning: Tuning, data: Mapping[str, Observed], has_cost: bool) -> dict[str, Any]:
     noise = {name: tuning.noise.get(name, 1.0) * float(np.sqrt(np.mean(one.std**2))) for name, one in data.items()}
     lengths = {name: scale for name, scale in tuning.scales.items() if name != "t"}
     prior: dict[str, Any] = {
@@ -47,7 +47,7 @@ def hyperparameters(tuning: Tuning, data: Mapping[str, Observed]) -> dict[str, A
     }
     prior |= {"weight": 0.5 / tuning.amplitude**2, "rough_amplitude": tuning.rough or None}
     prior |= {"smoothness": tuning.smoothness if tuning.rough else None, "ripples": list(map(list, tuning.ripples))}
-    return {"V": prior, "noise": noise}
+    return {"V": prior if has_cost else {}, "noise": noise}
 
 
 def normalisation(timed: bool) -> str:

@@ -4,7 +4,9 @@ import numpy as np
 
 from gppi_cli.data.measured import Measured
 from gppi_cli.gp.points import chosen_sites, stream
+from gppi_cli.grid.sampling import sampling
 from gppi_cli.model.domain import Array, Axes, from_unit, mesh, product_weights, wrapped
+from gppi_cli.simulation.places import Boxes
 from gppi_cli.solver.spec import Spec
 from gppi_cli.solver.truth import Truth
 from gppi_cli.spec.observations import box_widths, observed_axes, sources
@@ -41,6 +43,14 @@ def _values(spec: Spec, name: str, source: ValuesSection, truth: Truth | None) -
 
 
 def _box_means(axes: Axes, truth: Truth, name: str, centres: Array, widths: Array) -> Array:
+    if truth.cells and name == "m" and widths.any():  # quadrature would miss an atom
+        solution, boxes = truth.cells, np.tile(widths, (len(centres), 1))
+        owners = enumerate(solution.problem.populations)
+        parts = [
+            sampling(solution.cells, centres, boxes, solution.room(k), True) @ solution.fields[one.m].ravel()
+            for k, one in owners
+        ]
+        return np.sum(parts, axis=0)
     rules = [np.polynomial.legendre.leggauss(12 if width else 1) for width in widths]
     low = np.maximum(centres - widths / 2, [-np.inf if axis.periodic else axis.low for axis in axes])
     high = np.minimum(centres + widths / 2, [np.inf if axis.periodic else axis.high for axis in axes])
@@ -52,13 +62,19 @@ def _box_means(axes: Axes, truth: Truth, name: str, centres: Array, widths: Arra
 
 
 def _sightings(spec: Spec, source: AgentsSection, truth: Truth | None) -> Array:
-    """Independent draws from the true density by rejection, shared evenly among the times."""
+    """Independent draws from the true density, shared evenly among the times: from its cells, or by rejection."""
     assert truth and source.count
     seen = spec.recipes["agents"].seen
     problem, random, density = spec.problem, stream(spec.settings.seed, "agents"), truth.at("m")
     times = (source.times or list(np.linspace(0, problem.axes[0].high, 11)[1:])) if problem.timed else [0.0]
     parts = []
     for time, share in zip(times, np.array_split(np.arange(source.count), len(times)), strict=True):
+        if truth.cells:
+            boxes = Boxes(truth.cells)
+            masses = boxes.masses(time) * (seen.at(problem.axes, boxes.points(time, boxes.centres)) > 0 if seen else 1)
+            if masses.any():
+                parts.append(boxes.drawn(masses, len(share), time, random)[1])
+                continue
         kept, ceiling = np.zeros((0, len(problem.axes))), 0.0
         while len(kept) < len(share):
             points = from_unit(problem.axes, random.random((20_000, len(problem.axes))))

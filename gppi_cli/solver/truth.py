@@ -3,15 +3,15 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Protocol
 
 import numpy as np
 
 from gppi_cli.gp.functions import gauss
 from gppi_cli.gp.series import Series, expand
+from gppi_cli.grid.solution import CellSolution
 from gppi_cli.model.domain import Array, Axes, mesh
-from gppi_cli.model.family import Family
+from gppi_cli.model.family import Family, Rebuild
 from gppi_cli.model.formula import Formula
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.solution import Solution
@@ -52,14 +52,16 @@ class _ClosedForm:
 
 @dataclass(frozen=True)
 class _Solved:
+    """The sum of some fields of a solution."""
+
     solution: Solution
-    name: str
+    names: tuple[str, ...]
 
     def at(self, points: Array) -> Array:
-        return self.solution.at(self.name, points)
+        return np.sum([self.solution.at(name, points) for name in self.names], axis=0)
 
     def on(self, nodes: Sequence[Array]) -> Array:
-        return self.solution.on(self.name, nodes)
+        return np.sum([self.solution.on(name, nodes) for name in self.names], axis=0)
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,8 @@ class Truth:
     fields: Mapping[str, Field]
     solver: str | None = "closed forms"
     accuracy: float = 0.0
+    #: The grid engine's solution, if that is where the fields come from.
+    cells: CellSolution | None = None
 
     def at(self, name: str) -> Callable[[Array], Array]:
         return self.fields[name].at
@@ -103,29 +107,44 @@ def find_truth(spec: Spec, strategy: str = "gppi-as") -> Truth | None:
     """The spec's closed forms; and if it gives none or its data need others, an independent solver's."""
     if spec.truth is None:
         return None
-    forms = {name: _ClosedForm(formula, spec.problem.axes) for name, formula in spec.truth.items()}
+    values = {one.name: float(spec.truth[one.name]({})) for one in spec.problem.estimated if one.name in spec.truth}
+    forms = {
+        name: _ClosedForm(formula, spec.problem.axes) for name, formula in spec.truth.items() if name not in values
+    }
     needed = {observed_field(name) for name, source in sources(spec.settings).items() if source.count}
     if forms.keys() - {"V"} and needed <= forms.keys():
         return Truth(spec.problem, forms)
-    found = _solve_independently(spec.problem.with_cost(spec.truth.get("V")), spec, strategy)
+
+    def rebuild(prices: dict[str, float]) -> Problem:
+        problem = problem_with(spec.document, values | prices) if values or prices else spec.problem
+        return problem.with_cost((spec.truth or {}).get("V"))
+
+    found = _solve_independently(rebuild, spec, strategy)
     if not found.fields and needed - forms.keys():
         raise spec.document.error(
             ("reference",), "no reference solver can solve this problem; give closed forms or files"
         )
-    return replace(found, problem=spec.problem, fields={**found.fields, **forms})
+    return replace(
+        found, problem=spec.problem, fields={**found.fields, **forms}, cells=None if "m" in forms else found.cells
+    )
 
 
-def _solve_independently(problem: Problem, spec: Spec, strategy: str) -> Truth:
-    """By the spectral solver where it applies, and otherwise by the engine that `strategy` does not belong to."""
+def _solve_independently(rebuild: Rebuild, spec: Spec, strategy: str) -> Truth:
+    """By the spectral solver where it applies, and otherwise by the engine that `strategy` does not belong to.
+
+    The data of a fit that only the grid can do come from the grid itself, at its full accuracy.
+    """
+    problem = rebuild({})
     if is_classic(problem):
         with threads_for(0):
             solution = solve_spectral(problem)
         return Truth(
             problem, solution.fields if solution else {}, "spectral", solution.accuracy if solution else math.inf
         )
-    if strategy == GRID and (spec.grid_reason or beyond_gp(problem)):
+    is_rough = strategy == GRID and (spec.grid_reason or beyond_gp(problem))
+    if is_rough and not spec.problem.is_fitted:
         return Truth(problem, {}, None, math.inf)
-    other = "gppi-as" if strategy == GRID else GRID
+    other = "gppi-as" if strategy == GRID and not is_rough else GRID
     job = Job(
         problem,
         Settings(problem=spec.settings.problem),
@@ -133,14 +152,17 @@ def _solve_independently(problem: Problem, spec: Spec, strategy: str) -> Truth:
         {},
         spec.initial,
         Journal(),
-        partial(problem_with, spec.document),
+        rebuild,
         Family(problem),
     )
     answer = solve_with_grid(job) if other == GRID else solve_with_gp(job)
     if answer.verdict.status != "converged":
         return Truth(problem, {}, other, math.inf)
     names = problem.names(Role.DENSITY, Role.VALUE, Role.LEVEL)
-    return Truth(problem, {name: _Solved(answer.solution, name) for name in names}, other, answer.estimate or 0.0)
+    fields = {name: _Solved(answer.solution, (name,)) for name in names}
+    fields |= {"m": _Solved(answer.solution, tuple(problem.names(Role.DENSITY)))} if problem.game else {}
+    cells = answer.solution if isinstance(answer.solution, CellSolution) else None
+    return Truth(problem, fields, other, answer.estimate or 0.0, cells)
 
 
 def relative_errors(values: Array, truth: Array) -> dict[str, float]:

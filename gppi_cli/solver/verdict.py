@@ -10,6 +10,7 @@ FORWARD_LIMIT = 3e-3
 INVERSE_LIMIT = 1e-2
 # The share of its peak by which a density may ripple below 0.
 UNDERSHOOT_LIMIT = 1e-2
+CHECK_DATA = "Check the observations against the model: their units, the domain and its boundary."
 
 
 def judge(stage: Stage, strategy: str) -> Verdict:
@@ -24,7 +25,7 @@ def judge(stage: Stage, strategy: str) -> Verdict:
         elif "max_iterations" not in stage.lacked:
             remedies += _other_ways(design, strategy)
         return Verdict("not_converged", " ".join([f"{strategy} did not converge: {stage.failure}.", *remedies]))
-    if not stage.estimate <= (INVERSE_LIMIT if design.problem.inverse else FORWARD_LIMIT):
+    if not stage.estimate <= (INVERSE_LIMIT if design.problem.is_fitted else FORWARD_LIMIT):
         size = f"{stage.estimate:.1e}" if stage.estimate < 1 else "above 100%"
         fault = f"the relative error may be {size} (residual at fresh points {assessment.residual:.1e})"
     elif assessment.undershoot > UNDERSHOOT_LIMIT:
@@ -43,8 +44,8 @@ def _other_ways(design: Design, failed: str | None) -> list[str]:
     """What applies to this problem, once refinement has done what it can. `failed` is a strategy that diverged."""
     problem = design.problem
     advice = crowd_advice(problem) if failed else []
-    if problem.inverse:
-        return [*advice, "Check the observations against the model: their units, the domain and its boundary."]
+    if problem.is_fitted:
+        return [*advice, CHECK_DATA]
     if failed not in (None, "joint") and problem.game and design.solver.strategy:
         advice.append("Strategy joint copes better with empty regions.")
     return [*advice, "Strategy grid copes with jumps, kinks and a small viscosity."]

@@ -3,13 +3,14 @@
 import copy
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from gppi_cli.errors import InputError
+from gppi_cli.model.tabulated import Tabulated
 from gppi_cli.spec.text import read_text
 
 MAX_BYTES = 2**20
@@ -21,24 +22,30 @@ Key = tuple[str | int, ...]
 _INTEGER = re.compile(r"[-+]?\d{1,18}")
 _REAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _WORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
-_TEXT_KEYS = {"name", "file", "config", "title", "label"}
+_TEXT_KEYS = {"name", "file", "result", "config", "title", "label"}
 # Setting one of these replaces the other, as a spec may hold only one.
 _RIVALS = {"relative_noise": "noise", "noise": "relative_noise", "file": "count", "count": "file"}
 
 
 @dataclass(frozen=True)
 class Document:
-    """`data` as read from `source`. `lines` holds 0 for a key that an override set."""
+    """`data` as read from `source`. `lines` holds 0 for a key that an override set, and is None without a file.
+
+    `tables` holds the functions that keys take from files, once those are read.
+    """
 
     source: str
     data: dict[str, Any]
-    lines: Mapping[Key, int]
+    lines: Mapping[Key, int] | None
     warnings: tuple[str, ...] = ()
+    tables: Mapping[Key, Tabulated] = field(default_factory=dict)
 
     def place(self, key: Key) -> str:
         """`file:line: dotted.key`, using the nearest enclosing key that the file has."""
-        line = next((self.lines[key[:n]] for n in range(len(key), 0, -1) if key[:n] in self.lines), 1)
-        where = f"{self.source}:{line}" if line else f"{self.source} (overridden)"
+        where = self.source
+        if self.lines is not None:
+            line = next((self.lines[key[:n]] for n in range(len(key), 0, -1) if key[:n] in self.lines), 1)
+            where += f":{line}" if line else " (overridden)"
         return f"{where}: {'.'.join(map(str, key))}" if key else where
 
     def error(self, key: Key, message: str) -> InputError:
@@ -46,7 +53,7 @@ class Document:
 
     def override(self, changes: Iterable[tuple[str, Any]]) -> "Document":
         """A copy with each dotted key set to its value; None removes the key."""
-        data, lines = copy.deepcopy(self.data), dict(self.lines)
+        data, lines = copy.deepcopy(self.data), dict(self.lines or {})
         for dotted, value in changes:
             key = tuple(dotted.split("."))
             parent = data
@@ -67,7 +74,13 @@ class Document:
                 parent.pop(rival, None)
             parent[key[-1]] = copy.deepcopy(value)
             lines = {old: line for old, line in lines.items() if old[: len(key)] != key} | {key: 0}
-        return replace(self, data=data, lines=lines)
+        return replace(self, data=data, lines=None if self.lines is None else lines)
+
+
+def value_at(data: Any, key: Key) -> Any:
+    for part in key:
+        data = data[part]
+    return data
 
 
 def read_document(path: Path) -> Document:

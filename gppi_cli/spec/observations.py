@@ -1,5 +1,6 @@
 """Checks the `observations` of a spec against its problem."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,9 +9,9 @@ from gppi_cli.errors import suggest
 from gppi_cli.model.domain import Axes
 from gppi_cli.model.formula import Formula
 from gppi_cli.model.problem import Problem
-from gppi_cli.spec.document import Document
+from gppi_cli.spec.document import Document, Key
 from gppi_cli.spec.reader import Reader
-from gppi_cli.spec.schema import AgentsSection, Settings, Source, TracksSection, ValuesSection
+from gppi_cli.spec.schema import AgentsSection, GivenSection, Settings, Source, TracksSection, ValuesSection
 
 
 @dataclass(frozen=True)
@@ -58,14 +59,19 @@ def check_observations(document: Document, settings: Settings, problem: Problem)
     given = sources(settings)
     if problem.inverse and not given:
         raise document.error(("problem", "cost"), "is unknown, but there are no data; add observations")
-    if given and not problem.inverse:
-        raise document.error(("observations",), "are used only to recover a cost; set cost: unknown or remove them")
-    if given and problem.populations[0].name:
-        raise document.error(("observations",), "cannot be used together with populations; remove one of them")
+    if given and not problem.is_fitted:
+        remedy = "set cost: unknown, give a parameter as {guess: ...}, or remove them"
+        raise document.error(("observations",), f"are used only to recover a cost or a parameter; {remedy}")
+    if problem.inverse and problem.populations[0].name:
+        raise document.error(("problem", "cost"), "cannot be unknown together with populations, though parameters can")
     for name, source in given.items():
         key, axes = ("observations", name), observed_axes(problem, name)
-        if observed_field(name) not in problem.unknowns:
+        if observed_field(name) == "m" and not problem.game:
             raise document.error(key, f"kind {problem.kind} has no density; remove it or change the kind")
+        if observed_field(name) != "m" and problem.populations[0].name:
+            raise document.error(key, "cannot be used together with populations; observe their total m, or agents")
+        if name == "V" and not problem.inverse:
+            raise document.error(key, "needs cost: unknown; set that, or remove it")
         if name == "tracks" and (source.file is None or source.count):
             raise document.error(key, "needs a file, and takes no count")
         if (source.count is None) == (source.file is None):
@@ -101,8 +107,7 @@ def _check_values(document: Document, name: str, source: ValuesSection, axes: Ax
     for axis_name, width in (source.box or {}).items():
         if width > lengths.get(axis_name, 0):
             raise document.error((*key, "box", axis_name), f"must be an axis of {name}, and no wider than that axis")
-    if source.matrix is not None and sorted(word.removeprefix("-") for word in source.matrix) != sorted(lengths):
-        raise document.error((*key, "matrix"), f"must name each axis once, as in [{', '.join(lengths)}]")
+    check_matrix(document, key, source.matrix, axes)
 
 
 def read_recipes(reader: Reader, settings: Settings, problem: Problem) -> dict[str, Recipe]:
@@ -110,22 +115,34 @@ def read_recipes(reader: Reader, settings: Settings, problem: Problem) -> dict[s
     for name, source in sources(settings).items():
         key, axes = ("observations", name), observed_axes(problem, name)
         required, optional = columns_of(name, source, axes)
-        names = [*(word for words in required for word in words), *optional]
-        for word in source.columns.keys() - set(names):
-            raise reader.document.error((*key, "columns", word), f"is no column of {name}; {suggest(word, names)}")
-        # The columns that each key of `scale` converts.
-        scaled = {word: [word, f"{word}_min", f"{word}_max"] for word in (*(axis.name for axis in axes), "t")}
-        if isinstance(source, ValuesSection):
-            scaled |= {word: [*required[-1], "std"] for word in (*required[-1], name, "value") if word not in scaled}
-        scales: dict[str, float] = {}
-        for word, text in source.scale.items():
-            if word not in scaled:
-                raise reader.document.error((*key, "scale", word), f"is nothing to convert; {suggest(word, scaled)}")
-            scales |= dict.fromkeys(scaled[word], float(reader.positive((*key, "scale", word), text)))
+        values = (*required[-1], name) if isinstance(source, ValuesSection) else ()
+        scales = read_scales(reader, key, source, [*itertools.chain(*required), *optional], axes, values)
         seen = source.seen if isinstance(source, TracksSection) else None
         place = [axis.name for axis in axes]
         recipes[name] = Recipe(scales, None if seen is None else reader.scalar((*key, "seen"), seen, place))
     return recipes
+
+
+def read_scales(
+    reader: Reader, key: Key, source: Source | GivenSection, names: list[str], axes: Axes, values: tuple[str, ...]
+) -> dict[str, float]:
+    """The factor on each column that has one. A table may have the columns `names`, of which `values` hold values."""
+    for word in source.columns.keys() - set(names):
+        raise reader.document.error((*key, "columns", word), f"is no column of {key[-1]}; {suggest(word, names)}")
+    converted = {word: [*values, "value", "std"] for word in (*values, "value") if values}
+    converted |= {word: [word, f"{word}_min", f"{word}_max"] for word in (*(axis.name for axis in axes), "t")}
+    scales: dict[str, float] = {}
+    for word, text in source.scale.items():
+        if word not in converted:
+            raise reader.document.error((*key, "scale", word), f"is nothing to convert; {suggest(word, converted)}")
+        scales |= dict.fromkeys(converted[word], float(reader.positive((*key, "scale", word), text)))
+    return scales
+
+
+def check_matrix(document: Document, key: Key, matrix: list[str] | None, axes: Axes) -> None:
+    names = [axis.name for axis in axes]
+    if matrix is not None and sorted(word.removeprefix("-") for word in matrix) != sorted(names):
+        raise document.error((*key, "matrix"), f"must name each axis once, as in [{', '.join(names)}]")
 
 
 def box_widths(source: ValuesSection, axes: Axes) -> list[float]:

@@ -14,7 +14,7 @@ from gppi_cli.spec.boundaries import read_sides
 from gppi_cli.spec.document import Document, Key
 from gppi_cli.spec.parser import Parser
 from gppi_cli.spec.reader import Reader, check_free_name
-from gppi_cli.spec.schema import PopulationSection, Settings
+from gppi_cli.spec.schema import GivenSection, PopulationSection, Settings
 
 # The keys that only some kinds read: whether the kind must be timed, and whether it must be a game.
 _KINDS_OF_KEYS = {
@@ -111,6 +111,10 @@ class PopulationReader:
 
     def _formula(self, name: str, default: str | float, variables: Collection[str]) -> Formula:
         text = self.get(name)
+        if isinstance(text, GivenSection):
+            # Its file can be read only once the axes are known, for which 1 stands in.
+            table, label = self.document.tables.get(self.key(name)), f"that of {text.file or text.result}"
+            return table.formula(label) if table else Formula(label, 1.0)
         return self.reader.scalar(self.key(name), default if text is None else text, variables)
 
     def _optional(self, name: str, variables: Collection[str]) -> Formula | None:

@@ -8,7 +8,7 @@ from gppi_cli.model.population import Population
 from gppi_cli.model.problem import KINDS, Problem
 from gppi_cli.spec.census import Census
 from gppi_cli.spec.document import Document
-from gppi_cli.spec.markets import read_markets, solved_for, tuned
+from gppi_cli.spec.parameters import read_estimated, read_markets, solved_for, tuned
 from gppi_cli.spec.parser import Parser
 from gppi_cli.spec.population import PopulationReader
 from gppi_cli.spec.reader import Reader, check_free_name, is_infinite
@@ -33,9 +33,8 @@ def read_problem(document: Document, settings: Settings) -> tuple[Reader, Proble
     axes = _with_periods(document, axes, populations)
     timed_cost = any(member.cost_is_timed for member in members)
     markets = read_markets(reader, sections, [member.parser for member in members])
-    return reader, Problem(
-        section.kind, axes, axes, populations, census.variables, timed_cost, markets, tuned=tuned(reader.parser)
-    )
+    problem = Problem(section.kind, axes, axes, populations, census.variables, timed_cost, markets)
+    return reader, replace(problem, tuned=tuned(reader.parser), estimated=read_estimated(reader, sections))
 
 
 def _axis_names(document: Document, settings: Settings) -> list[str]:

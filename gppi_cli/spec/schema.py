@@ -2,7 +2,17 @@
 
 from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, WithJsonSchema
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    Tag,
+    ValidationError,
+    WithJsonSchema,
+)
 
 from gppi_cli.errors import InputError, suggest
 from gppi_cli.spec.boundaries import boundary_schema
@@ -47,6 +57,25 @@ def _described(description: str) -> Any:
     return Field(default=None, description=description)
 
 
+Columns = dict[str, Annotated[int, Field(strict=True, ge=1)] | str]
+
+
+class GivenSection(Section):
+    """A function from a table, or from an earlier result."""
+
+    file: str | None = _described("A table or a gridded file, relative to the spec.")
+    result: str | None = _described("A result file, relative to the spec.")
+    columns: Columns = {}
+    scale: dict[str, Expression] = {}
+    matrix: list[str] | None = None
+
+
+Given = Annotated[
+    Annotated[GivenSection, Tag("table")] | Annotated[Expression, Tag("formula")],
+    Discriminator(lambda value: "table" if isinstance(value, dict | GivenSection) else "formula"),
+]
+
+
 class AgentSection(Section):
     """The keys that `problem` gives to all agents, and a population to its own."""
 
@@ -62,12 +91,12 @@ class AgentSection(Section):
     hamiltonian: Expression | None = _described("Convex in p; replaces drift and control_cost.")
     control_bound: Expression | None = _described("norm(q) <= control_bound.")
     coupling: Expression | None = _described("The cost that depends on the other agents.")
-    cost: Expression = _described("V: a formula, 'unknown' or 'unknown(x, t)'; default 0.")
+    cost: Given = _described("V: a formula, 'unknown' or 'unknown(x, t)'; default 0.")
     discount: Expression | None = _described("The rate at which later costs count less.")
-    terminal_cost: Expression | None = None
+    terminal_cost: Given | None = None
     stopping_cost: Expression | None = _described("The agent may stop at any time and pay this.")
     obstacle: Expression | None = _described("Where it is positive is a wall that no agent enters.")
-    initial_density: Expression | None = None
+    initial_density: Given | None = None
     normalize_density: bool | None = _described("Divide initial_density by its mass.")
     inflow: Expression | None = _described("Arrivals per unit of volume and time.")
 
@@ -113,9 +142,7 @@ class ReferenceSection(FieldsSection):
 class Source(Section):
     count: Count | None = Field(default=None, description="How many to draw from the reference.")
     file: str | None = Field(default=None, description="A table or a gridded file, relative to the spec.")
-    columns: dict[str, Annotated[int, Field(strict=True, ge=1)] | str] = Field(
-        default={}, description="Which column is what: by its name, or by its number from 1."
-    )
+    columns: Columns = Field(default={}, description="Which column is what: by its name, or by its number from 1.")
     scale: dict[str, Expression] = Field(default={}, description="Factors from the file's units to the problem's.")
 
 

@@ -2,11 +2,17 @@
 
 import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 from gppi_cli.errors import InputError, suggest
 from gppi_cli.model.controls import Controls
+from gppi_cli.model.estimated import Estimated
+from gppi_cli.model.family import DIFFERENCE, Family
 from gppi_cli.model.formula import Formula
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.unknowns import Role
@@ -27,7 +33,7 @@ _NUDGES = (1e-6, -2.0, 100.0)
 
 @dataclass(frozen=True)
 class Statement:
-    """`truth` holds the reference's formulas by field, and is None without a reference."""
+    """`truth` holds the reference's formulas by field or parameter, and is None without a reference."""
 
     name: str
     settings: Settings
@@ -39,9 +45,14 @@ class Statement:
     document: Document
 
 
-def read_statement(document: Document, default_name: str) -> Statement:
-    document = replace(document, data=_without_empty_sections(document.data))
-    settings = validate(Settings, document)
+def read_settings(document: Document) -> tuple[Document, Settings]:
+    optional = Settings.model_fields.keys() - {"problem"}
+    data = {key: value for key, value in document.data.items() if value is not None or key not in optional}
+    document = replace(document, data=data)
+    return document, validate(Settings, document)
+
+
+def read_statement(document: Document, settings: Settings, default_name: str) -> Statement:
     name = check_name(document, default_name if settings.name is None else settings.name)
     reader, problem, warnings = equations(document, settings)
     _require_use(document, problem)
@@ -72,7 +83,12 @@ def equations(document: Document, settings: Settings) -> tuple[Reader, Problem, 
 
 def problem_with(document: Document, values: Mapping[str, float]) -> Problem:
     """The problem with the parameters that are solved for at these values; raises InputError if it is unsound there."""
-    document = document.override((f"parameters.{name}.guess", float(value)) for name, value in values.items())
+    changes: list[tuple[str, Any]] = [(f"parameters.{name}.guess", float(value)) for name, value in values.items()]
+    # A difference may reach just past the range of a parameter that is estimated.
+    changes += [
+        (f"parameters.{name}.range", None) for name in values if "clears" not in document.data["parameters"][name]
+    ]
+    document = document.override(changes)
     return equations(document, validate(Settings, document))[1]
 
 
@@ -88,10 +104,16 @@ def _require_use(document: Document, problem: Problem) -> None:
         except InputError:
             return True
 
-    for market in problem.markets:
-        values = (min(max(market.value + k * (abs(market.value) or 1.0), market.low), market.high) for k in _NUDGES)
-        if not any(is_felt(market.name, value) for value in values):
-            raise document.error(("parameters", market.name), "is used by no formula, so that nothing can fix it")
+    prices = [Estimated(market.name, market.value, market.low, market.high) for market in problem.markets]
+    for one in (*prices, *problem.estimated):
+        values = (min(max(one.guess + k * (abs(one.guess) or 1.0), one.low), one.high) for k in _NUDGES)
+        if not any(is_felt(one.name, value) for value in values):
+            raise document.error(("parameters", one.name), "is used by no formula, so that nothing can fix it")
+    for one in problem.estimated:
+        with suppress(FloatingPointError):
+            family = Family(replace(problem, estimated=(one,)), None, partial(problem_with, document))
+            if family.at(np.array([DIFFERENCE])).axes != problem.axes:
+                raise document.error(("parameters", one.name), "sets the domain or the horizon, which data cannot move")
 
 
 def _with_controls(problem: Problem, document: Document, study: Callable[[Structure], Controls]) -> Problem:
@@ -104,11 +126,6 @@ def check_name(document: Document, name: str, key: tuple[str | int, ...] = ("nam
     if re.search(r"[/\\\x00-\x1f\x7f]|^[A-Za-z]:", name) or not name.strip(". ") or len(name.encode()) > 150:
         raise document.error(key, f"{name[:60]!r} cannot name a folder; use up to 150 characters and no slashes")
     return name
-
-
-def _without_empty_sections(data: dict[str, Any]) -> dict[str, Any]:
-    optional = Settings.model_fields.keys() - {"problem"}
-    return {key: value for key, value in data.items() if value is not None or key not in optional}
 
 
 def _check_discretisation(document: Document, settings: Settings, problem: Problem) -> None:
@@ -140,18 +157,26 @@ def _check_discretisation(document: Document, settings: Settings, problem: Probl
 
 def _read_truth(reader: Reader, prober: Prober, settings: Settings) -> dict[str, Formula] | None:
     problem, error = prober.problem, reader.document.error
-    section, truth = settings.reference, {}
+    section, truth, estimated = settings.reference, {}, [one.name for one in problem.estimated]
     for name, text in section.given.items() if isinstance(section, ReferenceSection) else ():
         field = "V" if name == "cost" else name
+        if name in estimated:
+            truth[name] = Formula(str(text), reader.number(("reference", name), text))
+            continue
         _require_unknown(reader, ("reference", name), field, problem, [])
         truth[field] = _read_field(reader, prober, ("reference", name), text, problem.unknowns[field].role)
     if "V" in truth and "t" in truth["V"].names and not problem.cost_is_timed:
         raise error(("reference", "cost"), "depends on t, but the unknown does not; set cost: unknown(x, t)")
+    lacking = ["cost"] * (problem.inverse and "V" not in truth) + [name for name in estimated if name not in truth]
     for name, source in sources(settings).items():
-        if source.count and not {"V", observed_field(name)} & truth.keys():
-            raise error(("observations", name, "count"), "synthetic data need reference.cost; add it, or give a file")
-    if section and problem.inverse and not truth:
-        raise error(("reference",), "an inverse problem needs its true cost here, as in reference: {cost: ...}")
+        if source.count and lacking and observed_field(name) not in truth:
+            message = f"synthetic data need reference.{lacking[0]}; add it, or give a file"
+            raise error(("observations", name, "count"), message)
+    if section and lacking and not truth.keys() - {"V", *estimated}:
+        raise error(
+            ("reference",),
+            f"an inverse problem needs its true {lacking[0]} here, as in reference: {{{lacking[0]}: ...}}",
+        )
     return truth if section else None
 
 

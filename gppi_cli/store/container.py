@@ -52,9 +52,13 @@ def _write(target: Any, group: Group, inherited: set[str]) -> None:
 
 
 def decode(path: Path) -> Group:
-    """The file's attributes and arrays; raises whatever h5py raises for a damaged one."""
+    """The file's attributes and arrays, and the root's dimensions; raises whatever h5py raises for a damaged one."""
     with h5py.File(path, "r") as file:
-        return _read(file)
+        root = _read(file)
+        for name in root.arrays:
+            scales = [name] if file[name].is_scale else [dimension[0].name for dimension in file[name].dims]
+            root.dimensions[name] = tuple(scale.removeprefix("/") for scale in scales)
+        return root
 
 
 def decode_attributes(path: Path) -> dict[str, Any]:

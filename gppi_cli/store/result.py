@@ -4,6 +4,7 @@ import json
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ from gppi_cli.model.problem import Problem
 from gppi_cli.model.solution import Solution
 from gppi_cli.store.container import Group, decode, decode_attributes
 from gppi_cli.store.fields import fields_at
-from gppi_cli.store.solutions import axes_in, solution_in
+from gppi_cli.store.solutions import axes_in, solution_in, tables_in
 
 FORMAT_VERSION = 2
 
@@ -34,6 +35,8 @@ class Stored:
         self.reference = root.groups["reference"].arrays
         self.observations = root.groups["observations"].groups
         self.collocation = root.groups["collocation"].arrays
+        #: Joint draws of how V, the last m and the first u of a fit may be off, as (*nodes, directions).
+        self.changes = self.model.groups["changes"].arrays if "changes" in self.model.groups else {}
 
     def axes_of(self, values: Array) -> Axes:
         """The axes of a field on the output grid: a V that does not depend on time lacks the first."""
@@ -45,6 +48,10 @@ class Stored:
         from gppi_cli.spec.statement import problem_with
 
         document = parse_document(self.attributes["spec"], f"{self.path} (its spec)")
+        tables: dict[Any, Any] = {
+            tuple(name.split(".")): table for name, table in tables_in(self.model, "given", self.axes).items()
+        }
+        document = replace(document, tables=tables)
         solved = [name for name, given in (document.data.get("parameters") or {}).items() if isinstance(given, dict)]
         return problem_with(document, {name: self.summary["parameters"][name]["value"] for name in solved})
 
@@ -56,9 +63,11 @@ class Stored:
         """Each field at `points` (count, axes); q has the shape (count, dimension)."""
         points = wrapped(self.axes, points)
         values = fields_at(self.solution, points)
-        for name in ("u", "m", "V"):
-            if f"{name}_variance" in self.model.arrays:
-                values[f"{name}_std"] = np.sqrt(np.maximum(self.solution.at(f"{name}_variance", points), 0))
+        tables = tables_in(self.model, "variances", self.axes)
+        for name in list(values):
+            if name in tables or f"{name}_variance" in self.model.arrays:
+                variance = tables[name].at(points) if name in tables else self.solution.at(f"{name}_variance", points)
+                values[f"{name}_std"] = np.where(np.isnan(values[name]), np.nan, np.sqrt(np.maximum(variance, 0)))
         return values
 
 
@@ -115,6 +124,14 @@ class Result:
     def fields(self) -> Mapping[str, Array]:
         """The output grid's coordinates and the fields on it, by their names in the file."""
         return dict(self._stored.root.arrays)
+
+    def to_xarray(self) -> Any:
+        """The fields on the output grid as an `xarray.Dataset`, in memory, with the file's attributes."""
+        import xarray
+
+        root = self._stored.root
+        variables = {name: (root.dimensions[name], values.copy()) for name, values in root.arrays.items()}
+        return xarray.Dataset(variables, attrs=dict(root.attributes))
 
     def evaluate(self, **coordinates: ArrayLike) -> dict[str, Array]:
         """Each field at any points, as in `evaluate(x=[0.1, 0.2], t=0.5)`. The coordinates are broadcast."""

@@ -12,6 +12,7 @@ from gppi_cli.grid.solution import CellSolution
 from gppi_cli.model.domain import Axes, Axis
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.solution import Solution
+from gppi_cli.model.tabulated import Tabulated
 from gppi_cli.model.unknowns import Role
 from gppi_cli.store.container import Group
 
@@ -35,6 +36,8 @@ def put_solution(model: Group, solution: Solution) -> None:
 def _put_cells(model: Group, solution: CellSolution) -> None:
     problem, cells = solution.problem, solution.cells
     model.attributes["engine"] = "grid"
+    for name, series in solution.series.items():
+        put_series(model, name, series)
     window = [slice(None)] * problem.timed
     for axis, edges in zip(problem.shown[problem.timed :], cells.edges, strict=True):
         # Of a margin, only the cell next to the box is needed to evaluate within it.
@@ -56,6 +59,16 @@ def put_series(model: Group, name: str, series: Series) -> None:
     model.put(name, series.coefficients, *(f"{name}_{axis.name}" for axis in series.axes))
 
 
+def put_table(group: Group, name: str, table: Tabulated) -> None:
+    group.put(name, table.values, *(f"{name}_{axis.name}_node" for axis in table.axes))
+
+
+def tables_in(parent: Group, name: str, axes: Axes) -> dict[str, Tabulated]:
+    """Those of a group that may be absent. One with fewer dimensions than `axes` lacks time."""
+    arrays = parent.groups[name].arrays if name in parent.groups else {}
+    return {key: Tabulated(axes[len(axes) - values.ndim :], values) for key, values in arrays.items()}
+
+
 def axes_in(model: Group, which: str) -> Axes:
     """The `axes` of the solution, or those `shown`. Format 1 has no margins, and so only the first."""
     return tuple(Axis(**axis) for axis in json.loads(model.attributes.get(which, model.attributes["axes"])))
@@ -66,5 +79,6 @@ def solution_in(model: Group, problem: Problem) -> Solution:
     if model.attributes.get("engine") == "grid":
         edges, extras = model.groups["edges"].arrays, model.groups["extras"].arrays
         cells = Cells(problem, tuple(edges[axis.name] for axis in problem.space), edges.get("t", np.zeros(0)))
-        return CellSolution(cells, model.groups["unknowns"].arrays, lambda _: extras)
+        series = {name: Series(problem.shown, values) for name, values in model.arrays.items()}
+        return CellSolution(cells, model.groups["unknowns"].arrays, lambda _: extras, series)
     return SeriesSolution(problem, {name: Series(problem.axes, values) for name, values in model.arrays.items()})

@@ -178,6 +178,7 @@ def _scalars(document: Document, key: Key, section: TableSection, base: Spec) ->
         if one.name
         for part in ("lambda", "average_cost", "mass")
     ]
+    paths += [["parameters", name, "std"] for name, _ in problem.tuned]
     paths += [["misfit", name] for name in sources(base.settings)] + [["hyperparameters", "V", "amplitude"]]
     paths += [["hyperparameters", "noise", name] for name in sources(base.settings)]
     paths += [["hyperparameters", "V", "length_scale", axis.name] for axis in problem.space] + [

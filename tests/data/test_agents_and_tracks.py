@@ -132,3 +132,8 @@ def test_a_mass_that_the_model_cannot_have_is_told(factor, reach, warns):
     np.savetxt("d.csv", np.column_stack([x, factor * (1 + 0.1 * np.sin(4 * np.pi * x))]), header="x m")
     warnings = make_spec(WALLED, observations={"m": {"file": "d.csv"}}).warnings
     assert len(warnings) == warns and all("the model's mass is 1" in text for text in warnings)
+
+
+def test_rows_in_an_obstacle_are_left_out():
+    found = gathered("agents", "x", [0.1, 0.5, 0.9], problem=WALLED | {"obstacle": "0.2 - x"})
+    assert found.data["agents"].counts.sum() == pytest.approx(2) and "first row 2" in found.warnings[0]

@@ -49,7 +49,7 @@ def error_of(solution, name, formula):
 def test_raising_a_neighbour_never_lowers_the_hamiltonian(change):
     problem, random = make_spec(STEADY | change).problem, np.random.default_rng(0)
     level = StationaryLevel(make_cells(problem, [24] * len(problem.space), 1))
-    state = level._guessed(lambda name, nodes: random.normal(size=[len(part) for part in nodes]) / 40)[0]
+    state = level.guessed(lambda name, nodes: random.normal(size=[len(part) for part in nodes]) / 40)[0]
     before = Choices(level, state, level.added(1.0)).value_residual()
     for _ in range(20):
         is_raised = random.random(state.u.shape) < 0.3

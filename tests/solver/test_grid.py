@@ -130,12 +130,10 @@ def test_a_named_strategy_is_never_swapped(change):
         make_spec(HJB | change, solver={"strategy": "joint"})
 
 
-def test_the_grid_recovers_no_cost():
+def test_the_grid_recovers_no_cost_that_moves():
     data = {"reference": {"cost": 0}, "observations": {"u": {"count": 5}}}
-    with pytest.raises(InputError, match="grid cannot recover .* use strategy: joint"):
-        make_spec(HJB | {"cost": "unknown"}, solver={"strategy": "grid"}, **data)
-    with pytest.raises(InputError, match="cannot be recovered in a problem with a viscosity that is 0"):
-        make_spec(HJB | {"cost": "unknown", "viscosity": 0}, **data)
+    with pytest.raises(InputError, match="grid recovers only a cost that does not change"):
+        make_spec(HJB | {"cost": "unknown(x, t)", "viscosity": 0}, **data)
 
 
 def test_the_grid_takes_over_once_the_first_levels_show_that_the_gp_will_fail(monkeypatch):

@@ -1,4 +1,4 @@
-"""Reads the parameters that are solved for: {guess: ..., clears: ..., range: [low, high]}."""
+"""Reads the parameters that are solved for: {guess: ..., range: [low, high]}, fixed by `clears` or by data."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -7,9 +7,11 @@ from typing import Any
 from gppi_cli.errors import suggest
 from gppi_cli.model.clearing import Market
 from gppi_cli.model.crowd import Mean
+from gppi_cli.model.estimated import Estimated
 from gppi_cli.model.formula import Tunable
 from gppi_cli.spec.census import Census
 from gppi_cli.spec.document import Document
+from gppi_cli.spec.observations import sources
 from gppi_cli.spec.parser import Parser
 from gppi_cli.spec.reader import Reader, check_free_name
 from gppi_cli.spec.schema import Settings
@@ -28,7 +30,10 @@ def solved_for(document: Document, settings: Settings) -> dict[str, dict[str, An
         if "guess" not in section:
             raise document.error(key, "needs a value to start from; add guess")
         if "clears" not in section:
-            raise document.error(key, "has nothing to fix it; add clears, a formula that it makes 0, or give a number")
+            if not sources(settings):
+                remedy = "add observations to estimate it from, or clears, a formula that it makes 0; or give a number"
+                raise document.error(key, f"has nothing to fix it; {remedy}")
+            continue
         if settings.problem.kind != "stationary_mfg":
             raise document.error(
                 (*key, "clears"), f"kind {settings.problem.kind} cannot have it; use kind: stationary_mfg"
@@ -44,10 +49,9 @@ def read_markets(
     """`peers` are the populations' parsers. These means are no part of the crowd that the agents respond to."""
     markets = []
     for name, section in sections.items():
-        key, value = ("parameters", name), float(reader.parser.constants[name])
-        low, high = reader.interval((*key, "range"), section["range"]) if "range" in section else (-math.inf, math.inf)
-        if not low <= value <= high:
-            raise reader.document.error((*key, "guess"), f"{value:g} is outside its range [{low:g}, {high:g}]")
+        if "clears" not in section:
+            continue
+        key = ("parameters", name)
         parser = Parser(reader.parser.space, Census(reader.parser.census.populations))
         parser.constants, parser.peers = reader.parser.constants, list(peers)
         excess = Reader(reader.document, parser).scalar((*key, "clears"), section["clears"], ["m"])
@@ -56,8 +60,21 @@ def read_markets(
             raise reader.document.error(
                 (*key, "clears"), "must be one number for the whole crowd: a formula of mean(...)"
             )
-        markets.append(Market(name, value, low, high, excess, means))
+        markets.append(Market(name, *_guess_and_range(reader, name, section), excess, means))
     return tuple(markets)
+
+
+def read_estimated(reader: Reader, sections: Mapping[str, Mapping[str, Any]]) -> tuple[Estimated, ...]:
+    free = {name: section for name, section in sections.items() if "clears" not in section}
+    return tuple(Estimated(name, *_guess_and_range(reader, name, section)) for name, section in free.items())
+
+
+def _guess_and_range(reader: Reader, name: str, section: Mapping[str, Any]) -> tuple[float, float, float]:
+    key, value = ("parameters", name), float(reader.parser.constants[name])
+    low, high = reader.interval((*key, "range"), section["range"]) if "range" in section else (-math.inf, math.inf)
+    if not low <= value <= high:
+        raise reader.document.error((*key, "guess"), f"{value:g} is outside its range [{low:g}, {high:g}]")
+    return value, low, high
 
 
 def tuned(parser: Parser) -> tuple[tuple[str, float], ...]:

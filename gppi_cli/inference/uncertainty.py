@@ -1,0 +1,114 @@
+"""What a fit knows of its own errors, in the form that a result keeps, whichever engine made it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gppi_cli.gp import functions
+from gppi_cli.gp.series import Series
+from gppi_cli.inference.fit import Conclusion
+from gppi_cli.inference.ridges import Ridge
+from gppi_cli.model.domain import Array
+from gppi_cli.model.family import Family
+from gppi_cli.model.problem import Problem
+from gppi_cli.model.tabulated import Tabulated, nodes_of
+
+# A later run is given this many directions of the uncertainty at most, on this many nodes along each axis, both by
+# dimension; and no more than hold this share of the effect on the crowd.
+_MOST_DIRECTIONS, _NODES, _HELD = {1: 48, 2: 96, 3: 96}, {1: 257, 2: 41, 3: 13}, 0.9999
+# A parameter takes part in a combination from this share of its direction.
+_INVOLVED = 0.15
+
+# How a field changes (*nodes, columns) on a tensor grid, for some columns of changes of the unknowns.
+Changes = Callable[[str, list[Array], Array], Array]
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """`stds` and `correlations` are those of parameters. `changes` are joint, as `store.result.Stored` has them."""
+
+    variances: Mapping[str, Series | Tabulated] = field(default_factory=dict)
+    changes: Mapping[str, Array] = field(default_factory=dict)
+    stds: Mapping[str, float] = field(default_factory=dict)
+    correlations: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+
+def uncertainty(
+    conclusion: Conclusion,
+    family: Family,
+    problem: Problem,
+    slopes: Mapping[str, Array],
+    variances: Mapping[str, Series | Tabulated],
+    changes: Changes,
+) -> Uncertainty:
+    """`problem` is the fitted one, and `slopes` the gradient by the parameters' places of each value that it tunes."""
+    root = conclusion.root[conclusion.evidence.prior.basis.size :]
+    rows = {name: slope @ root for name, slope in slopes.items()}
+    stds = {name: float(np.linalg.norm(row)) for name, row in rows.items()}
+    names = [one.name for one in family.base.estimated]
+    correlations = {a: {b: float(rows[a] @ rows[b] / (stds[a] * stds[b] + 1e-300)) for b in names} for a in names}
+    warnings = [*_on_limits(family, problem), *_untold(conclusion, names, problem)]
+    return Uncertainty(variances, _for_later(conclusion, problem, changes), stds, correlations, tuple(warnings))
+
+
+def slopes_of(problem: Problem, nudged: Sequence[Problem], step: float) -> dict[str, Array]:
+    return {name: np.array([dict(one.tuned)[name] - value for one in nudged]) / step for name, value in problem.tuned}
+
+
+def _for_later(conclusion: Conclusion, problem: Problem, changes: Changes) -> dict[str, Array]:
+    """The leading directions, by their effect on the crowd: it feels a fine wave of V far less than a slow one."""
+    basis, root, space = conclusion.evidence.prior.basis, conclusion.root, problem.shown[problem.timed :]
+    if len(problem.populations) > 1:
+        return {}
+    parts = zip(basis.axes, basis.shape, basis.index, strict=True)
+    orders = [functions.orders(axis, count)[index] for axis, count, index in parts]
+    effects = np.vstack([root[: basis.size] / (1 + np.linalg.norm(orders, axis=0))[:, None], root[basis.size :]])
+    for part in np.vsplit(effects, [basis.size]):
+        part /= np.linalg.norm(part) + 1e-300
+    _, sizes, turns = np.linalg.svd(effects, full_matrices=False)
+    count = min(int(np.searchsorted(np.cumsum(sizes**2), _HELD * sizes @ sizes)) + 1, _MOST_DIRECTIONS[len(space)])
+    nodes, found = nodes_of(space, [_NODES[len(space)]] * len(space)), {}
+    for name in ["V"] * (problem.inverse and not problem.cost_is_timed) + ["m"] * problem.game + ["u"]:
+        time = [np.array([problem.axes[0].high * (name == "m")])] * problem.timed
+        found[name] = changes(name, time + nodes, root @ turns[:count].T)[(0,) * problem.timed].astype(np.float32)
+    return found
+
+
+def _on_limits(family: Family, problem: Problem) -> list[str]:
+    return [
+        f"the estimate of {one.name} ends on the {which} end of its range, {end:g}, and the data would take it "
+        "further, so its standard deviation means little; widen the range, or check the model"
+        for one in family.base.estimated
+        for which, end in (("low", one.low), ("high", one.high))
+        if abs(one.place(dict(problem.tuned)[one.name]) - one.place(end)) < 1e-6
+    ]
+
+
+def _untold(conclusion: Conclusion, names: list[str], problem: Problem) -> list[str]:
+    """One warning for all that cannot be told from V, and one for the others."""
+
+    def involved(ridges: list[Ridge]) -> list[str]:
+        shares = np.linalg.norm([ridge.direction for ridge in ridges], axis=0) if ridges else np.zeros(len(names))
+        return [name for name, share in zip(names, shares, strict=False) if share > _INVOLVED]
+
+    kinds = {one.observed.field for one in conclusion.residuals.values()}
+    helpful = ["tracks"] * ("drift" not in kinds) + ["densities at several times"] * (
+        problem.game and not problem.timed
+    )
+    helpful += ["densities"] * (problem.game and "m" not in kinds) + ["values of u"] * ("u" not in kinds)
+    held, warnings = "keeps the guess, and the error bar is only that of the prior", []
+    if listed := involved([ridge for ridge in conclusion.ridges if ridge.involves_cost]):
+        data = ", ".join(helpful[:2]) + " or values of V"
+        warnings.append(
+            f"{' and '.join(listed)} cannot be told from V with these data: the fit {held}; {data} would separate them"
+        )
+    others = [ridge for ridge in conclusion.ridges if not ridge.involves_cost]
+    if listed := involved(others):
+        fault = "cannot be told from each other" if len(listed) > len(others) else "cannot be told"
+        data = " or ".join(helpful[:2]) or "more data"
+        warnings.append(
+            f"{' and '.join(listed)} {fault} with these data: the fit {held}; {data} may help, or give a number for one"
+        )
+    return warnings

@@ -1,0 +1,1 @@
+"""Agents who follow the policy of a stored result."""
