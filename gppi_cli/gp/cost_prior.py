@@ -30,7 +30,7 @@ _CORNER = 1.5
 _ALL_WAVES = {1: 4096, 2: 192, 3: 40}
 # Where there are no data, V may have features of this length scale, as high as this share of a telling cost.
 _UNWATCHED_SCALE, _UNWATCHED_SHARE = 0.5, 0.8
-# An offset of V is given a prior this many times as wide as the data that show it.
+# An offset of V is given a prior this many times as wide as the data that show it, or else as a telling cost.
 _WIDE = 10
 
 # The cycles of a wave along each axis.
@@ -77,7 +77,8 @@ class CostPrior:
         self.is_automatic = not self.given and self.amplitude is None
         self.gauged = basis is None or is_gauged(self.problem, data)
         sizes = {"V": 1.0, "u": 1 / self.problem.axes[0].length}
-        self.offset = _WIDE * max((sizes[name] * d.size for name, d in data.items() if name in sizes), default=0.0)
+        shown = [sizes[name] * observed.size for name, observed in data.items() if name in sizes]
+        self.offset = _WIDE * max(shown, default=telling_cost(self.problem))
         self.gaps = gaps_of(self.problem, tuple(data.values())) if self.is_automatic else None
         self._smooth = lru_cache(maxsize=2 * len(self.axes) + 2)(self._smooth_columns)
         self._rough = lru_cache(maxsize=4)(self._rough_columns)

@@ -28,7 +28,8 @@ _DEEP = 3.0
 # size at which solving again and again on wider margins is slower than the grid.
 _USELESS_STIFFENING = 16.0
 _MARGIN_SIZE = 1500
-# A fit is left to another method if it fails from the first size on, or asks for a finer cost from the second.
+# A fit is left to another method if it fails from the first size on (with patience, three times that),
+# or asks for a finer cost from the second.
 _FAILED_FIT_SIZE, _ROUGH_FIT_SIZE = 100, 400
 # Nor is it tried if this share of its data is nearly empty, or if twice that of its start lies below the second
 # share of the mean.
@@ -77,7 +78,7 @@ def refuse_empty_regions(problem: Problem, data: Mapping[str, Observed]) -> None
 
 def _hard_to_fit(stage: Stage, is_patient: bool) -> str | None:
     if stage.failure:
-        is_telling = stage.size >= (_TELLING_SIZE if is_patient else _FAILED_FIT_SIZE)
+        is_telling = stage.size >= _FAILED_FIT_SIZE * (3 if is_patient else 1)
         return f"with a smooth density, {stage.failure}" if is_telling else None
     if is_patient:
         return None
