@@ -2,19 +2,24 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 PEER = .venv-peer
+OLDEST = .venv-oldest
 PAPER = hjb_inverse mfg1d_forward mfg1d_inverse mfg2d_inverse mfg2d_inverse_nonquadratic mfg_time_inverse
 # Each example of the gallery, and the figure of it that the docs show.
 GALLERY = crowd_room/gppi-as_m corridor_congestion/gppi-as flocking/gppi-as cournot_capacity/gppi-as \
-	mfg3d_forward/gppi-as_m agents_inverse/joint evacuation/grid_m two_crowds/gppi-as car/grid_u shock/grid \
+	mfg3d_forward/gppi-as_m agents_inverse/joint tracks_inverse/joint evacuation/grid_m two_crowds/gppi-as car/grid_u shock/grid \
 	merton/gppi-as default/grid huggett/grid
 
-.PHONY: run test smoke lint problems trust calibration recovery paper gallery bench schema clean
+.PHONY: run test test-oldest smoke lint problems trust calibration recovery paper gallery bench schema clean
 
 run: $(VENV)/.installed
 	$(BIN)/gppi run configs/mfg2d_inverse.yaml
 
 test: $(VENV)/.developing
 	$(BIN)/pytest -q -n 2
+
+# The tests with the lowest versions that pyproject.toml allows. `ONLY=tests/commands` runs only those.
+test-oldest: $(OLDEST)/.installed
+	$(OLDEST)/bin/pytest -q -n 2 $(ONLY)
 
 smoke: $(VENV)/.installed
 	$(BIN)/python experiments/smoke.py
@@ -40,10 +45,12 @@ paper: $(VENV)/.installed
 
 gallery: $(VENV)/.installed
 	$(BIN)/gppi run $(patsubst %/,configs/%.yaml,$(dir $(GALLERY))) configs/crowd_blob.yaml --out results/gallery
+	$(BIN)/gppi run experiments/scarce.yaml --out results/gallery
 	$(BIN)/gppi sweep borrowing_limit --out results/gallery
 	$(BIN)/gppi plot results/gallery
 	$(BIN)/gppi plot results/gallery/crowd_blob --format gif
 	set -e; for figure in $(GALLERY); do cp results/gallery/$$figure.png docs/figures/$${figure%/*}.png; done
+	cp results/gallery/scarce/gppi-as.png docs/figures/scarce.png
 	cp results/gallery/borrowing_limit/huggett.png docs/figures/borrowing_limit.png
 	cp results/gallery/crowd_blob/grid.gif docs/figures/crowd_blob.gif
 
@@ -69,7 +76,7 @@ schema: $(VENV)/.installed
 	$(BIN)/gppi check --schema > docs/spec.schema.json
 
 clean:
-	rm -rf $(VENV) $(PEER)
+	rm -rf $(VENV) $(PEER) $(OLDEST)
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -78,6 +85,12 @@ $(VENV)/.installed: pyproject.toml
 
 $(VENV)/.developing: $(VENV)/.installed
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	touch $@
+
+$(OLDEST)/.installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(OLDEST)
+	$(PYTHON) .ci/oldest.py > $(OLDEST)/oldest.txt
+	$(OLDEST)/bin/python -m pip install --quiet --requirement $(OLDEST)/oldest.txt --editable '.[dev]'
 	touch $@
 
 $(PEER)/.installed:

@@ -90,7 +90,7 @@ def from_wealth(out: str) -> Iterator[Row]:
         miss, std = abs(found["value"] / 0.05 - 1), found["std"] / 0.05
         what = f"Huggett's discount, from 100,000 agents in 30 bins, where r {label}"
         # Where r follows the discount, the histogram holds too little for the aim, and the error bar must say so.
-        yield what, f"{miss:.2%} off; std {std:.2%}", "2%", miss < max(0.02, 2 * std)
+        yield what, f"{miss:.2%} off; std {std:.2%}", "2%", miss < 0.02 or (label == "clears" and miss < 2 * std < 0.15)
 
 
 def from_snapshots(out: str) -> Iterator[Row]:

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+import tutorial_tracks
 from problems.answers import CASES
 
 import gppi_cli
@@ -33,6 +34,12 @@ LIMITS = {
     "mfg3d_forward": {"m": 1e-3},
     "mfg_time_forward": {"m": 1e-4},
     "mfg_time_inverse": {"m": 2e-3, "V": 2e-2},
+    "tracks_inverse": {"V": 0.3},
+}
+# What the shipped tables were simulated with.
+TRUTHS = {
+    "agents_inverse": {"cost": "cos(2*pi*x)/2 + x"},
+    "tracks_inverse": {"cost": tutorial_tracks.COST, "nu": tutorial_tracks.PROBLEM["viscosity"]},
 }
 
 
@@ -46,7 +53,7 @@ def misses_of(path: Path, out: str) -> list[str]:
     spec = gppi_cli.load_spec(path)
     reference = []
     if spec.truth is None and path.stem not in CASES:
-        reference = ["--set", "reference.cost=cos(2*pi*x)/2 + x" if spec.problem.inverse else "reference=true"]
+        reference = ["--set", f"reference={json.dumps(TRUTHS.get(path.stem, True))}"]
     done = subprocess.run([*GPPI, "run", path, "--json", "--out", out, *reference], capture_output=True, text=True)
     summaries = [json.loads(line) for line in done.stdout.splitlines()]
     if done.returncode or len(summaries) != len(spec.strategies):

@@ -2,16 +2,19 @@
 
 import functools
 import gc
+import os
 import signal
+import sys
 from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
 
 from gppi_cli import __version__
-from gppi_cli.commands import check, evaluate, init, plot, run, simulate, sweep
+from gppi_cli.commands import check, evaluate, init, plot, run, signals, simulate, sweep
 from gppi_cli.commands.terminal import say
 from gppi_cli.errors import InputError
+from gppi_cli.limits import LIGHT, require_room
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -34,20 +37,15 @@ def _options(
     """
 
 
-# The signals that have asked the command to stop. Ctrl-C needs no handler of ours.
-_received = [int(signal.SIGINT)]
-
-
-def _stop(number: int, _: object) -> None:
-    _received.append(number)
-    raise KeyboardInterrupt
-
-
 def _with_exit_codes(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def guarded(**arguments: Any) -> None:
         try:
-            command(**arguments)
+            require_room(LIGHT)
+            try:
+                command(**arguments)
+            finally:
+                sys.stdout.flush()
         except InputError as error:
             say(f"error: {error}")
             raise typer.Exit(2) from None
@@ -56,9 +54,20 @@ def _with_exit_codes(command: Callable[..., None]) -> Callable[..., None]:
             raise typer.Exit(2) from None
         except KeyboardInterrupt:
             say("interrupted")
-            raise typer.Exit(128 + _received[-1]) from None
+            raise typer.Exit(signals.exit_code()) from None
+        except OSError as error:
+            raise typer.Exit(_failed_output(error)) from None
 
     return guarded
+
+
+def _failed_output(error: OSError) -> int:
+    """Files report their own faults, so that this is standard output. What it still holds is dropped."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    if isinstance(error, BrokenPipeError):  # the reader has seen enough, as `head` does
+        return 128 + signal.SIGPIPE
+    say(f"error: {error.filename or 'cannot write to standard output'}: {error.strerror or error}")
+    return 2
 
 
 _COMMANDS: dict[str, Callable[..., None]] = {
@@ -77,7 +86,9 @@ for _name, _command in _COMMANDS.items():
 def main() -> None:
     # Importing JAX makes many objects and no garbage; collecting as often as usual costs a tenth of a short run.
     gc.set_threshold(100_000)
-    signal.signal(signal.SIGTERM, _stop)
+    signals.listen()
+    # Each result of JAX is needed at once, so handing the call to another thread would only add a wait.
+    os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "false")
     try:
         app(prog_name="gppi")
     finally:

@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from gppi_cli.commands.terminal import say
+from gppi_cli.limits import HEAVY, require_room
 
 
 def evaluate(
@@ -22,6 +23,7 @@ def evaluate(
     from gppi_cli.data.table import read_table
     from gppi_cli.store.result import read
 
+    require_room(HEAVY)
     stored = read(result)
     table = read_table(at, Wanted([(axis.name,) for axis in stored.axes]), may_skip=False)
     warnings = [] if stored.summary["status"] == "converged" else [f"{result} is marked {stored.summary['status']}"]

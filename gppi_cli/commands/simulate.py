@@ -10,6 +10,7 @@ import typer
 
 from gppi_cli.commands.terminal import say
 from gppi_cli.errors import InputError
+from gppi_cli.limits import HEAVY, require_room
 
 # The most agents, which bounds the memory, and the digits of a number in the table.
 _MAX_AGENTS, _DIGITS = 10**7, 9
@@ -26,6 +27,7 @@ def simulate(
     from gppi_cli.simulation.crowd import Crowd
     from gppi_cli.store.result import read
 
+    require_room(HEAVY)
     stored = read(result)
     problem, horizon = stored.problem, stored.axes[0].high if stored.problem.timed else math.inf
     if dt is not None and not 0 < dt < math.inf:

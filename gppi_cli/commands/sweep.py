@@ -1,6 +1,7 @@
 """`gppi sweep`."""
 
 import sys
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -21,16 +22,18 @@ def sweep(
     from gppi_cli.report.statistics import summarise
     from gppi_cli.report.tables import rows_of, write_tables
     from gppi_cli.store.files import check_writable
+    from gppi_cli.sweep.cluster import perform_on_cluster
     from gppi_cli.sweep.runs import run_sweep
     from gppi_cli.sweep.study import load_study
-    from gppi_cli.sweep.workers import workers
+    from gppi_cli.sweep.workers import perform_locally
 
     loaded = load_study(study, only or [], seeds)
     folder = out / loaded.name
     check_writable(folder)
     for warning in loaded.warnings:
         say(f"warning: {warning}")
-    with workers(jobs, scheduler), live(loaded.name) as progress:
+    perform_all = partial(perform_on_cluster, address=scheduler) if scheduler else partial(perform_locally, jobs=jobs)
+    with live(loaded.name) as progress:
 
         def report(done: int, total: int, stored: int) -> None:
             progress(f"{done} of {total} runs")
@@ -39,7 +42,7 @@ def sweep(
             elif not sys.stderr.isatty() and (done * 10 // total > (done - 1) * 10 // total):
                 say(f"{done} of {total} runs done")
 
-        manifests = run_sweep(loaded, folder, report)
+        manifests = run_sweep(loaded, folder, perform_all, report)
     failed = False
     for manifest in manifests:
         table = summarise(manifest)

@@ -1,7 +1,7 @@
 """Reads the files that a spec's `observations` name."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -27,6 +27,19 @@ _MEANINGFUL = {
     r"counts?|n|weights?|freq(uency)?": "if it says how many agents a row holds, name it in columns",
     r"sd|se|sigma|stdev|std_?err|err(or)?|uncertainty": "if it is the noise of each row, add columns: {std: NAME}",
 }
+
+
+def reading_key(statement: Statement, folder: Path) -> Hashable:
+    """All that `read_sources` reads of a spec. A noise matters only in whether it is stated."""
+    problem, entries = statement.problem, []
+    for name, source in sources(statement.settings).items():
+        keys = source.model_dump(exclude={"noise", "relative_noise", "weight", "seen"})
+        is_stated = isinstance(source, ValuesSection) and (
+            source.noise not in (None, "auto"),
+            source.relative_noise is None,
+        )
+        entries.append((name, repr(keys), is_stated, *statement.recipes[name].scales.items()) if source.file else ())
+    return folder, problem.axes, problem.cost_is_timed, problem.mass, *entries
 
 
 def read_sources(

@@ -12,8 +12,9 @@ from gppi_cli.model.domain import Array, wrapped
 from gppi_cli.model.formula import Formula
 from gppi_cli.model.problem import Problem
 
-# A step is left out if it starts within this many of its standard deviations of a wall, or of where watching ends,
-# which would bias it; or if that deviation exceeds this share of an axis, over which the drift changes too much.
+# A step is left out if it starts within this many of its standard deviations of an obstacle, or of where watching
+# ends, which would bias it; or if that deviation exceeds this share of an axis, over which the drift changes too much.
+# A wall biases only the part of a step that points at it.
 _MARGIN, _LONGEST = 2.5, 0.1
 # Steps are pooled in at most this many boxes, which hold this many on average, and this many along an axis.
 _MAX_BOXES, _STEPS_PER_BOX, _MAX_SIDE = 2048, 8, 128
@@ -91,7 +92,8 @@ def observe_tracks(problem: Problem, steps: Steps, seen: Formula | None, warning
         raise InputError("observations.tracks: the agents never move along one of the axes; check the columns")
     spreads = np.sqrt(2 * viscosity * steps.durations[:, None])
     is_short = (spreads < _LONGEST * np.array([axis.length for axis in problem.space])).all(axis=1)
-    kept = is_short & _is_clear(problem, steps.starts, _MARGIN * spreads, seen)
+    is_usable = is_short[:, None] & _is_clear(problem, steps.starts, _MARGIN * spreads, seen)
+    kept = is_usable.any(axis=1)
     if not kept.any():
         fault = "starts too near a wall, or the edge of what was seen" if is_short.any() else "is too long"
         raise InputError(f"observations.tracks: every step {fault} to show the drift; give the table as agents")
@@ -101,7 +103,8 @@ def observe_tracks(problem: Problem, steps: Steps, seen: Formula | None, warning
         )
     # The drift adds to a step's square what it adds to its product with the next, to second order in the duration.
     squares -= steps.moves * steps.next_moves / (2 * steps.durations[:, None])
-    steps, viscosity, squares = steps.only(kept), viscosity[kept], squares[kept]
+    steps, squares = steps.only(kept), squares[kept]
+    viscosity = np.where(is_usable, viscosity, np.inf)[kept]  # which gives a part that is left out no weight
     fine = steps.boxes(problem, min(_MAX_BOXES, len(steps) / _STEPS_PER_BOX))
     coarse = steps.boxes(problem, min(_MAX_VISCOSITY_BOXES, len(steps) / _STEPS_PER_VISCOSITY_BOX))
     durations = steps.durations[:, None]
@@ -112,16 +115,17 @@ def observe_tracks(problem: Problem, steps: Steps, seen: Formula | None, warning
 
 
 def _is_clear(problem: Problem, starts: Array, reach: Array, seen: Formula | None) -> Array:
-    """Whether nothing but open, watched ground lies within `reach` of each start."""
-    is_clear = np.ones(len(starts), dtype=bool)
+    """(steps, space axes): whether only open, watched ground lies within `reach`, and no wall across that axis."""
+    is_open, is_inside = np.ones(len(starts), dtype=bool), np.ones(reach.shape, dtype=bool)
     for i, axis in enumerate(problem.space):
         for way in (-1, 0, 1):
             ends = starts.copy()
             ends[:, problem.timed + i] += way * reach[:, i]
             ends = wrapped(problem.axes, ends)
-            is_clear &= ~axis.outside(ends[:, problem.timed + i]) & ~problem.populations[0].blocks(problem.axes, ends)
-            is_clear &= seen.at(problem.axes, ends) > 0 if seen else True
-    return is_clear
+            is_inside[:, i] &= ~axis.outside(ends[:, problem.timed + i])
+            is_open &= ~problem.populations[0].blocks(problem.axes, ends)
+            is_open &= seen.at(problem.axes, ends) > 0 if seen else True
+    return is_inside & is_open[:, None]
 
 
 def _pooled(field: str, steps: Steps, boxes: Array, values: Array, variances: Array) -> Observed:
@@ -129,7 +133,9 @@ def _pooled(field: str, steps: Steps, boxes: Array, values: Array, variances: Ar
     parts = []
     for component, (own, weights) in enumerate(zip(values.T, 1 / variances.T, strict=True)):
         totals = np.bincount(boxes, weights)
-        means = [np.bincount(boxes, weights * part) / totals for part in (*steps.starts.T, own)]
+        is_used = totals > 0
+        totals = totals[is_used]
+        means = [np.bincount(boxes, weights * part)[is_used] / totals for part in (*steps.starts.T, own)]
         parts.append(np.column_stack([*means, totals**-0.5, np.full(len(totals), component)]))
     *coordinates, mean, std, components = np.concatenate(parts).T
     points = np.column_stack(coordinates)

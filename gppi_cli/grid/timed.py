@@ -55,7 +55,7 @@ class TimedLevel(Level):
         executable = _COMPILED[key]
         for stale in list(_COMPILED)[:-_KEPT]:
             del _COMPILED[stale]
-        return jax.tree.map(np.asarray, executable(*arguments))
+        return executable(*arguments)
 
     def setting(self, stiffening: float) -> Setting:
         populations = self.problem.populations

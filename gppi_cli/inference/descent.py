@@ -13,6 +13,7 @@ from gppi_cli.gp.data_rows import weighted_rows
 from gppi_cli.inference.fit import Conclusion, Fit
 from gppi_cli.inference.regression import Linear, Regression
 from gppi_cli.model.domain import Array
+from gppi_cli.model.family import Family
 
 # Steps are measured by how far they move the predictions, as a sum of squares in units of the noise. Below the first
 # figure the hyperparameters are held, and below the second the fit has converged.
@@ -21,6 +22,8 @@ _SETTLED, _CONVERGED = 0.5, 0.02
 # that no data could tell from chance.
 _SUFFICIENT, _SLACK = 0.25, 0.2
 _HALVINGS = 12
+# The places that a scan tries, which are about 2 and 5 times the guess either way, and the nats that it must gain.
+_SCANNED, _CLEAR_GAIN = (-1.0, -0.5, 0.5, 1.0), 5.0
 
 
 class Solved(Protocol):
@@ -91,6 +94,29 @@ def descend(
         if size < _CONVERGED and length == 1:
             return Descent(here, fit.conclusion(tangent, regression), None)
     return Descent(here, fit.conclusion(tangent, regression), failure)
+
+
+def scanned(here: Model, family: Family, data: Mapping[str, Observed]) -> Model:
+    """The model after each parameter in turn is tried well away from its guess.
+
+    Where the data hardly feel a parameter near its guess, as when it drives all agents to a limit, no derivative
+    would show the way.
+    """
+
+    def surprise(model: Solved) -> float:
+        """Whatever the level of the noise."""
+        sums = [(len(one), one.deviance(one.expected(model.predicted(name))).sum()) for name, one in data.items()]
+        return sum(count * np.log(total + 1e-300) / 2 for count, total in sums)
+
+    first = len(here.unknowns) - family.size
+    for index in range(len(family.base.estimated)):
+        best = here
+        for place in np.unique(np.clip(_SCANNED, *family.limits[:, index])):
+            with suppress(FloatingPointError):
+                trial = here.moved(here.unknowns + place * np.eye(len(here.unknowns))[first + index])
+                best = trial if surprise(trial) < min(surprise(best), surprise(here) - _CLEAR_GAIN) else best
+        here = best
+    return here
 
 
 def _line_search(

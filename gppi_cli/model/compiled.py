@@ -1,10 +1,15 @@
 """Pointwise JAX functions, compiled once for any number of points and cached per user."""
 
+import functools
 import os
+import re
 import threading
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,9 +18,8 @@ from platformdirs import user_cache_dir
 
 from gppi_cli.model.domain import Array
 
-jax.config.update("jax_enable_x64", True)
-# Each result is needed at once, so handing the call to another thread only adds a wait.
-jax.config.update("jax_cpu_enable_async_dispatch", False)
+# Older releases of JAX have it among their experiments.
+_enable_x64 = (jax if hasattr(jax, "enable_x64") else import_module("jax.experimental")).enable_x64
 
 # Refinement changes the number of points at every level. One fixed shape means one compilation.
 _CHUNK = 1024
@@ -33,16 +37,58 @@ def compile_seconds() -> float:
     return _COMPILING.seconds
 
 
-def compiled(function: Callable[..., Any], *arguments: Any) -> Any:
-    """The function, compiled for arguments of these shapes."""
+@contextmanager
+def _own_settings() -> Iterator[None]:
+    """Those that the results depend on, for this thread and this while only. A caller's JAX keeps its own."""
+    with (
+        _enable_x64(True),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.default_matmul_precision("highest"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.disable_jit(False),
+    ):
+        yield
+
+
+def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+    """The function, compiled for arguments of these shapes. It takes and gives numpy arrays."""
     started = time.perf_counter()
     use_cache()
-    with warnings.catch_warnings():
-        # JAX compiles afresh when the cache is damaged or read-only, which is all that is wanted.
-        warnings.filterwarnings("ignore", message=".*compilation cache.*")
-        executable = jax.jit(function).lower(*arguments).compile()
+    executable, damaged = _compile(function, arguments)
+    if damaged and _discard(damaged):
+        executable, _ = _compile(functools.wraps(function)(lambda *given: function(*given)), arguments)
     _COMPILING.seconds += time.perf_counter() - started
-    return executable
+
+    def call(*given: Any) -> Any:
+        with _own_settings():
+            return jax.tree.map(np.asarray, executable(*given))
+
+    return call
+
+
+def _compile(function: Callable[..., Any], arguments: Sequence[Any]) -> tuple[Any, str | None]:
+    """The executable, and the name of its entry in the cache if that was damaged.
+
+    JAX compiles afresh when the cache is damaged or read-only, and only warns.
+    """
+    with _own_settings(), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        executable = jax.jit(function).lower(*arguments).compile()
+    names = [re.search(r"reading persistent compilation cache entry for '(\w+)'", str(one.message)) for one in caught]
+    return executable, next((name[1] for name in names if name), None)
+
+
+def _discard(name: str) -> bool:
+    """JAX never writes over an entry, and does not say which of those with this name it is. They cost only time."""
+    entries = list(Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{name}-*"))
+    try:
+        for entry in entries:
+            entry.unlink(missing_ok=True)
+    except OSError:
+        return False
+    return bool(entries)
 
 
 def use_cache() -> None:
@@ -69,7 +115,7 @@ class Pointwise:
             chunk = [_padded(array[start : start + self.chunk], self.chunk) for array in arrays]
             self.executable = self.executable or compiled(self.function, *chunk)
             results.append(self.executable(*chunk))
-        return np.concatenate([np.asarray(result) for result in results])[:count]
+        return np.concatenate(results)[:count]
 
 
 def _padded(array: Array, count: int) -> Array:

@@ -44,7 +44,7 @@ def style() -> Iterator[None]:
 
 
 def panels(title: str, rows: int, columns: int, size: tuple[float, float] = (3.0, 2.3)) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(size[0] * columns + 0.4, size[1] * rows + 0.3), layout="constrained")
+    figure = Figure(figsize=(size[0] * columns + 0.4, size[1] * rows + 0.3), layout="compressed")
     figure.suptitle(title, wrap=False)
     return figure, figure.subplots(rows, columns, squeeze=False)
 

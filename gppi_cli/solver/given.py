@@ -1,8 +1,9 @@
 """Reads the functions that a spec takes from a table or from an earlier result."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -44,11 +45,15 @@ def given_sections(settings: Settings) -> Iterator[tuple[Key, GivenSection]]:
                 yield (*place, name), given
 
 
-def read_givens(document: Document, settings: Settings, folder: Path) -> Givens:
+def read_givens(document: Document, settings: Settings, folder: Path, shelf: dict[Hashable, Any]) -> Givens:
+    """`shelf` keeps them for other specs with the same files and axes."""
     givens, sections = Givens(), dict(given_sections(settings))
     if not sections:
         return givens
     reader, problem = read_problem(replace(document, tables={}), settings)
+    constants = [(name, reader.parser.constants) for name, section in sections.items() if section.scale]
+    if (known := shelf.setdefault((folder, problem.axes, repr(sections), repr(constants)), givens)) is not givens:
+        return known
     for key, section in sections.items():
         if (section.file is None) == (section.result is None):
             raise document.error(key, "needs either file or result")

@@ -16,7 +16,7 @@ from gppi_cli.gp.resolution import Level, Resolution
 from gppi_cli.grid import level as grid_level
 from gppi_cli.grid.interpolation import interpolation, transformed
 from gppi_cli.grid.solution import CellSolution
-from gppi_cli.inference.descent import Descent, descend
+from gppi_cli.inference.descent import Descent, descend, scanned
 from gppi_cli.inference.fit import Fit
 from gppi_cli.inference.grid_model import STEP, GridModel, Setup
 from gppi_cli.inference.grid_rows import rows_for
@@ -117,7 +117,14 @@ class _GridFit:
         level = tuple(_FIRST_DEGREE[len(problem.space)] // (2 if axis.periodic else 1) for axis in problem.axes)
         prior = self._prior(level)
         setup = Setup(job.family, prior.basis, job.data, self.solver.coarse)
-        ending = self._descend(setup.at(np.zeros(prior.basis.size + job.family.size), None), prior)
+        model = setup.at(np.zeros(prior.basis.size + job.family.size), None)
+        ending = self._descend(model, prior)
+        if (
+            ending.conclusion.ridges
+            and not problem.inverse
+            and (other := scanned(model, job.family, job.data)) is not model
+        ):
+            ending = self._descend(other, prior)
         while problem.inverse and not ending.failure:
             model, level = ending.model, tuple(math.ceil(_GROWTH * order) for order in level)
             prior = self._prior(level)

@@ -1,14 +1,14 @@
 """What the machine can give a run: memory and BLAS threads."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import psutil
 
+from gppi_cli import limits
 from gppi_cli.gp.resolution import Design, Resolution, first_level
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.unknowns import Role
@@ -17,13 +17,13 @@ from gppi_cli.solver.spec import Spec
 from gppi_cli.spec.observations import sources
 from gppi_cli.spec.schema import Settings
 
+# The rest is left to the system, and to what the estimates miss.
+_SHARE_OF_MEMORY = 0.8
+
 
 def memory() -> float:
     """The bytes that a run may plan to use."""
-    total = psutil.virtual_memory().total
-    with suppress(OSError, ValueError):
-        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return 0.8 * total
+    return _SHARE_OF_MEMORY * min(psutil.virtual_memory().total, limits.usable(limits.HEAVY))
 
 
 @cache
@@ -49,6 +49,7 @@ def design_of(problem: Problem, settings: Settings) -> Design:
 
 def plan(spec: Spec) -> list[str]:
     """Lines on how a spec will be solved; raises InputError if the machine lacks the memory for it."""
+    limits.require_room(limits.HEAVY)
     if spec.strategies == (GRID,):
         reason = f", because {spec.grid_reason}" if spec.grid_reason else ""
         return [f"strategy: {GRID}{reason}", "size and memory: grids are refined from a coarse one, as far as they fit"]

@@ -1,7 +1,7 @@
 """A spec that is ready to run: its statement, its data and its strategies."""
 
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import yaml
 
 from gppi_cli.data.measured import Measured
-from gppi_cli.data.sources import read_sources
+from gppi_cli.data.sources import read_sources, reading_key
 from gppi_cli.model.domain import Array
 from gppi_cli.solver.engines import choose_strategies
 from gppi_cli.solver.given import read_givens
@@ -49,13 +49,21 @@ def load(path: Path, overrides: Iterable[tuple[str, Any]] = ()) -> Spec:
     return build(read_document(path).override(overrides), path.parent, path.stem)
 
 
-def build(document: Document, folder: Path, default_name: str, frames: Mapping[str, Any] | None = None) -> Spec:
-    """Check a document whose data files lie relative to `folder`."""
-    document, settings = read_settings(document)
-    givens = read_givens(document, settings, folder)
+def build(
+    document: Document,
+    folder: Path,
+    default_name: str,
+    frames: Mapping[str, Any] | None = None,
+    shelf: dict[Hashable, Any] | None = None,
+) -> Spec:
+    """Check a document whose data files lie relative to `folder`. Specs that share a `shelf` read each file once."""
+    (document, settings), shelf = read_settings(document), {} if shelf is None else shelf
+    givens = read_givens(document, settings, folder, shelf)
     statement = read_statement(replace(document, tables=givens.tables), settings, default_name)
-    warnings = [*statement.warnings, *givens.warnings]
-    measured = read_sources(statement, folder, frames or {}, warnings)
+    if (key := reading_key(statement, folder)) not in shelf:
+        notes: list[str] = []
+        shelf[key] = read_sources(statement, folder, frames or {}, notes), notes
+    measured, warnings = shelf[key][0], [*statement.warnings, *givens.warnings, *shelf[key][1]]
     strategies, reason = choose_strategies(statement)
     stated: dict[str, Any] = vars(statement) | {"warnings": tuple(warnings)}
     stated |= {"measured": measured, "folder": folder, "frames": frames or {}, "doubts": givens.doubts}

@@ -57,7 +57,11 @@ def normalisation(timed: bool) -> str:
 
 
 def json_safe(value: Any) -> Any:
-    """JSON has no NaN or infinity: they become null."""
+    """JSON has no NaN or infinity: they become null. Bytes of a path that are not UTF-8 are written as escapes."""
+    if isinstance(value, str):
+        return value.encode(errors="backslashreplace").decode()
+    if isinstance(value, list):
+        return list(map(json_safe, value))
     if isinstance(value, dict):
         return {key: json_safe(item) for key, item in value.items()}
     return (float(value) if math.isfinite(value) else None) if isinstance(value, float) else value

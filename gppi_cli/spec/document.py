@@ -3,6 +3,7 @@
 import copy
 import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -19,8 +20,14 @@ MAX_VALUES = 20_000
 
 Key = tuple[str | int, ...]
 
+_FAST_LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+# A value has a key, and may open and close.
+_EVENTS_PER_VALUE = 3
+# Advice is sought in this much of a faulty line.
+_LONGEST_LINE = 2000
 _INTEGER = re.compile(r"[-+]?\d{1,18}")
-_REAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_REAL = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?")
+_PLAIN_TAGS = {f"tag:yaml.org,2002:{kind}" for kind in ("str", "seq", "map")}
 _WORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
 _TEXT_KEYS = {"name", "file", "result", "config", "title", "label"}
 # Setting one of these replaces the other, as a spec may hold only one.
@@ -119,21 +126,40 @@ class _Builder:
 
     def parse(self, text: str, key: Key) -> Any:
         try:
-            node = yaml.compose(text, Loader=yaml.BaseLoader)
-        except RecursionError:
-            raise InputError(f"{self.source}:1: nested deeper than the limit of {MAX_DEPTH} levels") from None
+            node = self.compose(text)
         except yaml.MarkedYAMLError as error:
             line = error.problem_mark.line + 1 if error.problem_mark else 1
-            remedy = "indent with spaces, not tabs" if "\\t" in str(error.problem) else "check indents and brackets"
-            if pasted := re.search(r"[:,]\s+([|*`][^\s#]*[\w|])", "".join(text.split("\n")[line - 1 : line])):
+            faulty = "".join(text.split("\n")[line - 1 : line])[:_LONGEST_LINE]
+            remedy = "indent with spaces, not tabs" if re.match(r" *\t", faulty) else "check indents and brackets"
+            if pasted := re.search(r"[:,]\s+([|*`][^\s#]*[\w|])", faulty):
                 remedy = f"put quotes around a formula that starts with {pasted[1][0]}, or write |q|^2 as norm(q)^2"
             raise InputError(f"{self.source}:{line}: not valid YAML ({error.problem}); {remedy}") from None
-        except yaml.reader.ReaderError as error:
-            line = text.count("\n", 0, error.position) + 1
-            raise InputError(f"{self.source}:{line}: holds a control character; remove it") from None
         return None if node is None else self.build(node, key)
 
-    def fail(self, node: yaml.Node, message: str) -> InputError:
+    def compose(self, text: str) -> yaml.Node | None:
+        """libyaml is twenty times as fast, but recurses without a limit, so the stream is measured first.
+
+        It also refuses the escapes that stand for bytes of a file's name, and a few ways to type a formula in brackets.
+        Python's reader has the last word on those.
+        """
+        if control := yaml.reader.Reader.NON_PRINTABLE.search(text):
+            line = text.count("\n", 0, control.start()) + 1
+            raise InputError(f"{self.source}:{line}: holds a control character; remove it")
+        with suppress(yaml.YAMLError):
+            return self.measured(text, _FAST_LOADER)
+        return self.measured(text, yaml.BaseLoader)
+
+    def measured(self, text: str, loader: Any) -> yaml.Node | None:
+        depth = 0
+        for count, event in enumerate(yaml.parse(text, Loader=loader)):
+            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+            if depth > MAX_DEPTH + 1:
+                raise self.fail(event, f"nested deeper than the limit of {MAX_DEPTH} levels")
+            if count > _EVENTS_PER_VALUE * MAX_VALUES:
+                raise self.fail(event, f"more than the limit of {MAX_VALUES} values")
+        return yaml.compose(text, Loader=loader)
+
+    def fail(self, node: Any, message: str) -> InputError:
         return InputError(f"{self.source}:{node.start_mark.line + 1}: {message}")
 
     def build(self, node: yaml.Node, key: Key) -> Any:
@@ -142,7 +168,7 @@ class _Builder:
             raise self.fail(node, f"nested deeper than the limit of {MAX_DEPTH} levels")
         if self.count > MAX_VALUES:
             raise self.fail(node, f"more than the limit of {MAX_VALUES} values, once aliases are expanded")
-        if node.tag not in (f"tag:yaml.org,2002:{kind}" for kind in ("str", "seq", "map")):
+        if node.tag not in _PLAIN_TAGS:
             raise self.fail(node, f"YAML tags such as {node.tag} are not read; remove it")
         if getattr(node, "flow_style", False):
             node.value = _rejoined(node.value)
@@ -181,15 +207,21 @@ class _Builder:
 def _rejoined(items: list[Any]) -> list[Any]:
     """The items of [...] or the pairs of {...}, with any formula that YAML cut at a comma put together again."""
     joined: list[Any] = []
+    unclosed = 0
     for item in items:
         last = joined[-1][1] if joined and isinstance(item, tuple) else joined[-1] if joined else None
         rest, nothing = item if isinstance(item, tuple) else (item, None)
-        is_cut = _is_plain(last) and last.value.count("(") > last.value.count(")")  # type: ignore[union-attr]
-        if last and is_cut and _is_plain(rest) and (nothing is None or nothing.value == ""):
+        if last and unclosed > 0 and _is_plain(rest) and (nothing is None or nothing.value == ""):
             last.value += f", {rest.value}"
+            unclosed += _unclosed(rest)
         else:
             joined.append(item)
+            unclosed = _unclosed(item[1] if isinstance(item, tuple) else item)
     return joined
+
+
+def _unclosed(node: Any) -> int:
+    return int(node.value.count("(") - node.value.count(")")) if _is_plain(node) else 0
 
 
 def _is_plain(node: Any) -> bool:

@@ -2,6 +2,7 @@
 
 import ast
 import math
+import operator
 import warnings
 from collections.abc import Collection, Mapping
 from functools import reduce
@@ -30,6 +31,7 @@ FUNCTIONS = (*_ARITY, "mean", "norm", "min", "max", "minimum", "maximum")
 VARIABLES = ("x", "y", "z", "t", "m", "q", "p", "qx", "qy", "qz", "px", "py", "pz")
 
 _SYMBOLS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^", ast.Mod: "mod"}
+_FOLDED = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul}
 _RELATIONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="}
 
 Vector = list[Node]
@@ -118,6 +120,12 @@ class Parser:
     def _read(self, node: ast.expr, scope: Mapping[str, Vector], depth: int) -> Vector:
         if depth > MAX_DEPTH:
             raise FormulaError(f"nested deeper than the limit of {MAX_DEPTH} operations")
+        # Sums and products of plain numbers may fill a megabyte, and need none of the cases below.
+        if type(node) is ast.BinOp and (operation := _FOLDED.get(type(node.op))):
+            operands = self._read(node.left, scope, depth + 1), self._read(node.right, scope, depth + 1)
+            if len(operands[0]) == len(operands[1]) == 1 and type(operands[0][0]) is type(operands[1][0]) is float:
+                return [operation(operands[0][0], operands[1][0])]
+            return _arithmetic(_SYMBOLS[type(node.op)], *operands)
         match node:
             case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
                 return [float(value) if abs(value) < 1e308 else math.inf]

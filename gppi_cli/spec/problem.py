@@ -15,6 +15,8 @@ from gppi_cli.spec.reader import Reader, check_free_name, is_infinite
 from gppi_cli.spec.schema import Settings
 
 _MAX_DIMENSION = 3
+# The work of a solve grows with the square or the cube of their number.
+_MAX_POPULATIONS = 64
 _CARTESIAN = ("x", "y", "z")
 
 
@@ -57,6 +59,8 @@ def _axis_names(document: Document, settings: Settings) -> list[str]:
 
 def _population_names(document: Document, settings: Settings) -> list[str]:
     names = list(settings.problem.populations or {})
+    if len(names) > _MAX_POPULATIONS:
+        raise document.error(("problem", "populations"), f"has more than the limit of {_MAX_POPULATIONS}; use fewer")
     for name in names:
         key = ("problem", "populations", name)
         if not name.isidentifier() or name == "std":

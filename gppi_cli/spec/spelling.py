@@ -9,7 +9,7 @@ _SYMBOLS = str.maketrans(
     | {"≤": "<=", "≥": ">=", "‖": "|"}
 )
 _MODULE = re.compile(r"(?<![\w.])(?:jax\.numpy|numpy|np|jnp|math|torch)\.(?:linalg\.)?(?=[a-z])")
-_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_NUMBER = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
 _TOKEN = re.compile(rf"{_NUMBER}|[^\W\d]\w*|\s+|.")
 _POWER_OF_FUNCTION = re.compile(r"\b(a?(?:sin|cos|tan)h?|log|ln|exp)\s*\*\*\s*(\d+)\s*\(")
 _KEYWORDS = ("and", "or", "not", "if", "else")

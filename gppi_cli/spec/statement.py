@@ -123,6 +123,8 @@ def _with_controls(problem: Problem, document: Document, study: Callable[[Struct
 
 def check_name(document: Document, name: str, key: tuple[str | int, ...] = ("name",)) -> str:
     """The name, if it is safe as the name of one folder."""
+    if re.search("[\ud800-\udfff]", name):
+        raise document.error(key, f"{name[:60]!r} is not valid UTF-8; rename the file, or give this key")
     if re.search(r"[/\\\x00-\x1f\x7f]|^[A-Za-z]:", name) or not name.strip(". ") or len(name.encode()) > 150:
         raise document.error(key, f"{name[:60]!r} cannot name a folder; use up to 150 characters and no slashes")
     return name

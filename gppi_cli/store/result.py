@@ -86,6 +86,10 @@ def _opening(path: Path) -> Iterator[dict[str, Any]]:
         yield attributes
     except InputError:
         raise
+    except BlockingIOError:
+        raise InputError(f"{path}: another program has it open for writing, and locked; close it there") from None
+    except PermissionError:
+        raise InputError(f"{path}: cannot read it (permission denied); check its owner") from None
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"{path}: damaged, or not a gppi result ({str(error)[:80]}); run its spec again") from None
 

@@ -1,6 +1,7 @@
 """A study's runs as files named by what they depend on, which is what lets a sweep resume."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
 from pathlib import Path
 
 from gppi_cli.errors import InputError
@@ -8,25 +9,34 @@ from gppi_cli.solver.fingerprint import fingerprint
 from gppi_cli.store.files import write_whole
 from gppi_cli.store.manifest import RUNS, Entry, Manifest, failure_path, read_summary
 from gppi_cli.sweep.study import Study, StudyTable
-from gppi_cli.sweep.workers import Task, perform_all
+from gppi_cli.sweep.tasks import Finished, Task
 
 
-def run_sweep(study: Study, folder: Path, report: Callable[[int, int, int], None]) -> list[Path]:
+def run_sweep(
+    study: Study,
+    folder: Path,
+    perform_all: Callable[[Sequence[Task]], Generator[Finished, None, None]],
+    report: Callable[[int, int, int], None],
+) -> list[Path]:
     """Run what is not yet stored, telling `report` (done, of all, found stored). Returns the manifests."""
     tasks: dict[str, Task] = {}
     manifests = [_plan(table, tasks).save(folder) for table in study.tables]
     waiting = [task for task in tasks.values() if not _is_stored(folder / RUNS / task.file)]
     stored = len(tasks) - len(waiting)
     report(stored, len(tasks), stored)
-    for done, (file, content) in enumerate(perform_all(waiting), start=stored + 1):
-        path = folder / RUNS / file
-        if isinstance(content, bytes):
-            write_whole(path, content)
-            failure_path(path).unlink(missing_ok=True)
-        else:
-            write_whole(failure_path(path), content.encode())
-        report(done, len(tasks), stored)
+    with closing(perform_all(waiting)) as results:
+        for done, (file, content) in enumerate(results, start=stored + 1):
+            _store(folder / RUNS / file, content)
+            report(done, len(tasks), stored)
     return manifests
+
+
+def _store(path: Path, content: bytes | str) -> None:
+    if isinstance(content, bytes):
+        write_whole(path, content)
+        failure_path(path).unlink(missing_ok=True)
+    else:
+        write_whole(failure_path(path), content.encode(errors="backslashreplace"))
 
 
 def _is_stored(run: Path) -> bool:

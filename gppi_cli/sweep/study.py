@@ -1,5 +1,6 @@
 """A study file: tables of runs over configs, varied keys, methods and seeds."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -103,17 +104,19 @@ def load_study(name_or_file: str, only: list[str], seeds: int | None) -> Study:
     wanted = {Path(word).name.removesuffix(".yaml") for word in only}
     for word in sorted(wanted.difference(*aliases)):
         raise InputError(f"--only {word}: not in {path}; {suggest(word, sorted(set().union(*aliases)))}")
-    tables = []
+    tables, shelf = [], dict[Hashable, Any]()
     for i, name in enumerate(names):
         if check_name(document, name, ("tables", i, "name")).casefold() in map(str.casefold, names[:i]):
             raise document.error(("tables", i), f"a second table is called '{name}'; give it a name of its own")
         if not only or wanted & aliases[i]:
-            tables.append(_read_table(document, settings, i, name, chosen))
+            tables.append(_read_table(document, settings, i, name, chosen, shelf))
     warnings = dict.fromkeys([*document.warnings, *(text for table in tables for text in table.base.warnings)])
     return Study(check_name(document, settings.name or path.stem), tables, list(warnings))
 
 
-def _read_table(document: Document, settings: StudySettings, index: int, name: str, seeds: list[int]) -> StudyTable:
+def _read_table(
+    document: Document, settings: StudySettings, index: int, name: str, seeds: list[int], shelf: dict[Hashable, Any]
+) -> StudyTable:
     section, key, examples = settings.tables[index], ("tables", index), shipped("configs")
     path = Path(document.source).parent / section.config
     if not path.is_file():
@@ -124,7 +127,7 @@ def _read_table(document: Document, settings: StudySettings, index: int, name: s
 
     def spec_with(place: tuple[str | int, ...], *changes: tuple[str, Any]) -> Spec:
         try:
-            return build(config.override(changes), path.parent, path.stem)
+            return build(config.override(changes), path.parent, path.stem, shelf=shelf)
         except InputError as error:
             raise document.error(place, str(error)) from None
 

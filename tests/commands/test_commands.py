@@ -110,6 +110,7 @@ def test_a_damaged_or_unusable_cache_changes_nothing():
         entry.write_bytes(b"damaged")
     assert lambda_with("cache") == lambda_with("case.yaml/cache") == lambda_with("off") == expected
     assert not Path("off").exists()
+    assert all(entry.read_bytes() != b"damaged" for entry in Path("cache").iterdir())
 
 
 def test_plot_draws_without_jax_and_names_what_it_skips():

@@ -11,6 +11,7 @@ import yaml
 from builders import GPPI, STATIONARY, gppi, write_spec
 from distributed import LocalCluster
 
+from gppi_cli.data import table as reader
 from gppi_cli.errors import InputError
 from gppi_cli.sweep.study import load_study
 
@@ -128,3 +129,10 @@ def test_a_sweep_shows_any_scalar_of_the_summary():
     Path("study.yaml").write_text(yaml.safe_dump({"tables": [table | {"show": "prize"}]}))
     with pytest.raises(InputError, match="did you mean 'price'"):
         load_study("study.yaml", [], None)
+
+
+def test_a_sweep_reads_its_data_once(monkeypatch):
+    write_study(seeds=10)
+    paths, read_bytes = [], reader.read_bytes
+    monkeypatch.setattr(reader, "read_bytes", lambda path, limit: paths.append(path) or read_bytes(path, limit))
+    assert len(load_study("study.yaml", [], None).tables[0].cells) == 2 and len(paths) == 1

@@ -18,6 +18,7 @@ from gppi_cli.gp.strategies.gppi import sweep
 from gppi_cli.gp.strategies.half_step import HalfStep
 from gppi_cli.gp.strategies.schwarz import Linearisation
 from gppi_cli.gp.strategies.start import first_state
+from gppi_cli.model.compiled import compiled
 from gppi_cli.solver.machine import design_of
 from gppi_cli.solver.observing import gather
 from gppi_cli.solver.truth import find_truth
@@ -45,7 +46,7 @@ def gram(left, right):
 
         for argument in [0] * (a or 0) + [1] * (b or 0):
             kernel = jax.grad(kernel, argument)
-        values = np.asarray(jax.vmap(jax.vmap(kernel, (None, 0)), (0, None))(x, y))
+        values = compiled(jax.vmap(jax.vmap(kernel, (None, 0)), (0, None)), x, y)(x, y)
         values = values.mean(0, keepdims=True) if a is None else values
         return values.mean(1, keepdims=True) if b is None else values
 

@@ -82,17 +82,6 @@ def test_an_estimate_that_ends_on_its_bound_says_so(solver):
     assert "nu ends on the low end of its range, 0.4" in " ".join(stored.summary["warnings"])
 
 
-def test_a_discount_is_estimated_from_the_wealth_of_two_populations():
-    changes = {
-        "parameters.r": 0.036,
-        "parameters.rho": {"guess": 0.1},
-        "problem.discount": "rho",
-        "reference.rho": 0.05,
-    }
-    boxes = {"observations.m": {"count": 200, "noise": 1e-2, "box": {"a": 0.2}}}
-    assert_found(solve_spec(standard("huggett", changes | boxes)), {"rho": 0.05}, 0.02)
-
-
 DOOR = STATIONARY | {"boundary": {"x": ["reflecting", {"exit": 0}]}, "inflow": 1, "obstacle": "0.1 - x"}
 STOPPING = {"kind": "stationary_hjb", "domain": LINE, "discount": 1, "viscosity": 0.1, "stopping_cost": 0.2}
 
@@ -169,3 +158,16 @@ def test_bad_input_is_refused(problem, parameters, sections, message):
     with pytest.raises(InputError, match=message):
         sections = {"observations": DENSITIES, "reference": {"nu": 1}} | sections
         make_spec(STATIONARY | problem, parameters=parameters, **sections)
+
+
+def test_a_discount_is_found_from_wealth_though_its_guess_drives_all_savers_to_their_limit():
+    changes = {
+        "parameters.r": 0.036,
+        "parameters.rho": {"guess": 0.15},
+        "problem.discount": "rho",
+        "reference.rho": 0.05,
+    }
+    stored = solve_spec(
+        standard("huggett", changes | {"observations.agents.count": 100_000, "problem.domain.a": [-0.15, 1]})
+    )
+    assert_found(stored, {"rho": 0.05}, 0.02)

@@ -92,13 +92,17 @@ def test_the_figure_shows_data_and_fit_in_the_plane():
 
 @pytest.mark.parametrize("solver", [{}, {"nugget": 1e-4}], ids=["in log m", "in m"])
 def test_tracks_give_the_cost_and_show_a_wrong_viscosity(solver):
-    path, (times, ids) = WAVE.tracks(np.random.default_rng(0), 500, 400, 1e-2), np.indices((400, 500))
-    observations = {"tracks": table("t.csv", "id t x", ids.ravel(), 0.01 * times.ravel(), path.ravel())}
-    stored = solved(GAME, observations=observations, solver=solver)
-    fields = stored.root.arrays
-    truth = WAVE.cost(fields["x"][:, None])
-    assert distance(fields["V"], truth) < 0.15 and np.mean(np.abs(fields["V"] - truth) < 1.96 * fields["V_std"]) > 0.88
-    assert not stored.summary["warnings"]
+    errors, coverages = [], []
+    for seed in range(5):  # the errors of one draw go together, so that a band can only be judged over several
+        path, (times, ids) = WAVE.tracks(np.random.default_rng(seed), 500, 400, 1e-2), np.indices((400, 500))
+        observations = {"tracks": table("t.csv", "id t x", ids.ravel(), 0.01 * times.ravel(), path.ravel())}
+        stored = solved(GAME, observations=observations, solver=solver)
+        fields = stored.root.arrays
+        truth = WAVE.cost(fields["x"][:, None])
+        errors.append(distance(fields["V"], truth))
+        coverages.append(np.mean(np.abs(fields["V"] - truth) < 1.96 * fields["V_std"]))
+        assert not stored.summary["warnings"]
+    assert np.mean(errors) < 0.15 and np.mean(coverages) > 0.88
     (warning,) = solved(GAME | {"viscosity": 0.2}, observations=observations, solver=solver).summary["warnings"]
     assert "show a viscosity of 0.1" in warning or "show a viscosity of 0.099" in warning
 

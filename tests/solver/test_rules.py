@@ -11,6 +11,7 @@ from gppi_cli.gp.series import Series
 from gppi_cli.solver import refinement
 from gppi_cli.solver.accuracy import Aim
 from gppi_cli.solver.continuation import Continuation
+from gppi_cli.solver.fingerprint import fingerprint
 from gppi_cli.solver.machine import design_of
 from gppi_cli.solver.stage import Stage
 from gppi_cli.solver.verdict import judge
@@ -27,7 +28,8 @@ def stage_with(by_axis, level=(6, 6), height=1.0, undershoot=0.0, problem=PLANE,
     design, error = design_for(problem, **sections), float(np.linalg.norm(by_axis))
     fields = {name: Series(design.problem.axes, np.full((1, 1), height)) for name in "um"}
     assessment = Assessment(error, error, np.array(by_axis), 1.0, 0.0, -undershoot, undershoot)
-    return Stage(Resolution(design, level), 1.0, fields, Tuning(), None, assessment, error, None, {}, 1)
+    resolution = Resolution(design, level)
+    return Stage(resolution, 1.0, design.problem, fields, None, Tuning(), None, assessment, error, None, {}, 1)
 
 
 def test_continuation_raises_the_viscosity_until_it_can_start_then_halves_failed_strides():
@@ -77,3 +79,14 @@ def test_a_negative_density_is_marked_however_small_the_estimate():
 def test_a_fit_is_marked_past_its_own_limit(error, status):
     data = {"reference": {"cost": "0"}, "observations": {"m": {"count": 5}}}
     assert judge(stage_with([error, 0], problem=PLANE | {"cost": "unknown"}, **data), "joint").status == status
+
+
+@pytest.mark.parametrize(("error", "status"), [(2.9e-3, "converged"), (3.1e-3, "under_resolved")])
+def test_a_forward_solve_is_marked_past_its_limit(error, status):
+    assert judge(stage_with([error, 0]), "gppi-as").status == status
+
+
+def test_the_fingerprint_changes_with_the_version(monkeypatch):
+    before = fingerprint(make_spec(STATIONARY), "gppi")
+    monkeypatch.setattr("gppi_cli.solver.fingerprint.__version__", "9.9")
+    assert fingerprint(make_spec(STATIONARY), "gppi") != before
