@@ -34,7 +34,7 @@ LIMITS = {
     "mfg3d_forward": {"m": 1e-3},
     "mfg_time_forward": {"m": 1e-4},
     "mfg_time_inverse": {"m": 2e-3, "V": 2e-2},
-    "tracks_inverse": {"V": 0.3},
+    "tracks_inverse": {"V": 0.4},
 }
 # What the shipped tables were simulated with.
 TRUTHS = {

@@ -33,6 +33,10 @@ class Basis:
     def size(self) -> int:
         return len(self.std)
 
+    @property
+    def is_recombined(self) -> bool:
+        return self._combination is not None
+
     def recombined(self, factor: Array) -> "Basis":
         """The basis of the columns of `factor` (size, new size), with standard normal weights."""
         other = copy.copy(self)
@@ -41,7 +45,7 @@ class Basis:
 
     def same_functions(self, other: "Basis") -> bool:
         pairs = zip(self.spectra, other.spectra, strict=True)
-        plain = self._combination is None and other._combination is None
+        plain = not (self.is_recombined or other.is_recombined)
         return plain and all(a.mixing is b.mixing for a, b in pairs) and np.array_equal(self.index, other.index)
 
     def table(self, *terms: Sequence[Array]) -> Array:
@@ -49,17 +53,22 @@ class Basis:
 
         `term[a]` (rows, shape[a]) is the action of one of them on the functions of axis a.
         """
+        mixed = ([spectrum.mix(factor) for spectrum, factor in zip(self.spectra, term, strict=True)] for term in terms)
+        table = self.products(*mixed)
+        return table if self._combination is None else table @ self._combination
+
+    def products(self, *terms: Sequence[Array]) -> Array:
+        """The same from their action on each axis's eigenfunctions, before any recombination."""
         table = np.zeros((len(terms[0][0]), len(self.index[0])))
         step = max(1, _BLOCK // table.shape[1])
-        for term in terms:
-            parts = [spectrum.mix(factor) for spectrum, factor in zip(self.spectra, term, strict=True)]
+        for parts in terms:
             for start in range(0, len(table), step):
                 first, *others = (part[start : start + step] for part in parts)
                 product = first.take(self.index[0], axis=1, mode="clip")
                 for part, index in zip(others, self.index[1:], strict=True):
                     product *= part.take(index, axis=1, mode="clip")
                 table[start : start + step] += product
-        return table if self._combination is None else table @ self._combination
+        return table
 
     def factors(self, points: Array, derivative: Mapping[int, int] | None = None) -> list[Array]:
         orders = derivative or {}

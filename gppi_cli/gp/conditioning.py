@@ -4,9 +4,9 @@ With w ~ N(0, diag(std^2)) and rows A w = b, each already divided by its noise, 
 minimises |A w - b|^2 + |w / std|^2, and the posterior precision is A'A + diag(std^-2) = R'R.
 """
 
-import time
+import copy
 from collections.abc import Iterable
-from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -16,42 +16,79 @@ from gppi_cli.model.domain import Array
 # Cholesky squares the condition number. While the equilibrated R is better conditioned than this,
 # iterative refinement repairs that; beyond it QR is used, at two to three times the cost.
 _CHOLESKY_LIMIT = 3e6
+# An earlier factor of at least this size is worth trying on new rows. It serves if each refinement with it shrinks the
+# correction by this factor, until that is this small beside the solution.
+_WORTH_REUSING, _CONTRACTION, _SOLVED = 700, 0.1, 1e-11
 
 
-@dataclass
-class Work:
-    """Seconds and floating-point operations spent in factorisations, for the benchmarks."""
+class Matrix(Protocol):
+    """Rows A of the `shape` (rows, size), in whatever form."""
 
-    seconds: float = 0.0
-    operations: float = 0.0
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def times(self, weights: Array) -> Array:
+        """A weights."""
+
+    def pulled(self, values: Array) -> Array:
+        """A' values."""
+
+    def gram(self) -> Array:
+        """The upper half of A'A, in Fortran's order."""
+
+    def dense(self) -> Array: ...
 
 
-WORK = Work()
+class Dense:
+    def __init__(self, entries: Array) -> None:
+        self.entries, self.shape = entries, entries.shape
+
+    def times(self, weights: Array) -> Array:
+        return self.entries @ weights
+
+    def pulled(self, values: Array) -> Array:
+        return self.entries.T @ values
+
+    def gram(self) -> Array:
+        return blas.dsyrk(1.0, self.entries.T)
+
+    def dense(self) -> Array:
+        return self.entries
 
 
 class Factor:
     """The triangular factor R of the posterior precision, which serves any number of right-hand sides."""
 
-    def __init__(self, matrix: Array, std: Array) -> None:
-        self.matrix, self.std = matrix, std
-        started = time.perf_counter()
-        rows, size = matrix.shape
-        gram = blas.dsyrk(1.0, matrix.T)
+    def __init__(self, matrix: Array | Matrix, std: Array) -> None:
+        self.matrix: Matrix = Dense(matrix) if isinstance(matrix, np.ndarray) else matrix
+        self.std, (rows, size), gram = std, matrix.shape, self.matrix.gram()
         scale = np.sqrt(gram.diagonal() + std**-2.0)
         if not np.isfinite(scale).all():
             raise FloatingPointError("the linear system is not finite")
         gram[np.diag_indices(size)] = scale**2
         triangle, failed = lapack.dpotrf(gram, overwrite_a=True)
-        WORK.operations += rows * size**2 + size**3 / 3
         self.condition = np.inf if failed else _condition(triangle, scale)
         if self.condition > _CHOLESKY_LIMIT:
             stacked = np.zeros((rows + size, size), order="F")
-            stacked[:rows] = matrix
+            stacked[:rows] = self.matrix.dense()
             stacked[rows + np.arange(size), np.arange(size)] = 1 / std
             triangle = _triangle(stacked)
-            WORK.operations += 2 * (rows + size) * size**2 - 2 * size**3 / 3
-        self.triangle = triangle
-        WORK.seconds += time.perf_counter() - started
+        self.triangle, self.is_borrowed = triangle, False
+
+    def lent_to(self, matrix: Matrix, target: Array) -> "tuple[Factor, Array] | None":
+        """The same triangle for rows that are near its own, with their exact `mean`; or None if they are too far."""
+        if len(self.std) < _WORTH_REUSING:
+            return None
+        other = copy.copy(self)
+        other.matrix, other.is_borrowed = matrix, True
+        weights = self.solve(matrix.pulled(target))
+        last = np.linalg.norm(weights)
+        while last > _SOLVED * np.linalg.norm(weights):
+            correction = other._correction(weights, target, 0.0)
+            if not np.linalg.norm(correction) < _CONTRACTION * last:
+                return None
+            weights, last = weights + correction, np.linalg.norm(correction)
+        return (other, weights) if np.isfinite(last) else None
 
     def whiten(self, vectors: Array) -> Array:
         """R^-T vectors."""
@@ -70,11 +107,18 @@ class Factor:
 
         `target` is (rows,) or (rows, columns). `rough` is for derivatives, which need few digits.
         """
-        precision = (self.std**-2.0).reshape(-1, *[1] * (target.ndim - 1))
-        weights = self.solve(self.matrix.T @ target + precision * centre)
-        for _ in range(int(self.condition > 1e5) + int(self.condition > (1e7 if rough else 1e2))):
-            weights += self.solve(self.matrix.T @ (target - self.matrix @ weights) + precision * (centre - weights))
+        weights = self.solve(self.matrix.pulled(target) + self._precision(target) * centre)
+        refinements = int(self.condition > 1e5) + int(self.condition > (1e7 if rough else 1e2))
+        for _ in range(max(refinements, self.is_borrowed)):
+            weights += self._correction(weights, target, centre)
         return weights
+
+    def _precision(self, target: Array) -> Array:
+        return (self.std**-2.0).reshape(-1, *[1] * (target.ndim - 1))
+
+    def _correction(self, weights: Array, target: Array, centre: Array | float) -> Array:
+        residual = target - self.matrix.times(weights)
+        return self.solve(self.matrix.pulled(residual) + self._precision(target) * (centre - weights))
 
     def gain(self) -> Array:
         """The matrix (size, rows) that takes any target to its `mean`, for a factor that serves very many."""
@@ -82,7 +126,8 @@ class Factor:
         if self.condition > 1e5 and rows <= 4 * size:
             return self.mean(np.eye(rows))  # so few rows that it needs the refinement
         inverse = lapack.dtrtri(self.triangle)[0]
-        return blas.dtrmm(1.0, inverse, blas.dtrmm(1.0, inverse, self.matrix.T, trans_a=True), overwrite_b=True)
+        whitened = blas.dtrmm(1.0, inverse, self.matrix.dense().T, trans_a=True)
+        return blas.dtrmm(1.0, inverse, whitened, overwrite_b=True)
 
     def log_determinant(self) -> float:
         """log det(I + A diag(std^2) A')."""

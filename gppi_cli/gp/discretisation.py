@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from gppi_cli.data.observed import Observed
+from gppi_cli.gp import functions
 from gppi_cli.gp.conditioning import Factor
 from gppi_cli.gp.convolution import Convolution
 from gppi_cli.gp.cost_prior import CostPrior, Tuning
@@ -16,6 +17,7 @@ from gppi_cli.gp.data_rows import DataRows
 from gppi_cli.gp.points import Sites, chosen_sites, grid_side, grid_sites, stream
 from gppi_cli.gp.resolution import Resolution
 from gppi_cli.gp.rows import Change, State, Term, Weights, layout
+from gppi_cli.gp.separable import GridTable, Table, dense, pulled
 from gppi_cli.gp.series import Series, expand
 from gppi_cli.model.boundaries import Side
 from gppi_cli.model.crowd import Convolved
@@ -31,6 +33,8 @@ Cached = TypeVar("Cached")
 _DEEPEST_DIP = 0.02
 # An iterate, a trial and one nudged problem are in use at a time.
 _KEPT_VARIANTS = 3
+# Tables on a grid are kept as their factors from this many entries on. Smaller ones multiply faster as they are.
+_SEPARABLE_ENTRIES = 400_000
 
 
 class Discretisation:
@@ -144,16 +148,39 @@ class Discretisation:
             cache[key] = build()
         return cache[key]
 
-    def table(self, field: str, sites: Sites, along: int | None = None, order: int = 1) -> Array:
+    def _is_separable(self, field: str, sites: Sites) -> bool:
+        is_large = len(self.problem.axes) > 1 and len(self.interior) * self.resolution.size > _SEPARABLE_ENTRIES
+        return is_large and sites.nodes is not None and not self.bases[field].is_recombined
+
+    def _factor(self, field: str, position: int, nodes: Array, order: int) -> Array:
+        """Tables that have the same factor must share it, since their Gram matrix goes by that."""
+        axis, spectrum = self.problem.axes[position], self.bases[field].spectra[position]
+        key = self._twin[field], position, nodes.tobytes(), order
+        return self._cached(key, lambda: spectrum.mix(functions.evaluate(axis, spectrum.count, nodes, order)))
+
+    def table(self, field: str, sites: Sites, along: int | None = None, order: int = 1) -> Table:
         """The field's functions at the sites, or their derivatives along an axis."""
         derivative = {} if along is None or not order else {along: order}
-        key = self._twin[field], sites, *derivative.items()
-        return self._cached(key, lambda: self.bases[field].at(sites.points, derivative))
+
+        def build() -> Table:
+            if not self._is_separable(field, sites):
+                return self.bases[field].at(sites.points, derivative)
+            factors = [self._factor(field, i, nodes, derivative.get(i, 0)) for i, nodes in enumerate(sites.nodes or ())]
+            return GridTable(self.bases[field], factors)
+
+        return self._cached((self._twin[field], sites, *derivative.items()), build)
 
     def heat(self, field: str, population: Population, sites: Sites, direction: int) -> list[Term]:
-        """direction * d/dt of the field, less its diffusion if the population's noise is plain, in one table."""
-        if not population.has_plain_noise:
-            return [Term(field, self.table(field, sites, 0), direction)] if self.problem.timed else []
+        """direction * d/dt of the field, less its diffusion if the population's noise is plain.
+
+        Dense tables are large, and so are added up into one.
+        """
+        if not population.has_plain_noise or self._is_separable(field, sites):
+            terms = [Term(field, self.table(field, sites, 0), direction)] if self.problem.timed else []
+            for axis, along in enumerate(self.space if population.has_plain_noise else ()):
+                viscosity = self.plain_viscosity(population, axis, sites)
+                terms.append(Term(field, self.table(field, sites, along, 2), -viscosity))
+            return terms
 
         def build() -> Array:
             basis, points = self.bases[field], sites.points
@@ -229,12 +256,12 @@ class Discretisation:
     @cached_property
     def _interpolator(self) -> Array:
         weights = self.interior.weights(len(self.interior)) / self.design.nugget
-        return Factor(weights[:, None] * self.table("q", self.interior), self.bases["q"].std).gain() * weights
+        return Factor(weights[:, None] * dense(self.table("q", self.interior)), self.bases["q"].std).gain() * weights
 
     def interpolate(self, values: Array) -> Array:
         """Weights (size, columns) of the GP interpolant of `values` at the interior points."""
         if self.design.collocation.interior is None and self.design.prior("q") is None:
-            return self.table("q", self.interior).T @ (self.interior.shares[:, None] * values)  # an exact quadrature
+            return pulled(self.table("q", self.interior), self.interior.shares[:, None] * values)  # an exact quadrature
         return self._interpolator @ values
 
     def policy_norm(self, policy: Array) -> float:

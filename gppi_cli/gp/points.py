@@ -19,10 +19,11 @@ def stream(seed: int, purpose: str) -> np.random.Generator:
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """`points` (count, axes), and the share of the whole for which each stands."""
+    """`points` (count, axes), and the share of the whole for which each stands. A tensor grid has its `nodes`."""
 
     points: Array
     shares: Array
+    nodes: Sequence[Array] | None = None
 
     def __len__(self) -> int:
         return len(self.points)
@@ -37,7 +38,8 @@ def grid_sites(axes: Axes, counts: Sequence[int], fixed: tuple[int, float] | Non
     rules = [functions.quadrature(axis, count, shift=0.0) for axis, count in zip(axes, counts, strict=True)]
     if fixed:
         rules[fixed[0]] = np.array([fixed[1]]), np.ones(1)
-    return Sites(mesh([nodes for nodes, _ in rules]), product_weights([weights for _, weights in rules]))
+    nodes, weights = zip(*rules, strict=True)
+    return Sites(mesh(nodes), product_weights(weights), nodes)
 
 
 def grid_side(count: int, dimension: int) -> int:

@@ -1,11 +1,12 @@
 """Linear rows on the fields' weights, and how they move with the iterate that they were frozen at."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from gppi_cli.gp.cost_prior import Tuning
+from gppi_cli.gp.separable import Table, dense
 from gppi_cli.model.domain import Array
 
 Weights = Mapping[str, Array]
@@ -33,12 +34,12 @@ class Change:
     weights: Mapping[str, Array | None]
     policy: Array | None = None
 
-    def through(self, name: str, tables: Sequence[Array]) -> Array | None:
+    def through(self, name: str, tables: Sequence[Table]) -> Array | None:
         """The change (points, len(tables), batch) of the field `name`, seen through each table."""
         if name not in self.weights:
             return None
         directions = self.weights[name]
-        return np.stack([table if directions is None else table @ directions for table in tables], axis=1)
+        return np.stack([dense(table) if directions is None else table @ directions for table in tables], axis=1)
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Term:
     """coefficient * (table @ the weights of `field`)."""
 
     field: str
-    table: Array
+    table: Table
     coefficient: Array | float = 1.0
 
 
@@ -76,14 +77,18 @@ class Rows:
         total = sum(term.coefficient * (term.table @ weights[term.field]) for term in (*self.fixed, *self.moving))
         return self.weight * (self.target - total)
 
+    def scaled(self, fields: Container[str]) -> list[tuple[Term, Array]]:
+        """The terms of those fields, each with its whole factor on each row."""
+        return [(term, self.weight * term.coefficient) for term in (*self.fixed, *self.moving) if term.field in fields]
+
     def add_to(self, matrix: Array, columns: Mapping[str, slice]) -> None:
         """Add A to `matrix`, for the fields that have columns in it."""
-        terms = [(t, (self.weight * t.coefficient)[:, None]) for t in (*self.fixed, *self.moving) if t.field in columns]
+        terms = [(term, scale[:, None]) for term, scale in self.scaled(columns)]
         step = max(1, _BLOCK // matrix.shape[1])
         for start in range(0, len(self), step):
             block = slice(start, start + step)
             for term, scale in terms:
-                matrix[block, columns[term.field]] += scale[block] * term.table[block]
+                matrix[block, columns[term.field]] += scale[block] * dense(term.table)[block]
 
     def moving_values(self, weights: Weights) -> list[Array]:
         return [term.table @ weights[term.field] for term in self.moving]

@@ -1,5 +1,6 @@
 """A function on the box, as coefficients of products of the axes' functions. This is what a result stores."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -16,7 +17,10 @@ GOLDEN_SHIFT = 0.381966
 def transform(tensor: Array, matrices: Sequence[Array]) -> Array:
     """Multiply each leading axis of `tensor` by its matrix."""
     for i, matrix in enumerate(matrices):
-        tensor = np.moveaxis(np.tensordot(matrix, tensor, axes=(1, i)), 0, i)
+        before, (count, *after) = tensor.shape[:i], tensor.shape[i:]
+        stack = tensor.reshape(math.prod(before), count, math.prod(after))
+        product = stack[:, :, 0] @ matrix.T if stack.shape[2] == 1 else matrix @ stack
+        tensor = product.reshape(*before, len(matrix), *after)
     return tensor
 
 

@@ -12,6 +12,7 @@ from gppi_cli.gp.equations import conditions
 from gppi_cli.gp.equations.frozen import Frozen
 from gppi_cli.gp.points import Sites
 from gppi_cli.gp.rows import Change, Rows, State, Tangent, Term
+from gppi_cli.gp.separable import Table
 from gppi_cli.model.boundaries import Side
 from gppi_cli.model.domain import Array
 from gppi_cli.model.population import Population
@@ -46,7 +47,7 @@ class Flow:
         return self._last[1]
 
     def terms(
-        self, field: str, tables: list[Array], coefficients: Coefficients
+        self, field: str, tables: list[Table], coefficients: Coefficients
     ) -> tuple[list[Term], Callable[[Change], Tangent]]:
         """Moving terms with these tables, and their tangent."""
 
@@ -85,9 +86,9 @@ def fokker_planck(d: Discretisation, index: int, flow: Flow) -> Rows:
         of_slopes = [d.table("q", sites) @ part for part in drift]
         of_value = sum(d.table("q", sites, along) @ part for along, part in zip(d.space, drift, strict=True))
         for i, (along, part) in enumerate(zip(d.space, viscosity, strict=False)):
-            of_slopes[i] -= 2 * d.table("q", sites, along) @ part
+            of_slopes[i] -= d.table("q", sites, along) @ (2 * part)
             of_value -= d.table("q", sites, along, 2) @ part
-        return [*of_slopes, np.asarray(of_value), *(-d.table("q", sites) @ part for part in viscosity)]
+        return [*of_slopes, np.asarray(of_value), *(d.table("q", sites) @ -part for part in viscosity)]
 
     tables = [d.table(m, sites, along) for along in (*d.space, None)]
     tables += [] if population.has_plain_noise else [d.table(m, sites, along, 2) for along in d.space]
@@ -120,7 +121,7 @@ def _no_flux(d: Discretisation, population: Population, side: Side, flow: Flow) 
         speed = d.table("q", sites) @ drift[side.axis]
         if not viscosity:
             return [speed]
-        return [speed - d.table("q", sites, along) @ viscosity[side.axis], -d.table("q", sites) @ viscosity[side.axis]]
+        return [speed - d.table("q", sites, along) @ viscosity[side.axis], d.table("q", sites) @ -viscosity[side.axis]]
 
     weight = d.problem.volume * conditions.flux_weight(d, side)
     return Rows(fixed, np.zeros(len(sites)), weight, *flow.terms(m, tables, coefficients))

@@ -7,14 +7,19 @@ import numpy as np
 from gppi_cli.gp.conditioning import Factor
 from gppi_cli.gp.discretisation import Discretisation
 from gppi_cli.gp.equations.system import Equation
-from gppi_cli.gp.rows import Change, Rows, State, Term, assemble, layout, spans
+from gppi_cli.gp.rows import Change, Rows, State, Term, layout, spans
+from gppi_cli.gp.separable import pulled
+from gppi_cli.gp.stacked import matrix_of
 from gppi_cli.model.domain import Array
 
 
 class HalfStep:
-    """`weights` minimise |A w - b|^2 + |w / std|^2, with A and b frozen at `state`."""
+    """`weights` minimise |A w - b|^2 + |w / std|^2, with A and b frozen at `state`.
 
-    def __init__(self, d: Discretisation, equation: Equation, state: State) -> None:
+    The factor of an `earlier` step is used if it is still near enough.
+    """
+
+    def __init__(self, d: Discretisation, equation: Equation, state: State, earlier: Factor | None = None) -> None:
         names = equation.unknowns(d)
         self.blocks = equation.rows(d, state)
         for name, data in d.data.items():
@@ -23,9 +28,13 @@ class HalfStep:
                 weight = np.full(len(rows), 1 / state.tuning.noise.get(name, 1.0))
                 self.blocks.append(Rows([Term(data.observed.field, rows[:, :-1])], rows[:, -1], weight))
         self.columns, self.spans = layout({name: d.bases[name].size for name in names}), spans(self.blocks)
-        self.factor = Factor(assemble(self.blocks, self.columns), np.concatenate([d.bases[n].std for n in names]))
+        matrix = matrix_of(self.blocks, self.columns)
         self.target = np.concatenate([rows.weight * rows.target for rows in self.blocks])
-        self.solution = self.factor.mean(self.target)
+        if earlier and (lent := earlier.lent_to(matrix, self.target)):
+            self.factor, self.solution = lent
+        else:
+            self.factor = Factor(matrix, np.concatenate([d.bases[name].std for name in names]))
+            self.solution = self.factor.mean(self.target)
         self.weights = self._split(self.solution)
 
     def _split(self, vector: Array) -> dict[str, Array]:
@@ -33,7 +42,7 @@ class HalfStep:
 
     @cached_property
     def _at_solution(self) -> tuple[Array, list[list[Array]]]:
-        residual = self.target - self.factor.matrix @ self.solution
+        residual = self.target - self.factor.matrix.times(self.solution)
         return residual, [rows.moving_values(self.weights) for rows in self.blocks]
 
     def tangent(self, change: Change) -> dict[str, Array]:
@@ -48,5 +57,5 @@ class HalfStep:
             if (moved := rows.residual_change(tangent, at)) is not None:
                 push[span] = moved[:, 0]
             for term, coefficient in zip(rows.moving, tangent[0], strict=False):
-                pull[self.columns[term.field]] += (rows.weight * residual[span] * coefficient[:, 0]) @ term.table
+                pull[self.columns[term.field]] += pulled(term.table, rows.weight * residual[span] * coefficient[:, 0])
         return self._split(self.factor.mean(push, pull * self.factor.std**2, rough=True)[:, None])

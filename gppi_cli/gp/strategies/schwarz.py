@@ -1,11 +1,14 @@
 """GPPI-AS, the paper's Algorithm 1: Newton's method on Phi(w) = w - L(w), where L is the half steps."""
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
+from itertools import zip_longest
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
+from gppi_cli.gp.conditioning import Factor
 from gppi_cli.gp.discretisation import Discretisation
 from gppi_cli.gp.equations.system import equations
 from gppi_cli.gp.improvement import Improvement
@@ -15,14 +18,19 @@ from gppi_cli.gp.strategies.half_step import HalfStep
 from gppi_cli.gp.strategies.loop import Step, Strategy, Tolerance, blend, state_scales
 from gppi_cli.model.domain import Array
 
+# After a step that moves the policy by less than this share, the factors of the last one may still serve.
+_SHORT_STEP = 0.03
+
 
 class Linearisation:
     """L and its derivative at one iterate. `gaps` and `policy_gap` are the parts of -Phi."""
 
-    def __init__(self, d: Discretisation, state: State) -> None:
+    def __init__(self, d: Discretisation, state: State, earlier: Sequence[Factor] = ()) -> None:
         self.d, self.state = d, state
         self.improvement = Improvement(d, state.weights)
-        self.half_steps = [HalfStep(d, equation, state) for equation in equations(d)]
+        self.half_steps = [
+            HalfStep(d, equation, state, factor) for equation, factor in zip_longest(equations(d), earlier)
+        ]
         self.gaps = {name: w - state.weights[name] for half in self.half_steps for name, w in half.weights.items()}
         self.policy_gap = self.improvement.policy - state.policy
 
@@ -80,13 +88,15 @@ class SchwarzNewton(Strategy):
         self.ahead = None
         self.merits.append(here.merit())
         target = here.newton(accuracy=1e-3 if self.merits[1:] else 1e-2, enough=1e-3 * (self.tolerance.absolute or 0.0))
-        del here  # its factors are as large as those about to be made
         increment = d.policy_norm(target.policy - state.policy)
+        is_short = increment < _SHORT_STEP * d.policy_norm(target.policy)
+        factors = [half.factor for half in here.half_steps if is_short]
+        del here  # its factors are as large as those about to be made
         if self.tolerance.met(d, state, target):
             return Step(target, increment, 1.0)
         for length in 0.5 ** np.arange(6):
             with suppress(FloatingPointError):
-                self.ahead = Linearisation(d, blend(state, target, length))
+                self.ahead = Linearisation(d, blend(state, target, length), factors)
                 if self.ahead.merit() < (1 - 0.1 * length) * max(self.merits[-2:]):
                     return Step(self.ahead.state, increment, float(length))
                 self.ahead = None
