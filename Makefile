@@ -69,8 +69,8 @@ recovery: $(VENV)/.installed
 	$(BIN)/python experiments/recovery.py
 
 # `make bench PARTS="solves commands"` runs only those parts.
-bench: $(VENV)/.installed $(PEER)/.installed
-	$(BIN)/python experiments/bench --peer $(PEER)/bin/python $(PARTS)
+bench: $(VENV)/.benchmarking $(PEER)/.installed
+	PYTHONPATH=experiments $(BIN)/python -m bench --peer $(PEER)/bin/python $(PARTS)
 
 schema: $(VENV)/.installed
 	$(BIN)/gppi check --schema > docs/spec.schema.json
@@ -85,6 +85,10 @@ $(VENV)/.installed: pyproject.toml
 
 $(VENV)/.developing: $(VENV)/.installed
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	touch $@
+
+$(VENV)/.benchmarking: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet --editable '.[bench]'
 	touch $@
 
 $(OLDEST)/.installed: pyproject.toml

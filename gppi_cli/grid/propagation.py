@@ -14,6 +14,7 @@ from jax import Array
 
 from gppi_cli.grid.local import Rates
 from gppi_cli.grid.terrain import DIRECTIONS
+from gppi_cli.model.compiled import computed_once
 from gppi_cli.model.optimum import eliminated
 
 # A step that would need more explicit stages than this is cut short, and its sweep is done again implicitly.
@@ -88,8 +89,8 @@ def explicit_step(operator: Operator, x: Array, step: Array, is_mass: bool) -> A
     exchanges = any(factor is not None for row in operator.exchange for factor in row)
 
     def euler(stage: int, y: Array) -> Array:
-        # Slices of one padded copy run twice as fast as rolls, as long as the compiler does make that copy.
-        padded = jax.lax.optimization_barrier(jnp.pad(y, [(0, 0)] + [(1, 1)] * len(factors), mode="wrap"))
+        # Slices of one padded copy run twice as fast as rolls.
+        padded = computed_once(jnp.pad(y, [(0, 0)] + [(1, 1)] * len(factors), mode="wrap"))
         total = kept * y + source + (length * _exchanged(operator.exchange, y) if exchanges else 0.0)
         if operator.trend is not None:
             total = total + length * operator.trend * (stage / (stages - 1) - 0.5)

@@ -24,6 +24,7 @@ from jax import Array
 
 from gppi_cli.model.agent import Agent, Motion, Values
 from gppi_cli.model.algebra import degree, is_separable
+from gppi_cli.model.compiled import computed_once
 from gppi_cli.model.crowd import derivative_name
 from gppi_cli.model.optimum import Action, within_bound
 
@@ -127,7 +128,7 @@ class Scheme:
 
     def policy(self, values: Values, stencil: Stencil) -> Policy:
         cell = _Cell(self, values, stencil)
-        best = cell.best()
+        best = computed_once(cell.best())
         motion = self.agent.motion(values, best)
         conductances = cell.conductances(motion)
         excess = [

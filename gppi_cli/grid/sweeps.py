@@ -16,6 +16,7 @@ from gppi_cli.grid.local import Local, scheme_of, tallied
 from gppi_cli.grid.propagation import explicit_step, implicit_step, mass_operator, stiffness, value_operator
 from gppi_cli.grid.scheme import Stencil
 from gppi_cli.grid.terrain import Terrain
+from gppi_cli.model.compiled import computed_once
 from gppi_cli.model.population import Population
 from gppi_cli.model.problem import Problem
 
@@ -231,8 +232,8 @@ def _sharpening(stencil: Stencil, excess: Sequence[Array]) -> Array:
     """
     total = jnp.zeros(())
     for axis, (behind, ahead) in enumerate(stencil.slopes):
-        here = stencil.inner[axis] * (ahead - behind) * stencil.inverse_width[axis]
-        there = jnp.where(excess[axis] > 0, jnp.roll(here, -1, axis), jnp.roll(here, 1, axis))
+        here = computed_once(stencil.inner[axis] * (ahead - behind) * stencil.inverse_width[axis])
+        there = jnp.where(excess[axis] > 0, *computed_once([jnp.roll(here, way, axis) for way in (-1, 1)]))
         mean = jnp.maximum(here * there, 0.0) * (here + there) / (here**2 + there**2 + 1e-100)
         total = total - jnp.abs(excess[axis]) * mean
     return total

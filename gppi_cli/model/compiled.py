@@ -23,6 +23,8 @@ _enable_x64 = (jax if hasattr(jax, "enable_x64") else import_module("jax.experim
 
 # Refinement changes the number of points at every level. One fixed shape means one compilation.
 _CHUNK = 1024
+# Without this, `computed_once` is ignored. It only saves time, and is dropped for a compiler that refuses it.
+_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cse_barrier_expander"}
 
 
 class _Stopwatch(threading.local):
@@ -75,9 +77,18 @@ def _compile(function: Callable[..., Any], arguments: Sequence[Any]) -> tuple[An
     """
     with _own_settings(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        executable = jax.jit(function).lower(*arguments).compile()
+        lowered = jax.jit(function).lower(*arguments)
+        try:
+            executable = lowered.compile(_OPTIONS)
+        except jax.errors.JaxRuntimeError:
+            executable = lowered.compile()
     names = [re.search(r"reading persistent compilation cache entry for '(\w+)'", str(one.message)) for one in caught]
     return executable, next((name[1] for name in names if name), None)
+
+
+def computed_once(arrays: Any) -> Any:
+    """For JAX code. The compiler would otherwise work them out again inside each of their uses."""
+    return jax.lax.optimization_barrier(arrays)
 
 
 def _discard(name: str) -> bool:
