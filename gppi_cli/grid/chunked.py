@@ -20,7 +20,7 @@ class _Packed:
     """Runs a pointwise JAX function of nested arrays on numpy arrays that broadcast to one shape."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.function, self.pointwise = function, Pointwise(self._traced, _CHUNK)
+        self.function, self.pointwise = function, Pointwise(self._traced, _CHUNK, hasty=False)
         self.inputs: Any = None
         self.outputs: Any = None
 

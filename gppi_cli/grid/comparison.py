@@ -1,8 +1,10 @@
 """How far apart the solutions of two grids are, and along which axes a solution varies most sharply."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from gppi_cli.grid.interpolation import transformed
+from gppi_cli.grid.interpolation import averaging, interpolation, transformed
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.model.domain import Array, mesh
 from gppi_cli.model.unknowns import Role
@@ -84,8 +86,10 @@ def _binned(solution: CellSolution, name: str, times: Array) -> Array:
     problem, matrices = solution.problem, []
     count = _BINS[len(problem.space)]
     for axis, edges in zip(problem.shown[problem.timed :], solution.cells.edges, strict=True):
-        offsets = np.clip((edges - np.linspace(axis.low, axis.high, count + 1)[:, None]) * count / axis.length, -1, 1)
-        matrices.append(np.diff(offsets - offsets * np.abs(offsets) / 2))
+        tips = np.linspace(axis.low, axis.high, count + 1)
+        cuts = np.union1d(edges[~axis.outside(edges)], tips)
+        tents = interpolation(tips, replace(axis, periodic=False), (cuts[1:] + cuts[:-1]) / 2).T
+        matrices.append(tents.multiply(np.diff(cuts)).tocsr() @ averaging(edges, cuts))
     room = solution.room(problem.names(Role.DENSITY).index(name))
     return transformed(room * solution.on(name, [times] * problem.timed + solution.cells.centres), matrices)
 

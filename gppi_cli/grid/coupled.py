@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from gppi_cli.gp.krylov import minimal_residual
 from gppi_cli.grid.derivatives import by_crowd, by_u
-from gppi_cli.grid.newton import minimal_residual
 from gppi_cli.grid.steady import Choices, State, Steady
 from gppi_cli.model.crowd import Density, Mean, Tally
 from gppi_cli.model.domain import Array

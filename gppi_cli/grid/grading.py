@@ -38,9 +38,8 @@ def graded(problem: Problem, axis: int, count: int) -> Array:
     if not marks:
         return np.linspace(0, 1, count + 1)
     offsets = np.geomspace(1e-9, 1, 4000)
-    x = np.unique(
-        np.clip([0, 1, *(mark.place + way * d for mark in marks for way in (-1, 0, 1) for d in offsets)], 0, 1)
-    )
+    places = np.add.outer([mark.place for mark in marks], np.concatenate([-offsets, [0], offsets]))
+    x = np.union1d([0, 1], np.clip(places, 0, 1))
     widths = np.sqrt(
         np.min([np.abs(x - mark.place) / mark.reach + mark.finest**2 for mark in marks], axis=0).clip(max=1)
     )

@@ -42,8 +42,9 @@ def averaging(edges: Array, others: Array) -> Any:
 
 
 def transformed(values: Array, matrices: Sequence[Any]) -> Array:
-    """Multiply each of the last axes of `values` by its matrix."""
-    for axis, matrix in enumerate(matrices, start=values.ndim - len(matrices)):
+    """Multiply each of the last axes of `values` by its matrix, beginning with those that shrink it most."""
+    pairs = enumerate(matrices, start=values.ndim - len(matrices))
+    for axis, matrix in sorted(pairs, key=lambda pair: pair[1].shape[0] / pair[1].shape[1]):
         moved = np.moveaxis(values, axis, 0)
         values = np.moveaxis((matrix @ moved.reshape(len(moved), -1)).reshape(-1, *moved.shape[1:]), 0, axis)
     return values

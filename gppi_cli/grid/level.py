@@ -68,15 +68,16 @@ class Level(ABC):
         #: Typical values (populations, axes, cells).
         self.viscosity = np.nan_to_num(problem.typical_viscosity(points))
         self.lengths = np.array([axis.length for axis in problem.shown[problem.timed :]])
-        diffusive = float((np.median(self.viscosity, axis=2) / self.lengths**2).max())
+        usual = np.median(self.viscosity, axis=2)
+        diffusive = float((usual / self.lengths**2).max())
         rates = diffusive, problem.timed / problem.axes[0].length, *(one.discount for one in problem.populations)
         #: The slowest rate that matters.
         self.rate = max(rates) or 1.0
+        self._units = np.maximum(np.median(usual, axis=0), _LEAST_VISCOSITY * self.rate * self.lengths**2)
 
     def added(self, stiffening: float) -> list[Array]:
         """The viscosity along each axis that makes the problem's `stiffening` times as large."""
-        units = np.maximum(np.median(self.viscosity, axis=(0, 2)), _LEAST_VISCOSITY * self.rate * self.lengths**2)
-        return [np.array((stiffening - 1) * unit) for unit in units]
+        return [np.array((stiffening - 1) * unit) for unit in self._units]
 
     def readable(self, crowd: Mapping[str, Array]) -> dict[str, Array]:
         """The crowd as formulas read it: an iterate's density may dip below 0, and a true one underflow to it."""

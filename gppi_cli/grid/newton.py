@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, gmres
 
+from gppi_cli.gp.krylov import minimal_residual
 from gppi_cli.model.domain import Array
 
 # Products with the Jacobian are differences over this relative step. The sweeps are smooth only between kinks, and
@@ -68,10 +68,3 @@ def _newton_step(mapping: Callable[[Array], Array], z: Array, gap: Array, scale:
         return vector - np.nan_to_num(mapping(z + shift * vector) - z - gap, posinf=0.0, neginf=0.0) / shift
 
     return minimal_residual(product, gap, forcing, int(np.clip(_KEPT_VALUES / len(z), *_PRODUCTS)))
-
-
-def minimal_residual(product: Callable[[Array], Array], target: Array, forcing: float, limit: int) -> Array:
-    """One cycle of GMRES from 0."""
-    return gmres(
-        LinearOperator((len(target),) * 2, product, dtype=float), target, rtol=forcing, restart=limit, maxiter=1
-    )[0]

@@ -13,6 +13,8 @@ from gppi_cli.model.domain import Array
 
 # Nominal seconds for a factorisation, for each entry of its factors to this power, and for each row.
 _PER_ENTRY, _POWER, _PER_ROW = 4e-10, 1.33, 1.5e-6
+# Matrices this sparse have few dense blocks, and SuperLU's usual search for them takes up to half of its time.
+_OPTIONS = {"panel_size": 2, "relax": 1, "options": {"SymmetricMode": True}}
 
 
 class Numbering:
@@ -58,9 +60,7 @@ def factorised(matrix: Any) -> tuple[Any, float]:
     if not np.isfinite(matrix.data).all():
         raise FloatingPointError("a formula is not finite at the iterate")
     try:
-        factors = splu(
-            sparse.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
-        )
+        factors = splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, **_OPTIONS)
     except RuntimeError:
         raise FloatingPointError("the linear system is singular") from None
     return factors, _PER_ENTRY * factors.nnz**_POWER + _PER_ROW * matrix.shape[0]

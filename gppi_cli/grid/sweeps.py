@@ -115,21 +115,25 @@ class Sweeps:
             places, [place.given(one.terminal_cost, place.terrain.terminal) for place, one in populations]
         )
 
-        def stretch(carry: tuple[Array, Array, Effort], inputs: tuple[Array, Array, Crowd]) -> tuple[Any, Array]:
-            start, end, held = inputs
+        count = len(setting.times) - 1
+
+        def stretch(done: Array, carry: tuple[Array, Array, Array, Effort]) -> tuple[Array, Array, Array, Effort]:
+            k = count - 1 - done
+            start, end, held = setting.times[k], setting.times[k + 1], {name: v[k] for name, v in crowd.items()}
 
             def update(state: tuple[Array, Array, Array, Effort]) -> tuple[Array, Array, Array, Effort]:
                 left, u, allowed, effort = state
                 u, step, allowed, stiff = self._update(setting, held, u, start, left, allowed, end - start)
                 return left - step, u, allowed, effort.after(stiff)
 
-            state = (end - start, *carry)
+            state = (end - start, *carry[1:])
             state = update(state) if self.problem.game else jax.lax.while_loop(lambda s: s[0] > 0, update, state)
-            return state[1:], state[1]
+            return carry[0].at[k].set(state[1]), *state[1:]
 
-        inputs = setting.times[:-1], setting.times[1:], {name: values[:-1] for name, values in crowd.items()}
-        (_, _, effort), earlier = jax.lax.scan(stretch, (last, setting.times[-1], _NO_EFFORT), inputs, reverse=True)
-        return jnp.concatenate([earlier, last[None]]), effort
+        kept, _, _, effort = jax.lax.fori_loop(
+            0, count, stretch, (_held(last, count), last, setting.times[-1], _NO_EFFORT)
+        )
+        return kept, effort
 
     def _update(
         self, setting: Setting, crowd: Crowd, u: Array, start: Array, left: Array, allowed: Array, whole: Array
@@ -179,8 +183,8 @@ class Sweeps:
         """The masses (times, populations, *cells), the tallies at the slots, and each population's outflow by step."""
         problem, volumes = self.problem, [terrain.volume for terrain in setting.terrains]
 
-        def advance(carry: tuple[Array, Effort], k: Array) -> tuple[Any, Any]:
-            before, effort = carry
+        def advance(carry: tuple[Array, Array, Effort], k: Array) -> tuple[Any, Any]:
+            kept, before, effort = carry
             step, middle = setting.times[k + 1] - setting.times[k], (u[k] + u[k + 1]) / 2
             places = self._locals(setting, setting.times[k] + step / 2, {name: v[k] for name, v in crowd.items()})
             flows = [
@@ -198,12 +202,13 @@ class Sweeps:
             during = (before + after) / 2
             outflow = jnp.stack([jnp.sum(sum(own.exits) * masses) for own, masses in zip(rates, during, strict=True)])
             means = [tallied(problem, integrands, masses, volumes) for masses in (during, after)]
-            return (after, effort.after(stiffness(operator, step))), (after, means, outflow)
+            return (kept.at[k + 1].set(after), after, effort.after(stiffness(operator, step))), (means, outflow)
 
         steps = jnp.arange(len(setting.times) - 1)
-        (_, effort), (later, (during, after), outflow) = jax.lax.scan(advance, (initial, _NO_EFFORT), steps)
+        first = _held(initial, len(steps)), initial, _NO_EFFORT
+        (kept, _, effort), ((during, after), outflow) = jax.lax.scan(advance, first, steps)
         means = {name: jnp.concatenate([during[name], after[name][-1:]]) for name in during}
-        return jnp.concatenate([initial[None], later]), means, outflow, effort
+        return kept, means, outflow, effort
 
     def shifted(self, setting: Setting, crowd: Crowd, initial: Array, shift: Shift) -> tuple[Array, Array, Crowd]:
         """u, the masses and the tallies from both sweeps, with all that is given shifted."""
@@ -225,6 +230,11 @@ class Sweeps:
         return jax.vmap(lambda shift: jax.jvp(function, (nothing,), (shift,))[1])(shifts)
 
 
+def _held(field: Array, steps: int) -> Array:
+    """The field at every time, for a sweep to write over. Joining its results to the given end would copy them all."""
+    return jnp.broadcast_to(field, (steps + 1, *field.shape))
+
+
 def _sharpening(stencil: Stencil, excess: Sequence[Array]) -> Array:
     """Takes back the diffusion that upwinding adds, where u is smooth, which makes that part second order too.
 
@@ -233,7 +243,8 @@ def _sharpening(stencil: Stencil, excess: Sequence[Array]) -> Array:
     total = jnp.zeros(())
     for axis, (behind, ahead) in enumerate(stencil.slopes):
         here = computed_once(stencil.inner[axis] * (ahead - behind) * stencil.inverse_width[axis])
-        there = jnp.where(excess[axis] > 0, *computed_once([jnp.roll(here, way, axis) for way in (-1, 1)]))
+        ahead, behind = computed_once([jnp.roll(here, way, axis) for way in (-1, 1)])
+        there = jnp.where(excess[axis] > 0, ahead, behind)
         mean = jnp.maximum(here * there, 0.0) * (here + there) / (here**2 + there**2 + 1e-100)
         total = total - jnp.abs(excess[axis]) * mean
     return total

@@ -31,6 +31,8 @@ _SEARCHING = 10
 # The latest compiled sweeps, which the many solves of a fit share, and how many are kept.
 _COMPILED: dict[tuple[object, ...], Any] = {}
 _KEPT = 12
+# With fewer cells times steps than this, all sweeps together take less time than their compilation. A game makes many.
+_BRIEF = {False: 3e6, True: 1e5}
 
 
 class TimedLevel(Level):
@@ -51,7 +53,9 @@ class TimedLevel(Level):
         """One of the functions of `Sweeps`, which is compiled on first use."""
         sweeps, (leaves, structure) = self._sweeps[self.implicit], jax.tree.flatten(arguments)
         key = name, self.implicit, sweeps.signature, structure, tuple(map(np.shape, leaves))
-        _COMPILED[key] = _COMPILED.pop(key, None) or compiled(getattr(sweeps, name), *arguments)
+        is_brief = self.cells.size * len(self.cells.times) < _BRIEF[self.problem.game] and not self.problem.is_fitted
+        hasty = is_brief or name == "controls"
+        _COMPILED[key] = _COMPILED.pop(key, None) or compiled(getattr(sweeps, name), *arguments, hasty=hasty)
         executable = _COMPILED[key]
         for stale in list(_COMPILED)[:-_KEPT]:
             del _COMPILED[stale]

@@ -23,8 +23,10 @@ _enable_x64 = (jax if hasattr(jax, "enable_x64") else import_module("jax.experim
 
 # Refinement changes the number of points at every level. One fixed shape means one compilation.
 _CHUNK = 1024
-# Without this, `computed_once` is ignored. It only saves time, and is dropped for a compiler that refuses it.
+# Options of the compiler, which only save time, and are dropped if it refuses them. Without the first,
+# `computed_once` is ignored. With the second, code compiles in two thirds of the time, and runs up to twice as long.
 _OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cse_barrier_expander"}
+_HASTY = _OPTIONS | {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 
 class _Stopwatch(threading.local):
@@ -54,13 +56,16 @@ def _own_settings() -> Iterator[None]:
         yield
 
 
-def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
-    """The function, compiled for arguments of these shapes. It takes and gives numpy arrays."""
-    started = time.perf_counter()
+def compiled(function: Callable[..., Any], *arguments: Any, hasty: bool = False) -> Callable[..., Any]:
+    """The function, compiled for arguments of these shapes. It takes and gives numpy arrays.
+
+    `hasty` is for code that will run for less time than it takes to compile.
+    """
+    started, options = time.perf_counter(), _HASTY if hasty else _OPTIONS
     use_cache()
-    executable, damaged = _compile(function, arguments)
+    executable, damaged = _compile(function, arguments, options)
     if damaged and _discard(damaged):
-        executable, _ = _compile(functools.wraps(function)(lambda *given: function(*given)), arguments)
+        executable, _ = _compile(functools.wraps(function)(lambda *given: function(*given)), arguments, options)
     _COMPILING.seconds += time.perf_counter() - started
 
     def call(*given: Any) -> Any:
@@ -70,7 +75,7 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any
     return call
 
 
-def _compile(function: Callable[..., Any], arguments: Sequence[Any]) -> tuple[Any, str | None]:
+def _compile(function: Callable[..., Any], arguments: Sequence[Any], options: dict[str, Any]) -> tuple[Any, str | None]:
     """The executable, and the name of its entry in the cache if that was damaged.
 
     JAX compiles afresh when the cache is damaged or read-only, and only warns.
@@ -79,7 +84,7 @@ def _compile(function: Callable[..., Any], arguments: Sequence[Any]) -> tuple[An
         warnings.simplefilter("always")
         lowered = jax.jit(function).lower(*arguments)
         try:
-            executable = lowered.compile(_OPTIONS)
+            executable = lowered.compile(options)
         except jax.errors.JaxRuntimeError:
             executable = lowered.compile()
     names = [re.search(r"reading persistent compilation cache entry for '(\w+)'", str(one.message)) for one in caught]
@@ -115,8 +120,8 @@ def use_cache() -> None:
 class Pointwise:
     """Runs `function`, which maps arrays (points, k) to one array (points, ...), in chunks of one shape."""
 
-    def __init__(self, function: Callable[..., Any], chunk: int = _CHUNK) -> None:
-        self.function, self.chunk = function, chunk
+    def __init__(self, function: Callable[..., Any], chunk: int = _CHUNK, hasty: bool = True) -> None:
+        self.function, self.chunk, self.hasty = function, chunk, hasty
         self.executable: Any = None
 
     def __call__(self, *arrays: Array) -> Array:
@@ -124,7 +129,7 @@ class Pointwise:
         results = []
         for start in range(0, count, self.chunk):
             chunk = [_padded(array[start : start + self.chunk], self.chunk) for array in arrays]
-            self.executable = self.executable or compiled(self.function, *chunk)
+            self.executable = self.executable or compiled(self.function, *chunk, hasty=self.hasty)
             results.append(self.executable(*chunk))
         return np.concatenate(results)[:count]
 

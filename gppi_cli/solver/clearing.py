@@ -28,6 +28,9 @@ _MAX_FAILURES = 5
 _JUMP = 0.02
 _DIFFERENCE = 1e-3
 _HALVINGS = 6
+# The slope of an earlier solve is followed for at most this many steps, each of which must shrink by this factor. A
+# slope is taken between solves that are this many tolerances apart, so that their own errors do not spoil it.
+_MAX_CHORDS, _CONTRACTION, _APART = 4, 0.2, 20
 
 Result = TypeVar("Result")
 # What an engine makes of a problem, and its solution unless it failed.
@@ -61,6 +64,16 @@ class _Trials(Generic[Result]):
                 self.excesses[key] = np.array([excess(solution, market) for market in problem.markets])
         return self.excesses[key]
 
+    def secant(self, root: float, apart: float, otherwise: Array | None) -> Array | None:
+        """The slope of one market's excess, from its root to the nearest solve that is at least this far apart."""
+        others = [
+            value for (value,), found in self.excesses.items() if abs(value - root) >= apart and np.isfinite(found[0])
+        ]
+        if not others:
+            return otherwise
+        nearest = min(others, key=lambda value: abs(value - root))
+        return (self([nearest]) - self([root])) / (nearest - root)
+
     def report(self) -> str:
         """The range tried of each parameter, and the excess at its ends."""
         good, parts = {key: values for key, values in self.excesses.items() if np.isfinite(values).all()}, []
@@ -76,17 +89,50 @@ class _Trials(Generic[Result]):
         )
 
 
-def cleared(
-    problem: Problem, rebuild: Rebuild, solve: Solve[Result], step: float, tolerance: float
-) -> tuple[Result, str | None]:
-    """The result at which every excess is 0, and why it is not if it is not. `step` and `tolerance` are relative."""
-    if not problem.markets:
-        return solve(problem)[0], None
-    trials, start = _Trials(problem, rebuild, solve), np.array([market.value for market in problem.markets])
-    sizes = np.where(start != 0, np.abs(start), 1.0)
-    search = _one_market if len(start) == 1 else _several_markets
-    if (root := search(trials, start, step * sizes, tolerance * sizes)) is not None:
+class Clearing:
+    """Clears the markets of one problem, on one grid or margin after another.
+
+    If there is one market, `slope` is that of its excess where it last cleared.
+    """
+
+    def __init__(self, rebuild: Rebuild) -> None:
+        self.rebuild = rebuild
+        self.slope: Array | None = None
+
+    def __call__(
+        self, problem: Problem, solve: Solve[Result], step: float, tolerance: float
+    ) -> tuple[Result, str | None]:
+        """The result at which every excess is 0, or else the nearest and why. `step` and `tolerance` are relative."""
+        if not problem.markets:
+            return solve(problem)[0], None
+        trials, start = _Trials(problem, self.rebuild, solve), np.array([market.value for market in problem.markets])
+        sizes = np.where(start != 0, np.abs(start), 1.0)
+        root = None if self.slope is None else _by_known_slope(trials, start, self.slope, tolerance * sizes)
+        if root is None:
+            root = (_one_market if len(start) == 1 else _several_markets)(
+                trials, start, step * sizes, tolerance * sizes
+            )
+        if root is None:
+            return _uncleared(trials, start)
+        if len(start) == 1:
+            self.slope = trials.secant(float(root[0]), float(_APART * tolerance * sizes[0]), self.slope)
         return trials.results[tuple(root)], None
+
+
+def _by_known_slope(trials: _Trials[Result], values: Array, slope: Array, tolerance: Array) -> Array | None:
+    """Newton's method with the slope of a coarser solve, for as long as each step bears it out."""
+    (market,), last = trials.problem.markets, math.inf
+    for _ in range(_MAX_CHORDS):
+        step = -trials(values) / slope
+        if not (abs(step[0]) <= _CONTRACTION * last and market.low <= values[0] + step[0] <= market.high):
+            break
+        if abs(step[0]) <= tolerance[0] and math.isfinite(last):
+            return values
+        values, last = values + step, abs(step[0])
+    return None
+
+
+def _uncleared(trials: _Trials[Result], start: Array) -> tuple[Result, str | None]:
     good = [key for key, values in trials.excesses.items() if np.isfinite(values).all()]
     if not good:
         return trials.results[tuple(start)], None  # the solve's own failure says more

@@ -18,7 +18,7 @@ from gppi_cli.model.monotony import is_monotone
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.solution import Solution, SolvedField
 from gppi_cli.solver.answer import Answer, Iterate, Job
-from gppi_cli.solver.clearing import FIRST_STEP, cleared
+from gppi_cli.solver.clearing import FIRST_STEP, Clearing
 from gppi_cli.solver.foresight import Foresight
 from gppi_cli.solver.ladder import Ladder
 from gppi_cli.solver.machine import design_of, threads_for
@@ -48,7 +48,7 @@ def solve_with_gp(job: Job, foresight: Foresight | None = None) -> Answer:
         return (stage, job.journal.history), _trusted(stage)
 
     def attempt(problem: Problem) -> Attempt[tuple[Stage, list[Iterate], str | None]]:
-        (stage, history), uncleared = cleared(problem, job.rebuild, solve, FIRST_STEP, _CLEARING_TOLERANCE)
+        (stage, history), uncleared = Clearing(job.rebuild)(problem, solve, FIRST_STEP, _CLEARING_TOLERANCE)
         tolerance = max(_MARGIN_SLACK * stage.estimate, job.settings.solver.accuracy or _MARGIN_AGREEMENT)
         return Attempt((stage, history, uncleared), None if uncleared else _trusted(stage), tolerance)
 

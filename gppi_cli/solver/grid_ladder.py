@@ -19,7 +19,7 @@ from gppi_cli.model.solution import SolvedField
 from gppi_cli.model.steering import steered
 from gppi_cli.solver import grid_rules, machine
 from gppi_cli.solver.answer import Job
-from gppi_cli.solver.clearing import FIRST_STEP, NEXT_STEP, cleared
+from gppi_cli.solver.clearing import FIRST_STEP, NEXT_STEP, Clearing
 from gppi_cli.solver.continuation import Continuation
 
 # A grid is iterated to this share of the error that it is expected to have, within limits.
@@ -32,6 +32,8 @@ _FIRST_TOLERANCE, _EASED_TOLERANCE = 3e-5, 1e-2
 _NEARLY = 3e-3
 # A failed solve counts this effort toward giving up, and one more unit for this much work.
 _FIXED_EFFORT, _UNIT_WORK = 0.15, 8.0
+# The next grid may have to search for a price afresh, so its work is foreseen as at least this many solves.
+_SOLVES_TO_CLEAR = 4
 # Time steps between two times of a result, for each cell along the finest axis, by dimension.
 _STEPS_PER_CELL = {1: 1 / 128, 2: 1 / 20, 3: 1 / 24}
 # An axis counts for the steps as having at most this many times the cells of the coarsest.
@@ -64,9 +66,9 @@ class Rung:
         return max(error, sampling_error(self.level.problem))
 
 
-@dataclass
 class GridLadder:
-    job: Job
+    def __init__(self, job: Job) -> None:
+        self.job, self.cleared = job, Clearing(job.rebuild)
 
     def first(self, problem: Problem, start: Rung | None = None) -> Rung:
         """The coarsest grid, with its cells shared among the axes as the solution asks; or as those of `start`."""
@@ -132,8 +134,9 @@ class GridLadder:
             return rungs[-1], None if rungs[-1].outcome.failure else rungs[-1].solution
 
         step = NEXT_STEP if coarser and _prices(coarser.level.problem) == _prices(problem) else FIRST_STEP
-        rung, uncleared = cleared(problem, self.job.rebuild, solve, step, _SHARE_OF_ERROR * tolerance)
-        rung.level.work = sum(other.level.work for other in rungs)
+        rung, uncleared = self.cleared(problem, solve, step, _SHARE_OF_ERROR * tolerance)
+        solves = max(len(rungs), _SOLVES_TO_CLEAR * bool(problem.markets))
+        rung.level.work = solves * sum(other.level.work for other in rungs) / len(rungs)
         return replace(rung, outcome=replace(rung.outcome, failure=uncleared), is_uncleared=True) if uncleared else rung
 
     def _first_guess(self, cells: Cells) -> Guess:

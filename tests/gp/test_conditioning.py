@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
+from scipy.sparse.linalg import LinearOperator, gmres
 from scipy.stats import multivariate_normal
 
 from gppi_cli.gp.conditioning import Factor, compress
+from gppi_cli.gp.krylov import minimal_residual
 
 
 @pytest.mark.parametrize("weight", [1.0, 1e4, 1e9])
@@ -38,3 +40,18 @@ def test_compressed_rows_keep_every_norm():
 def test_rows_that_are_not_finite_raise():
     with pytest.raises(FloatingPointError):
         Factor(np.array([[np.nan]]), np.ones(1))
+
+
+@pytest.mark.parametrize(("forcing", "limit", "enough"), [(1e-6, 50, 0.0), (1e-12, 4, 0.0), (1e-12, 50, 1e-3)])
+def test_gmres_gives_the_answer_of_scipy_for_one_product_less(forcing, limit, enough):
+    random, calls = np.random.default_rng(0), []
+    matrix, target = np.eye(40) + 0.05 * random.normal(size=(40, 40)), random.normal(size=40)
+
+    def product(vector):
+        calls.append(vector)
+        return matrix @ vector
+
+    operator = LinearOperator(matrix.shape, product, dtype=float)
+    expected, count = gmres(operator, target, rtol=forcing, atol=enough, restart=limit, maxiter=1)[0], len(calls)
+    np.testing.assert_array_equal(minimal_residual(product, target, forcing, limit, enough), expected)
+    assert len(calls) - count == count - 1

@@ -6,12 +6,12 @@ from contextlib import suppress
 from itertools import zip_longest
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, gmres
 
 from gppi_cli.gp.conditioning import Factor
 from gppi_cli.gp.discretisation import Discretisation
 from gppi_cli.gp.equations.system import equations
 from gppi_cli.gp.improvement import Improvement
+from gppi_cli.gp.krylov import minimal_residual
 from gppi_cli.gp.rows import Change, State
 from gppi_cli.gp.strategies.gppi import sweep
 from gppi_cli.gp.strategies.half_step import HalfStep
@@ -20,6 +20,13 @@ from gppi_cli.model.domain import Array
 
 # After a step that moves the policy by less than this share, the factors of the last one may still serve.
 _SHORT_STEP = 0.03
+_MAX_PRODUCTS = 150
+# GMRES reduces the residual by the first factor in a first step, which is too far off to use more, and later by the
+# second; but no further than to this share of a tolerance that the spec sets.
+_FIRST_FORCING, _FORCING, _OF_TOLERANCE = 1e-2, 1e-3, 1e-3
+# A step is halved at most this often, and must gain this share of what it promises. If none does, a sweep of GPPI
+# with this relaxation takes its place, up to this many times.
+_HALVINGS, _SUFFICIENT, _RELAXATION, _MAX_SWEEPS = 5, 0.1, 0.5, 2
 
 
 class Linearisation:
@@ -64,9 +71,8 @@ class Linearisation:
         target = self.policy_gap.ravel() + self._respond(None, with_gaps=True)[1].ravel()
         if not np.isfinite(target @ target):
             raise FloatingPointError("the iterates grew without bound")
-        operator = LinearOperator((len(target),) * 2, product, dtype=float)
         enough *= math.sqrt(target.size) / self.d.policy_norm(np.ones_like(self.policy_gap))
-        increment = gmres(operator, target, rtol=accuracy, atol=enough, restart=150, maxiter=1)[0]
+        increment = minimal_residual(product, target, accuracy, _MAX_PRODUCTS, enough)
         increment = (increment if increment.any() else target).reshape(shape)  # below `enough`, GMRES returns 0
         moved = self._respond(increment, with_gaps=True)[0]
         weights = {name: w + moved[name][:, 0] for name, w in self.state.weights.items()}
@@ -87,21 +93,22 @@ class SchwarzNewton(Strategy):
         here = self.ahead or Linearisation(d, state)
         self.ahead = None
         self.merits.append(here.merit())
-        target = here.newton(accuracy=1e-3 if self.merits[1:] else 1e-2, enough=1e-3 * (self.tolerance.absolute or 0.0))
+        forcing = _FORCING if self.merits[1:] else _FIRST_FORCING
+        target = here.newton(forcing, _OF_TOLERANCE * (self.tolerance.absolute or 0.0))
         increment = d.policy_norm(target.policy - state.policy)
         is_short = increment < _SHORT_STEP * d.policy_norm(target.policy)
         factors = [half.factor for half in here.half_steps if is_short]
         del here  # its factors are as large as those about to be made
         if self.tolerance.met(d, state, target):
             return Step(target, increment, 1.0)
-        for length in 0.5 ** np.arange(6):
+        for length in 0.5 ** np.arange(_HALVINGS + 1):
             with suppress(FloatingPointError):
                 self.ahead = Linearisation(d, blend(state, target, length), factors)
-                if self.ahead.merit() < (1 - 0.1 * length) * max(self.merits[-2:]):
+                if self.ahead.merit() < (1 - _SUFFICIENT * length) * max(self.merits[-2:]):
                     return Step(self.ahead.state, increment, float(length))
                 self.ahead = None
         self.sweeps += 1
-        if self.sweeps > 2:
+        if self.sweeps > _MAX_SWEEPS:
             raise FloatingPointError("no step along the Newton direction made progress")
         self.merits.clear()
-        return sweep(d, state, 0.5)
+        return sweep(d, state, _RELAXATION)
