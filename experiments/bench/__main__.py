@@ -3,13 +3,12 @@
 import argparse
 from pathlib import Path
 
-import precision
-import ratios
-from measure import ROOT
+from bench import grid, paper, precision, whole
+from bench.measure import ROOT
 
-PARTS = {
-    f.__name__: f for f in (ratios.solves, ratios.mfgsolver, ratios.commands, ratios.scale, ratios.sweep, ratios.limit)
-}
+_PAPER = paper.solves, paper.mfgsolver, paper.commands, paper.scale, paper.sweep
+_FIELD = whole.ordinary, whole.standard, grid.crowd_blob, grid.congestion_step, grid.car, grid.scaling, grid.stencil
+PARTS = {part.__name__: part for part in (*_PAPER, *_FIELD)}
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(PARTS)}, precision; all by default")

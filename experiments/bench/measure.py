@@ -9,11 +9,15 @@ import tempfile
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from problems.answers import path_of
 
+import gppi_cli
+from gppi_cli import Result
 from gppi_cli.solver.run import run
 from gppi_cli.solver.spec import Spec, load
 from gppi_cli.solver.truth import find_truth, relative_errors
@@ -21,9 +25,21 @@ from gppi_cli.solver.truth import find_truth, relative_errors
 ROOT = Path(__file__).resolve().parents[2]
 GPPI = [sys.executable, "-m", "gppi_cli"]
 
+# The work, what it is compared with, what was measured, and the aim.
+Row = tuple[str, str, str, str]
+
+
+def faster(ours: float, theirs: float) -> str:
+    return f"{theirs / ours:.1f} times faster ({ours:.3g} s, {theirs:.3g} s)"
+
+
+def as_long(ours: float, theirs: float) -> str:
+    return f"{ours / theirs:.2f} times as long ({ours:.3g} s, {theirs:.3g} s)"
+
 
 def config(name: str) -> Path:
-    return ROOT / "configs" / f"{name}.yaml"
+    own = Path(__file__).with_name(f"{name}.yaml")
+    return own if own.exists() else path_of(name)
 
 
 def spec_of(name: str, **overrides: Any) -> Spec:
@@ -84,11 +100,33 @@ def command(words: Sequence[Any], cache: str | None = None, one_core: bool = Fal
     return Finished(seconds, peak * (1 if sys.platform == "darwin" else 1024) / 1e9, "\n".join(output))
 
 
-def run_peer(python: Path, cells: int) -> tuple[float, float, float]:
+def importing() -> float:
+    """The seconds that any command which uses JAX must spend."""
+    return command([sys.executable, "-c", "import jax, scipy.linalg; jax.numpy.ones(1)"]).seconds
+
+
+def stored(spec: Spec) -> Result:
+    with tempfile.TemporaryDirectory() as out:
+        return gppi_cli.solve(spec, out=out)
+
+
+@cache
+def _true_density(name: str) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """From the spectral solver, or where the problem is too rough for that, from a grid that is good to 1e-4."""
+    if truth := find_truth(spec_of(name)):
+        return lambda t, x: truth.on([t, x], gauged=False)["m"]
+    fine = stored(spec_of(name, **{"solver.strategy": "grid", "solver.accuracy": 1e-4}))
+    return lambda t, x: fine.evaluate(t=t[:, None], x=x)["m"]
+
+
+def density_error(name: str, t: np.ndarray, x: np.ndarray, m: np.ndarray) -> float:
+    return relative_errors(m, _true_density(name)(t, x))["l2"]
+
+
+def run_peer(python: Path, name: str, cells: int, iterations: int = 16) -> tuple[float, float, float]:
     """mfgsolver's seconds to solve, seconds in all, and relative L2 error of m."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "peer.npz"
-        whole = command([python, Path(__file__).with_name("peer.py"), cells, path]).seconds
+        whole = command([python, Path(__file__).with_name("peer.py"), name, cells, iterations, path]).seconds
         data = dict(np.load(path))
-    truth = find_truth(spec_of("mfg_time_forward")).on([data["t"], data["x"]], gauged=False)["m"]
-    return float(data["seconds"]), whole, relative_errors(data["m"], truth)["l2"]
+    return float(data["seconds"]), whole, density_error(name, data["t"], data["x"], data["m"])

@@ -2,8 +2,7 @@
 
 from pathlib import Path
 
-from measure import run_peer, solve, spec_of, timed
-
+from bench.measure import run_peer, solve, spec_of, timed
 from gppi_cli.reference.spectral import solve_spectral
 from gppi_cli.report.canvas import COLOURS, MARKERS, logarithmic, panels, save, style
 from gppi_cli.solver.machine import threads_for
@@ -34,7 +33,7 @@ def draw(peer: Path, path: Path) -> None:
     curves["finite differences"] = [(run["seconds"]["solve"], run["errors"]["m"]["l2"]) for run in runs]
     finest = solve_spectral(spec.problem, 1e-11).fields["m"]
     curves["spectral grid solver"] = [_spectral(accuracy, finest) for accuracy in (1e-2, 1e-6, 1e-8)]
-    curves["mfgsolver"] = [run_peer(peer, cells)[::2] for cells in (25, 50, 100, 200)]
+    curves["mfgsolver"] = [run_peer(peer, "mfg_time_forward", cells)[::2] for cells in (25, 50, 100, 200)]
     with style():
         figure, grid = panels("The paper's time-dependent game, forward", 1, 1, (5.4, 3.6))
         for (name, points), colour, marker in zip(curves.items(), COLOURS, MARKERS, strict=True):

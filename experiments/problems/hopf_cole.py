@@ -6,10 +6,12 @@ phi runs backward and psi forward. Each step is Strang's splitting, with the dif
 
 import numpy as np
 
-COUPLING, RELAXATION, TOLERANCE = 0.02, 0.7, 1e-6
+COUPLING, RELAXATION = 0.02, 0.7
 
 
-def solve(viscosity: float, count: int = 128, steps: int = 200) -> tuple[np.ndarray, np.ndarray, float]:
+def solve(
+    viscosity: float, count: int = 128, steps: int = 200, tolerance: float = 1e-6
+) -> tuple[np.ndarray, np.ndarray, float]:
     """The cells' centres, m (steps + 1, count, count), and the average cost."""
     centres = (np.arange(count) + 0.5) / count
     x, y = np.meshgrid(centres, centres, indexing="ij")
@@ -29,7 +31,7 @@ def solve(viscosity: float, count: int = 128, steps: int = 200) -> tuple[np.ndar
         return np.array(path)
 
     m, change = np.zeros((steps + 1, count, count)), np.inf
-    while change > TOLERANCE:
+    while change > tolerance:
         halves = np.exp(-(cost + COUPLING * m) / (4 * viscosity * steps))
         phi = sweep(last, halves[::-1])[::-1]
         gap = phi * sweep(first / phi[0], halves) - m

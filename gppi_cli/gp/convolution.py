@@ -5,13 +5,16 @@ K is split by singular values into a sum of products, each of which acts on one 
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache, partial
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from gppi_cli.gp import functions
 from gppi_cli.gp.basis import Basis
 from gppi_cli.gp.series import Series, transform
 from gppi_cli.model.domain import Array, Axes, Axis, composite_gauss, mesh
+from gppi_cli.model.formula import Formula
 
 # Values of functions that are tabulated at a time: enough to hide the loop over their degrees.
 _BATCH = 4_000_000
@@ -44,6 +47,12 @@ class Convolution:
         return basis.table(*([f @ matrix for f, matrix in zip(factors, term, strict=True)] for term in self.terms))
 
 
+@lru_cache(maxsize=4)
+def convolution_with(kernel: Formula, axes: Axes, shape: tuple[int, ...]) -> Convolution:
+    """A solution is checked, compared and stored at one shape, and each of those needs it."""
+    return Convolution(axes, shape, partial(kernel.at, tuple(axis for axis in axes if axis.name != "t")))
+
+
 class _Offsets:
     """Offsets on each side of 0, where kernels such as |x| have their kink.
 
@@ -59,7 +68,7 @@ class _Offsets:
         fine = side.high * unit
         cardinal = weights[:, None] * functions.evaluate(side, size, nodes) @ functions.evaluate(side, size, fine).T
         self.nodes, self.fine = np.concatenate([-nodes, nodes]), np.concatenate([-fine, fine])
-        self.gather = np.kron(np.eye(2), cardinal * shares * side.high)
+        self.gather = block_diag(*[cardinal * shares * side.high] * 2)
 
 
 def _separate(samples: Array, tolerance: float) -> Iterator[list[Array]]:

@@ -11,7 +11,7 @@ import numpy as np
 from gppi_cli.data.observed import Observed
 from gppi_cli.gp import functions
 from gppi_cli.gp.conditioning import Factor
-from gppi_cli.gp.convolution import Convolution
+from gppi_cli.gp.convolution import convolution_with
 from gppi_cli.gp.cost_prior import CostPrior, Tuning
 from gppi_cli.gp.data_rows import DataRows
 from gppi_cli.gp.points import Sites, chosen_sites, grid_side, grid_sites, stream
@@ -207,9 +207,10 @@ class Discretisation:
         return self._cached((self._twin[field], "means"), build)
 
     def _convolved(self, variable: Convolved, field: str, sites: Sites) -> Array:
-        problem, basis = self.problem, self.bases[field]
-        kernel = partial(variable.kernel.at, problem.space)
-        convolution = self._cached((variable, basis.shape), lambda: Convolution(problem.axes, basis.shape, kernel))
+        basis = self.bases[field]
+        convolution = self._cached(
+            (variable, basis.shape), partial(convolution_with, variable.kernel, basis.axes, basis.shape)
+        )
         return self._cached((variable, self._twin[field], sites), lambda: convolution.table(basis, sites.points))
 
     def _crowd_terms(self, sites: Sites) -> list[list[Term]]:

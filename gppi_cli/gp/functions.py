@@ -4,12 +4,15 @@ Both are orthonormal for the uniform probability on the axis, and function 0 is 
 Fourier modes come in the order 1, cos, sin, cos, sin, ...
 """
 
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from gppi_cli.model.domain import Array, Axis
+
+# Grids ask for the same nodes again and again, so tables of polynomials are remembered up to this many entries.
+_REMEMBERED_ENTRIES = 100_000
 
 
 def count_for(axis: Axis, order: int) -> int:
@@ -31,7 +34,8 @@ def evaluate(axis: Axis, count: int, x: Array, derivative: int = 0) -> Array:
     """The first `count` functions, or their derivatives, at `x`: (len(x), count)."""
     unit = (np.asarray(x, dtype=float) - axis.low) / axis.length
     if not axis.periodic:
-        values = legendre.legvander(2 * unit - 1, count - 1) * np.sqrt(2 * np.arange(count) + 1)
+        tabulate = _remembered if unit.size * count <= _REMEMBERED_ENTRIES else _legendre
+        values = tabulate(unit.tobytes(), count) * np.sqrt(2 * np.arange(count) + 1)
         for _ in range(derivative):
             values = values @ _legendre_derivative(count) / axis.length
         return values
@@ -42,6 +46,14 @@ def evaluate(axis: Axis, count: int, x: Array, derivative: int = 0) -> Array:
     values[:, 1::2] = waves.real
     values[:, 2::2] = waves.imag[:, : (count - 1) // 2]
     return values
+
+
+def _legendre(unit: bytes, count: int) -> Array:
+    """The polynomials on [0, 1], at points that come as bytes so that they can be a cache's key."""
+    return legendre.legvander(2 * np.frombuffer(unit) - 1, count - 1)
+
+
+_remembered = lru_cache(maxsize=64)(_legendre)
 
 
 def average(axis: Axis, count: int, centres: Array, widths: Array) -> Array:

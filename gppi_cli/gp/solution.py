@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
-from gppi_cli.gp.convolution import Convolution
+from gppi_cli.gp.convolution import convolution_with
 from gppi_cli.gp.series import Grid, Series
 from gppi_cli.model.crowd import Convolved
 from gppi_cli.model.domain import Array, mesh
@@ -55,7 +55,7 @@ class SeriesSolution:
             if isinstance(variable, Convolved):
                 # Between walls a convolution has higher degree than the density.
                 shape = [n + n // 2 * axis.is_wall for axis, n in zip(m.axes, m.coefficients.shape, strict=True)]
-                m = Convolution(m.axes, shape, partial(variable.kernel.at, problem.space))(m)
+                m = convolution_with(variable.kernel, m.axes, tuple(shape))(m)
             crowd.append(m)
         return crowd
 

@@ -12,15 +12,12 @@ from gppi_cli.grid.scheme import Flow, Policy, Scheme, Stencil
 from gppi_cli.model.agent import Values
 from gppi_cli.model.compiled import Pointwise
 
-# Grids have many more points than the GP engine, so that larger chunks pay.
-_CHUNK = 4096
-
 
 class _Packed:
     """Runs a pointwise JAX function of nested arrays on numpy arrays that broadcast to one shape."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.function, self.pointwise = function, Pointwise(self._traced, _CHUNK, hasty=False)
+        self.function, self.pointwise = function, Pointwise(self._traced, hasty=False)
         self.inputs: Any = None
         self.outputs: Any = None
 

@@ -120,15 +120,15 @@ def use_cache() -> None:
 class Pointwise:
     """Runs `function`, which maps arrays (points, k) to one array (points, ...), in chunks of one shape."""
 
-    def __init__(self, function: Callable[..., Any], chunk: int = _CHUNK, hasty: bool = True) -> None:
-        self.function, self.chunk, self.hasty = function, chunk, hasty
+    def __init__(self, function: Callable[..., Any], hasty: bool = True) -> None:
+        self.function, self.hasty = function, hasty
         self.executable: Any = None
 
     def __call__(self, *arrays: Array) -> Array:
         count = len(arrays[0])
         results = []
-        for start in range(0, count, self.chunk):
-            chunk = [_padded(array[start : start + self.chunk], self.chunk) for array in arrays]
+        for start in range(0, count, _CHUNK):
+            chunk = [_padded(array[start : start + _CHUNK], _CHUNK) for array in arrays]
             self.executable = self.executable or compiled(self.function, *chunk, hasty=self.hasty)
             results.append(self.executable(*chunk))
         return np.concatenate(results)[:count]

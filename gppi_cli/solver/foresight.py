@@ -13,6 +13,7 @@ from gppi_cli.data.observed import Observed
 from gppi_cli.data.places import empty_share, probes
 from gppi_cli.gp.resolution import MAX_BASIS
 from gppi_cli.model.problem import Problem
+from gppi_cli.solver.refinement import is_torn
 from gppi_cli.solver.stage import Stage
 from gppi_cli.solver.verdict import FORWARD_LIMIT, UNDERSHOOT_LIMIT
 
@@ -82,6 +83,8 @@ def _hard_to_fit(stage: Stage, is_patient: bool) -> str | None:
         return f"with a smooth density, {stage.failure}" if is_telling else None
     if is_patient:
         return None
+    if is_torn(stage):
+        return "the data jump where a periodic axis closes, which a smooth basis cannot follow"
     conclusion = stage.posterior.conclusion if stage.posterior else None
     is_rough = conclusion and (conclusion.misses_detail or conclusion.is_cut) and stage.size >= _ROUGH_FIT_SIZE
     return f"the data ask for more than {stage.size:,} smooth functions" if is_rough else None

@@ -13,6 +13,7 @@ from gppi_cli.inference.descent import Descent, descend
 from gppi_cli.inference.fit import Fit
 from gppi_cli.inference.log_density import LogDensity, Tables
 from gppi_cli.inference.log_fields import LogFields
+from gppi_cli.inference.seams import torn_axes
 from gppi_cli.inference.uncertainty import slopes_of, uncertainty
 from gppi_cli.model.family import DIFFERENCE, Family
 from gppi_cli.model.gibbs import is_gibbs
@@ -68,7 +69,9 @@ def fit_logs(
         factor = min(_GROWTH ** (1 / len(level)), _GROWTH_PER_AXIS)
         level, tuning, coarser = tuple(math.ceil(factor * k) for k in level), ending.conclusion.tuning, ending
         is_wanted = refinement.wants_finer_cost(ending.conclusion, basis.size, level)
-        if not is_wanted or Resolution(design, level).shortage(True, machine.memory()):
+        # A finer cost would only sharpen the false spike of a jump at a seam.
+        is_torn = torn_axes(basis.axes, ending.model.density.reshape(ending.model.tables.grid.shape))
+        if not is_wanted or is_torn or Resolution(design, level).shortage(True, machine.memory()):
             return ending
 
 

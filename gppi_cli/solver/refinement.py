@@ -68,7 +68,7 @@ def is_fine_enough(stage: Stage, coarser: Stage | None, accuracy: float) -> bool
     if coarser and stage.size > _ROUGH_SIZE and assessment.residual > coarser.assessment.residual / 2:
         accuracy = design.solver.accuracy or max(accuracy, _ROUGH_ACCURACY)
     if design.problem.is_fitted:
-        if assessment.error < _TORN_ACCURACY and _is_torn(stage):
+        if assessment.error < _TORN_ACCURACY and is_torn(stage):
             return True
         return assessment.error < accuracy and not _prior_is_cut(stage)
     confirmed = bool(coarser and not coarser.is_eased and stage.estimate < max(_CONFIRMING * accuracy, _UNNOTICED))
@@ -106,7 +106,7 @@ def wants_finer_cost(conclusion: Conclusion, size: int, level: Level) -> bool:
     return size < limit and max(level) < _FINEST_COST
 
 
-def _is_torn(stage: Stage) -> bool:
+def is_torn(stage: Stage) -> bool:
     problem = stage.problem
     series = stage.fields["m" if problem.game else "u"]
     return bool(

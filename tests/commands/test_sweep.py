@@ -57,14 +57,14 @@ def test_one_job_two_jobs_and_dask_give_the_same_table():
 
 
 def test_a_killed_sweep_resumes_and_only_changed_data_run_again():
-    write_study(seeds=10)
+    write_study(seeds=4)
     words = ["sweep", "study.yaml", "--jobs", "1"]
     with subprocess.Popen([*GPPI, *words], stderr=subprocess.DEVNULL) as process:
-        while len(stamps("results")) < 6 and process.poll() is None:
+        while len(stamps("results")) < 3 and process.poll() is None:
             time.sleep(0.01)
         process.send_signal(signal.SIGKILL)
     before = stamps("results")
-    assert 6 <= len(before) < 20
+    assert 3 <= len(before) < 8
     assert f"{len(before)} already stored" in gppi(*words).stderr
     assert before.items() <= stamps("results").items()
     gppi(*words, "--out", "unbroken")

@@ -61,6 +61,10 @@ def test_each_fault_gives_its_warning(label, message):
     assert message in " ".join(trial(label, 0).summary["warnings"])
 
 
+def test_a_false_spike_at_a_seam_is_not_refined():
+    assert trial("walls under a periodic spec", 1).summary["basis_size"] < 100
+
+
 def test_structure_that_no_cost_explains_is_told_even_within_the_stated_noise():
     random = np.random.default_rng(0)
     t, x = random.random((2, 600))

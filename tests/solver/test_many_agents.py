@@ -1,6 +1,7 @@
 """Populations, switching, prices, the planner and the choice among equilibria."""
 
 import csv
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,8 @@ from scipy.optimize import minimize
 import gppi_cli
 from gppi_cli.errors import InputError
 from gppi_cli.model.monotony import is_monotone
+from gppi_cli.solver import clearing
+from gppi_cli.spec.statement import problem_with
 
 GRID = {"strategy": "grid", "accuracy": 1e-3}
 ENGINES = pytest.mark.parametrize(("solver", "within"), [({}, 1e-6), (GRID, 1e-3)], ids=["gp", "grid"])
@@ -103,6 +106,23 @@ def test_a_market_that_does_not_clear_gives_the_range_and_the_excess(solver):
     parameters = {"a": {"guess": 1, "clears": "mean(x) + 1", "range": [0, 2]}}
     message = solved(WALLED | {"cost": "a*x"}, "not_converged", parameters=parameters, solver=solver).summary["message"]
     assert "a was tried from 0 to 2, where 'mean(x) + 1' is 1.5 and 1.4" in message
+
+
+@pytest.mark.parametrize("factor", [1.0, 0.1, -1.0])
+def test_a_known_slope_spares_solves_and_a_wrong_one_does_no_harm(factor, monkeypatch):
+    spec = make_spec(WALLED | {"cost": "a * x"}, parameters={"a": {"guess": 1, "clears": "mean(x)"}})
+    monkeypatch.setattr(clearing, "excess", lambda root, market: np.exp(market.value) - np.exp(root))
+    cleared, tried = clearing.Clearing(partial(problem_with, spec.document)), []
+
+    def solve(problem, root):
+        tried.append(problem.markets[0].value)
+        return problem, root
+
+    coarse, _ = cleared(spec.problem, partial(solve, root=1.3), 0.05, 1e-6)
+    cleared.slope, tried[:] = factor * cleared.slope, []
+    fine, fault = cleared(coarse, partial(solve, root=1.3003), 2e-3, 1e-6)
+    assert fault is None and fine.markets[0].value == pytest.approx(1.3003, abs=2e-6)
+    assert (len(tried) == 2) == (factor == 1)
 
 
 def test_an_excess_that_jumps_across_zero_is_no_clearing():

@@ -1,26 +1,26 @@
-"""The benchmarks. Each yields rows of (work, beside, measured, aim)."""
+"""The benchmarks on the paper's problems."""
 
-import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import scipy.linalg
-from measure import GPPI, command, config, run_peer, side_by_side, solve, spec_of, timed
-from threadpoolctl import threadpool_limits
 
-from gppi_cli.gp.conditioning import WORK
-
-Row = tuple[str, str, str, str]
-
-
-def _faster(ours: float, theirs: float) -> str:
-    return f"{theirs / ours:.1f} times faster ({ours:.3g} s, {theirs:.3g} s)"
-
-
-def _as_long(ours: float, theirs: float) -> str:
-    return f"{ours / theirs:.2f} times as long ({ours:.3g} s, {theirs:.3g} s)"
+from bench.measure import (
+    GPPI,
+    Row,
+    as_long,
+    command,
+    config,
+    faster,
+    importing,
+    run_peer,
+    side_by_side,
+    solve,
+    spec_of,
+    timed,
+)
 
 
 def _inverse_solve(name: str, order: int, aims: tuple[int, int]) -> Iterator[Row]:
@@ -33,8 +33,8 @@ def _inverse_solve(name: str, order: int, aims: tuple[int, int]) -> Iterator[Row
         ]
     )
     work = f"`gppi-as` solve of {name}"
-    yield work, f"four dense LU of order {order:,}", _faster(ours, dense), f"{aims[0]} times"
-    yield work, "`gppi`", _faster(ours, plain), f"{aims[1]} times"
+    yield work, f"four dense LU of order {order:,}", faster(ours, dense), f"{aims[0]} times"
+    yield work, "`gppi`", faster(ours, plain), f"{aims[1]} times"
     peak = command([*GPPI, "run", config(name), "--strategy", "gppi-as"]).gigabytes
     yield work, "peak memory of its command", f"{peak:.2f} GB", "under 1 GB"
 
@@ -44,33 +44,13 @@ def solves(peer: Path) -> Iterator[Row]:
     yield from _inverse_solve("mfg2d_inverse_nonquadratic", 5850, (40, 6))
 
 
-def limit(peer: Path) -> Iterator[Row]:
-    """How much of a solve is factorisation, and how fast that runs beside a product of the same size and threads."""
-    for name, size, threads in (
-        ("mfg2d_inverse", 500, 1),
-        ("mfg2d_inverse_nonquadratic", 500, 1),
-        ("crowd_room", 2500, None),
-    ):
-        spec = spec_of(name)
-        solve(spec, "gppi-as")
-        WORK.seconds = WORK.operations = 0.0
-        seconds = solve(spec, "gppi-as")["seconds"]["solve"]
-        matrix = np.random.default_rng(0).random((size, size))
-        other = matrix.copy()
-        with threadpool_limits(threads):
-            (product,) = side_by_side([lambda a=matrix, b=other: timed(lambda: a @ b)])
-        rates = WORK.operations / WORK.seconds / 1e9, 2 * size**3 / product / 1e9
-        measured = f"{WORK.seconds / seconds:.0%} of the solve, at {rates[0]:.0f} beside {rates[1]:.0f} GFLOP/s"
-        yield f"factorisations in {name}", f"a matrix product of order {size:,}", measured, ""
-
-
 def mfgsolver(peer: Path) -> Iterator[Row]:
-    theirs, whole, error = run_peer(peer, 400)
+    theirs, whole, error = run_peer(peer, "mfg_time_forward", 400)
     words = [*GPPI, "run", config("mfg_time_forward"), "--strategy", "gppi-as", "--json"]
     ours = sorted((command(words) for _ in range(3)), key=lambda finished: finished.seconds)[1]
     work, beside = f"mfg_time_forward, m to {ours.summary['errors']['m']['l2']:.0e}", f"mfgsolver, m to {error:.0e}"
-    yield f"{work}: solve", beside, _faster(ours.summary["seconds"]["solve"], theirs), "30 times"
-    yield f"{work}: whole command", beside, _faster(ours.seconds, whole), "6 times"
+    yield f"{work}: solve", beside, faster(ours.summary["seconds"]["solve"], theirs), "30 times"
+    yield f"{work}: whole command", beside, faster(ours.seconds, whole), "6 times"
 
 
 def commands(peer: Path) -> Iterator[Row]:
@@ -78,7 +58,7 @@ def commands(peer: Path) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as cache:
         base, *ours = side_by_side(
             [
-                lambda: command([sys.executable, "-c", "import jax, scipy.linalg; jax.numpy.ones(1)"]).seconds,
+                importing,
                 lambda: command([*GPPI, "run", main], cache).seconds,
                 lambda: command([*GPPI, "run", main], "off").seconds,
                 lambda: command([*GPPI, "--help"]).seconds,
@@ -87,13 +67,13 @@ def commands(peer: Path) -> Iterator[Row]:
         )
     works = "`gppi run` of mfg2d_inverse, warm cache", "the same with no cache", "`gppi --help`", "`gppi check`"
     for work, seconds, aim in zip(works, ours, (2.5, 5, 0.4, 0.4), strict=True):
-        yield work, "importing JAX and scipy", _as_long(seconds, base), f"at most {aim}"
+        yield work, "the import", as_long(seconds, base), f"at most {aim}"
 
 
 def scale(peer: Path) -> Iterator[Row]:
     words = [*GPPI, "run", config("mfg2d_inverse"), "--strategy", "gppi-as", "--json", "--set"]
     few, many = (command([*words, f"collocation.interior={count}"]) for count in (5_000, 50_000))
-    ratio = _as_long(many.summary["seconds"]["solve"], few.summary["seconds"]["solve"])
+    ratio = as_long(many.summary["seconds"]["solve"], few.summary["seconds"]["solve"])
     yield (
         "mfg2d_inverse at 50,000 points: solve",
         "5,000 points",
@@ -119,4 +99,4 @@ def scale(peer: Path) -> Iterator[Row]:
 def sweep(peer: Path) -> Iterator[Row]:
     one = command([*GPPI, "sweep", "noise", "--jobs", 1], one_core=True).seconds
     two = command([*GPPI, "sweep", "noise", "--jobs", 2]).seconds
-    yield "`gppi sweep noise --jobs 2`", "`--jobs 1` on one core", _faster(two, one), "1.7 times"
+    yield "`gppi sweep noise --jobs 2`", "`--jobs 1` on one core", faster(two, one), "1.7 times"
