@@ -9,17 +9,20 @@ GALLERY = crowd_room/gppi-as_m corridor_congestion/gppi-as flocking/gppi-as cour
 	mfg3d_forward/gppi-as_m agents_inverse/joint tracks_inverse/joint evacuation/grid_m two_crowds/gppi-as car/grid_u shock/grid \
 	merton/gppi-as default/grid huggett/grid
 
-.PHONY: run test test-oldest smoke lint problems trust calibration recovery paper gallery bench schema clean
+.PHONY: run test test-long test-oldest smoke lint problems trust calibration recovery paper gallery bench schema clean
 
 run: $(VENV)/.installed
 	$(BIN)/gppi run configs/mfg2d_inverse.yaml
 
 test: $(VENV)/.developing
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal -m 'not long'
+
+test-long: $(VENV)/.developing
+	$(BIN)/pytest -q -n 2 -m long
 
 # The tests with the lowest versions that pyproject.toml allows. `ONLY=tests/commands` runs only those.
 test-oldest: $(OLDEST)/.installed
-	$(OLDEST)/bin/pytest -q -n 2 $(ONLY)
+	$(OLDEST)/bin/pytest -q -n 2 --dist worksteal $(ONLY)
 
 smoke: $(VENV)/.installed
 	$(BIN)/python experiments/smoke.py

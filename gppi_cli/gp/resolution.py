@@ -28,6 +28,28 @@ MAX_BASIS, _MAX_JOINT_BASIS = 4500, 2200
 _MAX_ORDER = 400
 # The first level leaves out this share of a given function, and no less of a guess than rounding does.
 _LEFT_OUT, _ROUNDING = 1e-2, 1e-10
+# It has this many times the order that this takes, judged from so many functions along each axis, by their number.
+_HEADROOM, _PROBED = 1.25, {1: 257, 2: 63, 3: 19, 4: 19}
+# Its least orders along a periodic axis, between walls and in time, by the number of axes.
+_LEAST_ORDERS = {1: (12, 24, 24), 2: (6, 12, 12), 3: (4, 7, 12), 4: (4, 7, 12)}
+# It is shrunk by this factor until it has at most this many functions, which leaves room for a finer one.
+_SHRINKING, _MOST_AT_FIRST = 0.9, 1500
+# Coefficients whose squares add up to less than this are rounding.
+_NO_ENERGY = 1e-26
+
+# The slack on exact rows, by whether there are data. It must then be wider, or truncation error would outweigh them.
+_NUGGET = {False: 1e-7, True: 1e-4}
+# The amplitude of a prior, in nuggets: too wide to pull on a field that the equations alone settle, and less so where
+# the spec gives its scales.
+_WIDE, _WIDE_IF_SCALED = 1e10, 1e6
+# With all scales given, a function is dropped if its variance is below this share of the nugget's, up to a limit.
+_DROWNED, _LARGEST_CUTOFF = 1e-2, 1e-10
+# A tolerance above this could end a solve so early that two levels agree on a wrong answer.
+_LOOSE_TOLERANCE = 1e-4
+# Points for each function: along an axis of the automatic grid, by the number of axes; and in all, if scattered.
+_OVERSAMPLING, _SCATTERED_OVERSAMPLING = {1: 1.5, 2: 1.15, 3: 1.0, 4: 1.0}, 1.6
+# The bytes that the libraries take, those of a number, and the factor on the tables that allows for the faces.
+_BASE_BYTES, _BYTES, _WITH_FACES = 3.5e8, 8, 1.2
 
 
 @dataclass(frozen=True)
@@ -42,8 +64,8 @@ class Design:
 
     @property
     def nugget(self) -> float:
-        """The slack on exact rows. With data it must be wider, or truncation error would outweigh them."""
-        return self.solver.nugget or (1e-4 if self.problem.is_fitted else 1e-7)
+        """The slack on exact rows."""
+        return self.solver.nugget or _NUGGET[self.problem.is_fitted]
 
     def prior(self, field: str) -> ScalarPrior | None:
         """Populations share the prior of each role, and a mean has none."""
@@ -92,7 +114,7 @@ class Design:
     def is_constrained(self) -> bool:
         """Whether the spec chose something that could make successive levels agree on a wrong answer."""
         chosen = self.collocation.interior or self.solver.nugget or any(prior for _, prior in self.priors)
-        return bool(chosen or (self.solver.tolerance or 0) > 1e-4)
+        return bool(chosen or (self.solver.tolerance or 0) > _LOOSE_TOLERANCE)
 
     @property
     def refinable(self) -> bool:
@@ -111,11 +133,11 @@ class Resolution:
         design, axes = self.design, self.design.problem.axes
         chosen = [bool(design.scale(field, axis)) for axis in axes if design.varies(field, axis)]
         # Functions that the nugget would drown are left out, except in time, where layers need them all.
-        cutoff = min(max(design.nugget**2 / 100, CUTOFF), 1e-10) if all(chosen) and not design.problem.timed else CUTOFF
+        drowned = min(max(_DROWNED * design.nugget**2, CUTOFF), _LARGEST_CUTOFF)
+        cutoff = drowned if all(chosen) and not design.problem.timed else CUTOFF
         spectra = [self._spectrum(field, axis, order, cutoff) for axis, order in zip(axes, self.level, strict=True)]
-        # Where the equations alone settle a field, its prior is made too wide to pull on it.
-        wide = 1e10 * design.nugget * max(1.0, max(axis.length for axis in axes)) ** 2
-        return Basis(axes, spectra, design.amplitude(field) or (1e6 * design.nugget if any(chosen) else wide), cutoff)
+        wide = _WIDE_IF_SCALED if any(chosen) else _WIDE * max(1.0, *(axis.length for axis in axes)) ** 2
+        return Basis(axes, spectra, design.amplitude(field) or wide * design.nugget, cutoff)
 
     def _spectrum(self, field: str, axis: Axis, order: int, cutoff: float) -> Spectrum:
         scale = self.design.scale(field, axis)
@@ -152,7 +174,7 @@ class Resolution:
     @property
     def grid(self) -> list[int]:
         """Automatic points per axis. With more axes, the corners that the basis leaves out oversample it."""
-        factor = {1: 1.5, 2: 1.15}.get(len(self.shape), 1.0)
+        factor = _OVERSAMPLING[len(self.shape)]
         counts = np.max([basis.shape for basis in self.bases.values()], axis=0)
         return [math.ceil(factor * count) + 1 for count in counts]
 
@@ -162,7 +184,7 @@ class Resolution:
         return max(chosen.interior or math.prod(self.grid), chosen.fokker_planck or 0)
 
     def memory(self, joint: bool) -> float:
-        """An estimate of the peak in bytes: the tables of the bases, the matrices and their factors."""
+        """The peak in bytes if the tables are dense, as an ill-conditioned step needs: those, the matrices and factors."""
         problem = self.design.problem
         sizes = [self.bases[field].size for field in problem.unknowns]
         distinct = {basis.size for field, basis in self.bases.items() if field != "V"}
@@ -171,7 +193,7 @@ class Resolution:
             (len(problem.space) + 2 + len(problem.crowd[1:]) + curved) * sum(distinct) + self.size + 3 * sum(sizes)
         )
         columns += joint * (2 * sum(sizes) + 4 * len(problem.space) * self.size)
-        return 3.5e8 + 8 * (1.2 * self.points * columns + 3 * sum(sizes) ** 2)
+        return _BASE_BYTES + _BYTES * (_WITH_FACES * self.points * columns + 3 * sum(sizes) ** 2)
 
     def shortage(self, joint: bool, memory: float) -> str | None:
         """Why automatic refinement may not use this resolution, if it may not."""
@@ -186,7 +208,7 @@ class Resolution:
         if chosen.interior:
             count = min(chosen.interior, chosen.fokker_planck or chosen.interior)
             room = grid_side(count, len(self.shape))
-            if max(self.shape) > room if chosen.layout == "grid" else 1.6 * self.open_size > count:
+            if max(self.shape) > room if chosen.layout == "grid" else _SCATTERED_OVERSAMPLING * self.open_size > count:
                 return f"more than {count} collocation points (raise collocation.interior, or remove it)"
         return None
 
@@ -194,10 +216,9 @@ class Resolution:
 def first_level(design: Design, joint: bool, memory: float, guesses: Mapping[str, Guessed] | None = None) -> Level:
     """A level that roughly resolves the problem's own formulas and any guessed density, and leaves room to refine."""
     problem = design.problem
-    axes, crowded = problem.axes, len(problem.axes) > 2
-    least = [(4 if crowded else 6) if axis.periodic else (7 if crowded and axis.is_wall else 12) for axis in axes]
-    level = np.array(least) * (2 if len(axes) == 1 else 1)
-    shape = [{1: 257, 2: 63}.get(len(axes), 19)] * len(axes)
+    axes, (periodic, walled, in_time) = problem.axes, _LEAST_ORDERS[len(problem.axes)]
+    level = np.array([periodic if axis.periodic else walled if axis.is_wall else in_time for axis in axes])
+    shape = [_PROBED[len(axes)]] * len(axes)
     for one in problem.populations:
         for formula, smoothing in ((one.cost, 1), (one.inflow, 1), (one.initial_density, 0), (one.terminal_cost, 0)):
             if formula and formula.names and formula.names <= {axis.name for axis in axes}:
@@ -214,10 +235,10 @@ def first_level(design: Design, joint: bool, memory: float, guesses: Mapping[str
     while level.max() > 1:
         resolution = Resolution(design, tuple(level.tolist()))
         if not design.refinable or not (
-            resolution.shortage(joint, memory) or resolution.open_size > min(1500, cap / 2)
+            resolution.shortage(joint, memory) or resolution.open_size > min(_MOST_AT_FIRST, cap / 2)
         ):
             break
-        level = np.maximum(1, np.minimum(level - 1, np.round(0.9 * level))).astype(int)
+        level = np.maximum(1, np.minimum(level - 1, np.round(_SHRINKING * level))).astype(int)
     return tuple(level.tolist())
 
 
@@ -232,5 +253,5 @@ def _orders_needed(
         orders = functions.orders(axis, energy.shape[i])
         along = energy.sum(axis=tuple(j for j in range(len(axes)) if j != i)) / np.maximum(orders, 1) ** (2 * smoothing)
         tail = np.cumsum(along[::-1])[::-1]
-        needed.append(int(1.25 * orders[tail > share**2 * tail[0] + 1e-26].max(initial=0)) + 1)
+        needed.append(int(_HEADROOM * orders[tail > share**2 * tail[0] + _NO_ENERGY].max(initial=0)) + 1)
     return needed

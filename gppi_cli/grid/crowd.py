@@ -1,9 +1,10 @@
 """The crowd's variables on the cells, from the densities."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
-from scipy import fft
+from numpy import fft
 
 from gppi_cli.grid.cells import Cells
 from gppi_cli.grid.interpolation import averaging, interpolation, transformed
@@ -39,7 +40,8 @@ class Convolution:
     def __call__(self, density: Array) -> Array:
         """`density` is (..., *cells)."""
         spectrum = fft.rfftn(transformed(density, self.spread), self.padded, self.axes) * self.spectrum
-        even = fft.irfftn(spectrum, self.padded, self.axes)[(..., *map(slice, self.counts))]
+        window: Any = (..., *map(slice, self.counts))
+        even = fft.irfftn(spectrum, self.padded, self.axes)[window]
         return transformed(even, self.gather)
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import ndimage
 
 from gppi_cli.grid.cells import Cells
 from gppi_cli.model.domain import Array
@@ -51,6 +50,8 @@ def _indicator(formula: Formula) -> Formula:
 
 def _missed(cells: Cells, formula: Formula, fixed: dict[str, np.float64]) -> str | None:
     """The place of a peak or a dip that the centres do not show. A jump is none, as they show both its sides."""
+    from scipy import ndimage  # slow to import, and no run of the GP engine needs it
+
     space = cells.problem.space
     varying = [i for i, axis in enumerate(space) if axis.name in formula.names - fixed.keys()]
     if not varying:

@@ -34,6 +34,7 @@ def stamps(out):
     return {path: path.stat().st_mtime_ns for path in Path(out).glob("study/runs/*.h5")}
 
 
+@pytest.mark.long
 def test_one_job_two_jobs_and_dask_give_the_same_table():
     write_study()
     assert gppi("sweep", "study.yaml", "--jobs", 1, "--out", "one").returncode == 0
@@ -56,6 +57,7 @@ def test_one_job_two_jobs_and_dask_give_the_same_table():
     np.testing.assert_allclose(figures("dask"), figures("one"), rtol=1e-6)
 
 
+@pytest.mark.long
 def test_a_killed_sweep_resumes_and_only_changed_data_run_again():
     write_study(seeds=4)
     words = ["sweep", "study.yaml", "--jobs", "1"]

@@ -85,11 +85,12 @@ def test_steps_that_a_wall_would_bias_are_left_out():
 
 def test_a_step_beside_a_wall_still_shows_the_drift_along_it():
     ids, t, x = walks(duration=2e-3, steps=5000, drift=0.5).T
-    y = 1 - np.abs(1 - 2 * walks(duration=2e-3, steps=5000)[::-1, 2])
+    y = np.empty_like(x)
+    y[np.lexsort([t, ids])] = 1 - np.abs(1 - np.cumsum(np.random.default_rng(1).normal(0, 0.02, len(x))) % 2)
     corridor = RING | {"domain": {"x": [0, 1], "y": [0, 1]}, "boundary": {"y": "reflecting"}, "drift": ["qx + 1", "qy"]}
     drift = gathered("tracks", "id,t,x,y", ids, t, x, y, problem=corridor).data["tracks"]
     along, across = drift.components == 0, drift.components == 1
-    assert drift.points[along, 1].min() < 0.05 and drift.points[across, 1].min() > 0.09
+    assert drift.points[along, 1].min() < 0.02 and drift.points[across, 1].min() > 0.05
     assert np.average(drift.values[along], weights=drift.std[along] ** -2) == pytest.approx(0.5, abs=0.05)
 
 

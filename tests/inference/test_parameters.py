@@ -91,7 +91,7 @@ STOPPING = {"kind": "stationary_hjb", "domain": LINE, "discount": 1, "viscosity"
     [
         (DOOR, "m", {}),
         (STOPPING | {"boundary": "constrained", "viscosity": "x * (1 - x) / 2", "stopping_cost": None}, "u", {}),
-        (TIMED | {"horizon": 0.3}, "m", GRID),
+        pytest.param(TIMED | {"horizon": 0.3}, "m", GRID, marks=pytest.mark.long),
     ],
     ids=["an exit and an obstacle", "a limit", "in time"],
 )
@@ -160,6 +160,7 @@ def test_bad_input_is_refused(problem, parameters, sections, message):
         make_spec(STATIONARY | problem, parameters=parameters, **sections)
 
 
+@pytest.mark.long
 def test_a_discount_is_found_from_wealth_though_its_guess_drives_all_savers_to_their_limit():
     changes = {
         "parameters.r": 0.036,

@@ -100,7 +100,10 @@ def test_the_cost_of_a_discounted_game_is_recovered(strategy, observed):
     assert (stored.summary["normalisation"] is None) == ("u" in observed)
 
 
-@pytest.mark.parametrize(("case", "observed"), [("consumption", "u"), ("exit and inflow", "m"), ("exits in time", "u")])
+@pytest.mark.parametrize(
+    ("case", "observed"),
+    [("consumption", "u"), ("exit and inflow", "m"), pytest.param("exits in time", "u", marks=pytest.mark.long)],
+)
 def test_the_cost_is_recovered_with_its_level_where_agents_leave(case, observed):
     problem, forms = CASES[case]
     stored = solved(

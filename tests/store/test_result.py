@@ -8,6 +8,7 @@ import xarray
 from builders import ROOT, SQUARE, STATIONARY, TIMED, solved, write_spec
 
 import gppi_cli
+from gppi_cli.report.folder import report_on
 from gppi_cli.store.files import write_whole
 
 FORMAT_1 = ROOT / "tests" / "store" / "format_1.h5"
@@ -71,3 +72,38 @@ def test_the_api_warns_about_a_result_that_cannot_be_trusted():
     spec = gppi_cli.load_spec(write_spec(STATIONARY, solver={"max_iterations": 1}))
     with pytest.warns(RuntimeWarning, match="did not converge"):
         assert gppi_cli.solve(spec, "gppi").status == "not_converged"
+
+
+def evaluated_on_its_grid(name):
+    """A file of format 2, written by release 1.1.0 and never to be replaced; its stored fields must come out again."""
+    result = gppi_cli.open_result(FORMAT_1.with_name(f"format_2_{name}.h5"))
+    data = result.to_xarray()
+    axes = [axis for axis in data.u.dims if axis != "population"]
+    values = result.evaluate(**dict(zip(axes, np.meshgrid(*(data[axis] for axis in axes), indexing="ij"), strict=True)))
+    for field in () if "population" in data else values:
+        np.testing.assert_allclose(values[field], data[field], atol=1e-6)
+    assert result.status == "converged" and data.attrs["format_version"] == 2
+    assert list(report_on(result.path, Path("figures"), "svg", print))
+    return result, data, values
+
+
+def test_a_fit_of_format_2_opens_whole_and_a_later_run_can_draw_on_it():
+    result, data, values = evaluated_on_its_grid("fit")
+    assert np.mean(np.abs(values["V"] - np.sin(2 * np.pi * data.x.values)) < 2 * values["V_std"]) > 0.8
+    assert result.summary["parameters"]["nu"]["value"] == pytest.approx(0.3, rel=0.05)
+    later = solved(STATIONARY | {"cost": {"result": str(result.path)}}).root.arrays
+    np.testing.assert_allclose(later["m"][::8], result.evaluate(x=later["x"][::8])["m"], atol=0.01)
+    assert later["m_std"].min() > 0
+
+
+def test_a_prediction_of_format_2_needs_none_of_the_files_that_it_drew_on():
+    _, data, values = evaluated_on_its_grid("prediction")
+    assert values["m_std"].max() > 0 and np.mean(values["m"], axis=-1) == pytest.approx(1, abs=1e-6)
+    np.testing.assert_allclose(data.V, np.sin(2 * np.pi * data.x), atol=0.1)
+
+
+def test_an_economy_of_format_2_opens_whole():
+    result, data, values = evaluated_on_its_grid("economy")
+    assert float(data.r) == result.summary["parameters"]["r"]["value"] == pytest.approx(0.0361, abs=1e-3)
+    for field in ("u", "c"):
+        np.testing.assert_allclose(values[f"{field}_poor"], data[field].sel(population="poor"), rtol=1e-9)
