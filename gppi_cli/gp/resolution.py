@@ -184,7 +184,7 @@ class Resolution:
         return max(chosen.interior or math.prod(self.grid), chosen.fokker_planck or 0)
 
     def memory(self, joint: bool) -> float:
-        """The peak in bytes if the tables are dense, as an ill-conditioned step needs: those, the matrices and factors."""
+        """The peak in bytes with dense tables, which an ill-conditioned step needs, and the matrices and factors."""
         problem = self.design.problem
         sizes = [self.bases[field].size for field in problem.unknowns]
         distinct = {basis.size for field, basis in self.bases.items() if field != "V"}
