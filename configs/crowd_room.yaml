@@ -2,7 +2,7 @@
 #
 #   -u_t - nu Lap u + |grad u|^2 / 2 = m / 5 + V,   m_t - nu Lap m - div(m grad u) = 0,   walls on all sides
 #
-# It starts on the left and wants to end on the right. Expect it to part around the middle, in about 20 seconds.
+# It starts on the left and wants to end on the right. Expect it to part around the middle, in about 6 seconds.
 problem:
   kind: time_dependent_mfg
   domain: {x: [0, 1], y: [0, 1]}

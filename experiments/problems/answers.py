@@ -138,6 +138,7 @@ CASES: dict[str, tuple[str, dict[str, object], Callable[[Result], Errors]]] = {
     **{check.__name__: (check.__name__, {}, check) for check in _PLAIN},
     "kuramoto without a discount": ("kuramoto", {"problem.discount": 0}, _ergodic_kuramoto),
     "lq_game with a planner": ("lq_game", {"problem.planner": True}, lambda r: lq_game(r, 0.3754597, 3.3586708)),
+    "two_crowds at its nearest equilibrium": ("two_crowds", {"solver.equilibrium": "nearest"}, two_crowds),
     "turnpike": ("turnpike", {}, _converges),
     "crowd_blob at viscosity 0.02": ("crowd_blob", {"problem.viscosity": 0.02}, lambda r: crowd_blob(r, 0.02, 1e-2)),
 }

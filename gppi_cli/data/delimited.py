@@ -23,6 +23,8 @@ _CHUNK, _GLANCE = 200_000, 1_000
 _SPARE = 3
 _COMMENT = re.compile(rb"(?m)^[ \t]*\"?#(?!N/A).*")
 _BLANK = b' \t,;|"\n'
+# Before this version, pandas misreads the last digit of some numbers unless it is told not to.
+_EXACT_PANDAS = (3, 1)
 
 
 def read_delimited(source: str, content: bytes, wanted: Wanted) -> Columns:
@@ -66,6 +68,8 @@ class _Body:
         delimiter = r"\s+" if self.layout.delimiter == SPACES else self.layout.delimiter
         options |= {"keep_default_na": False, "na_values": list(cells.MISSING), "skip_blank_lines": False}
         options |= {"skipinitialspace": delimiter != "\t", "index_col": False, "low_memory": False}
+        if tuple(map(int, pd.__version__.split(".")[:2])) < _EXACT_PANDAS:
+            options["float_precision"] = "round_trip"
         with pd.read_csv(io.BytesIO(self.text), sep=delimiter, usecols=positions, chunksize=size, **options) as reader:
             for chunk in reader:
                 yield chunk.rename(columns=int)

@@ -51,7 +51,9 @@ def perform_on_cluster(tasks: Sequence[Task], address: str) -> Generator[Finishe
     with client:
         try:
             yield from _gathered(client, tasks)
-        except (OSError, CancelledError, distributed.client.ClosedClientError):
+        except Exception as error:  # a closed client raises a bare one in older versions of Dask
+            if client.status == "running" and not isinstance(error, OSError | CancelledError):
+                raise
             raise InputError(f"--scheduler {address}: the scheduler went away; {_RESUME}") from None
 
 

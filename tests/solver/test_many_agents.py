@@ -27,7 +27,7 @@ SWITCHING = {"a": {"switch": {"b": 1}}, "b": {"switch": {"a": 3}}}
 def test_standard_problems_meet_their_answers(label):
     name, overrides, check = answers.CASES[label]
     stored = solve_spec(standard(name, overrides))
-    assert not stored.summary["warnings"] or name == "two_crowds"
+    assert not stored.summary["warnings"]
     for what, miss, limit in check(gppi_cli.open_result(stored.path)):
         assert miss <= limit, what
 
