@@ -207,11 +207,11 @@ class Discretisation:
         return self._cached((self._twin[field], "means"), build)
 
     def _convolved(self, variable: Convolved, field: str, sites: Sites) -> Array:
-        basis = self.bases[field]
-        convolution = self._cached(
-            (variable, basis.shape), partial(convolution_with, variable.kernel, basis.axes, basis.shape)
-        )
-        return self._cached((variable, self._twin[field], sites), lambda: convolution.table(basis, sites.points))
+        def build() -> Array:
+            basis = self.bases[field]
+            return convolution_with(variable.kernel, basis.axes, basis.shape).table(basis, sites.points)
+
+        return self._cached((variable, self._twin[field], sites), build)
 
     def _crowd_terms(self, sites: Sites) -> list[list[Term]]:
         """For each variable of the crowd, the terms whose sum it is."""
