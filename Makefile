@@ -31,6 +31,7 @@ lint: $(VENV)/.developing
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # Everything lands in results/reproduction; the tables and a few figures are copied to results/paper.
 paper: $(VENV)/.installed

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from gppi_cli.errors import InputError
-from gppi_cli.solver.mapping import SOURCE, document_of, plain, still_used, without_tables
+from gppi_cli.solver.from_dict import SOURCE, document_of, plain, still_used, without_tables
 from gppi_cli.solver.spec import Spec, build
 from gppi_cli.spec.document import read_document
 from gppi_cli.store.files import check_writable
@@ -36,12 +36,12 @@ def solve(spec: Spec, strategy: str | None = None, out: str | os.PathLike[str] =
 
     A result that cannot be trusted is returned with its `status` set, and with a RuntimeWarning.
     """
-    from gppi_cli.solver.machine import plan
+    from gppi_cli.solver.plan import plan
     from gppi_cli.solver.run import run
 
     if strategy is not None:
         spec = build(spec.document.override([("solver.strategy", strategy)]), spec.folder, spec.name, spec.frames)
-    plan(spec)
+    plan(spec, spec.strategies)
     check_writable(Path(out) / spec.name)
     summary = run(spec, spec.strategies[0]).save(Path(out))
     for text in filter(None, [*summary["warnings"], summary["message"]]):

@@ -65,3 +65,9 @@ def test_dates_and_labels_in_a_frame_are_read():
 def test_a_faulty_mapping_is_refused(spec, message):
     with pytest.raises(gppi_cli.InputError, match=message):
         gppi_cli.load_spec(spec)
+
+
+def test_evaluate_gives_the_vector_q_and_its_components():
+    problem = STATIONARY | {"domain": {"x": [0, 1], "y": [0, 1]}, "cost": "sin(2*pi*x) + cos(2*pi*y)"}
+    values = gppi_cli.solve(gppi_cli.load_spec({"problem": problem})).evaluate(x=X, y=0.3)
+    assert values["q"].shape == (20, 2) and values["q"].T.tolist() == [values["qx"].tolist(), values["qy"].tolist()]

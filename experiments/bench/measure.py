@@ -20,7 +20,8 @@ import gppi_cli
 from gppi_cli import Result
 from gppi_cli.solver.run import run
 from gppi_cli.solver.spec import Spec, load
-from gppi_cli.solver.truth import find_truth, relative_errors
+from gppi_cli.solver.truth import find_truth
+from gppi_cli.store.record import relative_errors
 
 ROOT = Path(__file__).resolve().parents[2]
 GPPI = [sys.executable, "-m", "gppi_cli"]

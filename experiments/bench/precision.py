@@ -3,10 +3,10 @@
 from pathlib import Path
 
 from bench.measure import run_peer, solve, spec_of, timed
+from gppi_cli.numerics.machine import threads_for
 from gppi_cli.reference.spectral import solve_spectral
 from gppi_cli.report.canvas import COLOURS, MARKERS, logarithmic, panels, save, style
-from gppi_cli.solver.machine import threads_for
-from gppi_cli.solver.truth import relative_errors
+from gppi_cli.store.record import relative_errors
 from gppi_cli.sweep.baseline import run_baseline
 
 Point = tuple[float, float]
@@ -18,7 +18,9 @@ def _spectral(accuracy: float, finest: object) -> Point:
     with threads_for(0):
         seconds = timed(lambda: solve_spectral(problem, accuracy))
     nodes = [axis.uniform(64) for axis in problem.axes]
-    return seconds, relative_errors(solve_spectral(problem, accuracy).fields["m"].on(nodes), finest.on(nodes))["l2"]
+    return seconds, relative_errors(solve_spectral(problem, accuracy).fields["m"].on((), nodes), finest.on((), nodes))[
+        "l2"
+    ]
 
 
 def draw(peer: Path, path: Path) -> None:

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from bench.measure import spec_of
-from gppi_cli.grid.cells import make_cells
-from gppi_cli.grid.sweeps import Sweeps
-from gppi_cli.grid.timed import TimedLevel
-from gppi_cli.model.compiled import compiled
+from gppi_cli.grid.mesh.cells import make_cells
+from gppi_cli.grid.timed.solver import TimedGrid
+from gppi_cli.grid.timed.sweeps import Sweeps
+from gppi_cli.numerics.compiled import compiled
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Sweep:
 
 def sweep_of(name: str, cells: Sequence[int], steps: int) -> Sweep:
     """Of u, backward, under an even crowd."""
-    level = TimedLevel(make_cells(spec_of(name).problem, cells, steps))
+    level = TimedGrid(make_cells(spec_of(name).problem, cells, steps))
     arguments = level.setting(1.0), level.first_crowd(lambda *_: None)
     run = partial(level.call, "backward", *arguments)
     effort = run()[1]

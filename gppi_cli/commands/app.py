@@ -3,7 +3,6 @@
 import functools
 import gc
 import os
-import signal
 import sys
 from collections.abc import Callable
 from typing import Annotated, Any
@@ -15,6 +14,9 @@ from gppi_cli.commands import check, evaluate, init, plot, run, signals, simulat
 from gppi_cli.commands.terminal import say
 from gppi_cli.errors import InputError
 from gppi_cli.limits import LIGHT, require_room
+
+# The shell's exit code for SIGPIPE, a signal that Windows does not have.
+_BROKEN_PIPE = 141
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -65,7 +67,7 @@ def _failed_output(error: OSError) -> int:
     """Files report their own faults, so that this is standard output. What it still holds is dropped."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     if isinstance(error, BrokenPipeError):  # the reader has seen enough, as `head` does
-        return 128 + signal.SIGPIPE
+        return _BROKEN_PIPE
     say(f"error: {error.filename or 'cannot write to standard output'}: {error.strerror or error}")
     return 2
 

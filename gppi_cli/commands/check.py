@@ -19,7 +19,7 @@ def check(
 ) -> None:
     """Validate specs, and print their equations, sizes and memory."""
     from gppi_cli.report.equations import describe
-    from gppi_cli.solver.machine import plan
+    from gppi_cli.solver.plan import plan
     from gppi_cli.solver.spec import load
     from gppi_cli.spec.document import parse_override
     from gppi_cli.spec.schema import json_schema
@@ -30,6 +30,6 @@ def check(
         raise InputError("name a spec to check, as in: gppi check mfg1d_forward.yaml")
     for path in specs or []:
         spec = load(path, [parse_override(text) for text in overrides or []])
-        say("\n".join([*describe(spec), *plan(spec)]), sys.stdout)
+        say("\n".join([*describe(spec), *plan(spec, spec.strategies, spec.grid_reason)]), sys.stdout)
         for warning in spec.warnings:
             say(f"warning: {warning}")

@@ -29,11 +29,8 @@ def evaluate(
     warnings = [] if stored.summary["status"] == "converged" else [f"{result} is marked {stored.summary['status']}"]
     warnings += [f"{at}: {note}" for note in table.notes]
     columns = {axis.name: confine(table, axis.name, axis, warnings) for axis in stored.axes}
-    for name, values in stored.evaluate(np.stack(list(columns.values()), axis=1)).items():
-        if values.ndim == 2 and values.shape[1] > 1:
-            columns |= {f"q{axis.name}{name[1:]}": values[:, i] for i, axis in enumerate(stored.problem.space)}
-        else:
-            columns[name] = values.ravel()
+    fields = stored.evaluate(np.stack(list(columns.values()), axis=1))
+    columns |= {name: values.ravel() for name, values in fields.items() if values.size == len(values)}
     for warning in warnings:
         say(f"warning: {warning}")
     writer = csv.writer(sys.stdout, lineterminator="\n")

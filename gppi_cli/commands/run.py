@@ -23,7 +23,7 @@ def run(
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object a line for each solve.")] = False,
 ) -> None:
     """Solve specs, and write OUT/<name>/<strategy>.h5."""
-    from gppi_cli.solver.machine import plan
+    from gppi_cli.solver.plan import plan
     from gppi_cli.solver.spec import Spec, load
     from gppi_cli.spec.document import parse_override
     from gppi_cli.store.files import check_writable
@@ -36,7 +36,7 @@ def run(
         spec = load(path, changes)
         if other := loaded.get(spec.name.casefold()):
             raise InputError(f"{path}: has the same name as {other.document.source}, '{spec.name}'; rename one")
-        plan(spec)
+        plan(spec, spec.strategies)
         check_writable(out / spec.name)
         loaded[spec.name.casefold()] = spec
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gppi_cli.errors import InputError
-from gppi_cli.model.domain import Array
+from gppi_cli.numerics.axes import Array
 
 NUMBER = re.compile(r"[-+−]?([0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)([eE][-+−]?[0-9]+)?")
 DATE = re.compile(r"[0-9]{1,4}[-/. ]([0-9]{1,2}|[A-Za-z]{3,9})[-/. ][0-9]{2,4}.*|[0-9]{1,2}:[0-9]{2}.*")
@@ -107,9 +107,7 @@ def _layouts(example: str) -> list[str]:
     date = re.match(r"[0-9]{1,2}([-/. ])([0-9]{1,2}|[A-Za-z]{3,9})\1([0-9]{2,4})(,? ?)", example)
     if not date:
         return [clock] if re.match(r"[0-9]{1,2}:", example) else ["ISO8601"]
-    year, month = (
-        "%Y" if len(date[3]) == 4 else "%y",
-        "%m" if date[2].isdigit() else "%b" if len(date[2]) == 3 else "%B",
-    )
+    year = "%Y" if len(date[3]) == 4 else "%y"
+    month = "%m" if date[2].isdigit() else "%b" if len(date[2]) == 3 else "%B"
     orders = [("%d", month, year)] + [(month, "%d", year)] * (date[1] != "." and month == "%m")
     return [date[1].join(order) + date[4] + clock for order in orders]

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from gppi_cli.errors import InputError
-from gppi_cli.model.domain import Array
+from gppi_cli.numerics.axes import Array
 
 # A unit after a name, as in `x (km)`, `x [km]`, `x/km` and `x in km`.
 _UNIT = re.compile(r"\s*([(\[].*[)\]]|/.*|\sin\s.*)$")

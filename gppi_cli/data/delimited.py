@@ -13,7 +13,7 @@ from gppi_cli.data import cells
 from gppi_cli.data.columns import LABELS, Columns, Wanted
 from gppi_cli.data.layout import SPACES, Layout, find_layout
 from gppi_cli.errors import InputError
-from gppi_cli.model.domain import Array
+from gppi_cli.numerics.axes import Array
 
 # The layout is found from this many bytes at the start.
 HEAD = 200_000

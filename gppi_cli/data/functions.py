@@ -6,8 +6,8 @@ from gppi_cli.data import places
 from gppi_cli.data.measured import Measured
 from gppi_cli.data.table import Table
 from gppi_cli.errors import InputError
-from gppi_cli.model.domain import Array, Axes, Axis, mesh
-from gppi_cli.model.tabulated import Tabulated, nodes_of
+from gppi_cli.model.formulas.tabulated import Tabulated, nodes_of
+from gppi_cli.numerics.axes import Array, Axes, Axis, mesh
 
 # The rows may end this far short of a wall, as a share of the axis or in their own mean spacings, whichever is more.
 _SHORT, _SPACINGS = 0.05, 3.0

@@ -13,7 +13,7 @@ from gppi_cli.data.columns import LABELS, Columns, Wanted
 from gppi_cli.data.delimited import head_of, read_delimited
 from gppi_cli.data.layout import first_data, split_every_way
 from gppi_cli.errors import InputError
-from gppi_cli.model.domain import Array, Axis
+from gppi_cli.numerics.axes import Array, Axis
 
 # The first bytes of each format, and what xarray opens it with.
 ENGINES: dict[bytes, dict[str, Any]] = {

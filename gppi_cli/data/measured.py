@@ -1,12 +1,15 @@
 """Measured observations: a table read against the axes of a problem."""
 
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from gppi_cli.data.columns import Wanted
 from gppi_cli.data.table import Table
 from gppi_cli.errors import InputError
-from gppi_cli.model.domain import Array, Axes, Axis
+from gppi_cli.numerics.axes import Array, Axes, Axis
 
 # Numbers that instruments and archives write where they have no value. Any from the last size on is one too.
 _FILL_VALUES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999, 32767, 32768, 65535)
@@ -126,3 +129,15 @@ def _places(table: Table, axes: Axes, warnings: list[str]) -> tuple[Array, Array
             raise table.error(high < low, names[1], f"is below {names[0]}; swap them")
         centres[:, i], widths[:, i] = axis.wrap((low + high) / 2), high - low
     return centres, widths
+
+
+def value_names(own: Sequence[str], axes: Axes, columns: Collection[str]) -> tuple[str, ...]:
+    """Those under which a table may hold a field, unless `columns` picks one. An axis v would be mistaken for V."""
+    names = (*(word for word in own if word.lower() not in (axis.name.lower() for axis in axes)), "value")
+    return tuple(word for word in names if word in columns) or names
+
+
+def wanted_values(values: tuple[str, ...], axes: Axes, optional: list[str], columns: Any, matrix: Any) -> Wanted:
+    """The columns of a table of values at points or in boxes."""
+    required = [*((axis.name, f"{axis.name}_min") for axis in axes), values]
+    return Wanted(required, [*optional, *(f"{axis.name}_max" for axis in axes)], columns, matrix)

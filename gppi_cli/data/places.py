@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from gppi_cli.model.domain import Array, Axes, from_unit, mesh
+from gppi_cli.numerics.axes import Array, Axes, ByDimension, lattice
 
 # Saved coordinates lie on a lattice if they are within this share of its spacing.
 _ROUNDING = 0.05
 # A place is unwatched beyond a radius that rows spread at random would hardly ever leave empty: this many times their
 # mean spacing, by dimension. Within the least radius, as a share of the axis, a smooth field is as good as seen.
-_EMPTY_RADIUS = {1: 4.0, 2: 1.6, 3: 1.2}
+_EMPTY_RADIUS = ByDimension({1: 4.0, 2: 1.6, 3: 1.2})
 _LEAST_RADIUS = 0.08
 # An unwatched share below this is a corner that chance has left.
 _LEAST_GAP = 0.03
@@ -41,8 +41,7 @@ def neighbours(axes: Axes, points: Array, rows: Array, count: int) -> Array:
 
 
 def probes(axes: Axes) -> Array:
-    count = round(_PROBES ** (1 / len(axes)))
-    return from_unit(axes, mesh([(np.arange(count) + 0.5) / count] * len(axes)))
+    return lattice(axes, _PROBES)
 
 
 def thinned(count: int) -> Array:
@@ -83,16 +82,16 @@ class Gaps:
             np.hstack([centres[rows], widths[rows]]) for centres, widths in boxes for rows in [thinned(len(centres))]
         ]
         centres, widths = np.hsplit(np.unique(np.concatenate(parts), axis=0), 2)
-        self.space, lattice = space, probes(space)
+        self.space, places = space, probes(space)
         self.radius = max(_LEAST_RADIUS, _EMPTY_RADIUS[len(space)] * len(centres) ** (-1 / len(space)))
-        distances, nearest = tree_of(space, centres).query(to_unit(space, lattice))
+        distances, nearest = tree_of(space, centres).query(to_unit(space, places))
         reach = np.linalg.norm(widths / [axis.length for axis in space], axis=1) / 2
         distances -= reach[nearest]
-        self.far = lattice[distances > self.radius]
-        if len(self.far) < _LEAST_GAP * len(lattice):
-            self.far = lattice[:0]
+        self.far = places[distances > self.radius]
+        if len(self.far) < _LEAST_GAP * len(places):
+            self.far = places[:0]
         #: The share of the domain that they take up.
-        self.share = float(np.mean(self.depth(lattice) > np.exp(-4))) if len(self.far) else 0.0
+        self.share = float(np.mean(self.depth(places) > np.exp(-4))) if len(self.far) else 0.0
 
     def depth(self, points: Array) -> Array:
         """1 well inside a gap, and falling smoothly to nearly 0 at the data beside it."""

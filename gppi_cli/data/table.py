@@ -10,7 +10,7 @@ from gppi_cli.data import gridded, workbook
 from gppi_cli.data.columns import Columns, Wanted
 from gppi_cli.data.delimited import read_delimited
 from gppi_cli.errors import InputError
-from gppi_cli.model.domain import Array, Axes
+from gppi_cli.numerics.axes import Array, Axes
 from gppi_cli.spec.text import as_text, read_bytes
 
 MAX_BYTES = 256 * 2**20

@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from gppi_cli.gp.convolution import convolution_with
-from gppi_cli.gp.series import Grid, Series
+from gppi_cli.gp.collocation.convolution import convolution_with
 from gppi_cli.model.crowd import Convolved
-from gppi_cli.model.domain import Array, mesh
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.unknowns import Role
+from gppi_cli.numerics.axes import Array, columns, mesh
+from gppi_cli.numerics.series import Grid, Series
 
 
 class SeriesSolution:
@@ -68,18 +68,12 @@ class SeriesSolution:
 
     def controls(self, index: int, points: Array) -> Array:
         """(count, controls). They are chosen afresh at each point, so that they respect their bounds at each."""
-        from gppi_cli.model.response import responses
+        from gppi_cli.model.pointwise import agent_functions
 
-        u, response = self.fields[self.problem.populations[index].u], responses(self.problem)[index]
-        derivatives = columns(
-            [u.at(points, derivative) for derivative in self.derivatives(response.orders)], len(points)
-        )
+        u, agent = self.fields[self.problem.populations[index].u], agent_functions(self.problem)[index]
+        derivatives = columns([u.at(points, derivative) for derivative in self.derivatives(agent.orders)], len(points))
         crowd = columns([series.at(points) for series in self.crowd], len(points))
-        return response.controls(points, derivatives, crowd)
+        return agent.controls(points, derivatives, crowd)
 
     def controls_on(self, index: int, nodes: Sequence[Array]) -> Array:
         return self.controls(index, mesh(nodes))
-
-
-def columns(values: Sequence[Array], count: int) -> Array:
-    return np.stack([part.ravel() for part in values], axis=1) if values else np.zeros((count, 0))

@@ -1,4 +1,4 @@
-"""The crowd's variables on the cells, from the densities."""
+"""The crowd's variables on the cells, from the densities. A convolution is K * m = ifft(fft(K) fft(m))."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from numpy import fft
 
-from gppi_cli.grid.cells import Cells
-from gppi_cli.grid.interpolation import averaging, interpolation, transformed
+from gppi_cli.grid.mesh.cells import Cells
 from gppi_cli.model.crowd import Convolved
-from gppi_cli.model.domain import Array, mesh
-from gppi_cli.model.formula import Formula
+from gppi_cli.model.formulas.formula import Formula
+from gppi_cli.numerics.axes import Array, PerAxis, mesh
+from gppi_cli.numerics.interpolation import averaging, interpolation, transformed
 
 # Samples of a kernel along each axis of a cell, by dimension.
-_SAMPLES = {1: 16, 2: 4, 3: 2}
+_SAMPLES = PerAxis({1: 16, 2: 4, 3: 2})
 # Uneven cells are moved to this many times as many even ones for a convolution.
 _OVERSAMPLING = 2
 
@@ -45,7 +45,7 @@ class Convolution:
         return transformed(even, self.gather)
 
 
-class Census:
+class CrowdOnCells:
     """Works out the crowd's variables, which are linear in the unknowns."""
 
     def __init__(self, cells: Cells) -> None:

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from gppi_cli.gp.series import Series
-from gppi_cli.grid.cells import Cells
-from gppi_cli.grid.crowd import Census
-from gppi_cli.grid.cut_cells import openings
-from gppi_cli.grid.interpolation import averaging, bracket, interpolation, transformed
-from gppi_cli.model.domain import Array
+from gppi_cli.grid.crowd import CrowdOnCells
+from gppi_cli.grid.mesh.cells import Cells
+from gppi_cli.grid.mesh.cut_cells import openings
 from gppi_cli.model.unknowns import Role
+from gppi_cli.numerics.axes import Array, multilinear
+from gppi_cli.numerics.interpolation import averaging, bracket, interpolation, transformed
+from gppi_cli.numerics.series import Series
 
 # The output grid is thinned until a field has at most this many values.
 _MAX_OUTPUT = 2_500_000
@@ -118,10 +118,14 @@ class CellSolution:
             return self.series[name].on(nodes)
         values, axes = self._values(name), self.problem.axes
         if values.ndim < len(axes):  # it does not vary in space
-            column = np.interp(nodes[0], self.cells.times, values) if self.problem.timed else values
-            return np.broadcast_to(np.reshape(column, (-1, *[1] * (len(axes) - 1))), tuple(map(len, nodes)))
+            column = self._in_time(values, nodes[0]).reshape(-1, *[1] * (len(axes) - 1))
+            return np.broadcast_to(column, tuple(map(len, nodes)))
         values = transformed(values, self._interpolations(name, nodes))
         return np.maximum(values, 0.0) if self._is_density(name) else values
+
+    def _in_time(self, values: Array, first: Array) -> Array:
+        """A field that does not vary in space, at these values of the first axis."""
+        return np.interp(first, self.cells.times, values) if self.problem.timed else np.full(len(first), values)
 
     def _interpolations(self, name: str, nodes: Sequence[Array]) -> list[Any]:
         axes = enumerate(self.problem.axes)
@@ -146,39 +150,24 @@ class CellSolution:
             return self.series[name].at(points)
         values, axes = self._values(name), self.problem.axes
         if values.ndim < len(axes):
-            return (
-                np.interp(points[:, 0], self.cells.times, values)
-                if self.problem.timed
-                else np.full(len(points), values)
-            )
+            return self._in_time(values, points[:, 0])
         brackets = [bracket(self.nodes[i], axis, points[:, i], self._flat_ends(name, i)) for i, axis in enumerate(axes)]
-        total = np.zeros((len(points), *values.shape[len(axes) :]))
-        for corner in itertools.product((0, 1), repeat=len(axes)):
-            weight = math.prod(
-                share if side else 1 - share for side, (_, _, share) in zip(corner, brackets, strict=True)
-            )
-            picked = values[tuple(ends[side] for side, ends in zip(corner, brackets, strict=True))]
-            total += (weight * picked.T).T
+        total = multilinear(values, brackets)
         return np.maximum(total, 0.0) if self._is_density(name) else total
 
     @cached_property
     def _crowd(self) -> "CellSolution":
-        return CellSolution(self.cells, Census(self.cells)(self.fields), self._extras)
+        return CellSolution(self.cells, CrowdOnCells(self.cells)(self.fields), self._extras)
 
     def crowd_at(self, points: Array) -> dict[str, Array]:
         return {variable.name: self._crowd.at(variable.name, points) for variable in self.problem.crowd}
 
     def controls(self, index: int, points: Array) -> Array:
-        return self._admissible(index, self.at(self.problem.populations[index].field("controls"), points))
+        """Extrapolation to an end may have left their bounds."""
+        population = self.problem.populations[index]
+        return population.controls.nearest(self.at(population.field("controls"), points))
 
     def controls_on(self, index: int, nodes: Sequence[Array]) -> Array:
         name = self.problem.populations[index].field("controls")
         members = transformed(np.moveaxis(self._values(name), -1, 0), self._interpolations(name, nodes))
-        return self._admissible(index, members.reshape(len(members), -1).T)
-
-    def _admissible(self, index: int, values: Array) -> Array:
-        """Extrapolation to an end may have left the controls' bounds."""
-        population = self.problem.populations[index]
-        if bound := population.controls.bound:
-            return values * (1 - 1e-15) * bound / np.maximum(np.linalg.norm(values, axis=1, keepdims=True), bound)
-        return np.clip(values, *np.transpose([(control.low, control.high) for control in population.controls.members]))
+        return self.problem.populations[index].controls.nearest(members.reshape(len(members), -1).T)

@@ -8,15 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gppi_cli.grid.level import BestResponses
+from gppi_cli.grid.discretisation import BestResponses
 from gppi_cli.grid.solution import CellSolution
-from gppi_cli.model.domain import Array
+from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.krylov import leading_eigenpair
 
 _DIFFERENCE = 1e-5
 # The derivative smooths, so that its few large eigenvalues show after this many steps of Arnoldi's method.
 _ARNOLDI_STEPS = 20
-# An eigenvalue is believed if its residual is below this share of it.
-_BELIEVED = 0.05
 # A shift of a crowd on a ring has the eigenvalue 1 and harms nobody, so that it takes this to be unstable.
 UNSTABLE = 1.01
 # The crowd is pushed by this share of its size, and followed until it moves by less than the second.
@@ -34,32 +33,16 @@ class Mode:
 
 
 def leading_mode(responses: BestResponses) -> Mode:
-    start, image = responses.start, responses.mapping(responses.start)
+    start, image = responses.start, responses.mapping(responses.start)[0]
     shift = _DIFFERENCE * (np.linalg.norm(start) + _PUSH)
 
     def product(vector: Array) -> Array:
-        return (responses.mapping(start + shift * vector) - image) / shift
+        return (responses.mapping(start + shift * vector)[0] - image) / shift
 
     # Noise, where the crowd is, and then smoothed once.
     noise = np.random.default_rng(0).normal(size=len(start)) * (np.abs(start) + _PUSH * (np.abs(start).mean() or 1.0))
     first = product(noise / np.linalg.norm(noise))
-    basis, hessenberg = [first / (np.linalg.norm(first) + 1e-300)], np.zeros((_ARNOLDI_STEPS + 1, _ARNOLDI_STEPS))
-    for k in range(min(_ARNOLDI_STEPS, len(start))):
-        vector = product(basis[k])
-        for i, known in enumerate(basis):
-            hessenberg[i, k] = known @ vector
-            vector = vector - hessenberg[i, k] * known
-        hessenberg[k + 1, k] = np.linalg.norm(vector)
-        basis.append(vector / (hessenberg[k + 1, k] + 1e-300))
-        if hessenberg[k + 1, k] < _DIFFERENCE**0.5 * np.abs(hessenberg).max():
-            break
-    size = len(basis) - 1
-    values, vectors = np.linalg.eig(np.nan_to_num(hessenberg[:size, :size]))
-    is_believed = hessenberg[size, size - 1] * np.abs(vectors[-1]) <= _BELIEVED * np.abs(values)
-    best = int(np.argmax(np.where(is_believed, values.real, -np.inf)))
-    direction = np.real(vectors[:, best] @ np.array(basis[:size]))
-    growth = float(values[best].real) if is_believed.any() else 0.0
-    return Mode(growth, direction / (np.linalg.norm(direction) + 1e-300), float(np.abs(values).max()))
+    return Mode(*leading_eigenpair(product, first, _ARNOLDI_STEPS, _DIFFERENCE**0.5))
 
 
 def followed(responses: BestResponses, mode: Mode) -> CellSolution:
@@ -67,10 +50,11 @@ def followed(responses: BestResponses, mode: Mode) -> CellSolution:
     size = max(float(np.linalg.norm(responses.start)), 1.0)
     z, share, last = responses.start + _PUSH * size * mode.direction, min(0.5, 2 / (1 + mode.radius)), None
     for _ in range(_MAX_RESPONSES):
-        gap = responses.mapping(z) - z
+        image, solution = responses.mapping(z)
+        gap = image - z
         if np.linalg.norm(gap) < _AT_REST * size:
             break
         if last is not None and gap @ last < -np.linalg.norm(gap) * np.linalg.norm(last) / 2:
             share /= 2
         z, last = z + share * gap, gap
-    return responses.latest()
+    return solution()

@@ -12,7 +12,7 @@ import numpy as np
 
 from gppi_cli.inference.evidence import Evidence
 from gppi_cli.inference.regression import Regression
-from gppi_cli.model.domain import Array
+from gppi_cli.numerics.axes import Array
 
 # The logarithms of the hyperparameters are moved by these steps from the best: all scales together, and the share of
 # the rough part. For each pair the spread walks up, by the third step, until the evidence has fallen by the fourth.
@@ -29,8 +29,8 @@ def averaged_root(evidence: Evidence, best: Regression) -> tuple[Array, float]:
     prior, mean = evidence.prior, best.mean()
     if not prior.is_automatic:
         return best.covariance_root(), sum(prior.omitted_variances(best.tuning))
-    settings, surprises = zip(*_plausible(evidence, evidence.values(best.tuning)), strict=True)
-    weights = np.exp(min(surprises) - np.array(surprises))
+    settings, penalties = zip(*_plausible(evidence, evidence.values(best.tuning)), strict=True)
+    weights = np.exp(min(penalties) - np.array(penalties))
     weights *= weights >= min(_NEGLIGIBLE * weights.sum(), 1.0)
     roots, omitted = [], 0.0
     for values, weight in zip(settings, weights / weights.sum(), strict=True):
@@ -42,17 +42,17 @@ def averaged_root(evidence: Evidence, best: Regression) -> tuple[Array, float]:
 
 
 def _plausible(evidence: Evidence, best: Array) -> Iterator[tuple[Array, float]]:
-    """Settings of the knobs, each with its surprise."""
+    """Settings of the hyperparameters, each with its negative log evidence."""
     scales, rough, spread = (
-        np.array([k.kind == kind for k in evidence.knobs]) for kind in ("scale", "rough", "spread")
+        np.array([k.kind == kind for k in evidence.hyperparameters]) for kind in ("scale", "rough", "spread")
     )
-    limits, least = np.transpose([knob.limits for knob in evidence.knobs]), math.inf
+    limits, least = np.transpose([one.limits for one in evidence.hyperparameters]), math.inf
     for scale_step, rough_step in itertools.product(_SCALE_STEPS, _ROUGH_STEPS):
         for step in _SPREAD_STEP * np.arange(_LONGEST_WALK):
             values = np.clip(best + scale_step * scales + rough_step * rough + step * spread, *limits)
             size = min(float(values @ spread), math.log(evidence.typical))
-            surprise = evidence.at(values).surprise - _CAUTION * size
-            least = min(least, surprise)
-            if surprise > least + _RULED_OUT:
+            penalty = evidence.at(values).negative_log_evidence - _CAUTION * size
+            least = min(least, penalty)
+            if penalty > least + _RULED_OUT:
                 break
-            yield values, surprise
+            yield values, penalty

@@ -5,16 +5,17 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from gppi_cli.data.observed import Observed
-from gppi_cli.gp.cost_prior import CostPrior, Tuning, gaps_of
-from gppi_cli.gp.data_rows import DataRows
-from gppi_cli.gp.resolution import Resolution
-from gppi_cli.gp.series import Series
+from gppi_cli.inference.data_rows import DataRows
+from gppi_cli.inference.periodic_jumps import axes_with_jump
 from gppi_cli.inference.regression import Linear, Regression
 from gppi_cli.inference.residuals import Residuals
-from gppi_cli.inference.seams import torn_axes
-from gppi_cli.model.domain import Array
 from gppi_cli.model.problem import Problem
+from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.series import Series
+from gppi_cli.observations.observed import Observed
+from gppi_cli.priors.basis import Basis
+from gppi_cli.priors.cost import CostPrior, Tuning, gaps_of
+from gppi_cli.priors.design import Design
 
 # A misfit of this many stated standard deviations is no chance, even among a handful of rows.
 _MISFIT_LIMIT = 3.0
@@ -104,7 +105,7 @@ def cost_warnings(
     warnings = [
         f"the data jump between the two ends of {axis.name}, which the spec joins as periodic, so V has a false spike "
         "there; if those ends are walls, set boundary: reflecting"
-        for axis in torn_axes(problem.axes, watched)
+        for axis in axes_with_jump(problem.axes, watched)
     ]
     if std is None:
         return warnings
@@ -123,14 +124,13 @@ def cost_warnings(
 
 
 def splitting_warnings(
-    resolution: Resolution, cost: Series, tuning: Tuning, data: Mapping[str, Observed], strategy: str
+    design: Design, basis: Basis, cost: Series, tuning: Tuning, data: Mapping[str, Observed], strategy: str
 ) -> list[str]:
     """A splitting learns V from its own observations alone, unless u is observed. Do they pin it down?"""
     if "V" not in data or "u" in data:
         return []
-    basis = resolution.bases["V"]
     linear = {"V": Linear.of(DataRows(data["V"], basis).at(None))}
-    doubt = np.linalg.norm(Regression(CostPrior(resolution.design, basis, data), linear, tuning).covariance_root())
+    doubt = np.linalg.norm(Regression(CostPrior(design, basis, data), linear, tuning).covariance_root())
     if doubt < 0.5 * np.linalg.norm(cost.coefficients.ravel()[1:]) + 3 * np.median(data["V"].std):
         return []
     return [

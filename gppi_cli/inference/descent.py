@@ -1,140 +1,186 @@
-"""Gauss-Newton on the unknowns of a fit alone, for an engine that solves the equations at every iterate."""
+"""The fit for an engine that solves the equations at every iterate, so that only the unknowns are left to move.
 
+This is the reduced-space form of Gauss-Newton. A step must lower the deviance of the data plus that of the prior.
+"""
+
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Generic, Protocol, Self, TypeVar
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, Generic, Self, TypeVar, cast
 
 import numpy as np
 
-from gppi_cli.data.observed import Observed
-from gppi_cli.gp.cost_prior import Tuning
-from gppi_cli.gp.data_rows import weighted_rows
-from gppi_cli.inference.fit import Conclusion, Fit
+from gppi_cli.inference.data_rows import weighted_rows
+from gppi_cli.inference.fit import Conclusion, Fit, Response
 from gppi_cli.inference.regression import Linear, Regression
-from gppi_cli.model.domain import Array
-from gppi_cli.model.family import Family
+from gppi_cli.model.family import DIFFERENCE, Family
+from gppi_cli.numerics import machine
+from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.newton import Damping, Direction, Observer, Trial
+from gppi_cli.numerics.refinement import refine
+from gppi_cli.observations.observed import Observed
+from gppi_cli.priors.basis import Basis, constant_basis
+from gppi_cli.priors.cost import CostPrior, Tuning
+from gppi_cli.priors.design import Design, Orders
 
 # Steps are measured by how far they move the predictions, as a sum of squares in units of the noise. Below the first
 # figure the hyperparameters are held, and below the second the fit has converged.
 _SETTLED, _CONVERGED = 0.5, 0.02
-# A step is taken if it achieves this share of the gain that the linear model promises, less a slack in the deviance
-# that no data could tell from chance.
-_SUFFICIENT, _SLACK = 0.25, 0.2
-_HALVINGS = 12
+# A step may fall short by this much deviance, which no data could tell from chance.
+_SLACK = 0.2
+_DAMPING = Damping(halvings=11)
 # The places that a scan tries, which are about 2 and 5 times the guess either way, and the nats that it must gain.
 _SCANNED, _CLEAR_GAIN = (-1.0, -0.5, 0.5, 1.0), 5.0
 
 
-class Solved(Protocol):
-    """The model at some `unknowns`."""
+@dataclass(frozen=True)
+class Model(ABC):
+    """The solution at some `unknowns`, of which the first are the weights of V in `basis`. It is its own response."""
 
-    @property
-    def unknowns(self) -> Array: ...
+    family: Family
+    basis: Basis
+    data: Mapping[str, Observed]
+    unknowns: Array
 
+    @abstractmethod
     def moved(self, unknowns: Array) -> Self:
         """The model at others. Raises FloatingPointError if it cannot be solved there."""
 
+    @abstractmethod
     def predicted(self, name: str) -> Array: ...
 
+    @abstractmethod
     def tangent(self, name: str, rows: slice) -> Array:
         """The Jacobian (rows, unknowns) of a block of those predictions."""
 
-
-Model = TypeVar("Model", bound=Solved)
-
-
-@dataclass(frozen=True)
-class _Tangent:
-    here: Solved
-    data: Mapping[str, Observed]
+    #: The step of differences in the parameters' places.
+    step: ClassVar[float] = DIFFERENCE
 
     @property
-    def unknowns(self) -> Array:
-        return self.here.unknowns
+    def weights(self) -> Array:
+        return self.unknowns[: self.basis.size]
+
+    @property
+    def parameters(self) -> Array:
+        return self.unknowns[self.basis.size :]
+
+    @cached_property
+    def nudged(self) -> list[Self]:
+        return [self.moved(np.append(self.weights, other)) for other in self.family.nudged(self.parameters, self.step)]
+
+    def on_basis(self, basis: Basis) -> Self:
+        """With the same V in a larger basis."""
+        weights = basis.project(self.basis.series(self.weights))
+        return replace(self, basis=basis, unknowns=np.append(weights, self.parameters))
 
     def linear(self, name: str, outliers: Sequence[int]) -> Linear:
-        here, predicted = self.here, self.here.predicted(name)
+        predicted = self.predicted(name)
 
         def table(rows: slice) -> Array:
-            return np.column_stack([here.tangent(name, rows), predicted[rows]])
+            return np.column_stack([self.tangent(name, rows), predicted[rows]])
 
         rows = weighted_rows(self.data[name], table, predicted, outliers)
-        return Linear(rows[:, :-2], rows[:, -1] - rows[:, -2] + rows[:, :-2] @ here.unknowns)
+        return Linear(rows[:, :-2], rows[:, -1] - rows[:, -2] + rows[:, :-2] @ self.unknowns)
 
     def predict(self, name: str, unknowns: Array) -> Array:
-        changes = [self.here.tangent(name, rows) @ (unknowns - self.here.unknowns) for rows in self.data[name].blocks]
-        return self.here.predicted(name) + np.concatenate(changes)
+        changes = [self.tangent(name, rows) @ (unknowns - self.unknowns) for rows in self.data[name].blocks]
+        return self.predicted(name) + np.concatenate(changes)
+
+    def deviances(self) -> dict[str, Array]:
+        return {name: one.deviance(one.expected(self.predicted(name))) for name, one in self.data.items()}
+
+    def toward(self, regression: Regression) -> tuple[Direction[Self], bool]:
+        """The prior is exactly quadratic, so that only the data can fall short of the linear model's promise."""
+        step, outliers = regression.mean() - self.unknowns, regression.tuning.outliers
+        moved, residual = regression.matrix @ step, regression.stacked() - regression.matrix @ self.unknowns
+
+        def deviance(model: Model) -> float:
+            parts = model.deviances().items()
+            return sum(np.delete(own, list(outliers.get(n, ()))).sum() / regression.noise[n] ** 2 for n, own in parts)
+
+        def trial(length: float) -> Trial[Self]:
+            there = self.moved(self.unknowns + length * step)
+            shortfall = deviance(there) - before - length * moved @ (length * moved - 2 * residual)
+            left = (1 - length) ** 2 * size + shortfall - _SLACK
+            return Trial(there, size**0.5, size < _CONVERGED and length == 1 and left < size, left)
+
+        size, before = float(moved @ moved), deviance(self)
+        return Direction(trial, size), size < _SETTLED
+
+
+M = TypeVar("M", bound=Model)
 
 
 @dataclass(frozen=True)
-class Descent(Generic[Model]):
-    """Where it ended, and why that is no fit if it is none."""
+class Fitted(Generic[M]):
+    """Where a fit with V at these `orders` ended, and why that is no fit if it is none."""
 
-    model: Model
+    model: M
+    orders: Orders
     conclusion: Conclusion
     failure: str | None
 
 
-def descend(
-    here: Model, fit: Fit, tuning: Tuning, limit: int, observe: Callable[[Model, float, float], None]
-) -> Descent[Model]:
+@dataclass(frozen=True)
+class Descent(Generic[M]):
     """`observe` is told each iterate, the size of its step in standard errors, and the share of it that was taken."""
-    size, failure = np.inf, "the iterations ran out (raise solver.max_iterations)"
-    for _ in range(max(limit, 1)):
-        tangent = _Tangent(here, fit.data)
-        regression = fit.regress(tangent, tuning, size < _SETTLED)
-        tuning, step = regression.tuning, regression.mean() - here.unknowns
-        size = float(np.sum((regression.matrix @ step) ** 2))
-        if not (found := _line_search(here, step, regression, fit.data)):
-            failure = "no step along the Gauss-Newton direction made progress"
-            break
-        here, length = found
-        observe(here, size**0.5, length)
-        if size < _CONVERGED and length == 1:
-            return Descent(here, fit.conclusion(tangent, regression), None)
-    return Descent(here, fit.conclusion(tangent, regression), failure)
+
+    design: Design
+    most_steps: int
+    observe: Observer[M]
+
+    def basis(self, orders: Orders) -> Basis:
+        """That of V. Where the cost is known one function stands in for it, whose prior is 0."""
+        axes = self.design.problem.axes
+        return self.design.basis("V", orders) if self.design.problem.inverse else constant_basis(axes)
+
+    def fit(self, start: M, orders: Orders, tuning: Tuning, is_tuned: bool = False) -> Fitted[M]:
+        """Raises FloatingPointError if not even a first step can be found."""
+        prior = CostPrior(self.design, start.basis if self.design.problem.inverse else None, start.data)
+        fit = Fit(prior, start.data, start.family, is_tuned)
+        limit = min(self.most_steps, self.design.solver.max_iterations)
+        with machine.threads_for(4 * start.basis.size**2), np.errstate(all="ignore"):
+            root, conclusion = fit.run(
+                lambda model: cast(Response[M], model), start, tuning, _DAMPING, limit, self.observe
+            )
+        if conclusion is None:
+            raise FloatingPointError(root.failure)
+        return Fitted(root.iterate, orders, conclusion, root.failure)
+
+    def refined(self, first: Fitted[M], growth: float, allows: Callable[[Fitted[M], Orders], bool]) -> Fitted[M]:
+        """The orders of V grow by this factor for as long as the fit asks for that, and the engine `allows` it."""
+
+        def finer(last: Fitted[M]) -> tuple[Orders | None, None]:
+            orders = tuple(math.ceil(growth * order) for order in last.orders)
+            is_wanted = self.design.problem.inverse and last.conclusion.wants_finer_cost(last.model.basis.size, orders)
+            return orders if is_wanted and allows(last, orders) else None, None
+
+        def solve(orders: Orders, last: Fitted[M]) -> Fitted[M]:
+            return self.fit(last.model.on_basis(self.basis(orders)), orders, last.conclusion.tuning)
+
+        return refine(first, finer, solve)[0]
 
 
-def scanned(here: Model, family: Family, data: Mapping[str, Observed]) -> Model:
+def scanned(here: M) -> M:
     """The model after each parameter in turn is tried well away from its guess.
 
     Where the data hardly feel a parameter near its guess, as when it drives all agents to a limit, no derivative
     would show the way.
     """
 
-    def surprise(model: Solved) -> float:
+    def misfit(model: Model) -> float:
         """Whatever the level of the noise."""
-        sums = [(len(one), one.deviance(one.expected(model.predicted(name))).sum()) for name, one in data.items()]
-        return sum(count * np.log(total + 1e-300) / 2 for count, total in sums)
+        return sum(len(own) * np.log(own.sum() + 1e-300) / 2 for own in model.deviances().values())
 
-    first = len(here.unknowns) - family.size
+    first, family = here.basis.size, here.family
     for index in range(len(family.base.estimated)):
         best = here
         for place in np.unique(np.clip(_SCANNED, *family.limits[:, index])):
             with suppress(FloatingPointError):
                 trial = here.moved(here.unknowns + place * np.eye(len(here.unknowns))[first + index])
-                best = trial if surprise(trial) < min(surprise(best), surprise(here) - _CLEAR_GAIN) else best
+                best = trial if misfit(trial) < min(misfit(best), misfit(here) - _CLEAR_GAIN) else best
         here = best
     return here
-
-
-def _line_search(
-    here: Model, step: Array, regression: Regression, data: Mapping[str, Observed]
-) -> tuple[Model, float] | None:
-    """The prior is exactly quadratic, so that only the data's deviance can fall short of the linear model's promise."""
-    tuning, moved = regression.tuning, regression.matrix @ step
-    residual = regression.stacked() - regression.matrix @ here.unknowns
-
-    def deviance(model: Solved) -> float:
-        parts = {name: one.deviance(one.expected(model.predicted(name))) for name, one in data.items()}
-        return sum(np.delete(parts[n], list(tuning.outliers.get(n, ()))).sum() / regression.noise[n] ** 2 for n in data)
-
-    before = deviance(here)
-    for length in 0.5 ** np.arange(_HALVINGS):
-        with suppress(FloatingPointError), np.errstate(all="ignore"):
-            trial = here.moved(here.unknowns + length * step)
-            shortfall = deviance(trial) - before - length * moved @ (length * moved - 2 * residual)
-            if shortfall < (1 - _SUFFICIENT) * length * (2 - length) * moved @ moved + _SLACK:
-                return trial, float(length)
-    return None

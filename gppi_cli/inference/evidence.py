@@ -1,4 +1,7 @@
-"""How probable a regression's data are under each prior of V and each noise: the marginal likelihood."""
+"""How probable a regression's data are under each prior of V and each noise: the marginal likelihood (MacKay, 1992),
+
+-log p(y) = (y' C^-1 y + log det C) / 2,  with C = 1 + A A' for data y of unit noise and a prior of unit variance.
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -7,11 +10,11 @@ from functools import cached_property
 
 import numpy as np
 
-from gppi_cli.data.observed import Observed
-from gppi_cli.gp.conditioning import Factor
-from gppi_cli.gp.cost_prior import CostPrior, Tuning, telling_cost
 from gppi_cli.inference.regression import Linear
-from gppi_cli.model.domain import Array
+from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.least_squares import Factor
+from gppi_cli.observations.observed import Observed
+from gppi_cli.priors.cost import CostPrior, Tuning, telling_cost
 
 # A stated noise is widened only for a gain of this many nats for each factor of e.
 _RELUCTANCE = 3.0
@@ -36,7 +39,7 @@ _DIFFERENCE = 1e-6
 
 
 @dataclass(frozen=True)
-class Knob:
+class Hyperparameter:
     """One hyperparameter, as a number within `limits`, and -log of its prior."""
 
     kind: str
@@ -48,8 +51,8 @@ class Knob:
 class Evidence:
     """-log p(data | hyperparameters), plus weak priors that matter only where the data say little.
 
-    `like` says which ripples there are, and which rows are left out. The smooth part's knob is the spread of its
-    slowest variation, which the data see best, and the rough part's is its share of that.
+    `like` says which ripples there are, and which rows are left out. The smooth part is set by the spread of its
+    slowest variation, which the data see best, and the rough part by its share of that.
     """
 
     def __init__(
@@ -59,39 +62,51 @@ class Evidence:
         self.matrix = np.concatenate([one.matrix for one in linear.values()])
         self.target = np.concatenate([one.target for one in linear.values()])
         self.typical = (float(np.std(data["V"].values)) if "V" in data else 0.0) or telling_cost(prior.problem)
-        self.knobs = self._prior_knobs() + self._noise_knobs()
+        self.hyperparameters = self._of_prior() + self._of_noise()
         self._products: dict[int, tuple[Array, Array]] = {}
 
-    def _prior_knobs(self) -> list[Knob]:
-        prior, knobs, middle = self.prior, [], math.log(self.typical)
+    def _of_prior(self) -> list[Hyperparameter]:
+        prior, hyperparameters, middle = self.prior, [], math.log(self.typical)
         for axis, count in zip(prior.basis.axes, prior.basis.shape, strict=True):
             if axis in prior.axes and axis.name not in prior.given:
                 least = max(_SCALES[0], _FUNCTIONS_PER_SCALE[axis.name == "t"] / count)
                 limits = math.log(least), math.log(_SCALES[1])
-                knobs.append(Knob("scale", axis.name, limits, _inverse_gamma(_LIKELY_SCALE[axis.name == "t"])))
+                hyperparameters.append(
+                    Hyperparameter("scale", axis.name, limits, _inverse_gamma(_LIKELY_SCALE[axis.name == "t"]))
+                )
         limits = middle + _AMPLITUDES[0], middle + _AMPLITUDES[1]
         if prior.amplitude is None:
-            knobs.append(Knob("spread", None, limits, _tilted_normal(middle, _AMPLITUDE_WIDTH, _SLOPE)))
+            hyperparameters.append(
+                Hyperparameter("spread", None, limits, _tilted_normal(middle, _AMPLITUDE_WIDTH, _SLOPE))
+            )
         if prior.is_automatic:
-            knobs.append(Knob("rough", None, _AMPLITUDES, _rough_share))
-            knobs.append(Knob("smoothness", None, _SMOOTHNESS, lambda index: _SMOOTHNESS_COST * index))
-        return knobs + [Knob("ripple", ripple, limits, lambda _: 0.0) for ripple in self.like.ripples]
+            hyperparameters.append(Hyperparameter("rough", None, _AMPLITUDES, _rough_share))
+            hyperparameters.append(
+                Hyperparameter("smoothness", None, _SMOOTHNESS, lambda index: _SMOOTHNESS_COST * index)
+            )
+        return hyperparameters + [
+            Hyperparameter("ripple", ripple, limits, lambda _: 0.0) for ripple in self.like.ripples
+        ]
 
-    def _noise_knobs(self) -> list[Knob]:
+    def _of_noise(self) -> list[Hyperparameter]:
         """Each row's share of the likelihood's normalisation is counted here."""
-        knobs = []
+        hyperparameters = []
         for name, observed in self.data.items():
             count = len(observed) - len(self.like.outliers.get(name, ()))
             if observed.trust == "auto":
-                knobs.append(Knob("noise", name, _UNSTATED, _tilted_normal(0.0, _NOISE_WIDTH, -count)))
+                hyperparameters.append(
+                    Hyperparameter("noise", name, _UNSTATED, _tilted_normal(0.0, _NOISE_WIDTH, -count))
+                )
             elif observed.trust != "fixed":
-                knobs.append(Knob("noise", name, _STATED, _tilted_normal(0.0, math.inf, -count - _RELUCTANCE)))
-        return knobs
+                hyperparameters.append(
+                    Hyperparameter("noise", name, _STATED, _tilted_normal(0.0, math.inf, -count - _RELUCTANCE))
+                )
+        return hyperparameters
 
     def tuning(self, values: Array) -> Tuning:
         found: dict[str, dict] = {kind: {} for kind in ("scale", "spread", "rough", "smoothness", "ripple", "noise")}
-        for knob, value in zip(self.knobs, values.tolist(), strict=True):
-            found[knob.kind][knob.key] = value if knob.kind == "smoothness" else math.exp(value)
+        for one, value in zip(self.hyperparameters, values.tolist(), strict=True):
+            found[one.kind][one.key] = value if one.kind == "smoothness" else math.exp(value)
         scales = self.prior.given | found["scale"]
         amplitude = self.prior.amplitude or found["spread"][None] / self.prior.slow_share(scales)
         rough = found["rough"][None] * found["spread"][None] if found["rough"] else 0.0
@@ -99,7 +114,7 @@ class Evidence:
         return Tuning(scales, amplitude, found["noise"], rough, smoothness, found["ripple"], self.like.outliers)
 
     def values(self, tuning: Tuning) -> Array:
-        """Those of the knobs that are nearest to a tuning."""
+        """Those of the hyperparameters that are nearest to a tuning."""
         spread = tuning.amplitude * self.prior.slow_share(tuning.scales)
         logged: dict[str, Mapping] = {"scale": tuning.scales, "ripple": tuning.ripples, "noise": tuning.noise}
         logged |= {
@@ -107,10 +122,10 @@ class Evidence:
             "rough": {None: tuning.rough / spread if tuning.rough and spread else _LIKELY_ROUGH},
         }
         values = [
-            tuning.smoothness if knob.kind == "smoothness" else math.log(logged[knob.kind].get(knob.key, 1.0))
-            for knob in self.knobs
+            tuning.smoothness if one.kind == "smoothness" else math.log(logged[one.kind].get(one.key, 1.0))
+            for one in self.hyperparameters
         ]
-        return np.clip(values, *np.transpose([knob.limits for knob in self.knobs]))
+        return np.clip(values, *np.transpose([one.limits for one in self.hyperparameters]))
 
     def with_ripples(self, ripples: Mapping[tuple[float, ...], float]) -> "Evidence":
         return Evidence(self.prior, self.linear, self.data, replace(self.like, ripples=ripples))
@@ -118,7 +133,7 @@ class Evidence:
     def product(self, columns: Array) -> Array:
         """What the data make of some columns of the prior. Those of the latest few are kept."""
         known = self._products.pop(id(columns), None) or (columns, self.matrix[:, : len(columns)] @ columns)
-        self._products = dict([*self._products.items()][-len(self.knobs) - 1 :]) | {id(columns): known}
+        self._products = dict([*self._products.items()][-len(self.hyperparameters) - 1 :]) | {id(columns): known}
         return known[1]
 
     def at(self, values: Array) -> "Weighed":
@@ -126,7 +141,7 @@ class Evidence:
 
 
 class Weighed:
-    """The evidence at one setting of the knobs, where the data have the covariance C = 1 + A A'."""
+    """The evidence at one setting of the hyperparameters, where the data have the covariance C = 1 + A A'."""
 
     def __init__(self, evidence: Evidence, values: Array) -> None:
         self.evidence, self.values, self.tuning = evidence, values, evidence.tuning(values)
@@ -140,8 +155,10 @@ class Weighed:
         )
         self.factor = Factor(self.scaled.T, np.ones(len(self.weights)))
         self.whitened = self.factor.whiten(self.weights * evidence.target)
-        penalties = sum(knob.penalty(value) for knob, value in zip(evidence.knobs, values, strict=True))
-        self.surprise = float(self.whitened @ self.whitened + self.factor.log_determinant()) / 2 + penalties
+        penalties = sum(one.penalty(value) for one, value in zip(evidence.hyperparameters, values, strict=True))
+        self.negative_log_evidence = (
+            float(self.whitened @ self.whitened + self.factor.log_determinant()) / 2 + penalties
+        )
 
     @cached_property
     def gradient(self) -> Array:
@@ -156,15 +173,17 @@ class Weighed:
         by_weight = [np.einsum("rc,rc->c", block, evidence.product(part.columns)) for part, block in pairs]
         by_column: dict[int, Array] = {}
         gradient = []
-        for knob, value, step in zip(evidence.knobs, self.values, _DIFFERENCE * np.eye(len(self.values)), strict=True):
-            change = knob.penalty(value + _DIFFERENCE) - knob.penalty(value)
-            if knob.kind == "noise":
-                gradient.append(change / _DIFFERENCE - by_row[self.owners == knob.key].sum())
+        for one, value, step in zip(
+            evidence.hyperparameters, self.values, _DIFFERENCE * np.eye(len(self.values)), strict=True
+        ):
+            change = one.penalty(value + _DIFFERENCE) - one.penalty(value)
+            if one.kind == "noise":
+                gradient.append(change / _DIFFERENCE - by_row[self.owners == one.key].sum())
                 continue
             for k, moved in enumerate(evidence.prior.parts(evidence.tuning(self.values + step))):
                 part = self.parts[k]
                 change += np.sum(by_weight[k] * (moved.weights - part.weights))
-                if knob.kind == "scale" and moved.columns is not part.columns:
+                if one.kind == "scale" and moved.columns is not part.columns:
                     if k not in by_column:
                         by_column[k] = evidence.matrix[:, : len(part.columns)].T @ blocks[k] * part.weights
                     change += np.vdot(by_column[k], moved.columns - part.columns)

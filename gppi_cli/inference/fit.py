@@ -1,23 +1,30 @@
-"""The part of a fit that no engine has a say in: from a linearised model to the next unknowns, and the conclusion."""
+"""The one fit: Gauss-Newton on the unknowns z, which are the weights of V and then any parameters.
 
-from collections.abc import Mapping, Sequence
+An engine gives the `Response` of the data to z at an iterate, data ~ J z. With the prior z ~ N(0, S S') that is a
+Bayesian linear regression, whose mean is the next z and whose covariance is Laplace's approximation of the posterior.
+The hyperparameters of S and the noise maximise its evidence (MacKay, 1992), until the iteration has settled.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
-from gppi_cli.data.observed import Observed
-from gppi_cli.gp import waves
-from gppi_cli.gp.cost_prior import CostPrior, Tuning
 from gppi_cli.inference.averaging import averaged_root
 from gppi_cli.inference.evidence import Evidence
+from gppi_cli.inference.identifiability import Unidentified, unidentified
 from gppi_cli.inference.regression import Freedom, Linear, Regression
 from gppi_cli.inference.residuals import Residuals
-from gppi_cli.inference.ridges import Ridge, ridges
 from gppi_cli.inference.search import best_tuning
-from gppi_cli.model.domain import Array
 from gppi_cli.model.family import Family
+from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.newton import Damping, Direction, Observer, Root, X, newton
+from gppi_cli.observations.observed import Observed
+from gppi_cli.priors import waves
+from gppi_cli.priors.cost import CostPrior, Tuning
+from gppi_cli.priors.design import Orders
 
 # The hyperparameters and the outliers are chosen again for so many steps at most. After that they are held, so that
 # the iteration can converge.
@@ -36,20 +43,24 @@ _SMOOTH_SHARE, _ROUGH_SHARE = 0.3, 0.6
 # Structure in the residuals asks for more functions if its wave has this share of the cycles that the basis holds, or
 # if the basis has so few functions that it costs nothing to try.
 _NEAR_THE_EDGE, _FEW_FUNCTIONS = 0.5, 100
+# The basis of V grows for the sake of its band below the first size, and for detail that the residuals show below the
+# second; but not past this order along an axis.
+_CHEAP_SIZE, _DETAIL_SIZE, _FINEST_COST = 700, 1200, 150
 
 
-class Linearised(Protocol):
-    """What an engine tells a fit: how each data set depends on the unknowns z, to first order about an iterate.
-
-    z holds the weights of V, and then the parameters of `model.family`.
-    """
+class Response(Protocol[X]):
+    """How each data set depends on the unknowns, to first order about an iterate of the type X."""
 
     @property
     def unknowns(self) -> Array: ...
 
-    def linear(self, name: str, outliers: Sequence[int]) -> Linear: ...
+    def linear(self, name: str, outliers: Sequence[int]) -> Linear:
+        """A data set as a regression on the unknowns, without some of its rows."""
 
     def predict(self, name: str, unknowns: Array) -> Array: ...
+
+    def toward(self, regression: Regression) -> tuple[Direction[X], bool]:
+        """The step to the regression's mean, and whether it is so short that the hyperparameters can be held."""
 
 
 @dataclass(frozen=True)
@@ -59,10 +70,11 @@ class Conclusion:
     `is_cut` and `misses_detail` say that the basis should grow: to hold the prior, or what the residuals show.
     """
 
+    family: Family
     evidence: Evidence
     regression: Regression
     residuals: Mapping[str, Residuals]
-    ridges: list[Ridge]
+    unidentified: list[Unidentified]
     is_cut: bool
     misses_detail: bool
     #: Errors of the unknowns that come from the solver and not from the data.
@@ -72,6 +84,11 @@ class Conclusion:
     def tuning(self) -> Tuning:
         return self.regression.tuning
 
+    def wants_finer_cost(self, size: int, orders: Orders) -> bool:
+        """Whether a fit with `size` functions asks for more, and they can be afforded."""
+        limit = _DETAIL_SIZE if self.misses_detail else _CHEAP_SIZE if self.is_cut else 0
+        return size < limit and max(orders) < _FINEST_COST
+
     @cached_property
     def _uncertainty(self) -> tuple[Array, float]:
         return averaged_root(self.evidence, self.regression)
@@ -79,7 +96,9 @@ class Conclusion:
     @cached_property
     def root(self) -> Array:
         """The unknowns are their mean plus this @ standard normals."""
-        return np.column_stack([self._uncertainty[0], *(ridge.change for ridge in self.ridges), *self.doubts])
+        return np.column_stack(
+            [self._uncertainty[0], *(combination.change for combination in self.unidentified), *self.doubts]
+        )
 
     @property
     def omitted(self) -> float:
@@ -94,10 +113,33 @@ class Fit:
         """One that `is_tuned` already goes on from an earlier fit, and needs no survey."""
         self.prior, self.data, self.family = prior, data, family
         self.steps = max(_SURVEYS) + 1 if is_tuned else 0
-        self.ridges: list[Ridge] = []
+        self.unidentified: list[Unidentified] = []
         self.freedom = Freedom.without(np.zeros((family.size, 0)))
 
-    def regress(self, model: Linearised, tuning: Tuning, is_settled: bool) -> Regression:
+    def run(
+        self,
+        respond: Callable[[X], Response[X]],
+        start: X,
+        tuning: Tuning,
+        damping: Damping,
+        limit: int,
+        observe: Observer[X],
+    ) -> tuple[Root[X], Conclusion | None]:
+        """Where it ends, and what the last step shows, if any could be taken."""
+        last: tuple[Response[X], Regression] | None = None
+        is_settled = False
+
+        def direction(iterate: X) -> Direction[X]:
+            nonlocal last, is_settled
+            response = respond(iterate)
+            last = response, self._regress(response, last[1].tuning if last else tuning, is_settled)
+            step, is_settled = response.toward(last[1])
+            return step
+
+        root = newton(direction, start, damping, limit, observe)
+        return root, last and self._conclusion(*last)
+
+    def _regress(self, model: Response, tuning: Tuning, is_settled: bool) -> Regression:
         """One step. Once the iteration `is_settled`, `tuning` is held."""
         is_over, survey = self.steps >= _TUNING_STEPS, self.steps in _SURVEYS
         self.steps += 1
@@ -106,8 +148,11 @@ class Fit:
             if not (is_settled or is_over):
                 tuning = best_tuning(self._evidence(linear, tuning), tuning, survey)
             if not is_over:
-                self.ridges = ridges(self.prior, linear, tuning, len(self.family.base.estimated))
-                held = np.reshape([ridge.direction for ridge in self.ridges], (len(self.ridges), self.family.size))
+                self.unidentified = unidentified(self.prior, linear, tuning, len(self.family.base.estimated))
+                held = np.reshape(
+                    [combination.direction for combination in self.unidentified],
+                    (len(self.unidentified), self.family.size),
+                )
                 self.freedom = Freedom.without(held.T)
             regression = Regression(self.prior, linear, tuning, self.freedom)
             if is_settled or is_over or not remaining:
@@ -138,11 +183,11 @@ class Fit:
             regression = Regression(self.prior, regression.linear, regression.tuning, freedom)
         return regression
 
-    def _residuals(self, model: Linearised, regression: Regression) -> dict[str, Residuals]:
+    def _residuals(self, model: Response, regression: Regression) -> dict[str, Residuals]:
         axes, mean, outliers = self.prior.problem.axes, regression.mean(), regression.tuning.outliers
         return {n: Residuals(axes, one, model.predict(n, mean), outliers.get(n, ())) for n, one in self.data.items()}
 
-    def conclusion(self, model: Linearised, regression: Regression) -> Conclusion:
+    def _conclusion(self, model: Response, regression: Regression) -> Conclusion:
         residuals = self._residuals(model, regression)
         if regression.freedom is not self.freedom:
             regression = Regression(self.prior, regression.linear, regression.tuning, self.freedom)
@@ -157,4 +202,4 @@ class Fit:
         )
         is_cut = smooth > _SMOOTH_SHARE * total or smooth + rough > _ROUGH_SHARE * total
         evidence = self._evidence(regression.linear, regression.tuning)
-        return Conclusion(evidence, regression, residuals, self.ridges, is_cut, bool(misses_detail))
+        return Conclusion(self.family, evidence, regression, residuals, self.unidentified, is_cut, bool(misses_detail))

@@ -1,4 +1,7 @@
-"""Linear regression of the data on the unknowns z of a fit: the weights of V, and then any parameters."""
+"""Bayesian linear regression of the data on the unknowns z of a fit: the weights of V, and then any parameters.
+
+For y = A z + unit noise and z = S xi, the posterior of xi has the precision P = 1 + S'A'A S and the mean P^-1 S'A' y.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -6,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag, null_space
 
-from gppi_cli.gp.conditioning import Factor
-from gppi_cli.gp.cost_prior import CostPrior, Tuning
-from gppi_cli.model.domain import Array
+from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.least_squares import Factor
+from gppi_cli.priors.cost import CostPrior, Tuning
 
 
 @dataclass(frozen=True)

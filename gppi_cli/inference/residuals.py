@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from gppi_cli.data import places
-from gppi_cli.data.observed import Counted, Observed, root_mean_square
-from gppi_cli.model.domain import Array, Axes, Axis, mesh
+from gppi_cli.numerics.axes import Array, Axes, Axis, PerAxis, mesh
+from gppi_cli.observations.observed import Counted, Observed, root_mean_square
 
 # The standard deviation of a normal variable, per median of its size.
 _PER_MEDIAN = 1.4826
@@ -24,7 +24,7 @@ _CORRELATED, _WAVE_MARGIN = 4.0, 8.0
 # Residuals are cut off at this many standard deviations for those tests, so that no single row decides them.
 _CLIPPED = 4.0
 # The most cycles along an axis that are looked for, by dimension.
-_MOST_CYCLES = {1: 100, 2: 24, 3: 6}
+_MOST_CYCLES = PerAxis({1: 100, 2: 24, 3: 6})
 # A count that expects fewer sightings than this is far from normal, and says nothing of the misfit.
 _FEW = 1.0
 

@@ -1,15 +1,19 @@
-"""Finds the hyperparameters that the evidence favours. It has several optima, so the search starts from many places."""
+"""Finds the hyperparameters that the evidence favours (empirical Bayes), by L-BFGS-B (Byrd, Lu, Nocedal and Zhu, 1995).
+
+The evidence has several optima, so the search starts from many places.
+"""
 
 import itertools
 import math
+import operator
 from dataclasses import replace
 
 import numpy as np
 
-from gppi_cli.gp import waves
-from gppi_cli.gp.cost_prior import Ripple, Tuning
 from gppi_cli.inference.evidence import Evidence, Weighed
-from gppi_cli.model.domain import Array, mesh
+from gppi_cli.numerics.axes import Array, mesh
+from gppi_cli.priors import waves
+from gppi_cli.priors.cost import Ripple, Tuning
 
 # New hyperparameters must gain this many nats, so that they settle and the iteration can converge.
 _WORTH_A_CHANGE = 0.05
@@ -28,25 +32,27 @@ _RIPPLE_MARGIN = 5.0
 _OPTIONS = {"ftol": 1e-7, "gtol": 0.05, "maxiter": 40, "maxls": 8}
 # A descent ends once this many evaluations in a row have gained less than _WORTH_A_CHANGE in all.
 _PATIENCE = 4
+_BY_EVIDENCE = operator.attrgetter("negative_log_evidence")
 
 
 def best_tuning(evidence: Evidence, current: Tuning, survey: bool) -> Tuning:
     """From near `current` and, with `survey` or if that is still empty, from a coarse lattice too."""
-    if not evidence.knobs:
+    if not evidence.hyperparameters:
         return evidence.tuning(np.zeros(0))
     before = evidence.at(evidence.values(current)) if current.scales or current.noise else None
     starts = [before] if before else []
     if survey or not before:
         starts = _surveyed(evidence, starts)
-    best = min(map(_descended, starts), key=lambda weighed: weighed.surprise)
+    best = min(map(_descended, starts), key=_BY_EVIDENCE)
     if survey and evidence.prior.is_automatic:
         best = _with_ripples(_with_rough_part(best))
     is_kept = before and best.tuning.ripples.keys() == current.ripples.keys()
-    return before.tuning if before and is_kept and best.surprise > before.surprise - _WORTH_A_CHANGE else best.tuning
+    gain = before.negative_log_evidence - best.negative_log_evidence if before else math.inf
+    return before.tuning if before and is_kept and gain < _WORTH_A_CHANGE else best.tuning
 
 
 def _surveyed(evidence: Evidence, known: list[Weighed]) -> list[Weighed]:
-    """The starts that are worth following. Where an evaluation is dear, only a knob or two are varied at a time."""
+    """The starts that are worth following. Where an evaluation is dear, only one or two are varied at a time."""
     prior, like = evidence.prior, evidence.like
 
     def start(scale: float, spread: float, rough: float, noise: float) -> tuple[float, ...]:
@@ -57,23 +63,23 @@ def _surveyed(evidence: Evidence, known: list[Weighed]) -> list[Weighed]:
         )
         return tuple(evidence.values(replace(tuning, smoothness=Tuning().smoothness)))
 
-    surprises: dict[tuple[float, ...], float] = {}
+    scores: dict[tuple[float, ...], float] = {}
 
-    def surprise(choice: tuple[float, ...]) -> float:
-        if (values := start(*choice)) not in surprises:
-            surprises[values] = evidence.at(np.array(values)).surprise
-        return surprises[values]
+    def score(choice: tuple[float, ...]) -> float:
+        if (values := start(*choice)) not in scores:
+            scores[values] = evidence.at(np.array(values)).negative_log_evidence
+        return scores[values]
 
     lattice = _START_SCALES, _START_SPREADS, _START_ROUGH, _START_NOISES
     if evidence.matrix.size <= _CHEAP_ENTRIES:
-        by_scale = [min(itertools.product([scale], *lattice[1:]), key=surprise) for scale in _START_SCALES]
-        chosen = dict.fromkeys(start(*choice) for choice in sorted(by_scale, key=surprise)[:_FOLLOWED])
+        by_scale = [min(itertools.product([scale], *lattice[1:]), key=score) for scale in _START_SCALES]
+        chosen = dict.fromkeys(start(*choice) for choice in sorted(by_scale, key=score)[:_FOLLOWED])
         return known + [evidence.at(np.array(values)) for values in chosen]
     choice: tuple[float, ...] = 1.0, 1.0, _START_ROUGH[0], 1.0
     for varied in ((3,), (0, 1), (2,)):
         options = [lattice[i] if i in varied else [value] for i, value in enumerate(choice)]
-        choice = min(itertools.product(*options), key=surprise)
-    return [min([*known, evidence.at(np.array(start(*choice)))], key=lambda weighed: weighed.surprise)]
+        choice = min(itertools.product(*options), key=score)
+    return [min([*known, evidence.at(np.array(start(*choice)))], key=_BY_EVIDENCE)]
 
 
 class _Settled(Exception):
@@ -85,18 +91,20 @@ def _descended(start: Weighed) -> Weighed:
 
     evidence, best, bests = start.evidence, start, list[float]()
     # Many rows make the evidence far steeper in a noise than in anything else.
-    units = np.array([len(evidence.data[str(k.key)]) ** -0.5 * 3 if k.kind == "noise" else 1.0 for k in evidence.knobs])
+    units = np.array(
+        [len(evidence.data[str(k.key)]) ** -0.5 * 3 if k.kind == "noise" else 1.0 for k in evidence.hyperparameters]
+    )
 
     def objective(scaled: Array) -> tuple[float, Array]:
         nonlocal best
         here = evidence.at(scaled * units) if bests else start
-        best = here if here.surprise < best.surprise else best
-        bests.append(best.surprise)
+        best = here if here.negative_log_evidence < best.negative_log_evidence else best
+        bests.append(best.negative_log_evidence)
         if len(bests) > 2 * _PATIENCE and bests[-_PATIENCE - 1] - bests[-1] < _WORTH_A_CHANGE:
             raise _Settled
-        return here.surprise, here.gradient * units
+        return here.negative_log_evidence, here.gradient * units
 
-    bounds = np.array([knob.limits for knob in evidence.knobs]) / units[:, None]
+    bounds = np.array([one.limits for one in evidence.hyperparameters]) / units[:, None]
     try:
         minimize(objective, start.values / units, jac=True, method="L-BFGS-B", bounds=bounds, options=_OPTIONS)
     except _Settled:
@@ -110,7 +118,7 @@ def _with_rough_part(best: Weighed) -> Weighed:
     if tuning.rough > _START_ROUGH[0] ** 0.5 * tuning.amplitude or min(tuning.scales.values()) > _SMOOTH_ENOUGH:
         return best
     revived = replace(tuning, rough=tuning.amplitude, smoothness=_REVIVED_SMOOTHNESS)
-    return min(best, _descended(evidence.at(evidence.values(revived))), key=lambda weighed: weighed.surprise)
+    return min(best, _descended(evidence.at(evidence.values(revived))), key=_BY_EVIDENCE)
 
 
 def _with_ripples(best: Weighed) -> Weighed:
@@ -123,12 +131,12 @@ def _with_ripples(best: Weighed) -> Weighed:
     candidate, amplitude, promise, price = _next_ripple(best)
     for ripple in list(best.tuning.ripples):
         without = retuned({other: size for other, size in best.tuning.ripples.items() if other != ripple})
-        best = without if without.surprise < best.surprise + price else best
+        best = without if without.negative_log_evidence < best.negative_log_evidence + price else best
     while (
         promise > _RIPPLE_MARGIN and len(best.tuning.ripples) < _MOST_RIPPLES and candidate not in best.tuning.ripples
     ):
         trial = retuned({**best.tuning.ripples, candidate: amplitude})
-        if trial.surprise > best.surprise - price:
+        if trial.negative_log_evidence > best.negative_log_evidence - price:
             break
         best = trial
         candidate, amplitude, promise, price = _next_ripple(best)

@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gppi_cli.model import optimum
-from gppi_cli.model.controls import Control, Controls
+from gppi_cli.model.controls import optimum
+from gppi_cli.model.controls.control import Control, Controls
+from gppi_cli.model.controls.optimum import Action
 from gppi_cli.model.crowd import Density, derivative_name
-from gppi_cli.model.formula import ZERO, Formula, lifted
-from gppi_cli.model.optimum import Action
+from gppi_cli.model.formulas.formula import ZERO, Formula, lifted
 from gppi_cli.model.population import Population
 from gppi_cli.model.problem import Problem
 
@@ -79,9 +79,7 @@ class Agent:
         """The agent that takes its tunable numbers among its `values`, and those numbers by name."""
         inputs: dict[str, float] = {}
         one = self.population
-        changed: dict[str, Any] = {
-            key: tuple(lifted(f, inputs) for f in getattr(one, key)) for key in ("drift", "viscosity")
-        }
+        changed: dict[str, Any] = {"terms": tuple(term.mapped(lambda f: lifted(f, inputs)) for term in one.terms)}
         for key in ("control_cost", "hamiltonian", "coupling", "terminal_cost"):
             changed[key] = getattr(one, key) and lifted(getattr(one, key), inputs)
         averaged = tuple((name, lifted(formula, inputs)) for name, formula in self.averaged)
@@ -184,8 +182,8 @@ def agent_of(problem: Problem, index: int) -> Agent:
         and not _is_finite(problem, population, {variable.name: -0.01})
         and _is_finite(problem, population, {variable.name: 0.0})
     ]
-    unread: dict[str, Any] = {"cost": ZERO, "initial_density": ZERO, "sides": (), "switches": (), "name": ""}
-    unread |= {"stopping_cost": None, "obstacle": None, "inflow": None, "discount": 0.0, "mass": 1.0}
+    unread: dict[str, Any] = {"cost": ZERO, "initial_density": ZERO, "sides": (), "name": ""}
+    unread |= {"terms": population.motion, "obstacle": None, "mass": 1.0}
     names = tuple(axis.name for axis in problem.axes), tuple(variable.name for variable in problem.crowd)
     return Agent(replace(population, **unread), *names, tuple(floors), tuple(averaged))
 

@@ -7,8 +7,8 @@ kind of boundary is one class here and its entry in `BOUNDARIES`.
 from dataclasses import dataclass
 from typing import ClassVar
 
-from gppi_cli.model.domain import Axes
-from gppi_cli.model.formula import ZERO, Formula
+from gppi_cli.model.formulas.formula import ZERO, Formula
+from gppi_cli.numerics.axes import Axes
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from gppi_cli.model.formula import Formula
+from gppi_cli.model.formulas.formula import Formula
 
 
 @dataclass(frozen=True)

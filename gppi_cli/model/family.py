@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gppi_cli.errors import InputError
-from gppi_cli.model.domain import Array
-from gppi_cli.model.formula import Formula
+from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.margins import widened
 from gppi_cli.model.problem import Problem
+from gppi_cli.numerics.axes import Array
 
 # The name of those numbers among the unknowns of a fit.
 PARAMETERS = "parameters*"

@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from gppi_cli.model.algebra import degree
 from gppi_cli.model.boundaries import Side
 from gppi_cli.model.crowd import Mean, derivative_name
-from gppi_cli.model.domain import Array, Axes, composite_gauss, from_unit, mesh, product_weights
-from gppi_cli.model.formula import Formula
+from gppi_cli.model.formulas.algebra import degree
+from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.population import Population
 from gppi_cli.model.problem import Problem
+from gppi_cli.model.terms import Noise
+from gppi_cli.numerics.axes import Array, Axes, PerAxis, composite_gauss, from_unit, mesh, product_weights
 
 # The formulas are tried this many lengths beyond a side, at so many distances and so many points across.
 _FARTHEST = 64
@@ -24,7 +25,7 @@ _DIP = 1e-2
 # The homing drift holds agents in a Gaussian, with this many standard deviations across the box.
 _SPREADS = 6
 # Panels of the rule that weighs a density, by dimension.
-_PANELS = {1: 2000, 2: 40, 3: 8}
+_PANELS = PerAxis({1: 2000, 2: 40, 3: 8})
 
 
 def open_sides(problem: Problem) -> list[Side]:
@@ -77,7 +78,8 @@ def is_linear_quadratic(problem: Problem) -> bool:
             return False
         linear = names | set(controls.names) | {f"p{axis.name}" for axis in problem.space if population.hamiltonian}
         linear |= {derivative_name(axis.name, 1) for axis in problem.space}
-        limits = {"drift": 1, "switch": 0, "initial_density": math.inf, "inflow": math.inf}
+        limits = {"drift": 1, "initial_density": math.inf, "inflow": math.inf}
+        limits |= {term.key: 0 for term in population.transitions}
         for key, formula in population.formulas:
             if formula.names & local or degree(formula.tree, linear) > limits.get(key, 2):
                 return False
@@ -92,10 +94,8 @@ def homing_drift(problem: Problem, index: int, points: Array) -> Array | None:
     axes = {side.axis for side in problem.populations[index].sides if side.boundary.is_artificial}
     if not axes or problem.group_of(index).level is None:
         return None
-    drift, viscosity = (
-        np.zeros((len(points), len(problem.space))),
-        problem.typical_viscosity(points)[index].mean(axis=1),
-    )
+    drift = np.zeros((len(points), len(problem.space)))
+    viscosity = problem.typical_viscosity(points)[index].mean(axis=1)
     for i in axes:
         axis = problem.shown[problem.timed + i]
         spread = axis.length / _SPREADS
@@ -117,10 +117,10 @@ def _room(problem: Problem, side: Side) -> float:
 
 def _ends(problem: Problem, population: Population, side: Side, points: Array) -> Array:
     """For each distance of `points` (distances, across, axes), whether the model has ended by then."""
-    typical = problem.typical(population)
+    typical, rates = problem.typical(population), {Noise.key, *(term.key for term in population.transitions)}
     values = [(key, f.at(problem.shown, points, **typical)) for key, f in population.formulas if key != "boundary"]
     ended = np.any([~np.isfinite(value) for key, value in values if key != "initial_density"], axis=(0, 2))
-    ended |= np.any([value < 0 for key, value in values if key in ("viscosity", "switch")], axis=(0, 2))
+    ended |= np.any([value < 0 for key, value in values if key in rates], axis=(0, 2))
     # A noise that falls to 0, as that of a price does at 0, marks the natural end of the axis.
     own = population.viscosity[side.axis]
     if problem.space[side.axis].name in own.names:

@@ -4,24 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gppi_cli.model.algebra import degree
 from gppi_cli.model.boundaries import Side
-from gppi_cli.model.controls import Controls
-from gppi_cli.model.domain import Array, Axes
-from gppi_cli.model.formula import Formula
-
-
-@dataclass(frozen=True)
-class Switch:
-    """A jump to the population numbered `target`, at a rate that may depend on the place."""
-
-    target: int
-    rate: Formula
+from gppi_cli.model.controls.control import Controls
+from gppi_cli.model.formulas.algebra import degree
+from gppi_cli.model.formulas.formula import Formula
+from gppi_cli.model.terms import Discount, Drift, Inflow, Noise, Stopping, Term, Transition
+from gppi_cli.numerics.axes import Array, Axes
 
 
 @dataclass(frozen=True)
 class Population:
-    """An agent moves by dX_i = drift_i dt + sqrt(2 viscosity_i) dW_i and pays control_cost + coupling + cost.
+    """An agent moves as its `terms` say, and pays control_cost + coupling + cost.
 
     `name` is empty where the spec names no populations. `hamiltonian`, when given, replaces `drift` and
     `control_cost`. `cost` is None when unknown. `mass` is that at the start or, in a stationary game, at all times.
@@ -30,20 +23,51 @@ class Population:
     name: str
     sides: tuple[Side, ...]
     controls: Controls
-    drift: tuple[Formula, ...]
-    viscosity: tuple[Formula, ...]
+    terms: tuple[Term, ...]
     control_cost: Formula
     hamiltonian: Formula | None
     coupling: Formula
     cost: Formula | None
-    discount: float
     terminal_cost: Formula
-    stopping_cost: Formula | None
     obstacle: Formula | None
     initial_density: Formula
-    inflow: Formula | None
     mass: float = 1.0
-    switches: tuple[Switch, ...] = ()
+
+    def parts(self, kind: type[Term]) -> tuple[Formula, ...]:
+        """The formulas of its terms of one kind."""
+        return tuple(part for term in self.terms if isinstance(term, kind) for part in term.parts)
+
+    def has_only(self, *kinds: type[Term]) -> bool:
+        return all(isinstance(term, kinds) for term in self.terms)
+
+    @property
+    def motion(self) -> tuple[Term, ...]:
+        """The terms that an action bears on."""
+        return tuple(term for term in self.terms if isinstance(term, Drift | Noise))
+
+    @property
+    def transitions(self) -> list[Transition]:
+        return [term for term in self.terms if isinstance(term, Transition)]
+
+    @property
+    def drift(self) -> tuple[Formula, ...]:
+        return self.parts(Drift)
+
+    @property
+    def viscosity(self) -> tuple[Formula, ...]:
+        return self.parts(Noise)
+
+    @property
+    def discount(self) -> float:
+        return float(sum(part({}) for part in self.parts(Discount)))
+
+    @property
+    def stopping_cost(self) -> Formula | None:
+        return next(iter(self.parts(Stopping)), None)
+
+    @property
+    def inflow(self) -> Formula | None:
+        return next(iter(self.parts(Inflow)), None)
 
     def field(self, symbol: str) -> str:
         """The name of its own u, m or control."""
@@ -99,10 +123,8 @@ class Population:
     @property
     def formulas(self) -> list[tuple[str, Formula]]:
         """Every formula, with its key in a spec."""
-        listed = [("drift", part) for part in self.drift] + [("viscosity", part) for part in self.viscosity]
-        for key in ("control_cost", "hamiltonian", "coupling", "cost", "terminal_cost", "stopping_cost"):
+        listed = [(term.key, part) for term in self.terms for part in term.parts]
+        for key in ("control_cost", "hamiltonian", "coupling", "cost", "terminal_cost", "obstacle", "initial_density"):
             listed.append((key, getattr(self, key)))
-        listed += [(key, getattr(self, key)) for key in ("obstacle", "initial_density", "inflow")]
-        listed += [("switch", switch.rate) for switch in self.switches]
         listed += [("boundary", side.boundary.value) for side in self.sides]
         return [(key, formula) for key, formula in listed if formula]

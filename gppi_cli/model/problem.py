@@ -12,13 +12,12 @@ from functools import cached_property
 import numpy as np
 
 from gppi_cli.model.boundaries import Side
-from gppi_cli.model.clearing import Market
 from gppi_cli.model.crowd import Convolved, CrowdVariable, Mean, Tally, derivative_name
-from gppi_cli.model.domain import Array, Axes
-from gppi_cli.model.estimated import Estimated
-from gppi_cli.model.formula import Formula
+from gppi_cli.model.formulas.formula import Formula
+from gppi_cli.model.parameters import Estimated, Market
 from gppi_cli.model.population import Population
 from gppi_cli.model.unknowns import Role, Unknown
+from gppi_cli.numerics.axes import Array, Axes
 
 
 @dataclass(frozen=True)
@@ -106,6 +105,10 @@ class Problem:
         return self.inverse or bool(self.estimated)
 
     @property
+    def prices(self) -> dict[str, float]:
+        return {market.name: market.value for market in self.markets}
+
+    @property
     def means(self) -> tuple[Mean, ...]:
         return tuple(variable for variable in self.crowd if isinstance(variable, Mean))
 
@@ -122,17 +125,18 @@ class Problem:
     def groups(self) -> tuple[Group, ...]:
         linked = [{k} for k in range(len(self.populations))]
         for k, population in enumerate(self.populations):
-            for switch in population.switches:
-                merged = linked[k] | linked[switch.target]
+            for target in {term.target for term in population.transitions if term.target is not None}:
+                merged = linked[k] | linked[target]
                 linked = [merged if j in merged else others for j, others in enumerate(linked)]
         sets = sorted({tuple(sorted(members)) for members in linked})
         return tuple(self._group(members, alone=len(sets) == 1) for members in sets)
 
     def _group(self, members: tuple[int, ...], alone: bool) -> Group:
         own = [self.populations[k] for k in members]
-        ends = self.timed or any(one.discount or one.has_exit or one.stopping_cost for one in own)
+        terms, has_exit = [term for one in own for term in one.terms], any(one.has_exit for one in own)
+        ends = self.timed or has_exit or any(term.ends_run for term in terms)
         level = None if ends else "lambda" if alone else own[0].field("lambda")
-        conserved = not any(one.has_exit or one.inflow for one in own)
+        conserved = not has_exit and not any(term.changes_mass for term in terms)
         return Group(members, level, sum(one.mass for one in own) if conserved else None)
 
     @property
@@ -155,6 +159,10 @@ class Problem:
         listed += [Unknown(group.level, Role.LEVEL, ()) for group in self.groups if group.level]
         listed += [Unknown("V", Role.COST, self.axes if self.cost_is_timed else self.space)] * self.inverse
         return {unknown.name: unknown for unknown in listed}
+
+    def axes_of(self, symbol: str) -> Axes:
+        """Those of a field: all of them, less time for a V that does not depend on it."""
+        return self.space if symbol == "V" and not self.cost_is_timed else self.axes
 
     def sources(self, variable: CrowdVariable) -> list[str]:
         """The unknowns whose sum a variable of the crowd is, or is the convolution of."""

@@ -1,19 +1,22 @@
 """A solved problem, whichever engine solved it, and the figures that sum it up."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
-from gppi_cli.model.clearing import Market
-from gppi_cli.model.domain import Array, Axes, mesh, product_weights
-from gppi_cli.model.formula import Formula
+from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.margins import open_sides
+from gppi_cli.model.parameters import Market
 from gppi_cli.model.problem import Problem
+from gppi_cli.model.unknowns import Role
+from gppi_cli.numerics.axes import Array, Axes, mesh, product_weights
 
 # Two solutions are compared at about this many points.
 _COMPARED_POINTS = 20_000
+# A field below this share of all fields together is taken as zero, and has no relative error.
+_NEGLIGIBLE = 1e-6
 
 
 class Solution(Protocol):
@@ -52,20 +55,27 @@ class Solution(Protocol):
 
 @dataclass(frozen=True)
 class SolvedField:
-    """A field of one solution as a first guess for another solve, which reads it as it would a formula."""
+    """The sum of some fields of a solution, as a first guess or a reference. It is read as a formula is."""
 
     solution: Solution
-    name: str
+    parts: tuple[str, ...]
 
     @property
     def names(self) -> frozenset[str]:
-        return frozenset(axis.name for axis in self.solution.problem.unknowns[self.name].axes)
+        return frozenset(axis.name for axis in self.solution.problem.unknowns[self.parts[0]].axes)
 
     def at(self, axes: Axes, points: Array) -> Array:
-        return self.solution.at(self.name, points)
+        return np.sum([self.solution.at(name, points) for name in self.parts], axis=0)
+
+    def on(self, axes: Axes, nodes: Sequence[Array]) -> Array:
+        return np.sum([self.solution.on(name, nodes) for name in self.parts], axis=0)
 
 
 Guessed = Formula | SolvedField
+
+
+def fields_of(solution: Solution, names: Iterable[str]) -> dict[str, Guessed]:
+    return {name: SolvedField(solution, (name,)) for name in names}
 
 
 def average_costs(solution: Solution) -> list[tuple[float, float]]:
@@ -156,10 +166,11 @@ def distance(solution: Solution, other: Solution) -> float:
     """The largest relative L2 distance between their values or densities, in the box shown."""
     problem = solution.problem
     count = round(_COMPARED_POINTS ** (1 / len(problem.axes)))
-    nodes, distances = [axis.uniform(count) for axis in problem.shown], []
-    for name in (name for name, unknown in problem.unknowns.items() if unknown.is_state):
+    nodes, sizes = [axis.uniform(count) for axis in problem.shown], []
+    for name in problem.names(Role.VALUE, Role.DENSITY):
         ours, theirs = solution.on(name, nodes), other.on(name, nodes)
         if name in problem.names_of_relative_values:  # their mean over different boxes is 0
             ours, theirs = ours - ours.mean(), theirs - theirs.mean()
-        distances.append(np.linalg.norm(ours - theirs) / (np.linalg.norm(theirs) + 1e-300))
-    return float(max(distances))
+        sizes.append((np.linalg.norm(ours - theirs), np.linalg.norm(theirs)))
+    gaps, norms = np.transpose(sizes)
+    return float(np.max(gaps / (norms + _NEGLIGIBLE * norms.sum() + 1e-300)))

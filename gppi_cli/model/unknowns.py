@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from enum import Enum
 
-from gppi_cli.model.domain import Axes
+from gppi_cli.numerics.axes import Axes
 
 
 class Role(Enum):
@@ -23,8 +23,3 @@ class Unknown:
     name: str
     role: Role
     axes: Axes
-
-    @property
-    def is_state(self) -> bool:
-        """Whether it is a value or a density. The other unknowns follow from those, or from data."""
-        return self.role in (Role.VALUE, Role.DENSITY)

@@ -2,26 +2,11 @@
 
 from typing import Any
 
-import numpy as np
-
-from gppi_cli.model.boundaries import Reflecting
-from gppi_cli.model.controls import Search
+from gppi_cli.model.controls.control import Search
 from gppi_cli.model.crowd import Convolved
-from gppi_cli.model.domain import Array, from_unit, mesh
+from gppi_cli.model.games.classes import is_classic
 from gppi_cli.model.problem import Problem
-
-
-def is_classic(problem: Problem) -> bool:
-    """One population with the control q, a positive viscosity of time alone, and no end to the game but a horizon."""
-    one, *others = problem.populations
-    if others or one.name or problem.means or one.controls.named or problem.kind == "stationary_hjb":
-        return False
-    if one.discount or one.inflow or one.obstacle or one.stopping_cost:
-        return False
-    times = from_unit(problem.axes[:1], mesh([np.linspace(0, 1, 101)]))
-    plain = one.has_plain_noise and len({part.tree for part in one.viscosity}) == 1
-    walled = all(isinstance(side.boundary, Reflecting) for side in one.sides)
-    return plain and walled and one.viscosity[0].at(problem.axes[:1], times).min() > 0
+from gppi_cli.numerics.axes import Array
 
 
 class Classic:

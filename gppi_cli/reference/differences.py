@@ -4,16 +4,16 @@ The scheme is that of Cacace, Camilli and Goffi (2021), with which the paper com
 Fokker-Planck operator is the transpose of the HJB one, and time steps are implicit.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from gppi_cli.model.domain import Array, Axis, mesh
 from gppi_cli.model.problem import Problem
+from gppi_cli.numerics.axes import Array, Axes, Axis, mesh
 from gppi_cli.reference.classic import Classic
 from gppi_cli.reference.hamiltonian import Hamiltonian, convolution_matrices
 
@@ -62,15 +62,7 @@ class _Scheme:
         self.step = problem.axes[0].length / cells[0]
         self.cost = problem.cost.at(problem.axes, self.points).reshape(self.times, -1)
         self.viscosity = problem.viscosity.at(problem.axes, self.points).reshape(self.times, -1)[:, 0]
-        self.backward, self.forward = (
-            [
-                reduce(
-                    sparse.kron, [_difference(a, n, side) if j == i else sparse.eye(n) for j, n in enumerate(counts)]
-                )
-                for i, a in enumerate(problem.space)
-            ]
-            for side in (-1, 1)
-        )
+        self.backward, self.forward = (_differences(problem.space, counts, side) for side in (-1, 1))
         self.laplacian = sum(-matrix.T @ matrix for matrix in self.forward)
         self.eye = sparse.eye(self.cost.shape[1], format="csr")
         self.hamiltonian = Hamiltonian(problem, self.points)
@@ -132,17 +124,17 @@ class _Running:
 
 
 def _nodes(axis: Axis, cells: int) -> Array:
-    if axis.is_wall:
-        return axis.low + axis.length * (np.arange(cells) + 0.5) / cells
-    return axis.uniform(cells + (not axis.periodic))
+    return axis.centres(cells) if axis.is_wall else axis.uniform(cells + (not axis.periodic))
 
 
-def _difference(axis: Axis, cells: int, side: int) -> sparse.csr_matrix:
-    """The one-sided difference; a wall mirrors the cell next to it."""
-    own = np.arange(cells)
-    neighbour = (own + side) % cells if axis.periodic else np.clip(own + side, 0, cells - 1)
-    shift = sparse.csr_matrix((np.ones(cells), (own, neighbour)), shape=(cells, cells))
-    return side * (shift - sparse.eye(cells)) * cells / axis.length
+def _differences(space: Axes, counts: Sequence[int], side: int) -> list[sparse.csr_matrix]:
+    """The one-sided difference along each axis; a wall mirrors the cell next to it."""
+    numbers, matrices = np.arange(math.prod(counts)).reshape(counts), []
+    eye = sparse.eye(numbers.size, format="csr")
+    for i, (axis, count) in enumerate(zip(space, counts, strict=True)):
+        neighbours = numbers.take(np.arange(count) + side, i, mode="wrap" if axis.periodic else "clip")
+        matrices.append(side * (eye[neighbours.ravel()] - eye) * count / axis.length)
+    return matrices
 
 
 def _bordered(matrix: sparse.csr_matrix, target: Array, mean: float) -> tuple[Array, float]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gppi_cli.model.domain import Array, coordinates, mesh
+from gppi_cli.numerics.axes import Array, coordinates, mesh
 from gppi_cli.reference.classic import Classic
 
 Objective = Callable[[Array], Array]  # (..., points, dimension) -> (..., points)
@@ -44,11 +44,8 @@ class Hamiltonian:
             return np.sum(p * drift(q), axis=-1) + problem.control_cost({**values, **problem.vector("q", q)})
 
         zero = np.zeros_like(p)
-        q = (
-            _clip(_vertex(objective, zero), bound)
-            if problem.closed_form
-            else _search(objective, zero + problem.rest, bound)
-        )
+        rest = zero + problem.rest
+        q = _clip(_vertex(objective, zero), bound) if problem.closed_form else _search(objective, rest, bound)
         return -objective(q), drift(q)
 
     def _given(self, values: Mapping[str, Any], p: Array) -> tuple[Array, Array]:
@@ -78,10 +75,8 @@ def convolution_matrices(problem: Classic, nodes: list[Array], weights: list[Arr
     """For each kernel, the quadrature of its convolution on a spatial grid, as a dense matrix."""
     if not problem.kernels:
         return []
-    points, offsets = mesh(nodes), {}
-    for i, axis in enumerate(problem.space):
-        offset = points[:, None, i] - points[:, i]
-        offsets[axis.name] = offset - axis.periodic * axis.length * np.round(offset / axis.length)
+    points = mesh(nodes)
+    offsets = {axis.name: axis.shortest(x[:, None] - x) for axis, x in zip(problem.space, points.T, strict=True)}
     return [(kernel(offsets) + np.zeros((len(points),) * 2)) * reduce(np.kron, weights) for kernel in problem.kernels]
 
 

@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial import Legendre, chebyshev
 
-from gppi_cli.model.domain import Array, Axis
+from gppi_cli.numerics.axes import Array, Axes, Axis
+from gppi_cli.numerics.series import contracted, transform
 
 
 def along(matrix: Array, values: Array, position: int) -> Array:
@@ -58,22 +59,18 @@ class Line:
 
 @dataclass(frozen=True)
 class Nodal:
+    """It is read as a formula is."""
+
     lines: Sequence[Line]
     values: Array
 
-    def on(self, nodes: Sequence[Array]) -> Array:
-        """Values on a tensor grid."""
-        values = self.values
-        for i, line in enumerate(self.lines):
-            values = along(line.interpolation(nodes[i]), values, i)
-        return values
+    def _factors(self, nodes: Sequence[Array]) -> list[Array]:
+        return list(map(Line.interpolation, self.lines, nodes))
 
-    def at(self, points: Array) -> Array:
+    def on(self, axes: Axes, nodes: Sequence[Array]) -> Array:
+        """Values on a tensor grid."""
+        return transform(self.values, self._factors(nodes))
+
+    def at(self, axes: Axes, points: Array) -> Array:
         """Values at `points` (count, axes)."""
-        parts = []
-        for chunk in np.array_split(points, 1 + len(points) // 4096):
-            part = np.tensordot(self.lines[0].interpolation(chunk[:, 0]), self.values, axes=1)
-            for i, line in enumerate(self.lines[1:], start=1):
-                part = np.einsum("pi,pi...->p...", line.interpolation(chunk[:, i]), part)
-            parts.append(part)
-        return np.concatenate(parts)
+        return contracted(self.values, self._factors, points)

@@ -6,8 +6,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from gppi_cli.model.domain import Array
 from gppi_cli.model.problem import Problem
+from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.continuation import continuation
+from gppi_cli.numerics.newton import Root
+from gppi_cli.numerics.refinement import refine
 from gppi_cli.reference.classic import Classic
 from gppi_cli.reference.nodal import Line, Nodal
 from gppi_cli.reference.system import System
@@ -24,10 +27,8 @@ _MAX_NODES, _MAX_SEARCHED = {1: 1100, 2: 22_000, 3: 130_000, 4: 130_000}, {1: 12
 _MAX_BETWEEN_WALLS, _MAX_CONVOLVED = 350, 5000
 # A coarser solution that is further off than this may have been a bad start, so continuation gets a turn.
 _POOR_START = 0.05
-# Continuation makes this many solves, or the second figure on a grid with fewer nodes than the third.
-_SOLVES, _CHEAP_SOLVES, _CHEAP_NODES = 7, 14, 200
-# It raises the viscosity by the first factor until it can start, and gives up at a stride below the second.
-_RAISE, _LEAST_STRIDE = 4, 1.15
+# A failure of continuation counts this effort, and half of it on a grid with fewer nodes than the second figure.
+_EFFORT, _CHEAP_NODES = 0.6, 200
 # A field below this share of the largest is taken as zero, and has no relative change.
 _NEGLIGIBLE = 1e-4
 
@@ -40,32 +41,40 @@ class GridSolution:
     accuracy: float
 
 
+@dataclass(frozen=True)
+class _Stage:
+    """The last resolution and its `tails` by axis, the best solution so far, and how many solves have failed."""
+
+    counts: list[int]
+    tails: Array
+    best: GridSolution | None
+    failures: int
+    failure: None = None
+
+
 @lru_cache(maxsize=16)
 def solve_spectral(given: Problem, accuracy: float | None = None) -> GridSolution | None:
     """Solve a forward problem; None if Newton's method fails at every resolution."""
-    problem = Classic(given)
-    crowded = len(problem.axes) > 2
-    accuracy = accuracy or _ACCURACY[crowded]
-    counts = [_FIRST_NODES[crowded]] * len(problem.axes)
-    best: GridSolution | None = None
-    failures = 0
-    while (
-        failures < _MAX_FAILURES[bool(best)]
-        and (best is None or best.accuracy > accuracy)
-        and _affordable(problem, counts)
-    ):
-        lines = [Line(axis, count) for axis, count in zip(problem.axes, counts, strict=True)]
-        fields = _solve_on(problem, lines, best)
-        tails = np.ones(len(lines))
-        if fields is None:
-            failures += 1
-        else:
-            best = GridSolution(fields, _change(best.fields, fields) if best else math.inf)
-            tails = np.array([max(line.tail(f.values, i) for f in fields.values()) for i, line in enumerate(lines)])
+    problem, is_large = Classic(given), len(given.axes) > 2
+    aim = accuracy or _ACCURACY[is_large]
+
+    def finer(last: _Stage) -> tuple[list[int] | None, None]:
         # An axis that looks resolved still grows a little, in case a formula only aliased onto it.
-        grow = tails >= _SHARE_OF_TAIL * tails.max()
-        counts = [int(_GROWTH * count) | 1 if more else count + 2 for count, more in zip(counts, grow, strict=True)]
-    return best
+        grows = last.tails >= _SHARE_OF_TAIL * last.tails.max()
+        counts = [int(_GROWTH * n) | 1 if more else n + 2 for n, more in zip(last.counts, grows, strict=True)]
+        is_done = last.failures >= _MAX_FAILURES[bool(last.best)] or (last.best and last.best.accuracy <= aim)
+        return counts if not is_done and _affordable(problem, counts) else None, None
+
+    def solve(counts: list[int], last: _Stage) -> _Stage:
+        lines = [Line(axis, count) for axis, count in zip(problem.axes, counts, strict=True)]
+        if (fields := _solve_on(problem, lines, last.best)) is None:
+            return _Stage(counts, np.ones(len(lines)), last.best, last.failures + 1)
+        tails = np.array([max(line.tail(f.values, i) for f in fields.values()) for i, line in enumerate(lines)])
+        change = _change(last.best.fields, fields) if last.best else math.inf
+        return _Stage(counts, tails, GridSolution(fields, change), last.failures)
+
+    start = _Stage([_FIRST_NODES[is_large]] * len(problem.axes), np.ones(1), None, 0)
+    return refine(solve(start.counts, start), finer, solve)[0].best if _affordable(problem, start.counts) else None
 
 
 def _affordable(problem: Classic, counts: list[int]) -> bool:
@@ -78,40 +87,32 @@ def _affordable(problem: Classic, counts: list[int]) -> bool:
 
 
 def _solve_on(problem: Classic, lines: list[Line], coarser: GridSolution | None) -> dict[str, Nodal] | None:
-    system, unknown = System(problem, lines, 1.0), None
+    system, root = System(problem, lines, 1.0), None
     if coarser:
-        start = {name: field.on([line.nodes for line in lines]) for name, field in coarser.fields.items()}
+        start = {name: field.on(problem.axes, [line.nodes for line in lines]) for name, field in coarser.fields.items()}
         start["u"] += start.pop("lambda", 0.0)
-        unknown = system.solve(np.stack(list(start.values())).reshape(-1, *system.grid))
-    if unknown is None and (coarser is None or coarser.accuracy > _POOR_START):
-        unknown = _continued(problem, lines)
-    if unknown is None:
+        root = system.solve(np.stack(list(start.values())).reshape(-1, *system.grid))
+    if coarser is None or (root and root.failure and coarser.accuracy > _POOR_START):
+        root = _continued(problem, lines)
+    if root is None or root.failure:
         return None
     shape = [line.count for line in lines]
-    values = dict(zip(("u", "m"), unknown.reshape(-1, *shape), strict=False))
+    values = dict(zip(("u", "m"), root.iterate.reshape(-1, *shape), strict=False))
     if not problem.timed:
         values["lambda"] = np.full(shape, np.sum(system.shares * values["u"]))
         values["u"] = values["u"] - values["lambda"]
     return {name: Nodal(lines, field) for name, field in values.items()}
 
 
-def _continued(problem: Classic, lines: list[Line]) -> Array | None:
+def _continued(problem: Classic, lines: list[Line]) -> Root[Array]:
     """Newton's method from the flat start, by way of larger viscosities if it needs them."""
-    stiffening, reached, known = 1.0, math.inf, None
-    for _ in range(_CHEAP_SOLVES if math.prod(line.count for line in lines) < _CHEAP_NODES else _SOLVES):
-        system = System(problem, lines, stiffening)
-        unknown = system.solve(system.flat() if known is None else known)
-        if unknown is not None and stiffening == 1:
-            return unknown
-        if unknown is not None:
-            known, reached, stiffening = unknown, stiffening, max(1.0, stiffening / 2)
-        elif known is None:
-            stiffening *= _RAISE
-        elif reached < _LEAST_STRIDE * stiffening:
-            break
-        else:
-            stiffening = math.sqrt(stiffening * reached)
-    return None
+
+    def solve(factor: float, start: Root[Array] | None) -> Root[Array]:
+        system = System(problem, lines, factor)
+        return system.solve(start.iterate if start else system.flat())
+
+    is_cheap = math.prod(line.count for line in lines) < _CHEAP_NODES
+    return continuation(solve, lambda _: _EFFORT / (1 + is_cheap))[1]
 
 
 def _change(coarse: dict[str, Nodal], fine: dict[str, Nodal]) -> float:
@@ -119,5 +120,5 @@ def _change(coarse: dict[str, Nodal], fine: dict[str, Nodal]) -> float:
     return max(
         float(np.std(gap) + abs(np.mean(gap))) / (np.abs(field.values).max() + floor)
         for name, field in fine.items()
-        for gap in [coarse[name].on([line.nodes for line in field.lines]) - field.values]
+        for gap in [coarse[name].on((), [line.nodes for line in field.lines]) - field.values]
     )

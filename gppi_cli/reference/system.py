@@ -10,18 +10,26 @@ from contextlib import suppress
 from functools import reduce
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, gmres
 
-from gppi_cli.model.domain import Array, mesh
+from gppi_cli.numerics.axes import Array, mesh
+from gppi_cli.numerics.krylov import minimal_residual
+from gppi_cli.numerics.newton import NOT_FINITE, Damping, Direction, Root, Trial, newton
 from gppi_cli.reference.classic import Classic
 from gppi_cli.reference.hamiltonian import Hamiltonian, convolution_matrices
 from gppi_cli.reference.nodal import Line, along
 
 Operator = Callable[[Array], Array]
 
+_DAMPING, _MAX_STEPS = Damping(halvings=7, sufficient=0.1), 30
+# The relative step at which it ends, by whether the control has a closed form; and that below which a lack of progress
+# shows the floor of rounding, or of the direct search.
+_SOLVED, _FLOOR = {True: 1e-9, False: 1e-7}, 1e-5
+# GMRES reduces the residual by this factor, in so many products by whether the system has at most this size.
+_FORCING, _MAX_PRODUCTS, _SMALL = 1e-5, {True: 60, False: 300}, 2200
+
 
 class System:
-    def __init__(self, problem: Classic, lines: Sequence[Line], stiffening: float) -> None:
+    def __init__(self, problem: Classic, lines: Sequence[Line], viscosity_factor: float) -> None:
         self.problem, self.lines, self.space = problem, lines, lines[problem.timed :]
         self.grid = (lines[0].count if problem.timed else 1, *(line.count for line in self.space))
         self.game = problem.game
@@ -33,7 +41,7 @@ class System:
             formula.at(problem.axes, points).reshape(self.grid)
             for formula in (problem.cost, problem.viscosity, problem.initial_density)
         )
-        self.viscosity *= stiffening
+        self.viscosity *= viscosity_factor
         self.shares = reduce(np.multiply.outer, [line.weights for line in self.space]) / problem.volume
         self.initial = initial[0]
         self.kernels = convolution_matrices(problem, [s.nodes for s in self.space], [s.weights for s in self.space])
@@ -89,13 +97,9 @@ class System:
         inputs, dimension = self._inputs(unknown), len(self.space)
         steps = 1e-5 * (np.abs(inputs) + 1e-12)
         steps[:, :dimension] = (1e-6 if self.problem.closed_form else 1e-4) * (np.abs(inputs[:, :dimension]).max() or 1)
-        slopes = np.stack(
-            [
-                (self._outputs(inputs + steps * e) - self._outputs(inputs - steps * e)) / (2 * steps @ e)[:, None]
-                for e in np.eye(inputs.shape[1])
-            ],
-            axis=2,
-        )
+        shifts = [steps * unit for unit in np.eye(inputs.shape[1])]
+        changes = [self._outputs(inputs + shift) - self._outputs(inputs - shift) for shift in shifts]
+        slopes = np.stack(changes, axis=2) / (2 * steps[:, None])
 
         def jacobian(direction: Array) -> Array:
             return self._combine(direction, np.einsum("poi,pi->po", slopes, self._inputs(direction)), 0.0)
@@ -133,26 +137,27 @@ class System:
 
         return apply
 
-    def solve(self, unknown: Array) -> Array | None:
-        """Damped Newton from `unknown`; None if it fails."""
+    def solve(self, unknown: Array) -> Root[Array]:
+        """Newton's method from `unknown`, damped on the preconditioned residual."""
         with np.errstate(all="ignore"):
-            residual = self.residual(unknown)
-            for _ in range(30):
-                if not np.isfinite(residual).all():
-                    return None
-                jacobian, precondition = self._linearise(unknown)
-                step = _newton_step(jacobian, precondition, residual)
-                size, before = np.abs(step).max() / np.abs(unknown - step).max(), np.linalg.norm(precondition(residual))
-                if not size > (1e-9 if self.problem.closed_form else 1e-7):
-                    return unknown - step if np.isfinite(step).all() else None
-                for length in 0.5 ** np.arange(8):
-                    residual = self.residual(unknown - length * step)
-                    if np.linalg.norm(precondition(residual)) < (1 - length / 10) * before:
-                        break
-                else:
-                    return unknown if size < 1e-5 else None  # the floor of rounding, or of the direct search
-                unknown = unknown - length * step
-        return None
+            return newton(self._direction, unknown, _DAMPING, _MAX_STEPS)
+
+    def _direction(self, unknown: Array) -> Direction[Array]:
+        if not np.isfinite(residual := self.residual(unknown)).all():
+            raise FloatingPointError(NOT_FINITE)
+        jacobian, precondition = self._linearise(unknown)
+        step = _newton_step(jacobian, precondition, residual)
+        size = float(np.abs(step).max() / (np.abs(unknown - step).max() + 1e-300))
+
+        def trial(length: float) -> Trial[Array]:
+            moved = unknown - length * step
+            if size <= _SOLVED[self.problem.closed_form]:
+                return Trial(moved, size, True)
+            return Trial(moved, size, False, float(np.linalg.norm(precondition(self.residual(moved)))))
+
+        at_floor = Direction(lambda _: Trial(unknown, size, True))
+        merit = float(np.linalg.norm(precondition(residual)))
+        return Direction(trial, merit, otherwise=(lambda: at_floor) if size < _FLOOR else None)
 
 
 def _newton_step(jacobian: Operator, precondition: Operator, residual: Array) -> Array:
@@ -162,10 +167,9 @@ def _newton_step(jacobian: Operator, precondition: Operator, residual: Array) ->
     def product(vector: Array) -> Array:
         return precondition(jacobian(vector.reshape(shape))).ravel()
 
-    small = size <= 2200
-    operator = LinearOperator((size, size), product, dtype=float)
-    step, unfinished = gmres(operator, target, rtol=1e-5, restart=60 if small else 300, maxiter=1)
-    if unfinished and small:
+    is_small = size <= _SMALL
+    step = minimal_residual(product, target, _FORCING, _MAX_PRODUCTS[is_small])
+    if is_small and np.linalg.norm(product(step) - target) > _FORCING * np.linalg.norm(target):
         with suppress(np.linalg.LinAlgError):
             step = np.linalg.solve(np.array([product(column) for column in np.eye(size)]).T, target)
     return step.reshape(shape)

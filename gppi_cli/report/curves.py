@@ -11,6 +11,8 @@ from gppi_cli.report.statistics import Table, shown_metrics
 from gppi_cli.report.tables import value_label
 from gppi_cli.store.result import Stored
 
+_POINT_COLOURS = "0.6", COLOURS[0], COLOURS[2]
+
 
 def _look(index: int) -> dict[str, str]:
     return {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index % len(MARKERS)]}
@@ -54,22 +56,11 @@ def points(run: Stored) -> Figure | None:
         for i, (label, where) in enumerate(sets):
             shown = where[np.random.default_rng(0).permutation(len(where))[:5000], -len(own) :]
             is_data = label.startswith("observations")
-            look = (
-                {"color": COLOURS[1], "marker": "x"}
-                if is_data
-                else {"color": ("0.6", COLOURS[0], COLOURS[2])[i], "marker": "."}
-            )
+            look = {"color": COLOURS[1] if is_data else _POINT_COLOURS[i], "marker": "x" if is_data else "."}
             size = 4 if is_data and len(shown) < 500 else 2.5
             height = shown[:, 1] if len(own) > 1 else np.full(len(shown), i)
-            panel.plot(
-                shown[:, 0],
-                height,
-                linestyle="",
-                markersize=size,
-                label=f"{label} ({len(where)})",
-                rasterized=True,
-                **look,
-            )
+            text = f"{label} ({len(where)})"
+            panel.plot(shown[:, 0], height, linestyle="", markersize=size, label=text, rasterized=True, **look)
         panel.set(xlabel=own[0], ylabel=own[1] if len(own) > 1 else "")
         if len(own) == 1:
             panel.set(yticks=[], ylim=(-1, len(sets)))

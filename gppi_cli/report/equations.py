@@ -2,11 +2,10 @@
 
 from collections.abc import Iterator
 
-from gppi_cli.model.formula import Formula
+from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.population import Population
 from gppi_cli.model.problem import Problem
 from gppi_cli.solver.spec import Spec
-from gppi_cli.spec.observations import sources
 
 
 def describe(spec: Spec) -> Iterator[str]:
@@ -26,8 +25,8 @@ def describe(spec: Spec) -> Iterator[str]:
         yield f"{one.name} is estimated from the data, in [{one.low:g}, {one.high:g}], from the guess {one.guess:g}"
     if spec.settings.problem.planner:
         yield "planner: the formulas marked + tolls also charge each agent for its effect on the others"
-    for name, source in sources(spec.settings).items():
-        measured = spec.measured.get(name)
+    for name, entry in spec.observations.items():
+        measured, source = spec.measured.get(name), entry.source
         count = f"{len(measured.points):,} from {source.file}" if measured else f"{source.count:,} synthetic"
         yield f"observations of {name}: {count}"
 
@@ -42,9 +41,8 @@ def _equations(problem: Problem, index: int) -> Iterator[str]:
     is_even = one.has_plain_noise and len(set(one.viscosity)) == 1
     diffusion = "" if one.controls_noise else "- nu Lap u " if is_even else "- sum_i nu_i u_ii "
     left = f"{'-du/dt ' * timed}{diffusion}+ H({'grad u, u_ii' if one.controls_noise else 'grad u'})".removeprefix("+ ")
-    left += f" + {one.discount:g} u" * bool(one.discount) + " + lambda" * bool(group.level)
-    jumps = "".join(f" + ({s.rate.text}) ({problem.populations[s.target].u} - u)" for s in one.switches)
-    yield f"{left} = {'F + ' * game}V{jumps}"
+    left += "".join(term.written([other.u for other in problem.populations]) for term in one.transitions)
+    yield f"{left}{' + lambda' * bool(group.level)} = {'F + ' * game}V"
     if one.stopping_cost:
         yield f"where u < {one.stopping_cost.text}; elsewhere the agent stops, and u is that"
     if game:

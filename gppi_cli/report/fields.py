@@ -82,13 +82,8 @@ class FieldFigures:
         for sheet in sheets:
             name = sheet.population.name
             for own in (other for other in sheet.rows.get(view.field, ()) if other.role == view.role):
-                panel.plot(
-                    x,
-                    own.values,
-                    color=COLOURS[sheet.index % len(COLOURS)] if name else colour,
-                    zorder=3,
-                    label=name and f" {name}",
-                )
+                own_colour = COLOURS[sheet.index % len(COLOURS)] if name else colour
+                panel.plot(x, own.values, color=own_colour, zorder=3, label=name and f" {name}")
             if len(self.run.axes) == 1:
                 marks.mark_curve(panel, sheet, view.field)
             if view.field == "m" and view.scale == "value":
@@ -99,11 +94,8 @@ class FieldFigures:
             self._band_and_data(panel, sheets, view, colour)
         if view.scale == "value":
             low, high = self._with_bands(view.field, low, high)
-        panel.set(
-            xlabel=self.run.axes[-1].name,
-            ylabel=view.field,
-            ylim=(low - 0.05 * (high - low), high + 0.05 * (high - low)),
-        )
+        margin = 0.05 * (high - low)
+        panel.set(xlabel=self.run.axes[-1].name, ylabel=view.field, ylim=(low - margin, high + margin))
 
     def _zoom_to_crowd(self, panel: Any) -> None:
         x, m = self.run.nodes[0], np.nan_to_num(self.run.root.arrays["m"])

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
-from gppi_cli.model.domain import Array, Axes
+from gppi_cli.numerics.axes import Array, Axes
 from gppi_cli.report.canvas import COLOURS, heading, panels
 from gppi_cli.store.result import Stored
 
@@ -44,11 +44,9 @@ def _parts(run: Stored) -> Iterator[_Rows]:
         rows = _Rows(name, run.axes[-group.arrays["points"].shape[1] :], group.arrays)
         components = group.arrays.get("axis")
         space = run.axes[run.problem.timed :]
-        by_axis = (
-            [rows]
-            if components is None
-            else [rows.only(components == i, f", drift in {a.name}") for i, a in enumerate(space)]
-        )
+        by_axis = [rows]
+        if components is not None:
+            by_axis = [rows.only(components == i, f", drift in {a.name}") for i, a in enumerate(space)]
         for part in by_axis:
             times = np.unique(part.arrays["points"][:, 0])
             if len(part.axes) == 3 and part.axes[0].name == "t" and len(times) ** 2 < len(part.arrays["values"]):

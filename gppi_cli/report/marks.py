@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gppi_cli.model.domain import Array, Axis, mesh
+from gppi_cli.numerics.axes import Array, Axis, mesh
 from gppi_cli.report.canvas import COLOURS
 from gppi_cli.report.sheet import Sheet
 
@@ -47,12 +47,8 @@ def mark_limits(panel: Any, sheet: Sheet, shown: Sequence[Axis]) -> None:
         if side.boundary.confines and share > _NOTICEABLE and space[side.axis].name in names:
             line = panel.axvline if names.index(space[side.axis].name) == 0 else panel.axhline
             when = " at the end" * sheet.run.problem.timed
-            line(
-                side.end(space),
-                color=COLOURS[3],
-                linewidth=3,
-                label=f"{share:.2%} of all agents at {side.label(space)}{when}",
-            )
+            label = f"{share:.2%} of all agents at {side.label(space)}{when}"
+            line(side.end(space), color=COLOURS[3], linewidth=3, label=label)
 
 
 def mark_map(panel: Any, sheet: Sheet, plane: Plane) -> None:

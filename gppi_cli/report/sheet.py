@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from gppi_cli.model.domain import Array
 from gppi_cli.model.population import Population
+from gppi_cli.numerics.axes import Array
 from gppi_cli.store.result import Stored
 
 

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gppi_cli.errors import InputError
-from gppi_cli.model.domain import Array
 from gppi_cli.model.solution import Solution
+from gppi_cli.model.terms import Switching
+from gppi_cli.numerics.axes import Array
 from gppi_cli.simulation.places import Boxes
 from gppi_cli.simulation.walls import through_walls
 
@@ -62,11 +63,8 @@ class Crowd:
                 continue
             points = self.points[own]
             # A margin is all that is known beyond an open side. Without one the solution is exact there.
-            known = (
-                np.clip(points, *np.transpose([(a.low, a.high) for a in problem.axes]))
-                if problem.axes != problem.shown
-                else points
-            )
+            ends = np.transpose([(axis.low, axis.high) for axis in problem.axes])
+            known = points if problem.axes == problem.shown else np.clip(points, *ends)
             controls = np.nan_to_num(self.solution.controls(index, known))
             values = dict(zip(one.controls.names, controls.T, strict=True))
             if any(formula.names & {variable.name for variable in problem.crowd} for formula in one.moving):
@@ -76,8 +74,8 @@ class Crowd:
             ]
             viscosity[own] = np.maximum(np.column_stack(formulas[: len(one.viscosity)]), 0)
             drift[own] = controls if one.hamiltonian else np.column_stack(formulas[len(one.viscosity) :])
-            for switch in one.switches:
-                is_free = ~problem.populations[switch.target].blocks(problem.axes, points)
+            for switch in (term for term in one.terms if isinstance(term, Switching)):
+                is_free = ~problem.populations[switch.target or 0].blocks(problem.axes, points)
                 rates[own, switch.target] = switch.rate.at(problem.axes, points) * is_free
         return np.nan_to_num(drift), np.nan_to_num(viscosity), rates
 

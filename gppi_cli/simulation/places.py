@@ -4,12 +4,12 @@ import numpy as np
 from numpy.random import Generator
 
 from gppi_cli.grid.solution import CellSolution
-from gppi_cli.model.domain import Array, mesh, product_weights
+from gppi_cli.model.formulas.tabulated import nodes_of
 from gppi_cli.model.solution import Solution
-from gppi_cli.model.tabulated import nodes_of
+from gppi_cli.numerics.axes import Array, PerAxis, mesh, product_weights
 
 # Boxes along each axis, by dimension, in which a smooth density is taken as level.
-_BOXES = {1: 4096, 2: 256, 3: 48}
+_BOXES = PerAxis({1: 4096, 2: 256, 3: 48})
 
 
 class Boxes:

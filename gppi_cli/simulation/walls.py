@@ -4,9 +4,9 @@ import numpy as np
 from numpy.random import Generator
 
 from gppi_cli.model.boundaries import Side
-from gppi_cli.model.domain import Array, wrapped
 from gppi_cli.model.population import Population
 from gppi_cli.model.problem import Problem
+from gppi_cli.numerics.axes import Array, wrapped
 
 # The slope of an obstacle's formula is a difference over this share of each axis.
 _DIFFERENCE = 1e-5

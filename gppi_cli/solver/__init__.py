@@ -1,1 +1,1 @@
-"""One run: the choice of engine, refinement, the verdict and the contents of the result."""
+"""One run: the plan, its attempts, equilibria and the reference."""

@@ -5,19 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from gppi_cli.grid.cells import make_cells
-from gppi_cli.grid.level import BestResponses
+from gppi_cli.engine.job import Answer, Job, Verdict
+from gppi_cli.grid.discretisation import BestResponses
+from gppi_cli.grid.refinement.stages import on_coarse_grid
 from gppi_cli.grid.stability import UNSTABLE, Mode, followed, leading_mode
-from gppi_cli.grid.stationary import StationaryLevel
-from gppi_cli.grid.timed import TimedLevel
-from gppi_cli.model.monotony import is_monotone
-from gppi_cli.model.solution import Solution, SolvedField
-from gppi_cli.solver import machine
-from gppi_cli.solver.answer import Answer, Job, Verdict
+from gppi_cli.model.games.monotony import is_monotone
+from gppi_cli.model.solution import Solution, fields_of
+from gppi_cli.numerics import machine
 
-# Stability is judged on the grid engine's cells, whichever engine solved: this many along each axis, by dimension.
-# A few slow modes decide it, so that they need not be many.
-_CELLS = {1: 256, 2: 32, 3: 12}
+# Stability is judged on a coarse grid, whichever engine solved, which is iterated this far.
 _TOLERANCE, _MAX_ITERATIONS = 1e-6, 12
 # The most equilibria that are left in turn.
 _MAX_MOVES = 3
@@ -27,14 +23,14 @@ def choose_equilibrium(job: Job, solve: Callable[[Job], Answer]) -> Answer:
     """A planner always moves on, since an unstable solution of its conditions is a saddle and no minimum."""
     wants_stable = job.settings.solver.equilibrium == "stable" or bool(job.problem.tolls)
     answer = solve(job)
-    if job.guesses and any(step.stiffening > 1 for step in job.journal.history) and not is_monotone(job.problem):
+    if job.guesses and any(step.viscosity_factor > 1 for step in job.journal.history) and not is_monotone(job.problem):
         note = (
             "the solve failed from solver.initial and went by way of a larger viscosity, so it may have left that guess"
         )
         answer = replace(answer, warnings=(*answer.warnings, note))
     for moves in range(_MAX_MOVES + 1):
         problem = answer.solution.problem
-        if answer.verdict.status != "converged" or problem.is_fitted or not problem.crowd or is_monotone(problem):
+        if answer.verdict.status != "converged" or not problem.crowd or is_monotone(problem):
             return answer
         job.journal.progress("testing whether the equilibrium is stable")
         try:
@@ -48,7 +44,7 @@ def choose_equilibrium(job: Job, solve: Callable[[Job], Answer]) -> Answer:
                 rest = followed(responses, mode)
         except FloatingPointError as error:
             return replace(answer, warnings=(*answer.warnings, f"its stability could not be tested, as {error}"))
-        moved = solve(replace(job, guesses={name: SolvedField(rest, name) for name in problem.unknowns}))
+        moved = solve(replace(job, guesses=fields_of(rest, problem.unknowns)))
         if moved.verdict.status != "converged":
             return moved
         answer = moved
@@ -57,17 +53,14 @@ def choose_equilibrium(job: Job, solve: Callable[[Job], Answer]) -> Answer:
 
 def _best_responses(solution: Solution) -> BestResponses:
     """Near the equilibrium of a coarse grid that stands for `solution`."""
-    problem = solution.problem
-    cells = make_cells(problem, [_CELLS[len(problem.space)]] * len(problem.space), 1)
-    level = TimedLevel(cells) if problem.timed else StationaryLevel(cells)
-    outcome = level.solve(solution.on, 1.0, _TOLERANCE, _MAX_ITERATIONS, lambda *_: None)
-    return level.best_responses(solution.on if outcome.failure else outcome.solution.on)
+    grid, solved = on_coarse_grid(solution, 1, _TOLERANCE, _MAX_ITERATIONS)
+    return grid.best_responses(solution.on if solved.failure else solved.solution.on)
 
 
 def _marked(answer: Answer, mode: Mode, wanted_stable: bool) -> Answer:
     fault = f"is unstable: best responses multiply a small disturbance by {mode.growth:.3g}"
     if wanted_stable:
         message = f"No stable equilibrium was found, and the last {fault}. Start near another with solver.initial."
-        return replace(answer, verdict=Verdict("not_converged", message))
+        return replace(answer, verdict=Verdict.failed(message))
     remedy = "set solver.equilibrium: stable to move on from it, or start near another with solver.initial"
     return replace(answer, warnings=(*answer.warnings, f"this equilibrium {fault}; {remedy}"))

@@ -1,27 +1,36 @@
-"""The observations of a run, each with its likelihood, and what they show before any fit."""
+"""The data of a run, each with its likelihood, and the initial density where rows at t = 0 give it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
-from gppi_cli.data import densities
 from gppi_cli.data.measured import Measured
-from gppi_cli.data.movement import movement_warnings
-from gppi_cli.data.observed import Observed, counted, observe_values
-from gppi_cli.data.sightings import observe_agents, only_seen
-from gppi_cli.data.tracks import observe_tracks, steps_of
-from gppi_cli.model.family import Family
-from gppi_cli.solver import synthetic
+from gppi_cli.gp.fits.log_density import LogDensity
+from gppi_cli.gp.fits.log_fit import fit_logs
+from gppi_cli.model.boundaries import Reflecting
+from gppi_cli.model.controls.control import Control, Controls
+from gppi_cli.model.family import Family, Start
+from gppi_cli.model.formulas.formula import ZERO, Formula
+from gppi_cli.model.formulas.tabulated import Tabulated, nodes_of
+from gppi_cli.model.problem import Problem
+from gppi_cli.model.terms import Drift, Noise
+from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.newton import unobserved
+from gppi_cli.observations.observed import Observed
+from gppi_cli.priors.design import design_of
 from gppi_cli.solver.spec import Spec
-from gppi_cli.solver.start import fitted_start
 from gppi_cli.solver.truth import Truth
-from gppi_cli.spec.observations import sources
-from gppi_cli.spec.schema import ValuesSection
+from gppi_cli.spec.schema import Settings
 from gppi_cli.spec.statement import problem_with
 
 # Rows within this share of the horizon are at the start, and it takes this many of them to say what it is.
 _AT_START, _ENOUGH_ROWS = 1e-6, 2
+
+# The start is uncertain in as many directions as hold this share of its variance, up to a number by dimension. The
+# others are fine, and diffusion soon forgets them.
+_HELD, _MOST_DIRECTIONS = 0.99, {1: 16, 2: 32, 3: 32}
 
 
 @dataclass(frozen=True)
@@ -35,21 +44,20 @@ def gather(spec: Spec, truth: Truth | None) -> Gathered:
     """Measured ones are as they were read, and synthetic ones are drawn from the reference."""
     problem, warnings = spec.problem, list[str]()
     data, first = dict[str, Observed](), dict[str, Observed]()
-    for name in sources(spec.settings):
-        rows = spec.measured[name] if name in spec.measured else synthetic.drawn(spec, name, truth)
-        rows = _outside_obstacles(spec, name, rows, warnings)
-        if rows.ids is not None:
-            warnings += movement_warnings(problem, name, steps_of(problem, rows))
-        if (is_first := _starting_rows(spec, name, rows)).sum() >= _ENOUGH_ROWS:
-            kind = "agents" if name == "tracks" else name
-            first[name] = _observed(spec, name, kind, replace(rows.only(is_first), ids=None), [])[name]
+    for name, entry in spec.observations.items():
+        if name not in spec.measured:
+            assert truth
+            data |= entry.likelihood(_outside_obstacles(spec, name, entry.drawn(truth), warnings), warnings)
+            continue
+        rows = _outside_obstacles(spec, name, spec.measured[name], warnings)
+        if entry.shows_crowd and (is_first := _starting_rows(spec, rows)).sum() >= _ENOUGH_ROWS:
+            first[name], rows = entry.at_start(rows, is_first)
             warnings.append(
                 f"{name}: the spec gives no initial_density, so the game starts from the {is_first.sum():,} rows at "
                 "t = 0; the band includes their uncertainty"
             )
-            rows = rows if name == "tracks" else rows.only(~is_first)
         if len(rows):
-            data |= _observed(spec, name, name, rows, warnings)
+            data |= entry.likelihood(rows, warnings)
     if first and not data:
         raise spec.document.error(("observations",), "all rows are at t = 0, where the cost has had no effect yet")
     start = fitted_start(problem, spec.settings, first) if first else None
@@ -71,33 +79,40 @@ def _outside_obstacles(spec: Spec, name: str, rows: Measured, warnings: list[str
     return rows.only(~is_inside)
 
 
-def _starting_rows(spec: Spec, name: str, rows: Measured) -> np.ndarray:
-    """Those of a file that show the density at t = 0, in a game whose spec leaves that open."""
+def _starting_rows(spec: Spec, rows: Measured) -> Array:
+    """Those that show the density at t = 0, in a game whose spec leaves that open."""
     problem = spec.problem
     is_open = problem.timed and problem.game and not problem.populations[0].name
-    is_open = is_open and spec.settings.problem.initial_density is None
-    if not is_open or name not in spec.measured or name in ("u", "V"):
-        return np.zeros(len(rows), dtype=bool)
-    return rows.points[:, 0] + rows.widths[:, 0] / 2 <= _AT_START * problem.axes[0].length
+    is_first = rows.points[:, 0] + rows.widths[:, 0] / 2 <= _AT_START * problem.axes[0].length
+    return is_first & (is_open and spec.settings.problem.initial_density is None)
 
 
-def _observed(spec: Spec, name: str, kind: str, rows: Measured, warnings: list[str]) -> dict[str, Observed]:
-    """The rows of the entry `name`, taken as data of `kind`."""
-    problem, source, seen = spec.problem, sources(spec.settings)[name], spec.recipes[name].seen
-    if kind == "tracks":
-        return observe_tracks(
-            problem, steps_of(problem, only_seen(problem, rows, seen, name, warnings)), seen, warnings
-        )
-    if not isinstance(source, ValuesSection):
-        return {name: observe_agents(problem, rows, seen, warnings)}
-    if source.values == "counts":
-        return {name: counted(problem, rows, densities.snapshots(problem, rows), densities.volumes(problem, rows))}
-    mass = problem.mass
-    found = densities.mass_of(problem, spec.measured[name]) if name == "m" and name in spec.measured else None
-    if not (found and mass and found.contradicts(mass)):
-        return {name: observe_values(problem, name, rows, source, is_relative=False)}
-    factor = mass / found.value if found.value > 0 else 1.0
-    rows = replace(rows, values=factor * np.asarray(rows.values), std=None if rows.std is None else factor * rows.std)
-    if isinstance(source.noise, float):
-        source = source.model_copy(update={"noise": factor * source.noise})
-    return {name: observe_values(problem, name, rows, source, is_relative=True)}
+def _at_rest(problem: Problem) -> Problem:
+    """The plainest stationary game on the same space. Any density is that of some cost in it."""
+    (one,), names = problem.populations, [f"q{axis.name}" for axis in problem.space]
+    squares = ("/", reduce(lambda total, name: ("+", total, ("^", name, 2.0)), names, ZERO.tree), 2.0)
+    one = replace(one, controls=Controls(tuple(map(Control, names)), named=False), hamiltonian=None, cost=None)
+    terms = Drift(tuple(Formula(name, name) for name in names)), Noise((Formula("1", 1.0),) * len(names))
+    one = replace(one, terms=terms, control_cost=Formula("", squares), coupling=ZERO)
+    one = replace(one, sides=tuple(replace(side, boundary=Reflecting()) for side in one.sides), terminal_cost=ZERO)
+    return Problem("stationary_mfg", problem.space, problem.space, (one,), (), False)
+
+
+def fitted_start(problem: Problem, settings: Settings, data: Mapping[str, Observed]) -> Start:
+    """The posterior of log m under `data`, which are all at t = 0, becomes the prior of the start."""
+    still = _at_rest(problem)
+    data = {name: replace(one, points=one.points[:, 1:], widths=one.widths[:, 1:]) for name, one in data.items()}
+    ending = fit_logs(design_of(still, Settings(problem=settings.problem)), Family(still), data, unobserved)
+    model, root = ending.model, ending.conclusion.root
+    changes = model.gains[:, None] * (model.tables.projection @ root)
+    effects = (model.tables.on_grid(changes) - model.wave_means @ changes).T * model.density
+    variances, turns = np.linalg.eigh(effects * model.tables.grid.shares @ effects.T)
+    count = int(np.searchsorted(np.cumsum(variances[::-1]), _HELD * variances.sum())) + 1
+    directions = root @ turns[:, ::-1][:, : min(count, _MOST_DIRECTIONS[len(problem.space)])]
+
+    def density(parameters: Array) -> Formula:
+        moved: LogDensity = model.moved(model.unknowns + directions @ parameters)
+        values = np.exp(moved.tables.on(moved.coefficients, nodes_of(problem.space)) + moved.mean_log)
+        return Tabulated(problem.space, values).formula("that of the rows at t = 0")
+
+    return Start(directions.shape[1], density)

@@ -1,27 +1,32 @@
 """A spec that is ready to run: its statement, its data and its strategies."""
 
 import copy
+import hashlib
+import json
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import yaml
 
+from gppi_cli import __version__
 from gppi_cli.data.measured import Measured
-from gppi_cli.data.sources import read_sources, reading_key
-from gppi_cli.model.domain import Array
-from gppi_cli.solver.engines import choose_strategies
-from gppi_cli.solver.given import read_givens
+from gppi_cli.engine.interface import Request
+from gppi_cli.numerics.axes import Array
+from gppi_cli.observations.reading import read_observations, read_tables
+from gppi_cli.solver.plan import choose_strategies
+from gppi_cli.solver.tabulated_inputs import read_tabulated_inputs
 from gppi_cli.spec.document import Document, Key, read_document, value_at
-from gppi_cli.spec.statement import Statement, read_settings, read_statement
+from gppi_cli.spec.statement import read_settings, read_statement
 
 
 @dataclass(frozen=True)
-class Spec(Statement):
+class Spec(Request):
     """A validated spec. `grid_reason` says why it goes to the grid engine, if it does without asking to.
 
-    `frames` are the observations that were given in memory. For `doubts`, see `solver.given`.
+    `frames` are the observations that were given in memory. For `doubts`, see `solver.tabulated_inputs`.
     """
 
     strategies: tuple[str, ...]
@@ -58,13 +63,32 @@ def build(
 ) -> Spec:
     """Check a document whose data files lie relative to `folder`. Specs that share a `shelf` read each file once."""
     (document, settings), shelf = read_settings(document), {} if shelf is None else shelf
-    givens = read_givens(document, settings, folder, shelf)
-    statement = read_statement(replace(document, tables=givens.tables), settings, default_name)
-    if (key := reading_key(statement, folder)) not in shelf:
+    inputs = read_tabulated_inputs(document, settings, folder, shelf)
+    reader, statement = read_statement(replace(document, tables=inputs.tables), settings, default_name)
+    problem, observations = statement.problem, read_observations(reader, statement)
+    tables = [(name, entry.reading_key) for name, entry in observations.items() if entry.source.file]
+    if (key := (folder, problem.axes, problem.cost_is_timed, problem.mass, *tables)) not in shelf:
         notes: list[str] = []
-        shelf[key] = read_sources(statement, folder, frames or {}, notes), notes
-    measured, warnings = shelf[key][0], [*statement.warnings, *givens.warnings, *shelf[key][1]]
-    strategies, reason = choose_strategies(statement)
-    stated: dict[str, Any] = vars(statement) | {"warnings": tuple(warnings)}
-    stated |= {"measured": measured, "folder": folder, "frames": frames or {}, "doubts": givens.doubts}
+        shelf[key] = read_tables(observations, folder, frames or {}, notes), notes
+    measured, warnings = shelf[key][0], (*statement.warnings, *inputs.warnings, *shelf[key][1])
+    stated: dict[str, Any] = vars(statement) | {"warnings": warnings, "observations": observations}
+    strategies, reason = choose_strategies(Request(**stated))
+    stated |= {"measured": measured, "folder": folder, "frames": frames or {}, "doubts": inputs.doubts}
     return Spec(**stated, strategies=strategies, grid_reason=reason)
+
+
+def fingerprint(spec: Spec, strategy: str) -> str:
+    """Changes with the settings, the data and the version; not with comments, key order or file locations."""
+    settings = spec.settings.model_dump(mode="json")
+    settings["solver"]["strategy"] = strategy
+    settings["order"] = [[axis.name for axis in spec.problem.axes], [one.name for one in spec.problem.populations]]
+    digest = hashlib.sha256(__version__.encode())
+    for name, data in sorted(spec.measured.items()):
+        settings["observations"][name]["file"] = None
+        for part in (data.points, data.widths, data.values, data.std, data.ids, data.times):
+            digest.update(b"-" if part is None else np.ascontiguousarray(part).tobytes())
+    for key, table in spec.document.tables.items():
+        value_at(settings, key).update(file=None, result=None)
+        digest.update(np.ascontiguousarray(table.values).tobytes())
+    digest.update(json.dumps(settings, sort_keys=True).encode())
+    return digest.hexdigest()

@@ -1,67 +1,42 @@
-"""The reference of a spec, and errors against it."""
+"""The reference of a spec, and synthetic data from it."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import numpy as np
 
-from gppi_cli.gp.functions import gauss
-from gppi_cli.gp.series import Series, expand
+from gppi_cli.engine.job import Job, Journal
+from gppi_cli.errors import InputError
+from gppi_cli.gp.engine import GpEngine
+from gppi_cli.grid.engine import GRID
+from gppi_cli.grid.fits.model import FieldRows
 from gppi_cli.grid.solution import CellSolution
-from gppi_cli.model.domain import Array, Axes, mesh
 from gppi_cli.model.family import Family, Rebuild
-from gppi_cli.model.formula import Formula
+from gppi_cli.model.formulas.formula import Formula
+from gppi_cli.model.games.classes import is_classic
 from gppi_cli.model.problem import Problem
-from gppi_cli.model.solution import Solution
+from gppi_cli.model.solution import Guessed, SolvedField, fields_of
 from gppi_cli.model.unknowns import Role
-from gppi_cli.reference.classic import is_classic
+from gppi_cli.numerics.axes import Array, from_unit, wrapped
+from gppi_cli.numerics.functions import gauss
+from gppi_cli.numerics.machine import threads_for
+from gppi_cli.numerics.points import box_rule
+from gppi_cli.numerics.series import Series, expand
+from gppi_cli.reference.nodal import Nodal
 from gppi_cli.reference.spectral import solve_spectral
-from gppi_cli.solver.answer import Job, Journal
-from gppi_cli.solver.engines import GRID, beyond_gp
-from gppi_cli.solver.gp_engine import solve_with_gp
-from gppi_cli.solver.grid_engine import solve_with_grid
-from gppi_cli.solver.machine import threads_for
+from gppi_cli.simulation.places import Boxes
+from gppi_cli.solver.plan import engine_for
 from gppi_cli.solver.spec import Spec
-from gppi_cli.spec.observations import observed_field, sources
 from gppi_cli.spec.schema import Settings
 from gppi_cli.spec.statement import problem_with
 
 # The mean of a true cost over space is held as a series with this many functions of time.
 _TIME_FUNCTIONS = 40
-
-
-class Field(Protocol):
-    def at(self, points: Array) -> Array: ...
-
-    def on(self, nodes: Sequence[Array]) -> Array: ...
-
-
-@dataclass(frozen=True)
-class _ClosedForm:
-    formula: Formula
-    axes: Axes
-
-    def at(self, points: Array) -> Array:
-        return self.formula.at(self.axes, points)
-
-    def on(self, nodes: Sequence[Array]) -> Array:
-        return self.at(mesh(nodes)).reshape([len(part) for part in nodes])
-
-
-@dataclass(frozen=True)
-class _Solved:
-    """The sum of some fields of a solution."""
-
-    solution: Solution
-    names: tuple[str, ...]
-
-    def at(self, points: Array) -> Array:
-        return np.sum([self.solution.at(name, points) for name in self.names], axis=0)
-
-    def on(self, nodes: Sequence[Array]) -> Array:
-        return np.sum([self.solution.on(name, nodes) for name in self.names], axis=0)
+# A box is averaged at this many nodes along each axis.
+_BOX_NODES = 12
+# Agents are drawn by rejection from this many proposals at a time, under this multiple of the highest of the first.
+_PROPOSALS, _HEADROOM = 20_000, 1.2
 
 
 @dataclass(frozen=True)
@@ -69,21 +44,45 @@ class Truth:
     """The true fields by name. `solver` names what found those that are no closed forms, and `accuracy` is its own."""
 
     problem: Problem
-    fields: Mapping[str, Field]
+    fields: Mapping[str, Guessed | Nodal]
     solver: str | None = "closed forms"
     accuracy: float = 0.0
     #: The grid engine's solution, if that is where the fields come from.
     cells: CellSolution | None = None
 
-    def at(self, name: str) -> Callable[[Array], Array]:
-        return self.fields[name].at
+    def box_means(self, name: str, centres: Array, widths: Array) -> Array:
+        axes, solution = self.problem.axes, self.cells
+        if solution and name == "m" and widths.any():  # quadrature would miss an atom
+            return FieldRows(solution.cells, name, centres, np.tile(widths, (len(centres), 1))).predict(solution)
+        points, weights = box_rule(axes, centres, widths, [_BOX_NODES if width else 1 for width in widths])
+        parts = zip(weights, points.swapaxes(0, 1), strict=True)
+        return np.sum([weight * self.fields[name].at(axes, wrapped(axes, nodes)) for weight, nodes in parts], axis=0)
+
+    def sightings(self, time: float, count: int, seen: Formula | None, random: np.random.Generator) -> Array:
+        """From the grid's cells, or else by rejection."""
+        axes = self.problem.axes
+        if self.cells:
+            boxes = Boxes(self.cells)
+            masses = boxes.masses(time) * (seen.at(axes, boxes.points(time, boxes.centres)) > 0 if seen else 1)
+            if masses.any():
+                return boxes.drawn(masses, count, time, random)[1]
+        kept, ceiling = np.zeros((0, len(axes))), 0.0
+        while len(kept) < count:
+            points = from_unit(axes, random.random((_PROPOSALS, len(axes))))
+            points[:, : self.problem.timed] = time
+            heights = self.fields["m"].at(axes, points) * (seen.at(axes, points) > 0 if seen else 1)
+            ceiling = ceiling or _HEADROOM * heights.max()
+            if not ceiling > 0:
+                raise InputError("reference.m: must be positive somewhere that is seen, for agents to be drawn")
+            kept = np.concatenate([kept, points[random.random(len(points)) * ceiling < heights]])
+        return kept[:count]
 
     def on(self, nodes: Sequence[Array], gauged: bool) -> dict[str, Array]:
         """Every field on a grid. If `gauged`, V loses its mean over space, and lambda or u follows."""
-        values = {name: field.on(nodes) for name, field in self.fields.items()}
+        values = {name: field.on(self.problem.axes, nodes) for name, field in self.fields.items()}
         cost, axes = self.fields.get("V"), self.problem.axes
-        if gauged and isinstance(cost, _ClosedForm):
-            mean = expand(axes, cost.at, [_TIME_FUNCTIONS if a.name == "t" else 1 for a in axes], cost.formula.names)
+        if gauged and isinstance(cost, Formula):
+            mean = expand(axes, cost, [_TIME_FUNCTIONS if axis.name == "t" else 1 for axis in axes])
             values["V"] = values["V"] - mean.on(nodes)
             if "lambda" in values:
                 values["lambda"] = values["lambda"] - mean.on(nodes)
@@ -108,10 +107,8 @@ def find_truth(spec: Spec, strategy: str = "gppi-as") -> Truth | None:
     if spec.truth is None:
         return None
     values = {one.name: float(spec.truth[one.name]({})) for one in spec.problem.estimated if one.name in spec.truth}
-    forms = {
-        name: _ClosedForm(formula, spec.problem.axes) for name, formula in spec.truth.items() if name not in values
-    }
-    needed = {observed_field(name) for name, source in sources(spec.settings).items() if source.count}
+    forms = {name: formula for name, formula in spec.truth.items() if name not in values}
+    needed = {entry.field for entry in spec.observations.values() if entry.source.count}
     if forms.keys() - {"V"} and needed <= forms.keys():
         return Truth(spec.problem, forms)
 
@@ -124,9 +121,8 @@ def find_truth(spec: Spec, strategy: str = "gppi-as") -> Truth | None:
         raise spec.document.error(
             ("reference",), "no reference solver can solve this problem; give closed forms or files"
         )
-    return replace(
-        found, problem=spec.problem, fields={**found.fields, **forms}, cells=None if "m" in forms else found.cells
-    )
+    cells = None if "m" in forms else found.cells
+    return replace(found, problem=spec.problem, fields={**found.fields, **forms}, cells=cells)
 
 
 def _solve_independently(rebuild: Rebuild, spec: Spec, strategy: str) -> Truth:
@@ -138,39 +134,17 @@ def _solve_independently(rebuild: Rebuild, spec: Spec, strategy: str) -> Truth:
     if is_classic(problem):
         with threads_for(0):
             solution = solve_spectral(problem)
-        return Truth(
-            problem, solution.fields if solution else {}, "spectral", solution.accuracy if solution else math.inf
-        )
-    is_rough = strategy == GRID and (spec.grid_reason or beyond_gp(problem))
+        nodal, accuracy = (solution.fields, solution.accuracy) if solution else ({}, math.inf)
+        return Truth(problem, nodal, "spectral", accuracy)
+    is_rough = strategy == GRID and (spec.grid_reason or GpEngine("gppi-as").lacks(problem))
     if is_rough and not spec.problem.is_fitted:
         return Truth(problem, {}, None, math.inf)
     other = "gppi-as" if strategy == GRID and not is_rough else GRID
-    job = Job(
-        problem,
-        Settings(problem=spec.settings.problem),
-        other,
-        {},
-        spec.initial,
-        Journal(),
-        rebuild,
-        Family(problem),
-    )
-    answer = solve_with_grid(job) if other == GRID else solve_with_gp(job)
+    job = Job(problem, Settings(problem=spec.settings.problem), {}, spec.initial, Journal(), rebuild, Family(problem))
+    answer = engine_for(other).solve(job)
     if answer.verdict.status != "converged":
         return Truth(problem, {}, other, math.inf)
-    names = problem.names(Role.DENSITY, Role.VALUE, Role.LEVEL)
-    fields = {name: _Solved(answer.solution, (name,)) for name in names}
-    fields |= {"m": _Solved(answer.solution, tuple(problem.names(Role.DENSITY)))} if problem.game else {}
+    fields = fields_of(answer.solution, problem.names(Role.DENSITY, Role.VALUE, Role.LEVEL))
+    fields |= {"m": SolvedField(answer.solution, tuple(problem.names(Role.DENSITY)))} if problem.game else {}
     cells = answer.solution if isinstance(answer.solution, CellSolution) else None
     return Truth(problem, fields, other, answer.estimate or 0.0, cells)
-
-
-def relative_errors(values: Array, truth: Array) -> dict[str, float]:
-    """The paper's relative L1, L2 and L-infinity errors on a uniform grid; absolute where the truth is 0."""
-
-    def norms(field: Array) -> Array:
-        return np.array([np.abs(field).mean(), np.sqrt(np.mean(field**2)), np.abs(field).max()])
-
-    sizes = norms(truth)
-    errors = norms(values - truth) / (sizes if sizes[2] > 1e-12 else 1.0)
-    return dict(zip(("l1", "l2", "linf"), errors.tolist(), strict=True))

@@ -11,7 +11,7 @@ from typing import Any
 import yaml
 
 from gppi_cli.errors import InputError
-from gppi_cli.model.tabulated import Tabulated
+from gppi_cli.model.formulas.tabulated import Tabulated
 from gppi_cli.spec.text import read_text
 
 MAX_BYTES = 2**20

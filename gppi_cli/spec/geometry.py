@@ -6,14 +6,14 @@ import math
 import numpy as np
 
 from gppi_cli.model.boundaries import Side
-from gppi_cli.model.domain import Array, mesh
 from gppi_cli.model.margins import sample_density
 from gppi_cli.model.population import Population
+from gppi_cli.numerics.axes import Array, PerAxis, mesh
 from gppi_cli.spec.population import key_of
 from gppi_cli.spec.probing import Prober
 
 # A door is looked for at this many points along each axis of its side, by the dimension of the domain.
-_DOOR_POINTS = {1: 1, 2: 100_001, 3: 1001}
+_DOOR_POINTS = PerAxis({1: 1, 2: 100_001, 3: 1001})
 # The sizes at which an unbounded control is tried, and the most combinations of the controls.
 _SIZES = (1e-9, 1e-6, 1e-3, 0.1, 1.0, 10.0, 1e3, 1e6)
 _MAX_TRIALS = 2000
@@ -81,7 +81,7 @@ def _check_constraint(population: Population, side: Side, prober: Prober) -> Non
 
 def _trials(population: Population) -> list[Array]:
     """Controls that span their intervals, or their ball."""
-    options, bound = [], population.controls.bound
+    options = []
     for control in population.controls.members:
         values = [control.rest, control.low, control.high]
         anchor = next(filter(math.isfinite, (control.low, control.high, 0.0)))
@@ -89,5 +89,5 @@ def _trials(population: Population) -> list[Array]:
         values += list(np.linspace(control.low, control.high, 17)) if math.isfinite(control.high - control.low) else []
         options.append([value for value in values if control.low <= value <= control.high and math.isfinite(value)])
     count = max(3, int(_MAX_TRIALS ** (1 / len(options))))
-    trials = [np.array(trial) for trial in itertools.product(*(values[:count] + values[-2:] for values in options))]
-    return [trial * bound / max(float(np.linalg.norm(trial)), bound) for trial in trials] if bound else trials
+    trials = itertools.product(*(values[:count] + values[-2:] for values in options))
+    return list(population.controls.nearest(np.array(list(trials))))

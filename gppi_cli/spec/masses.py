@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from gppi_cli.model.domain import Axes
-from gppi_cli.model.formula import Formula, Node
+from gppi_cli.model.formulas.formula import Formula, Node
 from gppi_cli.model.margins import mass_of, open_sides, sample_density, widened_space
 from gppi_cli.model.population import Population
 from gppi_cli.model.problem import Group, Problem
+from gppi_cli.model.terms import Switching
+from gppi_cli.numerics.axes import Axes
 from gppi_cli.spec.population import given, key_of
 from gppi_cli.spec.probing import Prober
 
@@ -111,7 +112,9 @@ def _check_balance(problem: Problem, group: Group, prober: Prober) -> None:
 
 def _check_switching(problem: Problem, group: Group, stated: list[Population], prober: Prober) -> None:
     document, rates = prober.document, np.zeros((len(problem.populations),) * 2)
-    switches = [(k, switch) for k in group.members for switch in problem.populations[k].switches]
+    switches = [
+        (k, switch) for k in group.members for switch in problem.populations[k].terms if isinstance(switch, Switching)
+    ]
     for k, switch in switches:
         rates[k, switch.target] = switch.rate.at(problem.axes, prober.lattice).mean()
     generator = (rates - np.diag(rates.sum(axis=1)))[np.ix_(group.members, group.members)]

@@ -5,11 +5,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from gppi_cli.errors import suggest
-from gppi_cli.model.clearing import Market
 from gppi_cli.model.crowd import Mean
-from gppi_cli.model.estimated import Estimated
-from gppi_cli.model.formula import Tunable
-from gppi_cli.spec.census import Census
+from gppi_cli.model.formulas.formula import Tunable
+from gppi_cli.model.parameters import Estimated, Market
+from gppi_cli.spec.crowd import CrowdVariables
 from gppi_cli.spec.document import Document
 from gppi_cli.spec.observations import sources
 from gppi_cli.spec.parser import Parser
@@ -52,11 +51,11 @@ def read_markets(
         if "clears" not in section:
             continue
         key = ("parameters", name)
-        parser = Parser(reader.parser.space, Census(reader.parser.census.populations))
+        parser = Parser(reader.parser.space, CrowdVariables(reader.parser.crowd.populations))
         parser.constants, parser.peers = reader.parser.constants, list(peers)
         excess = Reader(reader.document, parser).scalar((*key, "clears"), section["clears"], ["m"])
-        means = tuple(variable for variable in parser.census.variables if isinstance(variable, Mean))
-        if len(means) < len(parser.census.variables) or not means:
+        means = tuple(variable for variable in parser.crowd.variables if isinstance(variable, Mean))
+        if len(means) < len(parser.crowd.variables) or not means:
             raise reader.document.error(
                 (*key, "clears"), "must be one number for the whole crowd: a formula of mean(...)"
             )

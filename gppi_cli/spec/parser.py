@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from gppi_cli.errors import suggest
-from gppi_cli.model.algebra import is_squares
-from gppi_cli.model.formula import Formula, Node, Tunable, interpret
-from gppi_cli.spec.census import Census
+from gppi_cli.model.formulas.algebra import is_squares
+from gppi_cli.model.formulas.formula import Formula, Node, Tunable, interpret
+from gppi_cli.spec.crowd import CrowdVariables
 from gppi_cli.spec.spelling import as_python, typed_form
 
 MAX_LENGTH = 20_000
@@ -49,12 +49,12 @@ class Parser:
     """Parses the formulas of one population.
 
     Vectors (`q`, `p`) are expanded into components, so every tree is scalar. In a list of variables, `q` stands
-    for the controls, which are `controls` if the spec names them, and `m` for all that `census` knows. `peers` are
+    for the controls, which are `controls` if the spec names them, and `m` for all that `crowd` knows. `peers` are
     the parsers of every population, as each reads the formula inside a mean with its own names.
     """
 
-    def __init__(self, space: Collection[str], census: Census | None = None) -> None:
-        self.space, self.census = tuple(space), census or Census()
+    def __init__(self, space: Collection[str], crowd: CrowdVariables | None = None) -> None:
+        self.space, self.crowd = tuple(space), crowd or CrowdVariables()
         self.constants: dict[str, float] = {"pi": math.pi, "e": math.e}
         self.controls: tuple[str, ...] | None = None
         self.peers = [self]
@@ -99,17 +99,17 @@ class Parser:
             if name == "q" and self.controls:
                 scope |= {control: [control] for control in self.controls}
             elif name == "m":
-                scope |= {density: [density] for density in self.census.densities}
+                scope |= {density: [density] for density in self.crowd.densities}
             else:
                 scope |= {str(part): [part] for part in parts} | {name: parts}
         return scope
 
     def _name(self, name: str, scope: Mapping[str, Vector]) -> Vector:
         if name in scope:
-            return [self.census.density(name)] if name in self.census.densities else scope[name]
+            return [self.crowd.density(name)] if name in self.crowd.densities else scope[name]
         if name in self.constants and name not in (*self.space, *(self.controls or ())):
             return [self.constants[name]]
-        if name in (*VARIABLES, *self.space, *(self.controls or ()), *self.census.densities):
+        if name in (*VARIABLES, *self.space, *(self.controls or ()), *self.crowd.densities):
             raise FormulaError(
                 f"'{name}' has no meaning here; this formula may use: {', '.join(scope) or 'constants only'}"
             )
@@ -170,17 +170,17 @@ class Parser:
 
     def _convolution(self, syntax: list[ast.expr], scope: Mapping[str, Vector], depth: int) -> Node:
         density = syntax[0].id if isinstance(syntax[0], ast.Name) else ""
-        if "m" not in scope or density not in self.census.densities:
+        if "m" not in scope or density not in self.crowd.densities:
             raise FormulaError("convolve is written convolve(m, K), in a formula that may use m")
         tree = _single(self._read(syntax[1], self._scope(self.space), depth))
-        return self.census.convolved(density, Formula(ast.unparse(syntax[1]), tree))
+        return self.crowd.convolved(density, Formula(ast.unparse(syntax[1]), tree))
 
     def _mean(self, syntax: list[ast.expr], scope: Mapping[str, Vector], depth: int) -> Vector:
         if "m" not in scope:
             raise FormulaError("mean(...) has no meaning here; it may stand only where m may, as in coupling")
         if len(syntax) not in (1, 2):
             raise FormulaError("mean is written mean(f), or mean(f, population)")
-        names, members = self.census.populations, self.census.densities["m"]
+        names, members = self.crowd.populations, self.crowd.densities["m"]
         if syntax[1:]:
             whose = syntax[1].id if isinstance(syntax[1], ast.Name) else "?"
             if whose not in names:
@@ -191,7 +191,7 @@ class Parser:
         vectors = [self.peers[k]._read(syntax[0], self.peers[k]._scope(variables), depth) for k in members]
         text = ast.unparse(syntax[0])
         return [
-            self.census.mean(members, tuple(Formula(text, tree) for tree in trees))
+            self.crowd.mean(members, tuple(Formula(text, tree) for tree in trees))
             for trees in zip(*vectors, strict=False)
         ]
 

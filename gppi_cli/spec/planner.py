@@ -1,7 +1,7 @@
 """Checks that a problem can have `planner: true`."""
 
 from gppi_cli.model.crowd import Mean
-from gppi_cli.model.planner import planned
+from gppi_cli.model.games.planner import planned
 from gppi_cli.model.problem import Problem
 from gppi_cli.spec.document import Document
 

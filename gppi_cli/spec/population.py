@@ -1,17 +1,18 @@
 """Reads the keys that describe one kind of agent: its own where it has them, and otherwise those of `problem`."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import Any
 
 from gppi_cli.errors import InputError, suggest
-from gppi_cli.model.controls import Control, Controls
-from gppi_cli.model.domain import Axes
-from gppi_cli.model.formula import Formula
-from gppi_cli.model.population import Population, Switch
+from gppi_cli.model.controls.control import Control, Controls
+from gppi_cli.model.formulas.formula import Formula
+from gppi_cli.model.population import Population
 from gppi_cli.model.problem import KINDS
+from gppi_cli.model.terms import Discount, Drift, Inflow, Noise, Stopping, Switching, Term
+from gppi_cli.numerics.axes import Axes
 from gppi_cli.spec.boundaries import read_sides
-from gppi_cli.spec.document import Document, Key
+from gppi_cli.spec.document import Document, Key, value_at
 from gppi_cli.spec.parser import Parser
 from gppi_cli.spec.reader import Reader, check_free_name
 from gppi_cli.spec.schema import GivenSection, PopulationSection, Settings
@@ -43,10 +44,7 @@ def key_of(document: Document, population: str, name: str) -> Key:
 
 def given(document: Document, population: str, name: str) -> Any:
     """The value of that key as it was written, or None."""
-    data: Any = document.data
-    for part in key_of(document, population, name):
-        data = data.get(part)
-    return data
+    return value_at(document.data, key_of(document, population, name)[:-1]).get(name)
 
 
 class PopulationReader:
@@ -54,7 +52,7 @@ class PopulationReader:
         self.document, self.settings, self.axes, self.name = shared.document, settings, axes, name
         self.kind = KINDS[settings.problem.kind]
         self.own = (settings.problem.populations or {}).get(name) or PopulationSection()
-        self.parser = Parser(shared.parser.space, shared.parser.census)
+        self.parser = Parser(shared.parser.space, shared.parser.crowd)
         self.parser.constants.update(shared.parser.constants)
         self.reader = Reader(self.document, self.parser)
         self.place = [axis.name for axis in axes]
@@ -102,7 +100,7 @@ class PopulationReader:
         if not intervals:
             raise self._error("controls", "names no control; write {name: [low, high]}, or remove it")
         taken = dict.fromkeys([*self.settings.parameters, *self.own.parameters], "a parameter")
-        taken |= dict.fromkeys(self.place, "an axis") | dict.fromkeys(self.parser.census.densities, "a density")
+        taken |= dict.fromkeys(self.place, "an axis") | dict.fromkeys(self.parser.crowd.densities, "a density")
         for name in intervals:
             check_free_name(self.document, (*key, name), taken, allowed=("q", "qx", "qy", "qz", "x", "y", "z"))
         self.parser.controls = tuple(intervals)
@@ -129,25 +127,32 @@ class PopulationReader:
             name=self.name,
             sides=read_sides(self.reader, self.key("boundary"), self.get("boundary") or "periodic", place),
             controls=self.controls,
-            drift=self._read_drift([*state, "q"]),
-            viscosity=self._read_viscosity(state if self.get("hamiltonian") is not None else [*state, "q"]),
+            terms=tuple(self._read_terms(state)),
             control_cost=self._formula(
                 "control_cost", f"({squares}) / 2" if self.controls.named else "norm(q)^2 / 2", [*state, "q"]
             ),
             hamiltonian=self._optional("hamiltonian", [*state, "p"]),
             coupling=self._formula("coupling", 0, state),
             cost=self._read_cost(),
-            discount=self._read_discount(),
             terminal_cost=self._formula("terminal_cost", 0, state),
-            stopping_cost=self._optional("stopping_cost", place),
             obstacle=self._optional("obstacle", space),
             initial_density=self._formula("initial_density", 1, space),
-            inflow=self._optional("inflow", place),
             mass=self._read_mass(),
-            switches=self._read_switches(),
         )
         self._require_use(population)
         return population
+
+    def _read_terms(self, state: list[str]) -> Iterator[Term]:
+        yield Drift(self._read_drift([*state, "q"]))
+        yield Noise(self._read_viscosity(state if self.get("hamiltonian") is not None else [*state, "q"]))
+        if discount := self.reader.number(self.key("discount"), self.get("discount") or 0):
+            if discount < 0:
+                raise self._error("discount", f"is a rate, and must not be negative (found {discount:g})")
+            yield Discount((Formula(f"{discount:g}", discount),))
+        for kind in (Stopping, Inflow):
+            if formula := self._optional(kind.key, self.place):
+                yield kind((formula,))
+        yield from self._read_switches()
 
     def _read_drift(self, variables: Collection[str]) -> tuple[Formula, ...]:
         text = self.get("drift")
@@ -177,25 +182,18 @@ class PopulationReader:
         cost = self._read_cost()
         return "t" in (cost.names if cost else re.findall(r"\w+", self.get("cost").casefold()))
 
-    def _read_discount(self) -> float:
-        discount = self.reader.number(self.key("discount"), self.get("discount") or 0)
-        if discount < 0:
-            raise self._error("discount", f"is a rate, and must not be negative (found {discount:g})")
-        return discount
-
     def _read_mass(self) -> float:
         mass = self.get("mass")
-        return 1 / len(self.parser.census.populations) if mass is None else self.reader.positive(self.key("mass"), mass)
+        return 1 / len(self.parser.crowd.populations) if mass is None else self.reader.positive(self.key("mass"), mass)
 
-    def _read_switches(self) -> tuple[Switch, ...]:
-        names, switches = self.parser.census.populations, []
+    def _read_switches(self) -> Iterator[Switching]:
+        names = self.parser.crowd.populations
         for target, rate in self.own.switch.items():
             key, others = (*self.key("switch"), target), [name for name in names if name != self.name]
             if target not in others:
                 remedy = suggest(target, others) if others else "add it to populations"
                 raise self.document.error(key, f"is not another population; {remedy}")
-            switches.append(Switch(names.index(target), self.reader.scalar(key, rate, self.place)))
-        return tuple(switches)
+            yield Switching((self.reader.scalar(key, rate, self.place),), names.index(target))
 
     def _require_use(self, population: Population) -> None:
         used = frozenset().union(*(formula.names for formula in (*population.moving, population.control_cost)))

@@ -6,15 +6,15 @@ import numpy as np
 
 from gppi_cli.model.boundaries import Side
 from gppi_cli.model.crowd import Convolved
-from gppi_cli.model.domain import Array, Axes, mesh
-from gppi_cli.model.formula import Formula
+from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.population import Population
 from gppi_cli.model.problem import Problem
+from gppi_cli.numerics.axes import Array, Axes, PerAxis, mesh
 from gppi_cli.spec.document import Document, Key
 from gppi_cli.spec.population import key_of
 
 # Points along each axis of the lattice, by the number of axes.
-_SIDES = {1: 1025, 2: 65, 3: 17, 4: 9}
+_SIDES = PerAxis({1: 1025, 2: 65, 3: 17, 4: 9})
 # A jump across a seam counts from this share of the formula's range, and above rounding.
 _JUMP = 1e-4
 _ROUNDING = 1e-12
@@ -53,8 +53,8 @@ class Prober:
             if name == "terminal_cost" and self.problem.timed:
                 self.check(key, formula, population, self._pressed(0, self.problem.axes[0].high))
             elif name != "boundary":
-                lowest = self.check(key, formula, population, seams=name != "obstacle").min()
-                if name in ("viscosity", "inflow", "switch") and lowest < 0:
+                lowest = self.check(key, formula, population, is_periodic=name != "obstacle").min()
+                if lowest < 0 and any(term.key == name and not term.is_signed for term in population.terms):
                     raise self.document.error(key, f"must not be negative (found {lowest:g})")
         for side in population.sides:
             key = key_of(self.document, population.name, "boundary")
@@ -66,7 +66,7 @@ class Prober:
         formula: Formula,
         population: Population | None = None,
         lattice: Array | None = None,
-        seams: bool = True,
+        is_periodic: bool = True,
     ) -> Array:
         """The formula on the lattice: an error where it is not finite, a warning if it jumps across a seam."""
         axes, lattice = self.problem.axes, self.lattice if lattice is None else lattice
@@ -77,13 +77,13 @@ class Prober:
             where = [f"{a.name} = {round(v, 6):g}" for a, v in zip(axes, point, strict=True) if a.name in formula.names]
             at = " at " + ", ".join(where) if where else ""
             raise self.document.error(key, f"'{formula.text[:60]}' is not finite{at}; change it or the domain")
-        if seams:
+        if is_periodic:
             # At rest, a jump in the factor of a control would not show.
             moved = {name: others[name] + 0.1 for name in population.controls.names} if population else {}
-            self._check_seams(key, formula, formula.at(axes, lattice, **others | moved))
+            self._check_periodic_jumps(key, formula, formula.at(axes, lattice, **others | moved))
         return values
 
-    def _check_seams(self, key: Key, formula: Formula, values: Array) -> None:
+    def _check_periodic_jumps(self, key: Key, formula: Formula, values: Array) -> None:
         for i, axis in enumerate(self.problem.axes):
             jump = np.abs(values.take(0, i) - values.take(-1, i)).max()
             if axis.periodic and jump > _JUMP * np.ptp(values) + _ROUNDING * np.abs(values).max():
@@ -103,7 +103,7 @@ class Prober:
                 raise self.document.error(self._user_of(variable.name), message)
         for mean in problem.means:
             for member, formula in zip(mean.members, mean.formulas, strict=True):
-                self.check(self._user_of(mean.name), formula, problem.populations[member], seams=False)
+                self.check(self._user_of(mean.name), formula, problem.populations[member], is_periodic=False)
 
     def _user_of(self, variable: str) -> Key:
         users = [(one, key) for one in self.problem.populations for key, f in one.formulas if variable in f.names]

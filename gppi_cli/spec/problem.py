@@ -3,10 +3,10 @@
 import math
 from dataclasses import replace
 
-from gppi_cli.model.domain import Axes, Axis
 from gppi_cli.model.population import Population
 from gppi_cli.model.problem import KINDS, Problem
-from gppi_cli.spec.census import Census
+from gppi_cli.numerics.axes import Axes, Axis
+from gppi_cli.spec.crowd import CrowdVariables
 from gppi_cli.spec.document import Document
 from gppi_cli.spec.parameters import read_estimated, read_markets, solved_for, tuned
 from gppi_cli.spec.parser import Parser
@@ -24,18 +24,18 @@ def read_problem(document: Document, settings: Settings) -> tuple[Reader, Proble
     """The problem as written, and the reader of any further formulas. `spec.probing` completes the problem."""
     section = settings.problem
     space = _axis_names(document, settings)
-    census = Census(_population_names(document, settings))
-    reader, sections = Reader(document, Parser(space, census)), solved_for(document, settings)
+    crowd = CrowdVariables(_population_names(document, settings))
+    reader, sections = Reader(document, Parser(space, crowd)), solved_for(document, settings)
     reader.parameters(("parameters",), settings.parameters, [prefix + axis for prefix in "qp" for axis in space])
     axes = _read_axes(reader, settings)
-    members = [PopulationReader(reader, settings, axes, name) for name in census.populations]
+    members = [PopulationReader(reader, settings, axes, name) for name in crowd.populations]
     for member in members:
         member.parser.peers = [other.parser for other in members]
     populations = tuple(member.read() for member in members)
     axes = _with_periods(document, axes, populations)
     timed_cost = any(member.cost_is_timed for member in members)
     markets = read_markets(reader, sections, [member.parser for member in members])
-    problem = Problem(section.kind, axes, axes, populations, census.variables, timed_cost, markets)
+    problem = Problem(section.kind, axes, axes, populations, crowd.variables, timed_cost, markets)
     return reader, replace(problem, tuned=tuned(reader.parser), estimated=read_estimated(reader, sections))
 
 

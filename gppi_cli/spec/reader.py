@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from gppi_cli.errors import suggest
-from gppi_cli.model.formula import Formula, Tunable
+from gppi_cli.model.formulas.formula import Formula, Tunable
 from gppi_cli.spec.document import Document, Key
 from gppi_cli.spec.parser import FUNCTIONS, VARIABLES, FormulaError, Parser
 

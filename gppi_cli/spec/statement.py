@@ -10,16 +10,15 @@ from typing import Any
 import numpy as np
 
 from gppi_cli.errors import InputError, suggest
-from gppi_cli.model.controls import Controls
-from gppi_cli.model.estimated import Estimated
+from gppi_cli.model.controls.control import Controls
 from gppi_cli.model.family import DIFFERENCE, Family
-from gppi_cli.model.formula import Formula
+from gppi_cli.model.formulas.formula import Formula
+from gppi_cli.model.parameters import Estimated
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.unknowns import Role
 from gppi_cli.spec.document import Document, Key
 from gppi_cli.spec.geometry import check_geometry
 from gppi_cli.spec.masses import weigh
-from gppi_cli.spec.observations import Recipe, check_observations, observed_field, read_recipes, sources
 from gppi_cli.spec.planner import with_planner
 from gppi_cli.spec.probing import Prober
 from gppi_cli.spec.problem import read_problem
@@ -40,7 +39,6 @@ class Statement:
     problem: Problem
     truth: Mapping[str, Formula] | None
     initial: Mapping[str, Formula]
-    recipes: Mapping[str, Recipe]
     warnings: tuple[str, ...]
     document: Document
 
@@ -52,17 +50,17 @@ def read_settings(document: Document) -> tuple[Document, Settings]:
     return document, validate(Settings, document)
 
 
-def read_statement(document: Document, settings: Settings, default_name: str) -> Statement:
+def read_statement(document: Document, settings: Settings, default_name: str) -> tuple[Reader, Statement]:
+    """With the reader of any further formulas."""
     name = check_name(document, default_name if settings.name is None else settings.name)
     reader, problem, warnings = equations(document, settings)
     _require_use(document, problem)
-    check_observations(document, settings, problem)
     _check_discretisation(document, settings, problem)
     prober = Prober(problem, document)
     truth = _read_truth(reader, prober, settings)
     initial = _read_initial(reader, prober, settings)
     notes = (*document.warnings, *warnings, *prober.warnings)
-    return Statement(name, settings, problem, truth, initial, read_recipes(reader, settings, problem), notes, document)
+    return reader, Statement(name, settings, problem, truth, initial, notes, document)
 
 
 def equations(document: Document, settings: Settings) -> tuple[Reader, Problem, list[str]]:
@@ -169,17 +167,22 @@ def _read_truth(reader: Reader, prober: Prober, settings: Settings) -> dict[str,
         truth[field] = _read_field(reader, prober, ("reference", name), text, problem.unknowns[field].role)
     if "V" in truth and "t" in truth["V"].names and not problem.cost_is_timed:
         raise error(("reference", "cost"), "depends on t, but the unknown does not; set cost: unknown(x, t)")
-    lacking = ["cost"] * (problem.inverse and "V" not in truth) + [name for name in estimated if name not in truth]
-    for name, source in sources(settings).items():
-        if source.count and lacking and observed_field(name) not in truth:
-            message = f"synthetic data need reference.{lacking[0]}; add it, or give a file"
-            raise error(("observations", name, "count"), message)
-    if section and lacking and not truth.keys() - {"V", *estimated}:
-        raise error(
-            ("reference",),
-            f"an inverse problem needs its true {lacking[0]} here, as in reference: {{{lacking[0]}: ...}}",
-        )
     return truth if section else None
+
+
+def check_truth(statement: Statement, synthetic: Mapping[str, str]) -> None:
+    """Whether the reference suffices, also for the entries of `observations` that are drawn from these fields."""
+    problem, truth, error = statement.problem, statement.truth or {}, statement.document.error
+    estimated = [one.name for one in problem.estimated]
+    lacking = ["cost"] * (problem.inverse and "V" not in truth) + [name for name in estimated if name not in truth]
+    for name, field in synthetic.items():
+        if lacking and field not in truth:
+            raise error(
+                ("observations", name, "count"), f"synthetic data need reference.{lacking[0]}; add it, or give a file"
+            )
+    if statement.truth is not None and lacking and not truth.keys() - {"V", *estimated}:
+        example = f"reference: {{{lacking[0]}: ...}}"
+        raise error(("reference",), f"an inverse problem needs its true {lacking[0]} here, as in {example}")
 
 
 def _read_initial(reader: Reader, prober: Prober, settings: Settings) -> dict[str, Formula]:

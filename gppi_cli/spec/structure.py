@@ -8,13 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from gppi_cli.errors import InputError
-from gppi_cli.model.algebra import degree, is_separable, is_smooth
-from gppi_cli.model.controls import Control, Controls, Search, Shape
+from gppi_cli.model.controls.control import Control, Controls, Search, Shape
 from gppi_cli.model.crowd import Mean
-from gppi_cli.model.domain import Array, coordinates, from_unit
-from gppi_cli.model.formula import Formula
+from gppi_cli.model.formulas.algebra import degree, is_separable, is_smooth
+from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.population import Population
 from gppi_cli.model.problem import Problem
+from gppi_cli.numerics.axes import Array, coordinates, from_unit
 from gppi_cli.spec.document import Document
 from gppi_cli.spec.population import key_of
 

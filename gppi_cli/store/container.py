@@ -9,7 +9,7 @@ import h5netcdf
 import h5py
 import numpy as np
 
-from gppi_cli.model.domain import Array
+from gppi_cli.numerics.axes import Array
 
 _BOOKKEEPING = ("_", "CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST")
 _BARE_DIMENSION = b"This is a netCDF dimension but not a netCDF variable"

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gppi_cli.model.controls import Controls
-from gppi_cli.model.domain import Array
+from gppi_cli.model.controls.control import Controls
 from gppi_cli.model.solution import Solution
+from gppi_cli.numerics.axes import Array
 
 # The least number of nodes along a space axis of the output grid, by the number of axes and whether one is time.
 _NODES = {(1, False): 256, (2, False): 64, (2, True): 128, (3, False): 32, (3, True): 48, (4, True): 16}
@@ -23,13 +23,19 @@ def controls_by_name(controls: Controls, values: Array) -> dict[str, Array]:
 
 
 def fields_at(solution: Solution, points: Array) -> dict[str, Array]:
-    """u, m, V and the controls of every population at `points` (count, axes). They are NaN in its obstacle."""
+    """u, m, V and the controls of every population at `points` (count, axes). They are NaN in its obstacle.
+
+    With several axes the vector q is given both whole and by its components.
+    """
     problem = solution.problem
     by_symbol: dict[str, dict[str, Array]] = {}
     for index, population in enumerate(problem.populations):
         own = {symbol: solution.at(population.field(symbol), points) for symbol in ["u"] + ["m"] * problem.game}
         own["V"] = population.cost.at(problem.axes, points) if population.cost else solution.at("V", points)
-        for symbol, values in (own | controls_by_name(population.controls, solution.controls(index, points))).items():
+        chosen = solution.controls(index, points)
+        if len(problem.space) > 1:
+            own |= dict(zip(population.controls.names, chosen.T, strict=True))
+        for symbol, values in (own | controls_by_name(population.controls, chosen)).items():
             values = np.array(values)
             values[population.blocks(problem.axes, points)] = np.nan
             by_symbol.setdefault(symbol, {})[population.field(symbol)] = values

@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gppi_cli.errors import InputError
-from gppi_cli.model.domain import Array, Axes, wrapped
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.solution import Solution
+from gppi_cli.numerics.axes import Array, Axes, wrapped
 from gppi_cli.store.container import Group, decode, decode_attributes
 from gppi_cli.store.fields import fields_at
 from gppi_cli.store.solutions import axes_in, solution_in, tables_in

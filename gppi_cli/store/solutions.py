@@ -5,15 +5,15 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from gppi_cli.gp.series import Series
 from gppi_cli.gp.solution import SeriesSolution
-from gppi_cli.grid.cells import Cells
+from gppi_cli.grid.mesh.cells import Cells
 from gppi_cli.grid.solution import CellSolution
-from gppi_cli.model.domain import Axes, Axis
+from gppi_cli.model.formulas.tabulated import Tabulated
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.solution import Solution
-from gppi_cli.model.tabulated import Tabulated
 from gppi_cli.model.unknowns import Role
+from gppi_cli.numerics.axes import Axes, Axis
+from gppi_cli.numerics.series import Series
 from gppi_cli.store.container import Group
 
 # A field of more values than this is far less accurate than single precision, and is stored in that. A density is

@@ -6,7 +6,8 @@ from typing import Any
 
 from gppi_cli.reference.differences import solve_differences
 from gppi_cli.solver.spec import Spec
-from gppi_cli.solver.truth import find_truth, relative_errors
+from gppi_cli.solver.truth import find_truth
+from gppi_cli.store.record import relative_errors
 
 
 def run_baseline(spec: Spec, cells: Sequence[int]) -> dict[str, Any]:

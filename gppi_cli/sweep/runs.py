@@ -5,7 +5,7 @@ from contextlib import closing
 from pathlib import Path
 
 from gppi_cli.errors import InputError
-from gppi_cli.solver.fingerprint import fingerprint
+from gppi_cli.solver.spec import fingerprint
 from gppi_cli.store.files import write_whole
 from gppi_cli.store.manifest import RUNS, Entry, Manifest, failure_path, read_summary
 from gppi_cli.sweep.study import Study, StudyTable

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from gppi_cli.errors import InputError, suggest
-from gppi_cli.reference.classic import is_classic
+from gppi_cli.model.games.classes import is_classic
 from gppi_cli.solver.spec import Spec, build
 from gppi_cli.spec.document import Document, Key, read_document
 from gppi_cli.spec.observations import sources
@@ -175,12 +175,8 @@ def _scalars(document: Document, key: Key, section: TableSection, base: Spec) ->
     known = {name: [name] for name in _SCALARS} | {name: ["parameters", name, "value"] for name, _ in problem.tuned}
     paths = [["seconds", part] for part in ("reference", "compile", "solve")] + list(known.values())
     paths += [["errors", name, norm] for name in problem.unknowns for norm in ("l1", "l2", "linf")]
-    paths += [
-        ["populations", one.name, part]
-        for one in problem.populations
-        if one.name
-        for part in ("lambda", "average_cost", "mass")
-    ]
+    named = [one.name for one in problem.populations if one.name]
+    paths += [["populations", name, part] for name in named for part in ("lambda", "average_cost", "mass")]
     paths += [["parameters", name, "std"] for name, _ in problem.tuned]
     paths += [["misfit", name] for name in sources(base.settings)] + [["hyperparameters", "V", "amplitude"]]
     paths += [["hyperparameters", "noise", name] for name in sources(base.settings)]
@@ -188,12 +184,8 @@ def _scalars(document: Document, key: Key, section: TableSection, base: Spec) ->
         ["hyperparameters", "V", "time_scale"]
     ]
     known |= {".".join(path): path for path in paths} | {f"parameters.{name}": known[name] for name, _ in problem.tuned}
-    known |= {
-        ".".join(path): path
-        for path in (
-            ["mass_on_limits", problem.space[s.axis].name, s.which] for s in problem.sides if s.boundary.confines
-        )
-    }
+    limits = [["mass_on_limits", problem.space[s.axis].name, s.which] for s in problem.sides if s.boundary.confines]
+    known |= {".".join(path): path for path in limits}
     names = [section.show] if isinstance(section.show, str) else section.show or []
     for name in names:
         if name not in known:

@@ -3,6 +3,7 @@
 import fcntl
 import os
 import resource
+import signal
 import subprocess
 import sys
 from functools import partial
@@ -14,9 +15,11 @@ from builders import GPPI, ROOT, STATIONARY, gppi, make_spec, solved, write_spec
 
 import gppi_cli
 from gppi_cli import limits
+from gppi_cli.commands.app import _failed_output
 from gppi_cli.errors import InputError
+from gppi_cli.numerics import machine
 from gppi_cli.report.folder import report_on
-from gppi_cli.solver import machine
+from gppi_cli.solver.plan import plan
 from gppi_cli.store.files import write_whole
 
 # Runs the command with Ctrl-C pressed in the middle of JAX's import, by a module that swallows what it raises.
@@ -68,7 +71,7 @@ def test_the_limit_of_the_own_control_group_is_respected(line, file, monkeypatch
     assert machine.memory() == 8e8
     Path(file).write_text("200000000\n")
     with pytest.raises(InputError, match="its control group leaves this process too little"):
-        machine.plan(make_spec(STATIONARY))
+        plan(make_spec(STATIONARY), ["gppi-as"])
 
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
@@ -142,3 +145,10 @@ def test_results_of_other_data_are_drawn_apart_and_stale_figures_are_named():
     assert "convergence.svg" in drawn("gppi-as", 1) and not warnings
     assert {"joint_convergence.svg", "gppi-as_convergence.svg"} < drawn("gppi-as", 2)
     assert "are drawn apart" in warnings[0] and warnings[1].endswith("not redrawn: convergence.svg, points.svg")
+
+
+def test_a_closed_pipe_needs_no_sigpipe(monkeypatch):
+    monkeypatch.delattr(signal, "SIGPIPE")
+    with open("out", "w") as stream:
+        monkeypatch.setattr("sys.stdout", stream)
+        assert _failed_output(BrokenPipeError()) == 141

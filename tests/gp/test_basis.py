@@ -2,18 +2,19 @@ import numpy as np
 import pytest
 from scipy.integrate import dblquad, quad
 
-from gppi_cli.gp import functions
-from gppi_cli.gp.basis import Basis
-from gppi_cli.gp.convolution import Convolution
-from gppi_cli.gp.kernels import paper_kernel
-from gppi_cli.gp.series import expand
-from gppi_cli.model.domain import Axis, from_unit
+from gppi_cli.gp.collocation.convolution import Convolution
+from gppi_cli.model.formulas.formula import Formula
+from gppi_cli.numerics import functions
+from gppi_cli.numerics.axes import Axis, from_unit
+from gppi_cli.numerics.series import expand
+from gppi_cli.priors.basis import Basis
+from gppi_cli.priors.kernels import paper_kernel
 
 TIME, RING, WALLED = Axis("t", 0, 2, False), Axis("x", -1, 2, True), Axis("y", 1, 3, False)
 
 
 def series_of(axes, function, count=25):
-    return expand(axes, lambda p: function(*p.T), [count] * len(axes), frozenset(a.name for a in axes))
+    return expand(axes, Formula("", (function, *(axis.name for axis in axes))), [count] * len(axes))
 
 
 @pytest.mark.parametrize("scale", [0.2, 0.9, 3.0])

@@ -3,8 +3,8 @@ import pytest
 from scipy.sparse.linalg import LinearOperator, gmres
 from scipy.stats import multivariate_normal
 
-from gppi_cli.gp.conditioning import Factor, compress
-from gppi_cli.gp.krylov import minimal_residual
+from gppi_cli.numerics.krylov import minimal_residual
+from gppi_cli.numerics.least_squares import Factor, compress
 
 
 @pytest.mark.parametrize("weight", [1.0, 1e4, 1e9])
@@ -26,8 +26,8 @@ def test_a_factor_gives_the_negative_log_marginal_likelihood(shape):
     matrix, target = random.normal(size=shape), random.normal(size=shape[0])
     density = multivariate_normal(cov=matrix @ matrix.T + np.eye(shape[0])).logpdf(target)
     factor = Factor(matrix.T, np.ones(shape[0]))
-    surprise = (np.sum(factor.whiten(target) ** 2) + factor.log_determinant()) / 2
-    assert surprise == pytest.approx(-density - shape[0] / 2 * np.log(2 * np.pi))
+    negative_log_evidence = (np.sum(factor.whiten(target) ** 2) + factor.log_determinant()) / 2
+    assert negative_log_evidence == pytest.approx(-density - shape[0] / 2 * np.log(2 * np.pi))
 
 
 def test_compressed_rows_keep_every_norm():

@@ -4,15 +4,16 @@ import numpy as np
 import pytest
 from builders import SQUARE, STATIONARY, TIMED, make_spec
 
-from gppi_cli.gp import conditioning, discretisation
-from gppi_cli.gp.conditioning import Dense, Factor
-from gppi_cli.gp.cost_prior import Tuning
+from gppi_cli.gp.collocation import discretisation
+from gppi_cli.gp.collocation.resolution import Resolution
+from gppi_cli.gp.collocation.rows import State
 from gppi_cli.gp.equations.system import equations
-from gppi_cli.gp.resolution import Resolution
-from gppi_cli.gp.rows import State
 from gppi_cli.gp.strategies.half_step import HalfStep
 from gppi_cli.gp.strategies.start import first_state
-from gppi_cli.solver.machine import design_of
+from gppi_cli.numerics import least_squares
+from gppi_cli.numerics.least_squares import Dense, Factor
+from gppi_cli.priors.cost import Tuning
+from gppi_cli.priors.design import design_of
 
 SWITCHING = {"populations": {"a": {"switch": {"b": "1 + x"}}, "b": {"switch": {"a": 2}, "viscosity": "0.2 + x * y"}}}
 CASES = {
@@ -47,7 +48,7 @@ def test_separable_rows_have_the_products_and_the_gram_matrix_of_dense_ones(prob
 
 
 def test_a_factor_is_lent_only_to_rows_near_its_own_and_their_mean_is_exact(monkeypatch):
-    monkeypatch.setattr(conditioning, "_WORTH_REUSING", 0)
+    monkeypatch.setattr(least_squares, "_WORTH_REUSING", 0)
     random, std = np.random.default_rng(0), np.ones(30)
     rows, change, target = random.normal(size=(90, 30)), random.normal(size=(90, 30)), random.normal(size=90)
     factor, near = Factor(rows, std), rows + 0.01 * change

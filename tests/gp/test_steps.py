@@ -8,18 +8,18 @@ import numpy as np
 import pytest
 from builders import HJB, STATIONARY, TIMED, make_spec
 
-from gppi_cli.gp.cost_prior import Tuning
-from gppi_cli.gp.discretisation import Discretisation
+from gppi_cli.gp.collocation.discretisation import Discretisation
+from gppi_cli.gp.collocation.resolution import Resolution
+from gppi_cli.gp.collocation.rows import State
+from gppi_cli.gp.equations.improvement import Improvement
 from gppi_cli.gp.equations.system import equations
-from gppi_cli.gp.improvement import Improvement
-from gppi_cli.gp.resolution import Resolution
-from gppi_cli.gp.rows import State
 from gppi_cli.gp.strategies.gppi import sweep
 from gppi_cli.gp.strategies.half_step import HalfStep
 from gppi_cli.gp.strategies.schwarz import Linearisation
 from gppi_cli.gp.strategies.start import first_state
-from gppi_cli.model.compiled import compiled
-from gppi_cli.solver.machine import design_of
+from gppi_cli.numerics.compiled import compiled
+from gppi_cli.priors.cost import Tuning
+from gppi_cli.priors.design import design_of
 from gppi_cli.solver.observing import gather
 from gppi_cli.solver.truth import find_truth
 
@@ -93,7 +93,8 @@ CROWDED = {"boundary": "reflecting", "drift": "q / (1 + m)", "terminal_cost": "m
 )
 def test_one_schwarz_step_equals_a_dense_newton_step_on_phi(problem, sections, level):
     d, state, _ = discretise(make_spec(problem, **sections), level)
-    state = sweep(d, state, 0.5).state
+    swept = sweep(d, state)
+    state = replace(swept, policy=(state.policy + swept.policy) / 2)
 
     def flatten(state):
         return np.concatenate([*(state.weights[name] for name in d.problem.unknowns), state.policy.ravel()])

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from gppi_cli.gp.wells import is_split
-from gppi_cli.model.domain import Axis
+from gppi_cli.gp.refinement.support import is_disconnected
+from gppi_cli.numerics.axes import Axis
 
 X = np.linspace(0, 1, 200)
 
@@ -18,4 +18,4 @@ X = np.linspace(0, 1, 200)
     ids=["two deep wells", "two shallow wells", "one well across the seam", "the same between walls"],
 )
 def test_crowds_are_split_only_by_a_gap_that_is_not_resolved(m, periodic, split):
-    assert is_split((Axis("x", 0, 1, periodic),), m, 1e-11) == split
+    assert is_disconnected((Axis("x", 0, 1, periodic),), m, 1e-11) == split

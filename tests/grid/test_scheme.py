@@ -6,25 +6,27 @@ from builders import HJB, LINE, SQUARE, STATIONARY, TIMED, distance, make_spec
 from manufactured import CASES
 from scipy.integrate import quad
 
-from gppi_cli.grid.cells import make_cells
+from gppi_cli.grid.chain.generator import Generator, Numbering
+from gppi_cli.grid.chain.kushner_dupuis import KushnerDupuis
 from gppi_cli.grid.crowd import Convolution
-from gppi_cli.grid.cut_cells import openings
-from gppi_cli.grid.features import missed_features
-from gppi_cli.grid.stationary import StationaryLevel
-from gppi_cli.grid.steady import Choices
-from gppi_cli.grid.timed import TimedLevel
-from gppi_cli.model.domain import mesh
+from gppi_cli.grid.mesh.cells import make_cells
+from gppi_cli.grid.mesh.cut_cells import openings
+from gppi_cli.grid.mesh.features import missed_features
+from gppi_cli.grid.steady.equations import Choices
+from gppi_cli.grid.steady.solver import StationaryGrid
+from gppi_cli.grid.timed.solver import TimedGrid
+from gppi_cli.numerics.axes import mesh
 
 STEADY = {"kind": "stationary_hjb", "domain": LINE, "discount": 1, "viscosity": 0}
 
 
 def on_cells(problem, counts, steps=1, implicit=False):
     cells = make_cells(make_spec(problem).problem, counts, steps)
-    level = TimedLevel(cells) if cells.problem.timed else StationaryLevel(cells)
-    level.implicit = implicit
-    outcome = level.solve(lambda name, nodes: None, 1.0, 1e-8, 50, lambda *step: None)
-    assert outcome.failure is None
-    return outcome.solution
+    grid = TimedGrid(cells) if cells.problem.timed else StationaryGrid(cells)
+    grid.implicit = implicit
+    solved = grid.solve(lambda name, nodes: None, 1.0, 1e-8, 50, lambda *step: None)
+    assert solved.failure is None
+    return solved.solution
 
 
 def error_of(solution, name, formula):
@@ -48,13 +50,13 @@ def error_of(solution, name, formula):
 )
 def test_raising_a_neighbour_never_lowers_the_hamiltonian(change):
     problem, random = make_spec(STEADY | change).problem, np.random.default_rng(0)
-    level = StationaryLevel(make_cells(problem, [24] * len(problem.space), 1))
-    state = level.guessed(lambda name, nodes: random.normal(size=[len(part) for part in nodes]) / 40)[0]
-    before = Choices(level, state, level.added(1.0)).value_residual()
+    grid = StationaryGrid(make_cells(problem, [24] * len(problem.space), 1))
+    state = grid.guessed(lambda name, nodes: random.normal(size=[len(part) for part in nodes]) / 40)[0]
+    before = Choices(grid, state, grid.added(1.0)).value_residual()
     for _ in range(20):
         is_raised = random.random(state.u.shape) < 0.3
         raised = type(state)(state.u + is_raised * random.random(state.u.shape) / 100, *list(vars(state).values())[1:])
-        assert (Choices(level, raised, level.added(1.0)).value_residual() - before)[~is_raised].min() > -1e-12
+        assert (Choices(grid, raised, grid.added(1.0)).value_residual() - before)[~is_raised].min() > -1e-12
 
 
 @pytest.mark.parametrize(
@@ -142,3 +144,40 @@ def test_a_convolution_agrees_with_quadrature(boundary):
 def test_a_feature_between_the_centres_is_found(change, missed):
     found = missed_features(make_cells(make_spec(STEADY | {"domain": SQUARE} | change).problem, [32, 32], 1))
     assert found[0].startswith(missed) if missed else not found
+
+
+def test_limited_antidiffusion_carries_a_step_without_a_wiggle():
+    problem = HJB | {"viscosity": 0, "drift": 1, "control_cost": 0, "terminal_cost": "abs(x - 0.5) < 0.25"}
+    u = on_cells(problem, [128]).fields["u"]
+    assert u.min() > -1e-3 and u.max() < 1 + 1e-3
+
+
+def test_the_scheme_can_be_exchanged():
+    class Upwind(KushnerDupuis):
+        def correction(self, stencil, policy):
+            return 0.0
+
+    problem = make_spec(HJB | {"viscosity": 0, "drift": 1, "control_cost": 0, "terminal_cost": "sin(2*pi*x)"}).problem
+    grids = [TimedGrid(make_cells(problem, [count], 8), scheme=Upwind) for count in (200, 400)]
+    coarse, fine = (error_of(g.solve(lambda *_: None, 1.0, 1e-8, 1).solution, "u", "sin(2*pi*(x - t))") for g in grids)
+    assert coarse / fine == pytest.approx(2, abs=0.1)
+
+
+@pytest.mark.parametrize("shape", [(7,), (4, 5), (3, 4, 3, 5)])
+def test_the_generator_is_the_same_as_a_product_and_as_a_matrix(shape):
+    random = np.random.default_rng(0)
+    behind, ahead, loss = (list(random.random((len(shape), 2, *shape))) for _ in range(3))
+    generator = Generator(behind, ahead, loss, {(0, 1): random.random(shape), (0, 0): -2.0}, np)
+    matrix, x = generator.matrix(Numbering(shape, 2)), random.normal(size=(2, *shape))
+    np.testing.assert_allclose(matrix @ x.ravel(), generator.times(x).ravel(), atol=1e-12)
+    np.testing.assert_allclose(matrix.T @ x.ravel(), generator.transposed().times(x).ravel(), atol=1e-12)
+
+
+@pytest.mark.parametrize("problem", [STEADY, HJB], ids=["stationary", "with time"])
+def test_the_grid_takes_four_axes(problem, monkeypatch):
+    """Without control, cos(2 pi w) decays at the rate 4 pi^2 nu, which is 1 here."""
+    monkeypatch.setattr("gppi_cli.spec.problem._MAX_DIMENSION", 4)
+    problem = problem | {"domain": dict.fromkeys("xyzw", [0, 1]), "viscosity": "1 / (4*pi^2)", "drift": 0}
+    solution = on_cells(problem | {"cost": "cos(2*pi*w)"}, [4, 4, 4, 32])
+    height = 1 - np.exp(-1) if "horizon" in problem else 0.5
+    assert solution.fields["u"].max() == pytest.approx(height, rel=1e-2)

@@ -6,12 +6,12 @@ import recovery
 from builders import LINE, STATIONARY, TIMED, error, make_spec, solve_spec, solved, standard
 
 from gppi_cli.errors import InputError
-from gppi_cli.grid.cells import make_cells
-from gppi_cli.grid.response import responses
-from gppi_cli.grid.sampling import sampling
-from gppi_cli.grid.stationary import StationaryLevel
-from gppi_cli.grid.timed import TimedLevel
-from gppi_cli.model.domain import mesh
+from gppi_cli.grid.fits.sensitivity import sensitivities
+from gppi_cli.grid.mesh.cells import make_cells
+from gppi_cli.grid.mesh.sampling import sampling
+from gppi_cli.grid.steady.solver import StationaryGrid
+from gppi_cli.grid.timed.solver import TimedGrid
+from gppi_cli.numerics.axes import mesh
 
 DENSITIES = {"m": {"count": 200, "noise": 1e-3}}
 GRID = {"strategy": "grid"}
@@ -117,12 +117,12 @@ def test_the_grid_recovers_a_cost(problem, field, solver):
 def test_the_response_on_a_grid_is_the_derivative_of_its_solution(problem):
     def on_cells(shift):
         cells = make_cells(make_spec(problem | {"cost": f"sin(2*pi*x) + {shift} * cos(4*pi*x)"}).problem, [64], 1)
-        level = TimedLevel(cells) if cells.problem.timed else StationaryLevel(cells)
+        level = TimedGrid(cells) if cells.problem.timed else StationaryGrid(cells)
         return level, level.solve(lambda *_: None, 1.0, 1e-9, 50, lambda *_: None).solution
 
     (level, here), (moved, there) = on_cells(0), on_cells(1e-4)
     change = (moved.terrains[0].cost - level.terrains[0].cost) / 1e-4
-    for name, found in responses(level, here, {"cost": change[None, None]}).items():
+    for name, found in sensitivities(level, here, {"cost": change[None, None]}).items():
         expected = (there.fields[name] - here.fields[name]) / 1e-4
         np.testing.assert_allclose(found[0], expected, atol=1e-2 * np.abs(expected).max() + 1e-5, err_msg=name)
 
@@ -172,3 +172,12 @@ def test_a_discount_is_found_from_wealth_though_its_guess_drives_all_savers_to_t
         standard("huggett", changes | {"observations.agents.count": 100_000, "problem.domain.a": [-0.15, 1]})
     )
     assert_found(stored, {"rho": 0.05}, 0.02)
+
+
+def test_the_band_of_a_fit_on_the_grid_holds_the_grids_own_error(monkeypatch):
+    """The data are all but exact, and the grids so coarse that their error outweighs the noise."""
+    monkeypatch.setattr("gppi_cli.grid.refinement.rules._FIRST_CELLS", {1: 8})
+    monkeypatch.setattr("gppi_cli.grid.refinement.rules._LUXURIES", ((1e-2, 0.0),))
+    monkeypatch.setattr("gppi_cli.grid.fits.fit._SCALES", {1: (2.0, 2.0)})
+    data, problem = {"m": {"count": 400, "noise": 1e-4}}, STATIONARY | {"cost": "a * sin(2*pi*x)"}
+    assert_found(estimated(problem, {"a": 1.5}, {"a": 1.0}, data, solver=GRID), {"a": 1.0}, 0.05)

@@ -7,14 +7,14 @@ from calibration.rows import ROWS
 from calibration.trial import Figures, trial
 from calibration.world import World
 
-from gppi_cli.gp.cost_prior import CostPrior, Tuning
-from gppi_cli.gp.residual import assess
-from gppi_cli.gp.resolution import Resolution
+from gppi_cli.gp.collocation.resolution import Resolution
+from gppi_cli.gp.refinement.residual import assess
 from gppi_cli.inference.evidence import Evidence
 from gppi_cli.inference.regression import Linear
+from gppi_cli.priors.cost import CostPrior, Tuning
+from gppi_cli.priors.design import design_of
 from gppi_cli.report.canvas import style, with_warnings
 from gppi_cli.report.fit import data_and_fit
-from gppi_cli.solver.machine import design_of
 from gppi_cli.solver.observing import gather
 from gppi_cli.solver.truth import find_truth
 
@@ -135,5 +135,8 @@ def test_the_gradient_of_the_evidence_is_that_of_its_value():
     evidence = Evidence(CostPrior(design, basis, data), linear, data, tuning)
     values = evidence.values(tuning)
     steps = 1e-5 * np.eye(len(values))
-    differences = [(evidence.at(values + step).surprise - evidence.at(values - step).surprise) / 2e-5 for step in steps]
+    differences = [
+        (evidence.at(values + step).negative_log_evidence - evidence.at(values - step).negative_log_evidence) / 2e-5
+        for step in steps
+    ]
     np.testing.assert_allclose(evidence.at(values).gradient, differences, atol=2e-3)

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from builders import HJB, LINE, SQUARE, make_spec
 
-from gppi_cli.model.controls import Search
-from gppi_cli.model.response import responses
+from gppi_cli.model.controls.control import Search
+from gppi_cli.model.pointwise import agent_functions
 from gppi_cli.reference.classic import Classic
 from gppi_cli.reference.hamiltonian import Hamiltonian
 
@@ -36,7 +36,7 @@ CASES = [
 @pytest.mark.parametrize(("model", "expected"), CASES, ids=[str(model) for model, _ in CASES])
 def test_the_best_control_matches_its_closed_form(domain, model, expected):
     problem, p = make_spec(HJB | {"domain": domain} | model).problem, gradients(len(domain), 1000)
-    q = responses(problem)[0].controls(np.zeros((len(p), 1 + len(domain))), p, np.zeros((len(p), 0)))
+    q = agent_functions(problem)[0].controls(np.zeros((len(p), 1 + len(domain))), p, np.zeros((len(p), 0)))
     np.testing.assert_allclose(q, expected(p), atol=2e-6)
     assert size(q).max() <= model.get("control_bound", np.inf)
 
@@ -55,7 +55,7 @@ def test_the_best_control_matches_its_closed_form(domain, model, expected):
 def test_the_least_cost_agrees_with_a_direct_search(model):
     problem = make_spec(HJB | model).problem
     p = gradients(len(problem.space))
-    points, crowd, control = np.zeros((len(p), len(problem.axes))), np.zeros((len(p), 0)), responses(problem)[0]
+    points, crowd, control = np.zeros((len(p), len(problem.axes))), np.zeros((len(p), 0)), agent_functions(problem)[0]
     motion = control.dynamics(points, control.best_action(points, p, crowd), crowd).values
     height = -np.sum(p * motion[:, :-1], axis=1) - motion[:, -1]
     np.testing.assert_allclose(height, Hamiltonian(Classic(problem), points)(p, crowd)[0], atol=1e-7)
@@ -99,7 +99,7 @@ NAMED = {
 def test_named_controls_match_their_closed_forms_by_the_quickest_search(controls, drift, cost, search, expected):
     problem = make_spec(HJB | {"controls": controls, "drift": drift, "control_cost": cost}).problem
     p = -np.geomspace(1e-2, 50, 300)
-    best = responses(problem)[0].controls(np.zeros((len(p), 2)), p[:, None], np.zeros((len(p), 0)))
+    best = agent_functions(problem)[0].controls(np.zeros((len(p), 2)), p[:, None], np.zeros((len(p), 0)))
     assert problem.populations[0].controls.search is search
     np.testing.assert_allclose(best.T, expected(p), rtol=1e-7, atol=1e-7)
 
@@ -107,10 +107,10 @@ def test_named_controls_match_their_closed_forms_by_the_quickest_search(controls
 def test_an_agent_who_controls_the_noise_weighs_the_curvature():
     model = {"controls": {"a": [0, 2]}, "drift": "a", "viscosity": "0.1 + a^2", "control_cost": 0}
     derivatives = np.array([[-1.0, 1.0], [-9.0, 1.0], [1.0, -1.0], [3.0, -1.0]])
-    best = responses(make_spec(HJB | model).problem)[0].controls(np.zeros((4, 2)), derivatives, np.zeros((4, 0)))
+    best = agent_functions(make_spec(HJB | model).problem)[0].controls(np.zeros((4, 2)), derivatives, np.zeros((4, 0)))
     assert best.ravel().tolist() == pytest.approx([0.5, 2, 2, 0])
 
 
 def test_a_control_with_no_finite_optimum_is_not_a_number():
     problem = make_spec(HJB | {"controls": {"c": POSITIVE}, "drift": "-c", "control_cost": "1/c"}).problem
-    assert np.isnan(responses(problem)[0].best_action(np.zeros((1, 2)), np.ones((1, 1)), np.zeros((1, 0)))).all()
+    assert np.isnan(agent_functions(problem)[0].best_action(np.zeros((1, 2)), np.ones((1, 1)), np.zeros((1, 0)))).all()

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from gppi_cli.model.calculus import derivative
-from gppi_cli.model.formula import Formula
+from gppi_cli.model.formulas.calculus import derivative
+from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.spec.parser import FUNCTIONS, Parser
 
 SEVERAL = {"atan2", "arctan2", "mod", "pow", "dot", "min", "max", "minimum", "maximum"}

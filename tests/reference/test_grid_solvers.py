@@ -29,11 +29,11 @@ def test_the_papers_problems_are_solved_to_1e_8(name):
     problem = forward(name)
     nodes, finer = [axis.uniform(40) for axis in problem.axes], solve_spectral(problem, 1e-11)
     for field, values in solve_spectral(problem).fields.items():
-        assert distance(values.on(nodes), finer.fields[field].on(nodes)) < 1e-8
+        assert distance(values.on(problem.axes, nodes), finer.fields[field].on(problem.axes, nodes)) < 1e-8
 
 
 def test_the_time_dependent_value_is_the_true_one():
-    u = solve_spectral(forward("mfg_time_forward")).fields["u"].on([np.zeros(1), np.arange(64) / 64])
+    u = solve_spectral(forward("mfg_time_forward")).fields["u"].on((), [np.zeros(1), np.arange(64) / 64])
     assert u.mean() == pytest.approx(1.0533757, abs=1e-7)
 
 

@@ -9,7 +9,7 @@ import recovery
 from builders import HJB, ROOT, SQUARE, STATIONARY, TIMED, distance, make_spec, solve_spec, solved
 
 from gppi_cli.errors import InputError
-from gppi_cli.solver.fingerprint import fingerprint
+from gppi_cli.solver.spec import fingerprint
 from gppi_cli.store.result import read
 
 WALLED = STATIONARY | {"boundary": "reflecting"}

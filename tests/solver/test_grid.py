@@ -11,7 +11,7 @@ from problems import answers
 
 import gppi_cli
 from gppi_cli.errors import InputError
-from gppi_cli.solver import grid_rules
+from gppi_cli.grid.refinement import rules
 
 GRID = {"strategy": "grid", "accuracy": 1e-3}
 STEADY = {"kind": "stationary_hjb", "domain": LINE, "discount": 1, "viscosity": 0}
@@ -90,13 +90,13 @@ def test_several_controls_keep_to_a_constraint_at_the_least_cost():
 
 
 def test_a_feature_finer_than_any_affordable_grid_is_reported(monkeypatch):
-    monkeypatch.setattr(grid_rules, "_NEEDED_WORK", 0.3)
+    monkeypatch.setattr(rules, "_NEEDED_WORK", 0.3)
     stored = solved(STEADY | {"domain": SQUARE, "cost": "-exp(-norm(x - 0.313, y - 0.571)^2 / 1e-6)"}, "under_resolved")
     assert "problem.cost near x = 0.31" in stored.summary["message"]
 
 
 def test_an_accuracy_that_is_out_of_reach_is_marked(monkeypatch):
-    monkeypatch.setattr(grid_rules, "_REQUESTED_WORK", 0.01)
+    monkeypatch.setattr(rules, "_REQUESTED_WORK", 0.01)
     stored = solved(STEADY | {"cost": "abs(x - 0.5)"}, "under_resolved", solver={"accuracy": 1e-9})
     assert "above 1e-09" in stored.summary["message"]
 
@@ -137,14 +137,14 @@ def test_the_grid_recovers_no_cost_that_moves():
 
 
 def test_the_grid_takes_over_once_the_first_levels_show_that_the_gp_will_fail(monkeypatch):
-    monkeypatch.setattr(grid_rules, "_LUXURIES", ((1e-2, 0.0),))
+    monkeypatch.setattr(rules, "_LUXURIES", ((1e-2, 0.0),))
     stored = solve_spec(standard("congestion_step"))
     assert stored.path.name == "grid.h5" and "ripples" in stored.summary["engine_choice"]
     assert [path.name for path in Path("results/congestion_step").iterdir()] == ["grid.h5"]
 
 
 def test_the_grid_takes_over_when_the_gp_has_failed(monkeypatch):
-    monkeypatch.setattr("gppi_cli.solver.verdict.FORWARD_LIMIT", 0.0)
+    monkeypatch.setattr("gppi_cli.gp.refinement.stage.FORWARD_LIMIT", 0.0)
     assert "ended under_resolved" in solved(TIMED, solver={"accuracy": 1e-2}).summary["engine_choice"]
     assert solved(TIMED, "under_resolved", solver={"max_basis": 900}).path.name == "gppi-as.h5"
 
@@ -153,11 +153,11 @@ def test_the_grid_takes_over_when_the_gp_has_failed(monkeypatch):
 def test_the_estimate_follows_the_order_that_three_grids_show(order):
     scales = np.array([1, 2, 3])
     errors = 0.1 * scales ** -float(order)
-    assert grid_rules.estimate(scales, list(-np.diff(errors))) == pytest.approx(1.25 * errors[-1], rel=1e-6)
+    assert rules.estimate(scales, list(-np.diff(errors))) == pytest.approx(1.25 * errors[-1], rel=1e-6)
 
 
 def test_two_grids_that_agree_by_luck_are_not_believed():
-    assert grid_rules.estimate([1, 2, 4], [1e-1, 1e-9]) > 5e-3
+    assert rules.estimate([1, 2, 4], [1e-1, 1e-9]) > 5e-3
 
 
 INVESTOR = {"kind": "stationary_hjb", "domain": {"w": [0.5, 2]}, "boundary": "open", "discount": 0.05}

@@ -3,6 +3,7 @@
 import csv
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,9 +13,9 @@ from problems import answers
 from scipy.optimize import minimize
 
 import gppi_cli
+from gppi_cli.engine import prices
 from gppi_cli.errors import InputError
-from gppi_cli.model.monotony import is_monotone
-from gppi_cli.solver import clearing
+from gppi_cli.model.games.monotony import is_monotone
 from gppi_cli.spec.statement import problem_with
 
 GRID = {"strategy": "grid", "accuracy": 1e-3}
@@ -111,17 +112,17 @@ def test_a_market_that_does_not_clear_gives_the_range_and_the_excess(solver):
 @pytest.mark.parametrize("factor", [1.0, 0.1, -1.0])
 def test_a_known_slope_spares_solves_and_a_wrong_one_does_no_harm(factor, monkeypatch):
     spec = make_spec(WALLED | {"cost": "a * x"}, parameters={"a": {"guess": 1, "clears": "mean(x)"}})
-    monkeypatch.setattr(clearing, "excess", lambda root, market: np.exp(market.value) - np.exp(root))
-    cleared, tried = clearing.Clearing(partial(problem_with, spec.document)), []
+    monkeypatch.setattr(prices, "excess", lambda root, market: np.exp(market.value) - np.exp(root))
+    cleared, tried = prices.Clearing(partial(problem_with, spec.document)), []
 
     def solve(problem, root):
         tried.append(problem.markets[0].value)
-        return problem, root
+        return SimpleNamespace(problem=problem, solution=root, failure=None)
 
     coarse, _ = cleared(spec.problem, partial(solve, root=1.3), 0.05, 1e-6)
     cleared.slope, tried[:] = factor * cleared.slope, []
-    fine, fault = cleared(coarse, partial(solve, root=1.3003), 2e-3, 1e-6)
-    assert fault is None and fine.markets[0].value == pytest.approx(1.3003, abs=2e-6)
+    fine, fault = cleared(coarse.problem, partial(solve, root=1.3003), 2e-3, 1e-6)
+    assert fault is None and fine.problem.markets[0].value == pytest.approx(1.3003, abs=2e-6)
     assert (len(tried) == 2) == (factor == 1)
 
 

@@ -4,17 +4,15 @@ import numpy as np
 import pytest
 from builders import SQUARE, STATIONARY, TIMED, make_spec
 
-from gppi_cli.gp.cost_prior import Tuning
-from gppi_cli.gp.residual import Assessment
-from gppi_cli.gp.resolution import Resolution
-from gppi_cli.gp.series import Series
-from gppi_cli.solver import refinement
-from gppi_cli.solver.accuracy import Aim
-from gppi_cli.solver.continuation import Continuation
-from gppi_cli.solver.fingerprint import fingerprint
-from gppi_cli.solver.machine import design_of
-from gppi_cli.solver.stage import Stage
-from gppi_cli.solver.verdict import judge
+from gppi_cli.gp.collocation.resolution import Resolution
+from gppi_cli.gp.refinement import rules
+from gppi_cli.gp.refinement.residual import Assessment
+from gppi_cli.gp.refinement.rules import Aim
+from gppi_cli.gp.refinement.stage import Stage, judge
+from gppi_cli.numerics.series import Series
+from gppi_cli.priors.cost import Tuning
+from gppi_cli.priors.design import design_of
+from gppi_cli.solver.spec import fingerprint
 
 PLANE = STATIONARY | {"domain": SQUARE}
 
@@ -27,23 +25,9 @@ def design_for(problem, **sections):
 def stage_with(by_axis, level=(6, 6), height=1.0, undershoot=0.0, problem=PLANE, **sections):
     design, error = design_for(problem, **sections), float(np.linalg.norm(by_axis))
     fields = {name: Series(design.problem.axes, np.full((1, 1), height)) for name in "um"}
-    assessment = Assessment(error, error, np.array(by_axis), 1.0, 0.0, -undershoot, undershoot)
+    assessment = Assessment(error, error, np.array(by_axis), -undershoot, undershoot)
     resolution = Resolution(design, level)
-    return Stage(resolution, 1.0, design.problem, fields, None, Tuning(), None, assessment, error, None, {}, 1)
-
-
-def test_continuation_raises_the_viscosity_until_it_can_start_then_halves_failed_strides():
-    path = Continuation()
-    assert path.retreat(0.1) and path.retreat(0.1) and path.stiffening == 16
-    path.hold("solution")
-    path.advance()
-    assert path.retreat(0.1) and path.stiffening == pytest.approx(16 / 3**0.5) and path.anchor == "solution"
-
-
-@pytest.mark.parametrize("effort", [0.0, 1.0])
-def test_continuation_gives_up_in_the_end(effort):
-    path = Continuation()
-    assert not all(path.retreat(effort) for _ in range(6))
+    return Stage(resolution, 1.0, design.problem, fields, None, Tuning(), None, assessment, error, {}, 1)
 
 
 def test_the_aim_eases_with_size_unless_the_spec_sets_it():
@@ -53,21 +37,21 @@ def test_the_aim_eases_with_size_unless_the_spec_sets_it():
 
 
 def test_only_the_axis_that_holds_the_error_grows():
-    finer, _ = refinement.next_level(stage_with([1e-2, 1e-6]), 1e-5, False, 1e10)
+    finer, _ = rules.next_orders(stage_with([1e-2, 1e-6]), 1e-5, False, 1e10)
     assert finer[0] > 6 == finer[1]
 
 
 def test_a_level_that_does_not_fit_names_what_it_lacks():
-    finer, lacked = refinement.next_level(stage_with([1e-2, 1e-2], solver={"max_basis": 140}), 1e-5, False, 1e10)
+    finer, lacked = rules.next_orders(stage_with([1e-2, 1e-2], solver={"max_basis": 140}), 1e-5, False, 1e10)
     assert finer is None and "solver.max_basis" in lacked
-    assert "memory" in refinement.next_level(stage_with([1e-2, 1e-2]), 1e-5, False, 1e6)[1]
+    assert "memory" in rules.next_orders(stage_with([1e-2, 1e-2]), 1e-5, False, 1e6)[1]
 
 
 def test_a_small_residual_is_not_enough_until_a_coarser_level_agrees():
     stage, agreeing, differing = (stage_with([1e-8, 0], height=height) for height in (1, 1, 1.1))
-    assert not refinement.is_fine_enough(stage, None, 1e-6)
-    assert refinement.is_fine_enough(refinement.compared(stage, agreeing), agreeing, 1e-6)
-    assert not refinement.is_fine_enough(refinement.compared(stage, differing), differing, 1e-6)
+    assert not rules.is_fine_enough(stage, None, 1e-6)
+    assert rules.is_fine_enough(rules.compared(stage, agreeing), agreeing, 1e-6)
+    assert not rules.is_fine_enough(rules.compared(stage, differing), differing, 1e-6)
 
 
 def test_a_negative_density_is_marked_however_small_the_estimate():
@@ -88,5 +72,5 @@ def test_a_forward_solve_is_marked_past_its_limit(error, status):
 
 def test_the_fingerprint_changes_with_the_version(monkeypatch):
     before = fingerprint(make_spec(STATIONARY), "gppi")
-    monkeypatch.setattr("gppi_cli.solver.fingerprint.__version__", "9.9")
+    monkeypatch.setattr("gppi_cli.solver.spec.__version__", "9.9")
     assert fingerprint(make_spec(STATIONARY), "gppi") != before

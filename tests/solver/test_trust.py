@@ -57,7 +57,7 @@ def test_joint_takes_over_when_the_default_strategy_fails(monkeypatch):
     def stall(self, state):
         raise FloatingPointError("it stalled")
 
-    monkeypatch.setattr("gppi_cli.gp.strategies.schwarz.SchwarzNewton.step", stall)
+    monkeypatch.setattr("gppi_cli.gp.strategies.schwarz.SchwarzNewton.direction", stall)
     stored = solved(STATIONARY, reference=True)
     assert stored.path.name == "joint.h5" and "joint was used" in stored.summary["warnings"][0]
     assert error(stored, "m") < 1e-6

@@ -7,7 +7,7 @@ import yaml
 from builders import HJB, ROOT, SQUARE, STATIONARY, TIMED, make_spec
 
 from gppi_cli.errors import InputError
-from gppi_cli.solver.machine import plan
+from gppi_cli.solver.plan import plan
 from gppi_cli.solver.spec import load
 from gppi_cli.spec.document import parse_override
 from gppi_cli.spec.schema import json_schema
@@ -110,7 +110,8 @@ def test_an_unsound_or_unsupported_problem_is_refused(problem, sections, message
 )
 def test_a_run_too_big_for_memory_is_refused_before_it_starts(sections):
     with pytest.raises(InputError, match="GB of memory"):
-        plan(make_spec(STATIONARY | {"domain": SQUARE | {"z": [0, 1]}}, **sections))
+        spec = make_spec(STATIONARY | {"domain": SQUARE | {"z": [0, 1]}}, **sections)
+        plan(spec, spec.strategies)
 
 
 def test_a_jump_across_a_periodic_boundary_is_named():

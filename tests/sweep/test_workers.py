@@ -91,3 +91,10 @@ def test_a_scheduler_that_goes_away_leaves_a_message_on_how_to_resume():
         assert until(lambda: len(empty.scheduler.tasks) == 2)
     messages = sweep.communicate(timeout=90)[1]
     assert sweep.returncode == 2 and "run the same command again to resume" in messages and "Traceback" not in messages
+
+
+def test_a_worker_does_not_reserve_a_whole_gpu(monkeypatch):
+    monkeypatch.delenv("XLA_PYTHON_CLIENT_PREALLOCATE", raising=False)
+    monkeypatch.setattr("gppi_cli.solver.plan.plan", lambda *_: 1 / 0)
+    list(perform_locally([Task("one.h5", make_spec(STATIONARY))], 1))
+    assert os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"

@@ -9,12 +9,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gppi_cli.gp.discretisation import Discretisation
-from gppi_cli.gp.points import Sites
-from gppi_cli.gp.rows import Rows, Term
+from gppi_cli.gp.collocation.discretisation import Discretisation
+from gppi_cli.gp.collocation.rows import Rows, Summand
 from gppi_cli.model.boundaries import Side
-from gppi_cli.model.domain import Array
 from gppi_cli.model.population import Population
+from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.points import Sites
 
 # Squared weights, beside those that make each condition count as much as the equation. The conditions in time and
 # on values hold the solution in place, and are cheap to meet, so that they are made to count for more.
@@ -57,5 +57,5 @@ def _steepest(d: Discretisation, side: Side) -> float:
 def spatial_mean(d: Discretisation, fields: Sequence[str], value: float, scale: float = 1.0) -> Rows:
     """The mean over space of the fields' sum is `value`, at each of enough times to make it so at all."""
     times = d.spatial_means(fields[0])[0]
-    terms = [Term(field, d.spatial_means(field)[1]) for field in fields]
+    terms = [Summand(field, d.spatial_means(field)[1]) for field in fields]
     return Rows(terms, np.full(len(times), value), scale * integral_weight(d, times))

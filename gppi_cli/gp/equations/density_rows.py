@@ -7,15 +7,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gppi_cli.gp.discretisation import Discretisation
+from gppi_cli.gp.collocation.discretisation import Discretisation
+from gppi_cli.gp.collocation.rows import Change, Rows, State, Summand, Tangent
+from gppi_cli.gp.collocation.separable import Table
 from gppi_cli.gp.equations import conditions
 from gppi_cli.gp.equations.frozen import Frozen
-from gppi_cli.gp.points import Sites
-from gppi_cli.gp.rows import Change, Rows, State, Tangent, Term
-from gppi_cli.gp.separable import Table
+from gppi_cli.gp.equations.transitions import transitions
 from gppi_cli.model.boundaries import Side
-from gppi_cli.model.domain import Array
 from gppi_cli.model.population import Population
+from gppi_cli.numerics.axes import Array
 
 # From the weights of the drift and of the viscosity, each by axis, to the coefficient of each moving term.
 Coefficients = Callable[[list[Array], list[Array]], list[Array]]
@@ -28,14 +28,14 @@ class Flow:
     """
 
     def __init__(self, d: Discretisation, state: State, index: int) -> None:
-        self.d, response = d, d.responses[index]
-        self.frozen = Frozen(d, state, index, [*response.drift, *response.viscosity])
+        self.d, agent = d, d.agents[index]
+        self.frozen = Frozen(d, state, index, [*agent.drift, *agent.viscosity])
         self.weights = d.interpolate(self.frozen.values)
         self._last: tuple[Change | None, Array | None] = None, None
 
     def _split(self, weights: Array) -> tuple[list[Array], list[Array]]:
         parts, dimension = [np.ascontiguousarray(part) for part in weights.swapaxes(0, 1)], len(self.d.space)
-        return parts[:dimension], [self.d.stiffening * part for part in parts[dimension:]]
+        return parts[:dimension], [self.d.viscosity_factor * part for part in parts[dimension:]]
 
     def _moved(self, change: Change) -> Array | None:
         """The change (size, outputs, batch) of the weights; the interior and the sides share it."""
@@ -48,7 +48,7 @@ class Flow:
 
     def terms(
         self, field: str, tables: list[Table], coefficients: Coefficients
-    ) -> tuple[list[Term], Callable[[Change], Tangent]]:
+    ) -> tuple[list[Summand], Callable[[Change], Tangent]]:
         """Moving terms with these tables, and their tangent."""
 
         def tangent(change: Change) -> Tangent:
@@ -56,7 +56,7 @@ class Flow:
             return () if moved is None else coefficients(*self._split(moved)), None
 
         pairs = zip(tables, coefficients(*self._split(self.weights)), strict=True)
-        return [Term(field, table, coefficient) for table, coefficient in pairs], tangent
+        return [Summand(field, table, coefficient) for table, coefficient in pairs], tangent
 
 
 def density_rows(d: Discretisation, state: State) -> list[Rows]:
@@ -92,22 +92,13 @@ def fokker_planck(d: Discretisation, index: int, flow: Flow) -> Rows:
 
     tables = [d.table(m, sites, along) for along in (*d.space, None)]
     tables += [] if population.has_plain_noise else [d.table(m, sites, along, 2) for along in d.space]
-    fixed = d.heat(m, population, sites, 1) + _switching(d, index, sites)
+    fixed = d.heat(m, population, sites, 1)
+    fixed += [
+        Summand(name, d.table(name, sites), rate) for name, rate in transitions(problem, index, "m", sites.points)
+    ]
     target = d.known(population.inflow, m, sites) if population.inflow else np.zeros(len(sites))
     weight = problem.volume * conditions.interior_weight(d, sites)
     return Rows(fixed, target, weight, *flow.terms(m, tables, coefficients))
-
-
-def _switching(d: Discretisation, index: int, sites: Sites) -> list[Term]:
-    """What switches out, less what switches in."""
-    terms = []
-    for k, source in enumerate(d.problem.populations):
-        for switch in source.switches:
-            if sign := (k == index) - (switch.target == index):
-                terms.append(
-                    Term(source.m, d.table(source.m, sites), sign * switch.rate.at(d.problem.axes, sites.points))
-                )
-    return terms
 
 
 def _no_flux(d: Discretisation, population: Population, side: Side, flow: Flow) -> Rows:
@@ -115,7 +106,7 @@ def _no_flux(d: Discretisation, population: Population, side: Side, flow: Flow) 
     sites, along, m = d.side(side), d.space[side.axis], population.m
     tables, fixed = [d.table(m, sites), d.table(m, sites, along)], []
     if population.has_plain_noise:
-        fixed.append(Term(m, tables.pop(), -d.plain_viscosity(population, side.axis, sites)))
+        fixed.append(Summand(m, tables.pop(), -d.plain_viscosity(population, side.axis, sites)))
 
     def coefficients(drift: list[Array], viscosity: list[Array]) -> list[Array]:
         speed = d.table("q", sites) @ drift[side.axis]
@@ -130,11 +121,11 @@ def _no_flux(d: Discretisation, population: Population, side: Side, flow: Flow) 
 def _absorbed(d: Discretisation, population: Population, side: Side) -> Rows:
     """m = 0."""
     sites, weight = d.side(side), d.problem.volume * conditions.derivative_weight(d, population, side, 0)
-    return Rows([Term(population.m, d.table(population.m, sites))], np.zeros(len(sites)), weight)
+    return Rows([Summand(population.m, d.table(population.m, sites))], np.zeros(len(sites)), weight)
 
 
 def initial(d: Discretisation, population: Population) -> Rows:
     """m(0, x) = initial_density(x)."""
     sites, m = d.face(0, 0.0), population.m
     weight = d.problem.volume * conditions.slice_weight(d, sites)
-    return Rows([Term(m, d.table(m, sites))], d.known(population.initial_density, m, sites), weight)
+    return Rows([Summand(m, d.table(m, sites))], d.known(population.initial_density, m, sites), weight)

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gppi_cli.gp.discretisation import Discretisation
-from gppi_cli.gp.rows import Change, State, chain
-from gppi_cli.model.domain import Array
+from gppi_cli.gp.collocation.discretisation import Discretisation
+from gppi_cli.gp.collocation.rows import Change, State, chain
+from gppi_cli.numerics.axes import Array
 
 
 class Frozen:
@@ -17,7 +17,7 @@ class Frozen:
         crowd = state.policy[:, self.carried]
         if not d.carries_crowd:
             crowd = np.tile([*d.problem.typical_crowd.values()], (len(crowd), 1))
-        dynamics = d.responses[index].dynamics(d.interior.points, state.policy[:, self.own], crowd)
+        dynamics = d.agents[index].dynamics(d.interior.points, state.policy[:, self.own], crowd)
         self.values, self.jacobian = dynamics.values[:, outputs], dynamics.jacobian[:, outputs]
 
     def moved(self, change: Change) -> Array | None:

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from gppi_cli.gp.discretisation import Discretisation
+from gppi_cli.gp.collocation.discretisation import Discretisation
+from gppi_cli.gp.collocation.rows import Change, Rows, State, Summand, Tangent
 from gppi_cli.gp.equations import conditions
 from gppi_cli.gp.equations.frozen import Frozen
-from gppi_cli.gp.points import Sites
-from gppi_cli.gp.rows import Change, Rows, State, Tangent, Term
 from gppi_cli.model.crowd import Mean, Tally
-from gppi_cli.model.domain import Array
-from gppi_cli.model.formula import Formula
+from gppi_cli.model.formulas.formula import Formula
+from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.points import Sites
 
 
 class _Contribution:
@@ -21,7 +21,7 @@ class _Contribution:
         self.density = self.table @ state.weights[self.field]
         self.frozen = None
         if not formula.names <= {axis.name for axis in d.problem.axes}:
-            self.frozen = Frozen(d, state, index, [d.responses[index].integrand[mean.name]])
+            self.frozen = Frozen(d, state, index, [d.agents[index].integrand[mean.name]])
             self.values = self._on_quadrature(self.frozen.values)[:, 0]
         else:
             self.values = d.projected(formula, self.field, d.quadrature)
@@ -58,7 +58,7 @@ def _weighted(d: Discretisation, name: str, members: list[_Contribution]) -> Row
 
     total = np.sum([member.values * member.density for member in members], axis=0)
     weight = d.rate * conditions.interior_weight(d, d.quadrature)
-    return Rows([Term(name, d.table(name, d.quadrature))], total, weight, tangent=tangent)
+    return Rows([Summand(name, d.table(name, d.quadrature))], total, weight, tangent=tangent)
 
 
 def _mean(d: Discretisation, name: str, members: list[_Contribution]) -> Rows:
@@ -80,5 +80,5 @@ def _mean(d: Discretisation, name: str, members: list[_Contribution]) -> Rows:
 
     mass = integral(np.sum([member.density for member in members], axis=0))
     total = integral(np.sum([member.values * member.density for member in members], axis=0))
-    moving = [Term(name, d.bases[name].at(times.points), mass)]
+    moving = [Summand(name, d.bases[name].at(times.points), mass)]
     return Rows([], total, conditions.integral_weight(d, times), moving, tangent)

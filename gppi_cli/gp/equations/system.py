@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from gppi_cli.gp.discretisation import Discretisation
+from gppi_cli.gp.collocation.discretisation import Discretisation
+from gppi_cli.gp.collocation.rows import Rows, State
 from gppi_cli.gp.equations.density_rows import density_rows
 from gppi_cli.gp.equations.mean_rows import mean_rows
 from gppi_cli.gp.equations.value_rows import value_rows
-from gppi_cli.gp.rows import Rows, State
 from gppi_cli.model.unknowns import Role
 
 
@@ -23,12 +23,10 @@ class Equation:
 
 
 # Step 1 of the paper, the means over the density that it gives, and step 2.
-EQUATIONS = (
-    Equation((Role.DENSITY,), density_rows),
-    Equation((Role.TALLY,), mean_rows),
-    Equation((Role.VALUE, Role.LEVEL, Role.COST), value_rows),
-)
+DENSITY = Equation((Role.DENSITY,), density_rows)
+TALLIES = Equation((Role.TALLY,), mean_rows)
+VALUE = Equation((Role.VALUE, Role.LEVEL, Role.COST), value_rows)
 
 
 def equations(d: Discretisation) -> list[Equation]:
-    return [equation for equation in EQUATIONS if equation.unknowns(d)]
+    return [equation for equation in (DENSITY, TALLIES, VALUE) if equation.unknowns(d)]

@@ -1,8 +1,9 @@
 """The rows of policy evaluation: the HJB equation with the policy and the crowd frozen."""
 
-from gppi_cli.gp.discretisation import Discretisation
+from gppi_cli.gp.collocation.discretisation import Discretisation
+from gppi_cli.gp.collocation.rows import Change, Rows, State, Summand, Tangent, chain
 from gppi_cli.gp.equations import conditions
-from gppi_cli.gp.rows import Change, Rows, State, Tangent, Term, chain
+from gppi_cli.gp.equations.transitions import transitions
 from gppi_cli.model.boundaries import Side
 from gppi_cli.model.population import Population
 
@@ -20,33 +21,34 @@ def value_rows(d: Discretisation, state: State) -> list[Rows]:
 
 def bellman(d: Discretisation, state: State, index: int) -> Rows:
     """-u_t + discount u + lambda - nu_i u_ii - drift.grad u - V = control_cost + coupling, and any switching."""
-    problem, sites, response, own = d.problem, d.interior, d.responses[index], d.actions[index]
+    problem, sites, agent, own = d.problem, d.interior, d.agents[index], d.actions[index]
     population = problem.populations[index]
     u, level = population.u, problem.group_of(index).level
-    dynamics = response.dynamics(sites.points, state.policy[:, own], d.crowd(sites, state.weights))
+    dynamics = agent.dynamics(sites.points, state.policy[:, own], d.crowd(sites, state.weights))
     # Each output of the dynamics that multiplies a derivative of u: its factor, and the axis and order.
-    factors = [(output, -1.0, along, 1) for output, along in zip(response.drift, d.space, strict=True)]
-    factors += [(output, -d.stiffening, along, 2) for output, along in zip(response.viscosity, d.space, strict=False)]
+    factors = [(output, -1.0, along, 1) for output, along in zip(agent.drift, d.space, strict=True)]
+    factors += [
+        (output, -d.viscosity_factor, along, 2) for output, along in zip(agent.viscosity, d.space, strict=False)
+    ]
 
     def tangent(change: Change) -> Tangent:
         actions = None if change.policy is None else change.policy[:, own]
-        moved = chain(dynamics.jacobian, [(0, actions), *d.crowd_change(sites, change, response.width)])
+        moved = chain(dynamics.jacobian, [(0, actions), *d.crowd_change(sites, change, agent.width)])
         if moved is None:
             return (), None
-        return [factor * moved[:, output] for output, factor, _, _ in factors], moved[:, response.running]
+        return [factor * moved[:, output] for output, factor, _, _ in factors], moved[:, agent.running]
 
     fixed = d.heat(u, population, sites, -1)
-    fixed += [Term(u, d.table(u, sites), population.discount)] if population.discount else []
-    fixed += [Term(level, d.table(level, sites))] if level else []
-    fixed += [] if population.cost else [Term("V", d.table("V", sites), -1)]
-    for switch in population.switches:
-        rate, other = switch.rate.at(problem.axes, sites.points), problem.populations[switch.target].u
-        fixed += [Term(u, d.table(u, sites), rate), Term(other, d.table(other, sites), -rate)]
+    fixed += [
+        Summand(name, d.table(name, sites), rate) for name, rate in transitions(problem, index, "u", sites.points)
+    ]
+    fixed += [Summand(level, d.table(level, sites))] if level else []
+    fixed += [] if population.cost else [Summand("V", d.table("V", sites), -1)]
     moving = [
-        Term(u, d.table(u, sites, along, order), factor * dynamics.values[:, output])
+        Summand(u, d.table(u, sites, along, order), factor * dynamics.values[:, output])
         for output, factor, along, order in factors
     ]
-    target = dynamics.values[:, response.running] + (d.known(population.cost, u, sites) if population.cost else 0.0)
+    target = dynamics.values[:, agent.running] + (d.known(population.cost, u, sites) if population.cost else 0.0)
     return Rows(fixed, target, conditions.interior_weight(d, sites), moving, tangent)
 
 
@@ -57,7 +59,7 @@ def boundary(d: Discretisation, population: Population, side: Side) -> Rows:
     if side.boundary.is_artificial and not (d.problem.timed or population.controls_noise):
         # Without time, a condition of higher order can leave no solution, or a wrong one. The margin hides a wall.
         order = order if d.design.is_quadratic(u, d.problem.space[side.axis]) else 1
-    terms = [Term(u, d.table(u, sites, d.space[side.axis], order), side.outward**order)]
+    terms = [Summand(u, d.table(u, sites, d.space[side.axis], order), side.outward**order)]
     target = side.boundary.value.at(d.problem.axes, sites.points)
     return Rows(terms, target, conditions.derivative_weight(d, population, side, order))
 
@@ -65,10 +67,10 @@ def boundary(d: Discretisation, population: Population, side: Side) -> Rows:
 def terminal(d: Discretisation, state: State, index: int) -> Rows:
     """u(T, x) = terminal_cost(x, m(T))."""
     population, sites = d.problem.populations[index], d.face(0, d.problem.axes[0].high)
-    terms, weight = [Term(population.u, d.table(population.u, sites))], conditions.slice_weight(d, sites)
+    terms, weight = [Summand(population.u, d.table(population.u, sites))], conditions.slice_weight(d, sites)
     if population.terminal_cost.names <= {axis.name for axis in d.problem.space}:
         return Rows(terms, d.known(population.terminal_cost, population.u, sites), weight)
-    values, gradient = d.responses[index].terminal_cost(sites.points, d.crowd(sites, state.weights))
+    values, gradient = d.agents[index].terminal_cost(sites.points, d.crowd(sites, state.weights))
 
     def tangent(change: Change) -> Tangent:
         moved = chain(gradient[:, None, :], d.crowd_change(sites, change, 0))

@@ -1,38 +1,36 @@
-"""GPPI: solve each equation in turn for a frozen policy, then improve the policy."""
+"""GPPI (Yang and Zhang): m = FP(Q), u = HJB(Q, m), Q <- Q + relaxation (argmin(u, m) - Q), each by conditioning."""
 
 from dataclasses import replace
 
-from gppi_cli.gp.discretisation import Discretisation
+from gppi_cli.gp.collocation.discretisation import Discretisation
+from gppi_cli.gp.collocation.rows import State
+from gppi_cli.gp.equations.improvement import Improvement
 from gppi_cli.gp.equations.system import equations
-from gppi_cli.gp.improvement import Improvement
-from gppi_cli.gp.rows import State
 from gppi_cli.gp.strategies.half_step import HalfStep
-from gppi_cli.gp.strategies.loop import Step, Strategy
-from gppi_cli.model.domain import Array
+from gppi_cli.gp.strategies.strategy import Strategy
+from gppi_cli.numerics.newton import Damping, Direction, Trial
 
 
-def sweep(d: Discretisation, state: State, relaxation: float) -> Step:
-    """Steps 1 to 3 of the paper, moving the policy by the share `relaxation` of its increment."""
+def sweep(d: Discretisation, state: State) -> State:
+    """Steps 1 to 3 of the paper."""
     for equation in equations(d):
         state = replace(state, weights={**state.weights, **HalfStep(d, equation, state).weights})
-    increment = Improvement(d, state.weights).policy - state.policy
-    return Step(replace(state, policy=state.policy + relaxation * increment), d.policy_norm(increment), relaxation)
+    return replace(state, policy=Improvement(d, state.weights).policy)
 
 
 class PolicyIteration(Strategy):
-    is_newton = False
-    _safe_policy: Array | None = None
+    """A step of the policy is halved if the next sweep leaves the formulas' domain, as for a negative density."""
 
-    def step(self, state: State) -> Step:
-        for _ in range(10):
-            try:
-                step = sweep(self.d, state, self.d.design.solver.relaxation)
-            except FloatingPointError:
-                if self._safe_policy is None:
-                    raise
-                # The last policy step led out of the formulas' domain, as to a negative density: shorten it.
-                state = replace(state, policy=(state.policy + self._safe_policy) / 2)
-            else:
-                self._safe_policy = state.policy
-                return step
-        raise FloatingPointError("every step led to a density or policy at which a formula is not finite")
+    damping, is_newton = Damping(halvings=9), False
+    _ahead: State | None = None
+
+    def direction(self, state: State) -> Direction[State]:
+        swept = self._ahead or sweep(self.d, state)
+        increment, is_solved = swept.policy - state.policy, self.tolerance.met(self.d, state, swept)
+
+        def trial(length: float) -> Trial[State]:
+            moved = replace(swept, policy=state.policy + length * increment)
+            self._ahead = None if is_solved else sweep(self.d, moved)
+            return Trial(moved, self.d.policy_norm(increment), is_solved)
+
+        return Direction(trial, longest=self.d.design.solver.relaxation)

@@ -1,16 +1,20 @@
-"""One half step of the paper: an equation's fields, conditioned on its rows and their data."""
+"""One half step of the paper: an equation's fields, conditioned on its rows and their data,
+
+w = argmin |A w - b|^2 + |w / std|^2.
+"""
 
 from functools import cached_property
 
 import numpy as np
 
-from gppi_cli.gp.conditioning import Factor
-from gppi_cli.gp.discretisation import Discretisation
+from gppi_cli.gp.collocation.discretisation import Discretisation
+from gppi_cli.gp.collocation.rows import Change, Rows, State, Summand, spans
+from gppi_cli.gp.collocation.separable import pulled
+from gppi_cli.gp.collocation.stacked import matrix_of
 from gppi_cli.gp.equations.system import Equation
-from gppi_cli.gp.rows import Change, Rows, State, Term, layout, spans
-from gppi_cli.gp.separable import pulled
-from gppi_cli.gp.stacked import matrix_of
-from gppi_cli.model.domain import Array
+from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.least_squares import Factor
+from gppi_cli.numerics.packing import layout
 
 
 class HalfStep:
@@ -26,7 +30,7 @@ class HalfStep:
             if data.observed.field in names:
                 rows = data.at(None, state.tuning.outliers.get(name, ()))
                 weight = np.full(len(rows), 1 / state.tuning.noise.get(name, 1.0))
-                self.blocks.append(Rows([Term(data.observed.field, rows[:, :-1])], rows[:, -1], weight))
+                self.blocks.append(Rows([Summand(data.observed.field, rows[:, :-1])], rows[:, -1], weight))
         self.columns, self.spans = layout({name: d.bases[name].size for name in names}), spans(self.blocks)
         matrix = matrix_of(self.blocks, self.columns)
         self.target = np.concatenate([rows.weight * rows.target for rows in self.blocks])

@@ -1,23 +1,25 @@
 """Gauss-Newton on all unknowns together, with the policy always the best one for u and m.
 
 Each step linearises every equation and solves them for the state z = (m, u, lambda). An unknown cost is
-held; `inference.joint` moves it.
+held; `gp.fits.joint` moves it.
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from gppi_cli.gp.conditioning import Factor
-from gppi_cli.gp.discretisation import Discretisation
+from gppi_cli.gp.collocation.discretisation import Discretisation
+from gppi_cli.gp.collocation.rows import Change, Rows, State, Weights, assemble, spans
+from gppi_cli.gp.equations.improvement import Improvement
 from gppi_cli.gp.equations.system import equations
-from gppi_cli.gp.improvement import Improvement
-from gppi_cli.gp.rows import Change, Rows, State, Weights, assemble, layout, spans
-from gppi_cli.gp.strategies.loop import Step, Strategy, blend, state_scales
-from gppi_cli.model.domain import Array
+from gppi_cli.gp.strategies.strategy import PATIENCE, Strategy, blend, change_size
 from gppi_cli.model.unknowns import Role
+from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.least_squares import Factor
+from gppi_cli.numerics.newton import Damping, Direction, Trial
+from gppi_cli.numerics.packing import layout
 
 _SOLVED = (Role.DENSITY, Role.TALLY, Role.VALUE, Role.LEVEL)
 
@@ -60,32 +62,33 @@ class Linearisation:
 class Joint(Strategy):
     """The step is halved until the next correction, from the same factors, is shorter (Deuflhard's test)."""
 
-    is_coupled = True
+    damping, is_coupled = Damping(halvings=7, patience=PATIENCE), True
 
-    def _consistent(self, state: State) -> State:
+    def consistent(self, state: State) -> State:
         return replace(state, policy=Improvement(self.d.at(state), state.weights).policy)
 
-    def _correction(self, here: Linearisation, state: State) -> tuple[State, Callable[[State], Weights]]:
-        """The state with the whole step taken, and the function that takes a step with the same factors."""
-        return replace(state, weights=here.balanced(state)), here.balanced
+    def direction(self, state: State) -> Direction[State]:
+        state = self.consistent(state)
+        here = Linearisation(self.d, state)
+        return self.toward(
+            state, replace(state, weights=here.balanced(state)), here.balanced, partial(change_size, self.d)
+        )
 
-    def step(self, state: State) -> Step:
-        d, state = self.d, self._consistent(state)
-        full, corrected = self._correction(Linearisation(d, state), state)
-        for length in 0.5 ** np.arange(8):
-            with suppress(FloatingPointError):
-                trial = self._consistent(blend(state, full, length))
-                step = Step(trial, d.policy_norm(trial.policy - state.policy) / length, float(length))
-                if length == 1 and self.tolerance.met(d, state, trial):
-                    return step
-                after = corrected(trial)
-                correction = {name: w + after[name] - trial.weights[name] for name, w in full.weights.items()}
-                if self._distance(full.weights, correction) < (1 - length / 4) * self._distance(
-                    state.weights, full.weights
-                ):
-                    return step
-        raise FloatingPointError("no step along the Gauss-Newton direction made progress")
+    def toward(
+        self, state: State, full: State, corrected: Callable[[State], Weights], size: Callable[[Weights], float]
+    ) -> Direction[State]:
+        """`full` has the whole step taken, `corrected` takes one with the same factors, and `size` measures a step."""
+        d = self.d
 
-    def _distance(self, start: Weights, end: Weights) -> float:
-        changes = [scale * np.linalg.norm(end[name] - start[name]) for name, scale in state_scales(self.d).items()]
-        return float(np.linalg.norm(changes))
+        def trial(length: float) -> Trial[State]:
+            there = self.consistent(blend(state, full, length))
+            increment = d.policy_norm(there.policy - state.policy) / length
+            if self.tolerance.met(d, state, blend(state, there, 1 / length)):
+                return Trial(there, increment, True)
+            return Trial(there, increment, False, size(_change(there.weights, corrected(there))))
+
+        return Direction(trial, size(_change(state.weights, full.weights)))
+
+
+def _change(start: Weights, end: Weights) -> Weights:
+    return {name: end[name] - weights for name, weights in start.items()}

@@ -2,21 +2,23 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from itertools import zip_longest
 
 import numpy as np
 
-from gppi_cli.gp.conditioning import Factor
-from gppi_cli.gp.discretisation import Discretisation
+from gppi_cli.gp.collocation.discretisation import Discretisation
+from gppi_cli.gp.collocation.rows import Change, State
+from gppi_cli.gp.equations.improvement import Improvement
 from gppi_cli.gp.equations.system import equations
-from gppi_cli.gp.improvement import Improvement
-from gppi_cli.gp.krylov import minimal_residual
-from gppi_cli.gp.rows import Change, State
-from gppi_cli.gp.strategies.gppi import sweep
+from gppi_cli.gp.strategies.gppi import PolicyIteration
 from gppi_cli.gp.strategies.half_step import HalfStep
-from gppi_cli.gp.strategies.loop import Step, Strategy, Tolerance, blend, state_scales
-from gppi_cli.model.domain import Array
+from gppi_cli.gp.strategies.strategy import PATIENCE, Strategy, Tolerance, blend, change_size
+from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.krylov import minimal_residual
+from gppi_cli.numerics.least_squares import Factor
+from gppi_cli.numerics.newton import Damping, Direction, Trial
 
 # After a step that moves the policy by less than this share, the factors of the last one may still serve.
 _SHORT_STEP = 0.03
@@ -24,9 +26,8 @@ _MAX_PRODUCTS = 150
 # GMRES reduces the residual by the first factor in a first step, which is too far off to use more, and later by the
 # second; but no further than to this share of a tolerance that the spec sets.
 _FIRST_FORCING, _FORCING, _OF_TOLERANCE = 1e-2, 1e-3, 1e-3
-# A step is halved at most this often, and must gain this share of what it promises. If none does, a sweep of GPPI
-# with this relaxation takes its place, up to this many times.
-_HALVINGS, _SUFFICIENT, _RELAXATION, _MAX_SWEEPS = 5, 0.1, 0.5, 2
+# If no step makes progress, a sweep of GPPI with this relaxation takes its place, up to this many times.
+_RELAXATION, _MAX_SWEEPS = 0.5, 2
 
 
 class Linearisation:
@@ -44,9 +45,8 @@ class Linearisation:
     def merit(self) -> float:
         """|Phi|, with u and the policy scaled to the change of log m that they cause."""
         d = self.d
-        sizes = [scale * np.linalg.norm(self.gaps[name]) for name, scale in state_scales(d).items()]
         speed = d.policy_norm(self.policy_gap) / math.sqrt(math.prod(axis.length for axis in d.problem.axes))
-        return math.hypot(*sizes, speed / math.sqrt(d.viscosity * d.rate))
+        return math.hypot(change_size(d, self.gaps), speed / math.sqrt(d.viscosity * d.rate))
 
     def _respond(self, policy: Array | None, with_gaps: bool) -> tuple[dict[str, Array], Array]:
         """Eliminate the fields: their Newton increments for a policy increment, and the policy's response."""
@@ -82,13 +82,15 @@ class Linearisation:
 class SchwarzNewton(Strategy):
     """The step is halved until |Phi| falls below its recent values; failing that, one GPPI sweep is taken."""
 
+    damping = Damping(halvings=5, sufficient=0.1, patience=PATIENCE)
+
     def __init__(self, discretisation: Discretisation, tolerance: Tolerance) -> None:
         super().__init__(discretisation, tolerance)
         self.ahead: Linearisation | None = None
         self.merits: list[float] = []
         self.sweeps = 0
 
-    def step(self, state: State) -> Step:
+    def direction(self, state: State) -> Direction[State]:
         d = self.d
         here = self.ahead or Linearisation(d, state)
         self.ahead = None
@@ -98,17 +100,18 @@ class SchwarzNewton(Strategy):
         increment = d.policy_norm(target.policy - state.policy)
         is_short = increment < _SHORT_STEP * d.policy_norm(target.policy)
         factors = [half.factor for half in here.half_steps if is_short]
-        del here  # its factors are as large as those about to be made
-        if self.tolerance.met(d, state, target):
-            return Step(target, increment, 1.0)
-        for length in 0.5 ** np.arange(_HALVINGS + 1):
-            with suppress(FloatingPointError):
-                self.ahead = Linearisation(d, blend(state, target, length), factors)
-                if self.ahead.merit() < (1 - _SUFFICIENT * length) * max(self.merits[-2:]):
-                    return Step(self.ahead.state, increment, float(length))
-                self.ahead = None
-        self.sweeps += 1
-        if self.sweeps > _MAX_SWEEPS:
-            raise FloatingPointError("no step along the Newton direction made progress")
-        self.merits.clear()
-        return sweep(d, state, _RELAXATION)
+        is_solved = self.tolerance.met(d, state, target)
+
+        def trial(length: float) -> Trial[State]:
+            self.ahead = None  # its factors are as large as those about to be made
+            if is_solved:
+                return Trial(target, increment, True)
+            self.ahead = Linearisation(d, blend(state, target, length), factors)
+            return Trial(self.ahead.state, increment, False, self.ahead.merit())
+
+        otherwise = partial(self._sweep, state) if self.sweeps < _MAX_SWEEPS else None
+        return Direction(trial, max(self.merits[-2:]), otherwise=otherwise)
+
+    def _sweep(self, state: State) -> Direction[State]:
+        self.ahead, self.merits, self.sweeps = None, [], self.sweeps + 1
+        return replace(PolicyIteration(self.d, self.tolerance).direction(state), longest=_RELAXATION)

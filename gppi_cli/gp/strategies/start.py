@@ -7,22 +7,19 @@ from functools import partial
 
 import numpy as np
 
-from gppi_cli.gp.cost_prior import Tuning
-from gppi_cli.gp.discretisation import Discretisation
-from gppi_cli.gp.equations.density_rows import density_rows
-from gppi_cli.gp.equations.mean_rows import mean_rows
-from gppi_cli.gp.equations.system import Equation
-from gppi_cli.gp.equations.value_rows import value_rows
-from gppi_cli.gp.improvement import Improvement
-from gppi_cli.gp.rows import State
-from gppi_cli.gp.series import Series, expand
+from gppi_cli.gp.collocation.discretisation import Discretisation
+from gppi_cli.gp.collocation.rows import State
+from gppi_cli.gp.equations.improvement import Improvement
+from gppi_cli.gp.equations.system import DENSITY, TALLIES, VALUE, Equation
 from gppi_cli.gp.strategies.half_step import HalfStep
-from gppi_cli.model.domain import Array
-from gppi_cli.model.formula import Formula
+from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.margins import homing_drift, open_sides
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.solution import Guessed
 from gppi_cli.model.unknowns import Role
+from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.series import Series, expand
+from gppi_cli.priors.cost import Tuning
 
 # Policy iteration finds the best response to a guessed density in about this many steps.
 _BEST_RESPONSE_STEPS = 8
@@ -44,7 +41,7 @@ def first_state(d: Discretisation, guesses: Mapping[str, Guessed], tuning: Tunin
     flat |= {one.m: one.mass / problem.volume for one in problem.populations}
     for name in problem.unknowns:
         guess, basis = guesses.get(name, Formula("", flat.get(name, 0.0))), d.bases[name]
-        weights[name] = basis.project(expand(axes, partial(guess.at, axes), basis.shape, guess.names))
+        weights[name] = basis.project(expand(axes, guess, basis.shape))
     try:
         crowd = d.crowd(d.interior, weights)
     except FloatingPointError:  # the guess is too sharp for this basis, and the first step will say so
@@ -68,15 +65,12 @@ def _completion(problem: Problem, guessed: Set[str]) -> list[Callable[[Discretis
     is_particular = open_sides(problem) or any(one.controls.named or one.controls_noise for one in problem.populations)
     steps: list[Callable[[Discretisation, State], State]] = [_improved] if has_u and not has_policy else []
     if problem.game and (has_u or has_policy) and not has_m:
-        steps.append(partial(_conditioned, Equation((Role.DENSITY,), density_rows)))
+        steps.append(partial(_conditioned, DENSITY))
     if problem.tallies and (has_u or has_policy or has_m) and not has_tallies:
-        steps.append(partial(_conditioned, Equation((Role.TALLY,), mean_rows)))
-    evaluated = partial(_conditioned, Equation((Role.VALUE, Role.LEVEL), value_rows))  # an unknown cost is taken as 0
+        steps.append(partial(_conditioned, TALLIES))
+    evaluated = partial(_conditioned, replace(VALUE, roles=(Role.VALUE, Role.LEVEL)))  # an unknown cost is taken as 0
     if has_u:
-        needs_level = problem.names(Role.LEVEL) and not has_level
-        return steps + [partial(_conditioned, Equation((Role.VALUE, Role.LEVEL), value_rows), kept=Role.LEVEL)] * bool(
-            needs_level
-        )
+        return steps + [partial(evaluated, kept=Role.LEVEL)] * bool(problem.names(Role.LEVEL) and not has_level)
     if has_m and not has_policy and not problem.inverse:
         return steps + [evaluated, _improved] * _BEST_RESPONSE_STEPS
     return steps + [evaluated] * bool(has_policy or is_particular)
@@ -94,9 +88,9 @@ def _conditioned(equation: Equation, d: Discretisation, state: State, kept: Role
 
 
 def _first_actions(d: Discretisation, index: int, guesses: Mapping[str, Guessed], crowd: Array) -> Array:
-    problem, points, response = d.problem, d.interior.points, d.responses[index]
+    problem, points, agent = d.problem, d.interior.points, d.agents[index]
     population = problem.populations[index]
-    actions = response.first_action(points, crowd, homing_drift(problem, index, points))
+    actions = agent.first_action(points, crowd, homing_drift(problem, index, points))
     for column, name in enumerate(map(population.field, population.controls.names)):
         if name in guesses:
             actions[:, column] = guesses[name].at(problem.axes, points) * (-1 if population.hamiltonian else 1)

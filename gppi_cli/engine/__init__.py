@@ -1,0 +1,1 @@
+"""What an engine is asked and answers, and what engines share: margins, prices and advice."""

@@ -1,0 +1,1 @@
+"""A problem at one resolution: its points, its tables and linear rows on them."""

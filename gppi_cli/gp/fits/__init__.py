@@ -1,0 +1,1 @@
+"""The GP engine's response to the unknowns of a fit."""

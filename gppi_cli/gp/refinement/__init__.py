@@ -1,0 +1,1 @@
+"""How the GP engine estimates its error, refines, and judges the result."""

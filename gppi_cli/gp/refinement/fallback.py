@@ -1,0 +1,133 @@
+"""Tells from the data, or from the first stages, that the GP engine will not succeed, so that it can give way early.
+
+A problem that it may yet solve must stay with it, so each rule asks for clear evidence.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from gppi_cli.data.places import empty_share, probes
+from gppi_cli.engine.job import Fallback, Job
+from gppi_cli.gp.collocation.resolution import MAX_BASIS
+from gppi_cli.gp.refinement.rules import has_periodic_jump
+from gppi_cli.gp.refinement.stage import FORWARD_LIMIT, UNDERSHOOT_LIMIT, Stage
+from gppi_cli.model.games.classes import is_classic
+from gppi_cli.model.problem import Problem
+from gppi_cli.observations.observed import Counted, Observed
+
+# A level says something about the last affordable one, at most a few times as large, from this size on.
+_TELLING_SIZE = 1000
+# No problem has been seen to come down from this error, at such a size, to the limit.
+_BEYOND_HOPE = 0.4
+# The trend of two levels is believed if the error is this far above the limit, and is set to end this far above it.
+_FAR_ABOVE, _ENDS_ABOVE = 5.0, 1.5
+# Ripples this many times deeper than the limit, which a finer level has not halved, come from a jump.
+_DEEP = 3.0
+# Where the engine has no earlier claim: a viscosity that is this many times larger and still does not help, and the
+# size at which solving again and again on wider margins is slower than the grid.
+_USELESS_FACTOR = 16.0
+_MARGIN_SIZE = 1500
+# A fit is left to another method if it fails from the first size on (with patience, three times that),
+# or asks for a finer cost from the second.
+_FAILED_FIT_SIZE, _ROUGH_FIT_SIZE = 100, 400
+# Nor is it tried if this share of its data is nearly empty, or if twice that of its start lies below the second
+# share of the mean.
+_EMPTY, _VOID = 0.25, 1e-4
+# Data are clustered, and better fitted in terms of log m, if this share of their rows is nearly empty.
+_CLUSTERED = 0.05
+
+
+@dataclass
+class FallbackRule:
+    """`is_patient` holds for the paper's problems and for fits, where the grid engine would gain least."""
+
+    is_patient: bool
+    last: Stage | None = None
+
+    def __call__(self, stage: Stage) -> None:
+        """Raises Fallback if the levels so far show that."""
+        if stage.problem.is_fitted and (reason := _hard_to_fit(stage, self.is_patient)):
+            raise Fallback(reason)
+        is_finer = self.last and self.last.viscosity_factor == stage.viscosity_factor and self.last.size < stage.size
+        reason = None if self.is_patient else _not_worth_it(stage)
+        if not stage.failure and stage.size >= _TELLING_SIZE:
+            reason = reason or _too_sharp(stage) or (_too_slow(self.last, stage) if self.last and is_finer else None)
+        if reason:
+            raise Fallback(reason)
+        self.last = self.last if stage.failure else stage
+
+
+def fallback_rule(job: Job, gives_way_to: str) -> FallbackRule:
+    """Raises Fallback at once if the data show that the next attempt suits them better."""
+    if gives_way_to == "grid":
+        _refuse_empty_regions(job.problem, job.data)
+        return FallbackRule(is_classic(job.problem) or job.problem.is_fitted)
+    for one in job.data.values():
+        # Tracks are linear in log m. Counts in the plane are mostly of empty boxes, as clustered data are anywhere.
+        is_sparse = one.field != "m" or (isinstance(one, Counted) and len(job.problem.space) > 1)
+        if is_sparse or empty_share(job.problem.axes, one.points, one.values) > _CLUSTERED:
+            raise Fallback("the data are clustered")
+    return FallbackRule(is_patient=False)
+
+
+def _refuse_empty_regions(problem: Problem, data: Mapping[str, Observed]) -> None:
+    """Raises Fallback before a fit in the plane whose start, or whose data, show that much of it is all but empty."""
+    if len(problem.space) == 1 or not problem.is_fitted:
+        return
+    start = problem.populations[0].initial_density.at(problem.space, probes(problem.space))
+    if (share := np.mean(start < _VOID * start.mean())) > 2 * _EMPTY:
+        raise Fallback(f"the start leaves {share:.0%} of the domain empty, which a smooth density cannot follow")
+    for observed in data.values():
+        if observed.field == "m" and (share := empty_share(problem.axes, observed.points, observed.values)) > _EMPTY:
+            raise Fallback(f"{share:.0%} of the data are all but empty, which a smooth density cannot follow")
+
+
+def _hard_to_fit(stage: Stage, is_patient: bool) -> str | None:
+    if stage.failure:
+        is_telling = stage.size >= _FAILED_FIT_SIZE * (3 if is_patient else 1)
+        return f"with a smooth density, {stage.failure}" if is_telling else None
+    if is_patient:
+        return None
+    if has_periodic_jump(stage):
+        return "the data jump where a periodic axis closes, which a smooth basis cannot follow"
+    conclusion = stage.conclusion
+    is_rough = conclusion and (conclusion.misses_detail or conclusion.is_cut) and stage.size >= _ROUGH_FIT_SIZE
+    return f"the data ask for more than {stage.size:,} smooth functions" if is_rough else None
+
+
+def _too_sharp(stage: Stage) -> str | None:
+    if stage.assessment.error > _BEYOND_HOPE:
+        return f"{stage.size:,} smooth functions still leave an error of {stage.assessment.error:.0%}"
+    # The finest feature shrinks in step with the viscosity, along every axis.
+    needed = stage.size * stage.viscosity_factor ** len(stage.resolution.design.problem.space)
+    if stage.is_eased and needed > MAX_BASIS:
+        return f"a smooth basis needs {stage.size:,} functions even at {stage.viscosity_factor:.2g} times the viscosity"
+    return None
+
+
+def _too_slow(coarser: Stage, stage: Stage) -> str | None:
+    before, now = coarser.assessment, stage.assessment
+    if now.undershoot > max(_DEEP * UNDERSHOOT_LIMIT, before.undershoot / 2):
+        return f"a smooth density ripples down to {now.least_density:.2g}, and more functions do not mend that"
+    power = math.log(before.error / now.error) / math.log(stage.size / coarser.size)
+    final = now.error * (stage.size / MAX_BASIS) ** max(power, 0.0)
+    if (
+        not stage.is_eased
+        and power > 0
+        and now.error > _FAR_ABOVE * FORWARD_LIMIT
+        and final > _ENDS_ABOVE * FORWARD_LIMIT
+    ):
+        return f"the error of a smooth basis is {now.error:.1e} at {stage.size:,} functions, and falls too slowly"
+    return None
+
+
+def _not_worth_it(stage: Stage) -> str | None:
+    problem = stage.resolution.design.problem
+    if stage.failure and (stage.viscosity_factor >= _USELESS_FACTOR or stage.size >= _TELLING_SIZE):
+        return f"with a smooth basis, {stage.failure}"
+    if problem.axes != problem.shown and stage.size > _MARGIN_SIZE:
+        return f"a smooth basis needs {stage.size:,} functions for each margin beyond the open sides"
+    return None

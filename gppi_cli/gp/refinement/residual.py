@@ -1,0 +1,174 @@
+"""How well solved fields satisfy the nonlinear equations, on a finer grid than they were fitted on.
+
+It is a residual error estimate (Babuska and Rheinboldt, 1978) in the dual norm: error_k = residual_k / rate_k, where
+the heat operator damps the function k at rate_k.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from gppi_cli.gp.equations.transitions import transitions
+from gppi_cli.gp.refinement.check_grid import CheckGrid
+from gppi_cli.gp.refinement.support import ROUNDING, is_disconnected
+from gppi_cli.gp.solution import SeriesSolution
+from gppi_cli.model.boundaries import Side
+from gppi_cli.model.pointwise import agent_functions
+from gppi_cli.model.problem import Problem
+from gppi_cli.numerics.axes import Array, columns, mesh
+from gppi_cli.numerics.series import Series
+
+# A flat u has no variation to measure errors against. These shares of u itself, of the cost over the slowest rate
+# and of the viscosity then stand in for it.
+_OF_U, _OF_COST, _OF_NOISE = 1e-3, 1e-6, 1e-12
+# The flux, in units of viscosity / length, that moves the slowest function by as much as a unit value on a side does.
+_CONDUCTANCE = 10.0
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """`residual`: the largest RMS residual of an equation, relative to its terms.
+
+    `error`: the relative error that the residuals imply. Each is tested against the grid's functions,
+    together with the mismatches on the faces, and divided by the rate at which the heat operator damps that
+    function. Unlike the residual it stays small near a kink that does no harm. `by_axis` splits it by the
+    direction that lacks resolution. For `split`, see `gp.refinement.support`.
+    """
+
+    residual: float
+    error: float
+    by_axis: Array
+    least_density: float | None
+    undershoot: float
+    split: bool = False
+
+
+def assess(problem: Problem, fields: Mapping[str, Series], viscosity_factor: float = 1.0) -> Assessment:
+    grid = CheckGrid(SeriesSolution(problem, fields), viscosity_factor)
+    with np.errstate(all="ignore"):
+        checks = [_PopulationCheck(grid, index) for index in range(len(problem.populations))]
+        results = [check.bellman() for check in checks] + [check.fokker_planck() for check in checks if problem.game]
+        residual = max(np.nan_to_num(strong, nan=np.inf, posinf=np.inf) for strong, _ in results)
+        energy = np.sum([errors**2 for _, errors in results], axis=0)
+        by_axis = np.nan_to_num(grid.by_axis(energy), nan=1e150, posinf=1e150)
+    error = float(np.linalg.norm(by_axis))
+    if not problem.game:
+        return Assessment(float(residual), error, by_axis, None, 0.0)
+    densities = [fields[population.m] for population in problem.populations]
+    with_ends = [np.union1d(nodes, axis.uniform(2)) for axis, nodes in zip(problem.axes, grid.nodes, strict=True)]
+    values = [m.on(with_ends) for m in densities]
+    undershoot = float(max(-m.min() / np.abs(m).max() for m in values))
+    # A dip below zero shows the size of the ripples, under which a gap cannot be told from an empty one.
+    split = not problem.timed and any(
+        is_disconnected(problem.axes, np.sum([values[k] for k in group.members], axis=0), max(ROUNDING, 3 * undershoot))
+        for group in problem.groups
+        if group.mass is not None
+    )
+    return Assessment(float(residual), error, by_axis, float(min(m.min() for m in values)), undershoot, split)
+
+
+class _PopulationCheck:
+    """Each check gives the relative residual, and the relative error by coefficient."""
+
+    def __init__(self, grid: CheckGrid, index: int) -> None:
+        self.grid, self.index, self.problem = grid, index, grid.problem
+        self.population, self.agent = grid.problem.populations[index], agent_functions(grid.problem)[index]
+        self.drift, self.viscosity, self.running = self._motion(grid.nodes)
+        self.damping = grid.damping([part.mean() for part in self.viscosity])
+
+    def _motion(self, nodes: list[Array]) -> tuple[Array, Array, Array]:
+        """The drift and the viscosity (dimension, points), and the running cost, under the best action."""
+        grid, agent, points = self.grid, self.agent, mesh(nodes)
+        u, crowd = grid.solution.fields[self.population.u], grid.crowd(nodes)
+        derivatives = columns([u.on(nodes, orders) for orders in grid.solution.derivatives(agent.orders)], len(points))
+        values = agent.dynamics(points, agent.best_action(points, derivatives, crowd), crowd).values.T
+        viscosity = values[agent.viscosity]
+        if self.population.has_plain_noise:
+            viscosity = np.array([part.at(self.problem.axes, points) for part in self.population.viscosity])
+        return values[agent.drift], grid.viscosity_factor * viscosity, values[agent.running]
+
+    def _judge(self, terms: list[Array], sources: list[Array], size: float, damping: Array) -> tuple[float, Array]:
+        """For a field of the given size."""
+        grid, total = self.grid, np.sum(terms, axis=0)
+        scale = np.max([*map(grid.rms, terms), size * damping.min()])
+        return grid.rms(total) / scale, (grid.fit(total).coefficients + sum(sources)) / damping / size
+
+    def _transitions(self, symbol: str) -> Array | float:
+        found = transitions(self.problem, self.index, symbol, mesh(self.grid.nodes))
+        return sum(rate * self.grid.on(name, self.grid.nodes) for name, rate in found)
+
+    def _value_source(self, side: Side, mismatch: Array) -> Array:
+        """A mismatch of the value on a side, as the flux that would cause it."""
+        conductance = _CONDUCTANCE * self.viscosity[side.axis].mean() / self.problem.space[side.axis].length
+        return self.grid.side_source(side, conductance * mismatch)
+
+    def _value_sources(self) -> list[Array]:
+        grid, problem, u, sources = self.grid, self.problem, self.population.u, []
+        for side in self.population.sides:
+            if side.boundary.is_artificial or side.boundary.order is None:
+                continue  # the margins answer for it
+            face, order = grid.side(side), side.boundary.order
+            mismatch = side.outward**order * grid.on(u, face, grid.space[side.axis], order)
+            mismatch -= side.boundary.value.at(problem.axes, mesh(face))
+            flux = self._motion(face)[1][side.axis] * mismatch
+            sources.append(grid.side_source(side, flux) if order else self._value_source(side, mismatch))
+        if problem.timed:
+            face = grid.face(0, problem.axes[0].high)
+            wanted = self.agent.terminal_cost(mesh(face), grid.crowd(face))[0]
+            sources.append(grid.source(0, problem.axes[0].high, grid.on(u, face) - wanted))
+        return sources
+
+    def bellman(self) -> tuple[float, Array]:
+        grid, problem, population, nodes = self.grid, self.problem, self.population, self.grid.nodes
+        name, level = population.u, problem.group_of(self.index).level
+        running = self.running + (grid.known(population.cost, nodes) if population.cost else grid.on("V", nodes))
+        rest = self._transitions("u") - running + (grid.on(level, nodes) if level else 0.0)
+        rest -= sum(part * grid.on(name, nodes, along, 1) for part, along in zip(self.drift, grid.space, strict=True))
+        diffusion = sum(
+            nu * grid.on(name, nodes, along, 2) for nu, along in zip(self.viscosity, grid.space, strict=True)
+        )
+        terms = [-np.asarray(diffusion), rest] + [-grid.on(name, nodes, 0, 1)] * problem.timed
+        # The policy depends on how u varies in space, so errors are measured against that variation.
+        u, damping = grid.solution.fields[name], self.damping + population.discount
+        if population.discount and not problem.timed and not population.has_exit:
+            damping.flat[0] = population.discount
+        variation = math.sqrt(max(u.norm() ** 2 - u.spatial_mean().norm() ** 2, 0.0))
+        floor = _OF_U * u.norm() + _OF_COST * grid.rms(running) / damping.min() + _OF_NOISE * self.viscosity.mean()
+        return self._judge(terms, self._value_sources(), variation + floor, damping)
+
+    def fokker_planck(self) -> tuple[float, Array]:
+        grid, problem, population, nodes = self.grid, self.problem, self.population, self.grid.nodes
+        m, group = grid.on(population.m, nodes), problem.group_of(self.index)
+        carried = [grid.fit(m * part) for part in self.drift]
+        spread = [grid.fit(m * part) for part in self.viscosity]
+        rest = np.sum([flux.on(nodes, {i: 1}).ravel() for flux, i in zip(carried, grid.space, strict=True)], axis=0)
+        rest -= grid.known(population.inflow, nodes) if population.inflow else 0.0
+        rest += self._transitions("m")
+        sources = []
+        for side in population.sides:
+            face, along = grid.side(side), grid.space[side.axis]
+            outflow = side.outward * (carried[side.axis].on(face) - spread[side.axis].on(face, {along: 1})).ravel()
+            absorbs = side.boundary.absorbs
+            sources.append(
+                self._value_source(side, grid.on(population.m, face)) if absorbs else grid.side_source(side, -outflow)
+            )
+        if problem.timed:
+            face = grid.face(0, 0.0)
+            sources.append(
+                grid.source(0, 0.0, grid.on(population.m, face) - grid.known(population.initial_density, face))
+            )
+        if population.has_plain_noise:  # differentiating the fitted product would amplify its rounding
+            parts = [
+                nu * grid.on(population.m, nodes, along, 2)
+                for nu, along in zip(self.viscosity, grid.space, strict=True)
+            ]
+        else:
+            parts = [part.on(nodes, {along: 2}).ravel() for part, along in zip(spread, grid.space, strict=True)]
+        terms = [-np.sum(parts, axis=0), rest] + [grid.on(population.m, nodes, 0, 1)] * problem.timed
+        densities = [grid.solution.fields[problem.populations[k].m] for k in group.members]
+        residual, errors = self._judge(terms, sources, max(series.norm() for series in densities), self.damping)
+        if group.mass is not None:
+            errors.flat[0] += sum(series.coefficients.flat[0] for series in densities) * problem.volume / group.mass - 1
+        return residual, errors

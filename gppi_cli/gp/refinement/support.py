@@ -1,0 +1,32 @@
+"""Whether a stationary density falls apart into crowds that no agent is seen to pass between.
+
+How such crowds share the mass, and the offset of u between them, is set by a flux that is smaller than
+any residual, so that a wrong answer satisfies the equations as well as the right one.
+"""
+
+import numpy as np
+
+from gppi_cli.numerics.axes import Array, Axes
+
+# No refinement resolves a density below this share of its peak.
+ROUNDING = 1e-11
+
+
+def is_disconnected(axes: Axes, m: Array, resolved: float) -> bool:
+    """Whether the grid values `m` have two crowds that are parted by values below `resolved` * max m."""
+    present = m > resolved * m.max()
+    if present.all():
+        return False
+    from scipy import ndimage
+
+    labels, count = ndimage.label(present, np.ones((3,) * m.ndim))
+    for i, axis in enumerate(axes):
+        while axis.periodic:  # join the parts that touch across the seam
+            first, last = labels.take([0], i), labels.take([-1], i)
+            touching = (first != last) & (first > 0) & (last > 0)
+            if not touching.any():
+                break
+            labels[labels == last[touching][0]] = first[touching][0]
+    peaks = np.zeros(count + 1)
+    np.maximum.at(peaks, labels, m)
+    return int(np.sum(peaks[1:] > max(1e-3, 100 * resolved) * m.max())) > 1

@@ -1,0 +1,1 @@
+"""The Markov chain on the cells: its scheme, its rates and its generator."""

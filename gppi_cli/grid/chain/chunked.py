@@ -1,0 +1,37 @@
+"""The scheme for numpy code: compiled once, and run on the cells of any grid in chunks."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gppi_cli.grid.chain.scheme import Flow, Policy, Scheme, Stencil
+from gppi_cli.model.agent import Values
+from gppi_cli.numerics.compiled import Pointwise
+
+
+class _Packed:
+    """Runs a pointwise JAX function of nested arrays on numpy arrays that broadcast to one shape."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function, self.pointwise = function, Pointwise(self._traced, hasty=False)
+        self.inputs: Any = None
+        self.outputs: Any = None
+
+    def _traced(self, packed: Any) -> Any:
+        leaves, self.outputs = jax.tree.flatten(self.function(*jax.tree.unflatten(self.inputs, list(packed.T))))
+        return jnp.stack([jnp.broadcast_to(leaf, packed.shape[:1]) for leaf in leaves], axis=1)
+
+    def __call__(self, *arguments: Any) -> Any:
+        leaves, self.inputs = jax.tree.flatten(arguments)
+        arrays = np.broadcast_arrays(*leaves)
+        results = self.pointwise(np.stack(arrays).reshape(len(arrays), -1).T)
+        return jax.tree.unflatten(self.outputs, list(np.ascontiguousarray(results.T).reshape(-1, *arrays[0].shape)))
+
+
+@lru_cache(maxsize=16)
+def chunked(scheme: Scheme) -> Callable[[Values, Stencil], tuple[Policy, Flow]]:
+    return _Packed(lambda values, stencil: (scheme.policy(values, stencil), scheme.flow(values, stencil)))

@@ -1,0 +1,130 @@
+"""The generator A of the Markov chain on the cells, for any number of axes:
+
+    (A u)_i = sum over j of rate_ij (u_j - u_i) - (the rate of leaving) u_i.
+
+u solves -u' = A u + costs, and the masses of the cells solve m' = A^T m + inflow. The sweeps multiply by A in JAX
+and the stationary solver factorises it as a sparse matrix, both from this one definition.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from gppi_cli.grid.chain.local import Local, Rates
+from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.newton import NOT_FINITE
+
+# Nominal seconds for a factorisation, for each entry of its factors to this power, and for each row.
+_PER_ENTRY, _POWER, _PER_ROW = 4e-10, 1.33, 1.5e-6
+# Matrices this sparse have few dense blocks, and SuperLU's usual search for them takes up to half of its time.
+_OPTIONS = {"panel_size": 2, "relax": 1, "options": {"SymmetricMode": True}}
+
+
+class Numbering:
+    """The row of each cell of each population."""
+
+    def __init__(self, shape: tuple[int, ...], populations: int) -> None:
+        self.rows = np.arange(populations * np.prod(shape)).reshape(populations, *shape)
+        self.size = self.rows.size
+
+    def neighbours(self, index: int, axis: int, way: int) -> Array:
+        return np.roll(self.rows[index], -way, axis)
+
+    def matrix(self, entries: Sequence[tuple[Array, Array, Any]]) -> Any:
+        """The sum of entries (rows, columns, values), each over the cells."""
+        rows, columns, values = (
+            np.concatenate([np.zeros(0), *parts]) for parts in zip(*map(_nonzero, entries), strict=True)
+        )
+        return sparse.csr_array((values, (rows.astype(int), columns.astype(int))), shape=(self.size, self.size))
+
+
+def _nonzero(entry: tuple[Array, Array, Any]) -> tuple[Array, Array, Array]:
+    rows, columns, values = np.broadcast_arrays(*entry)
+    return rows[values != 0], columns[values != 0], values[values != 0]
+
+
+def factorised(matrix: Any) -> tuple[Any, float]:
+    """Its LU factors, and the nominal seconds that they took.
+
+    The pivots are the diagonal's, which suits a generator: the solutions of an M-matrix then keep their signs.
+    """
+    if not np.isfinite(matrix.data).all():
+        raise FloatingPointError(NOT_FINITE)
+    try:
+        factors = splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, **_OPTIONS)
+    except RuntimeError:
+        raise FloatingPointError("the linear system is singular") from None
+    return factors, _PER_ENTRY * factors.nnz**_POWER + _PER_ROW * matrix.shape[0]
+
+
+class Generator(NamedTuple):
+    """A x = sum over axes of (behind x[i - 1] + ahead x[i + 1] - loss x) + exchange x, with indices that wrap.
+
+    x, and each array in the lists by axis, is (populations, *cells). `exchange[k, j]` is the factor on x[j] in the
+    row of the population k. `xp` is numpy or jax.numpy.
+    """
+
+    behind: list[Any]
+    ahead: list[Any]
+    loss: list[Any]
+    exchange: dict[tuple[int, int], Any]
+    xp: Any
+
+    def transposed(self) -> "Generator":
+        behind = [self.xp.roll(part, 1, axis) for axis, part in enumerate(self.ahead, start=1)]
+        ahead = [self.xp.roll(part, -1, axis) for axis, part in enumerate(self.behind, start=1)]
+        return Generator(behind, ahead, self.loss, {(j, k): f for (k, j), f in self.exchange.items()}, self.xp)
+
+    def exchanged(self, x: Any) -> Any:
+        """exchange x."""
+        rows = [[f * x[j] for (row, j), f in self.exchange.items() if row == k] for k in range(len(x))]
+        return self.xp.stack([sum(row, 0 * x[0]) for row in rows])
+
+    def times(self, x: Any) -> Any:
+        total = self.exchanged(x)
+        for axis, (behind, ahead, loss) in enumerate(zip(self.behind, self.ahead, self.loss, strict=True), start=1):
+            total = total + behind * self.xp.roll(x, 1, axis) + ahead * self.xp.roll(x, -1, axis) - loss * x
+        return total
+
+    def matrix(self, numbering: Numbering) -> Any:
+        rows = numbering.rows
+        entries = [(rows[k], rows[j], factor) for (k, j), factor in self.exchange.items()]
+        for axis, (behind, ahead) in enumerate(zip(self.behind, self.ahead, strict=True), start=1):
+            entries += [(rows, np.roll(rows, 1, axis), behind), (rows, np.roll(rows, -1, axis), ahead)]
+        return numbering.matrix([*entries, (rows, rows, -sum(self.loss))])
+
+
+def value_generator(places: Sequence[Local], rates: Sequence[Rates], for_mass: bool = False) -> Generator:
+    """From each population's rates of moving, and its transitions; `for_mass`, only those that move the agent."""
+    xp, axes = places[0].xp, range(len(places[0].problem.space))
+    behind, ahead = ([stacked(places, [own.moves[axis][i] for own in rates]) for axis in axes] for i in (0, 1))
+    loss = [behind[axis] + ahead[axis] + stacked(places, [own.exits[axis] for own in rates]) for axis in axes]
+    return Generator(behind, ahead, loss, exchange(places, for_mass), xp)
+
+
+def mass_generator(places: Sequence[Local], rates: Sequence[Rates]) -> Generator:
+    """It takes the cells' masses forward in time, and keeps their sum but for exits."""
+    return value_generator(places, rates, for_mass=True).transposed()
+
+
+def exchange(places: Sequence[Local], for_mass: bool = False) -> dict[tuple[int, int], Any]:
+    """The transitions' part of the generator. Nobody switches into an obstacle."""
+    factors: dict[tuple[int, int], Any] = {}
+    for k, place in enumerate(places):
+        for term, means in zip(place.population.transitions, place.geometry.rates, strict=True):
+            rate = place.given(term.rate, means)
+            if term.target is not None:
+                rate = place.masked(rate) * places[term.target].geometry.free
+                factors[k, term.target] = factors.get((k, term.target), 0.0) + rate
+            if term.moves_mass or not for_mass:
+                factors[k, k] = factors.get((k, k), 0.0) - rate
+    return factors
+
+
+def stacked(places: Sequence[Local], parts: Sequence[Any]) -> Any:
+    """(populations, *cells), from a part for each population that broadcasts over the cells."""
+    xp, shape = places[0].xp, places[0].geometry.free.shape
+    return xp.stack([xp.broadcast_to(part, shape) for part in parts])

@@ -1,0 +1,259 @@
+"""The Markov chain approximation of Kushner and Dupuis (2001), central where it can be and upwind where it must.
+
+Along an axis with the cell width w, an action with drift b and viscosity nu gives the slopes behind and ahead
+the weights
+
+    behind = max(nu / w - b / 2, -b, 0),    ahead = max(nu / w + b / 2, b, 0),
+
+so that b u' + nu u'' becomes ahead * (slope ahead) - behind * (slope behind). That is central, and second order,
+where the cell resolves the drift, and upwind where it does not. No weight is negative, so the scheme is monotone.
+
+The model gives the best action for any slopes. The scheme asks it about the one-sided ones, forms a few mixtures
+of the answers, and takes whichever of these actions costs least under its own weights.
+"""
+
+import itertools
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gppi_cli.grid.chain.scheme import Flow, Pair, Policy, Scheme, Stencil
+from gppi_cli.model.agent import Motion, Values
+from gppi_cli.model.controls.optimum import Action, within_bound
+from gppi_cli.model.crowd import derivative_name
+from gppi_cli.model.formulas.algebra import degree, is_separable
+from gppi_cli.numerics.compiled import computed_once
+
+# Beyond a constraint u is taken to rise this many times as steeply as inside, which no action finds worth it.
+_STEEP = 1e8
+# Where the action that just keeps to a constraint has no closed form, its slope is found by this many bisections.
+_BISECTIONS = 48
+
+
+def weights_of(drift: Any, conductance: Any, xp: Any = jnp) -> Pair:
+    """`conductance` is the viscosity over the cell's width."""
+    behind, ahead = (xp.maximum(xp.maximum(conductance + toward / 2, toward), 0.0) for toward in (-drift, drift))
+    return behind, ahead
+
+
+def _cut_weights(drift: Array, conductance: Array, apertures: Pair) -> Pair:
+    """In a cut cell each face diffuses as far as it is open, and the central slope leans on the more open one."""
+    total = apertures[0] + apertures[1] + 1e-30
+    behind, ahead = apertures[0] * (conductance - drift / total), apertures[1] * (conductance + drift / total)
+    lacking = jnp.maximum(-jnp.minimum(behind, ahead), 0.0)
+    return behind + lacking, ahead + lacking
+
+
+def _choose(condition: Array, one: Action, other: Action) -> Action:
+    return [jnp.where(condition, a, b) for a, b in zip(one, other, strict=True)]
+
+
+class KushnerDupuis(Scheme):
+    @cached_property
+    def controls_along(self) -> list[list[int]]:
+        """For each axis, the controls that its motion depends on."""
+        population, names = self.agent.population, self.agent.population.controls.names
+        if population.hamiltonian:
+            return [[axis] for axis in range(len(names))]
+        pairs = zip(population.drift, population.viscosity, strict=True)
+        return [[i for i, name in enumerate(names) if name in drift.names | noise.names] for drift, noise in pairs]
+
+    @cached_property
+    def is_entangled(self) -> bool:
+        """Whether the best action along one axis depends on the slope along another."""
+        population, steered = self.agent.population, [controls for controls in self.controls_along if controls]
+        if len(steered) < 2:
+            return False
+        if population.hamiltonian:
+            apart = is_separable(population.hamiltonian.tree, {f"p{axis}" for axis in self.agent.space})
+        else:
+            apart = is_separable(population.control_cost.tree, set(population.controls.names))
+        shared = sum(map(len, steered)) > len(set().union(*steered))
+        return shared or not apart or bool(population.controls.bound)
+
+    def has_one_lever(self, axis: int) -> bool:
+        """Whether a single control moves the drift along an axis, in proportion. A secant then finds its zero."""
+        population = self.agent.population
+        linear = degree(population.drift[axis].tree, set(population.controls.names)) <= 1
+        return linear and len(self.controls_along[axis]) <= 1 and not population.hamiltonian
+
+    def policy(self, values: Values, stencil: Stencil) -> Policy:
+        cell = _Cell(self, values, stencil)
+        best = computed_once(cell.best())
+        motion = self.agent.motion(values, best)
+        conductances = cell.conductances(motion)
+        excess = [
+            jnp.sign(drift) * jnp.maximum(jnp.abs(drift) / 2 - conductance, 0.0) / inverse_width
+            for drift, conductance, inverse_width in zip(motion.drift, conductances, stencil.inverse_width, strict=True)
+        ]
+        running = motion.cost + self.agent.coupling(cell.with_derivatives(), cell.smoothed(best))
+        return Policy(cell.weights(motion), running, excess)
+
+    def flow(self, values: Values, stencil: Stencil) -> Flow:
+        """Each face takes the drift that its own slope calls for, so that mass on a ridge splits continuously."""
+        cell = _Cell(self, values, stencil)
+        behind, ahead = (
+            [weights_of(*pair) for pair in zip(motion.drift, cell.conductances(motion), strict=True)]
+            for motion in cell.motions
+        )
+        best, on_ridge = cell.best(), jnp.array(False)
+        for axis, controls in enumerate(self.controls_along):
+            if controls:
+                on_ridge |= (cell.motions[0].drift[axis] < 0) & (cell.motions[1].drift[axis] > 0)
+        smooth = cell.smoothed(best)
+        weights = [(one[0], other[1]) for one, other in zip(behind, ahead, strict=True)]
+        for axis, apertures in enumerate(stencil.apertures):
+            weights[axis] = weights[axis][0] * apertures[0], weights[axis][1] * apertures[1]
+        shown = self.agent.controls(values, _choose(on_ridge, best, smooth))
+        return Flow(weights, self.agent.integrands(cell.with_derivatives(), smooth), shown)
+
+    def correction(self, stencil: Stencil, policy: Policy) -> Array:
+        """Limited antidiffusion: it takes back the diffusion that upwinding adds, where u is smooth.
+
+        The limiter is van Albada's (1982) mean of the curvatures here and upwind. It is 0 at a kink, and so adds no
+        wiggle.
+        """
+        total = jnp.zeros(())
+        for axis, (behind, ahead) in enumerate(stencil.slopes):
+            here = computed_once(stencil.inner[axis] * (ahead - behind) * stencil.inverse_width[axis])
+            ahead, behind = computed_once([jnp.roll(here, way, axis) for way in (-1, 1)])
+            there = jnp.where(policy.excess[axis] > 0, ahead, behind)
+            mean = jnp.maximum(here * there, 0.0) * (here + there) / (here**2 + there**2 + 1e-100)
+            total = total - jnp.abs(policy.excess[axis]) * mean
+        return total
+
+
+class _Cell:
+    """`sided` holds the best actions for all the slopes behind and for all those ahead, and `motions` theirs."""
+
+    def __init__(self, scheme: KushnerDupuis, values: Values, stencil: Stencil) -> None:
+        self.scheme, self.agent, self.values, self.stencil = scheme, scheme.agent, values, stencil
+        self.slopes = list(stencil.slopes)
+        parts = zip(stencil.slopes, stencil.inverse_width, stencil.noise, strict=True)
+        self.curvatures = [noise * (ahead - behind) * inverse_width for (behind, ahead), inverse_width, noise in parts]
+        asked = list(stencil.slopes)
+        for axis in filter(scheme.controls_along.__getitem__, scheme.constrained):
+            (behind, ahead), (low, high) = stencil.slopes[axis], (mark > 0 for mark in stencil.confined[axis])
+            steep = _STEEP * (1 + jnp.abs(behind) + jnp.abs(ahead))
+            self.slopes[axis] = jnp.where(low, -steep, behind), jnp.where(high, steep, ahead)
+            # An agent who controls the noise must make it as small as can be.
+            self.curvatures[axis] = jnp.where(low | high, steep * stencil.inverse_width[axis], self.curvatures[axis])
+            asked[axis] = self.slopes[axis] if scheme.has_one_lever(axis) else self._holding(axis, low, high, steep)
+        steered = [axis for axis, controls in enumerate(scheme.controls_along) if controls]
+        mixed = list(itertools.product((0, 1), repeat=len(steered)))[1:-1] if scheme.is_entangled else []
+        sides = [(0,) * len(steered), (1,) * len(steered), *mixed]
+        self.answers = self._ask(
+            [[pair[dict(zip(steered, side, strict=True)).get(i, 0)] for i, pair in enumerate(asked)] for side in sides]
+        )
+        self.sided = self.answers[:2]
+        self.motions = [self.agent.motion(values, action) for action in self.sided]
+
+    def _ask(self, questions: Sequence[Sequence[Array]]) -> list[Action]:
+        """The best action for each set of slopes. They go as one batch where the search has loops to compile."""
+        softness = self.stencil.softness
+        if self.agent.population.hamiltonian or not self.agent.population.controls.needs_iteration:
+            return [self.agent.best(self.values, slopes, self.curvatures, softness) for slopes in questions]
+        batch = self.agent.best(
+            self.values, [jnp.stack(parts) for parts in zip(*questions, strict=True)], self.curvatures, softness
+        )
+        return [[part[k] for part in batch] for k in range(len(questions))]
+
+    def _holding(self, axis: int, low: Array, high: Array, steep: Array) -> Pair:
+        """The slopes, with that beyond a constraint just steep enough to keep the agent inside."""
+        behind, ahead = self.stencil.slopes[axis]
+        outward, inside = jnp.where(high, 1.0, -1.0), jnp.where(high, behind, ahead)
+        central = [(pair[0] + pair[1]) / 2 for pair in self.stencil.slopes]
+
+        def slope_at(power: Array) -> Array:
+            return inside + outward * steep * _STEEP**power
+
+        def bisect(_: int, bracket: Pair) -> Pair:
+            middle = (bracket[0] + bracket[1]) / 2
+            slopes = [*central[:axis], slope_at(middle), *central[axis + 1 :]]
+            drift = self.agent.motion(self.values, self.agent.best(self.values, slopes, self.curvatures)).drift[axis]
+            leaves = outward * drift > 0
+            return jnp.where(leaves, middle, bracket[0]), jnp.where(leaves, bracket[1], middle)
+
+        bracket = jnp.full_like(inside, -3.0), jnp.zeros_like(inside)
+        held = slope_at(jax.lax.fori_loop(0, _BISECTIONS, bisect, bracket)[1])
+        return jnp.where(low, held, behind), jnp.where(high, held, ahead)
+
+    def smoothed(self, best: Action) -> Action:
+        """Between cells, the mean of the two one-sided actions: unlike `best`, it is of second order and continuous."""
+        inner = jnp.array(True)
+        for axis, controls in enumerate(self.scheme.controls_along):
+            inner &= self.stencil.inner[axis] > 0 if controls else True
+        return _choose(inner, [(behind + ahead) / 2 for behind, ahead in zip(*self.sided, strict=True)], best)
+
+    def with_derivatives(self) -> Values:
+        """The values, with the central derivatives of u that a planner's tolls read."""
+        values = dict(self.values)
+        for axis, order in self.agent.derivatives:
+            behind, ahead = self.stencil.slopes[axis]
+            central = (behind + ahead) / 2 if order == 1 else (ahead - behind) * self.stencil.inverse_width[axis]
+            values[derivative_name(self.agent.space[axis], order)] = central
+        return values
+
+    def conductances(self, motion: Motion) -> list[Array]:
+        parts = zip(motion.viscosity, self.stencil.noise, self.stencil.added, self.stencil.inverse_width, strict=True)
+        return [(viscosity + added) * noise * inverse_width for viscosity, noise, added, inverse_width in parts]
+
+    def weights(self, motion: Motion) -> list[Pair]:
+        parts = [motion.drift, self.conductances(motion)]
+        if self.scheme.is_cut:
+            return [_cut_weights(*own) for own in zip(*parts, self.stencil.apertures, strict=True)]
+        return [weights_of(*own) for own in zip(*parts, strict=True)]
+
+    def _cost(self, action: Action) -> Array:
+        """What the agent minimises, under the scheme's own weights."""
+        motion = self.agent.motion(self.values, action)
+        total = motion.cost
+        for (behind, ahead), slopes in zip(self.weights(motion), self.slopes, strict=True):
+            total = total + ahead * slopes[1] - behind * slopes[0]
+        return jnp.where(jnp.isnan(total), jnp.inf, total)
+
+    def _central_shares(self, axis: int) -> Pair:
+        """Those of the actions behind and ahead that suit the central slope, within the drifts that are resolved.
+
+        Without noise that leaves only the mixture which stands still.
+        """
+        behind, ahead = (motion.drift[axis] for motion in self.motions)
+        apertures = self.stencil.apertures[axis] if self.scheme.is_cut else (1.0, 1.0)
+        total = apertures[0] + apertures[1] + 1e-30
+        central = (apertures[0] * behind + apertures[1] * ahead) / total
+        resolved = total * sum(self.conductances(motion)[axis] for motion in self.motions) / 2
+        is_held = (jnp.abs(central) > resolved) & (behind != ahead)
+        held, gap = jnp.sign(central) * resolved, jnp.where(is_held, behind - ahead, 1.0)
+        return (
+            jnp.where(is_held, jnp.clip((held - ahead) / gap, 0.0, 1.0), apertures[0] / total),
+            jnp.where(is_held, jnp.clip((behind - held) / gap, 0.0, 1.0), 1 - apertures[0] / total),
+        )
+
+    def _mixtures(self, axis: int, action: Action) -> list[Action]:
+        """`action` with the controls of one axis set for the central slope, for that behind and for that ahead."""
+        population, mixtures = self.agent.population, []
+        for behind, ahead in (self._central_shares(axis), (1.0, 0.0), (0.0, 1.0)):
+            mixture = list(action)
+            for i in self.scheme.controls_along[axis]:
+                mixture[i] = behind * self.sided[0][i] + ahead * self.sided[1][i]
+            mixtures.append(mixture if population.hamiltonian else within_bound(mixture, population.controls.bound))
+        return mixtures
+
+    def _cheapest(self, actions: Sequence[Action]) -> Action:
+        best, least = actions[0], self._cost(actions[0])
+        for action in actions[1:]:
+            cost = self._cost(action)
+            best, least = _choose(cost < least, action, best), jnp.minimum(cost, least)
+        return best
+
+    def best(self) -> Action:
+        # The comparisons along one axis must not be drowned by the steep slope along another.
+        best = self._cheapest(self.answers) if self.scheme.is_entangled or self.scheme.constrained else self.sided[0]
+        for axis, controls in enumerate(self.scheme.controls_along):
+            if controls:
+                best = self._cheapest([best] * self.scheme.is_entangled + self._mixtures(axis, best))
+        return best

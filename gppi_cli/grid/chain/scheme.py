@@ -1,0 +1,79 @@
+"""What a scheme is: at each cell, a rule from the slopes of u on its faces to the weights of a Markov chain, such that
+
+    min over actions of { drift.grad u + viscosity u_ii + cost } = sum over axes of (ahead u'+ - behind u'-) + running.
+
+`grid.chain.kushner_dupuis` has the one in use. A `GridProblem` takes any other subclass of `Scheme` in its place.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from gppi_cli.model.agent import Agent, Values
+from gppi_cli.model.controls.optimum import Action
+
+Pair = tuple[Array, Array]
+
+
+class Stencil(NamedTuple):
+    """What the scheme reads at each cell; lists go by axis, and pairs are (behind, ahead).
+
+    `inner` is 1 where both faces lead to cells. `added` is a viscosity that continuation adds. For
+    `softness`, see `Agent.best`.
+    """
+
+    slopes: list[Pair]
+    inverse_width: list[Array]
+    confined: list[Pair]
+    noise: list[Array]
+    apertures: list[Pair]
+    inner: list[Array]
+    added: list[Array]
+    softness: list[Array]
+
+
+class Policy(NamedTuple):
+    """For the HJB equation: the weights, and control_cost + coupling.
+
+    `excess` is the viscosity that upwinding adds, with the sign of the drift.
+    """
+
+    weights: list[Pair]
+    running: Array
+    excess: list[Array]
+
+    def speed(self, stencil: Stencil) -> Any:
+        """The cells per unit of time that upwinding moves an agent across."""
+        return sum(2 * abs(excess) * w**2 for excess, w in zip(self.excess, stencil.inverse_width, strict=True))
+
+
+class Flow(NamedTuple):
+    """For the Fokker-Planck equation: the weights, what the cell adds to the tallies, and the controls to show."""
+
+    weights: list[Pair]
+    integrands: list[Array]
+    shown: Action
+
+
+@dataclass(frozen=True)
+class Scheme(ABC):
+    """`constrained` lists the axes whose ends hold the control in, and `is_cut` says whether an obstacle cuts cells.
+
+    Its methods are JAX code. `policy` and `flow` read one cell alone, so that they can run on any set of cells.
+    """
+
+    agent: Agent
+    constrained: tuple[int, ...]
+    is_cut: bool
+
+    @abstractmethod
+    def policy(self, values: Values, stencil: Stencil) -> Policy: ...
+
+    @abstractmethod
+    def flow(self, values: Values, stencil: Stencil) -> Flow: ...
+
+    @abstractmethod
+    def correction(self, stencil: Stencil, policy: Policy) -> Array:
+        """A cost that raises the order of an explicit step of u. It may read the stencil of any cell."""

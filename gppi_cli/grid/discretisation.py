@@ -1,0 +1,143 @@
+"""A problem on one grid: what the stationary solver and the one with time have in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gppi_cli.grid.chain.kushner_dupuis import KushnerDupuis
+from gppi_cli.grid.chain.local import Local, scheme_of
+from gppi_cli.grid.chain.scheme import Scheme
+from gppi_cli.grid.crowd import CrowdOnCells
+from gppi_cli.grid.mesh.cells import Cells
+from gppi_cli.grid.mesh.geometry import make_geometry
+from gppi_cli.grid.solution import CellSolution
+from gppi_cli.model.crowd import Density, Mean
+from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.newton import Observer, unobserved
+
+# A field on a tensor grid of all the axes, by name; None if nothing is known of it.
+Guess = Callable[[str, list[Array]], Array | None]
+# The crowd that best responses bring about, as a vector, and a function that gives their whole solution.
+Image = tuple[Array, Callable[[], CellSolution]]
+
+Observe = Observer[CellSolution]
+
+# Continuation adds multiples of the viscosity, or of this share of length^2 times the problem's rate if that is more.
+_LEAST_VISCOSITY = 1e-3
+# Formulas read a density as at least this share of its typical size, so that log(m) is finite in empty cells.
+_EMPTY = 1e-100
+# A tally is measured against at least this share of the shortest axis.
+_LEAST_TALLY = 0.1
+# An agent has stopped where u is within this relative distance of the cost of stopping.
+_STOPPED = 1e-12
+
+
+@dataclass(frozen=True)
+class Solved:
+    """`residual` is the relative error that the iteration left. `split` says that the crowd falls apart."""
+
+    solution: CellSolution
+    residual: float
+    failure: str | None
+    split: bool = False
+
+
+@dataclass(frozen=True)
+class BestResponses:
+    """`mapping` takes a crowd as a vector, such as `start`."""
+
+    mapping: Callable[[Array], Image]
+    start: Array
+
+
+class GridProblem(ABC):
+    """`work` counts what has been done on it, in seconds of a nominal machine, which unlike a clock is repeatable."""
+
+    #: The work of any grid, however small.
+    overhead = 0.0
+
+    def __init__(self, cells: Cells, scheme: type[Scheme] = KushnerDupuis) -> None:
+        self.cells, self.problem, self.work = cells, cells.problem, 0.0
+        indices = range(len(self.problem.populations))
+        self.geometries = [make_geometry(cells, index) for index in indices]
+        self.schemes = [scheme_of(self.problem, index, scheme) for index in indices]
+        #: The open volume (populations, *cells).
+        self.volumes = np.stack([geometry.volume for geometry in self.geometries])
+        self.crowd_from = CrowdOnCells(cells)
+        problem = self.problem
+        points = cells.points.reshape(-1, len(cells.shape))
+        points = np.column_stack([np.full(len(points), problem.axes[0].high / 2)] * problem.timed + [points])
+        #: Typical values (populations, axes, cells).
+        self.viscosity = np.nan_to_num(problem.typical_viscosity(points))
+        self.lengths = np.array([axis.length for axis in problem.shown[problem.timed :]])
+        usual = np.median(self.viscosity, axis=2)
+        diffusive = float((usual / self.lengths**2).max())
+        rates = diffusive, problem.timed / problem.axes[0].length, *(one.discount for one in problem.populations)
+        #: The slowest rate that matters.
+        self.rate = max(rates) or 1.0
+        self._units = np.maximum(np.median(usual, axis=0), _LEAST_VISCOSITY * self.rate * self.lengths**2)
+
+    def added(self, factor: float) -> list[Array]:
+        """The viscosity along each axis that makes the problem's `factor` times as large."""
+        return [np.array((factor - 1) * unit) for unit in self._units]
+
+    def readable(self, crowd: Mapping[str, Array]) -> dict[str, Array]:
+        """The crowd as formulas read it: an iterate's density may dip below 0, and a true one underflow to it."""
+        densities = {variable.name for variable in self.problem.crowd if isinstance(variable, Density)}
+        least = _EMPTY / self.problem.volume
+        return {name: np.maximum(values, least) if name in densities else values for name, values in crowd.items()}
+
+    def densities(self, masses: Array) -> dict[str, Array]:
+        """By name, from the masses (..., populations, *cells)."""
+        parts = np.moveaxis(masses / self.volumes, -self.volumes.ndim, 0)
+        return {one.m: part for one, part in zip(self.problem.populations, parts, strict=True) if self.problem.game}
+
+    def guessed_tallies(self, guess: Guess, times: list[Array]) -> dict[str, Array]:
+        """Each tally from what is known of it, or else typical, at `times` if the problem has any."""
+        tallies = {}
+        for tally in self.problem.tallies:
+            is_field = not isinstance(tally, Mean)
+            nodes = times + [part if is_field else part[:1] for part in self.cells.centres]
+            shape, known = [len(part) for part in (nodes if is_field else times)], guess(tally.name, nodes)
+            tallies[tally.name] = (
+                np.full(shape, self.problem.typical_crowd[tally.name]) if known is None else known.reshape(shape)
+            )
+        return tallies
+
+    def size_of(self, tally: Array) -> float:
+        """The size against which changes of a tally are measured. A mean of the place may well be 0."""
+        return float(np.sqrt(np.mean(tally**2)) + _LEAST_TALLY * self.lengths.min())
+
+    def places(self, values: dict[str, Any]) -> list[Local]:
+        return [Local(self.problem, index, geometry, values) for index, geometry in enumerate(self.geometries)]
+
+    def policy_fields(self, fields: Mapping[str, Array], time: Mapping[str, float]) -> dict[str, Array]:
+        """The controls, and where agents have stopped, for the unknowns at one time."""
+        problem, extras = self.problem, {}
+        values = {**time, **self.readable(self.crowd_from(fields))}
+        controls = self.controls(values, np.stack([fields[one.u] for one in problem.populations]))
+        for one, place, shown in zip(problem.populations, self.places(values), controls, strict=True):
+            extras[one.field("controls")] = np.stack([place.masked(part) for part in shown], axis=-1)
+            if one.stopping_cost:
+                gain = place.ceiling - fields[one.u]
+                extras[one.field("stopped")] = 1.0 * (gain <= _STOPPED * np.abs(fields[one.u]))
+        return extras
+
+    @abstractmethod
+    def controls(self, values: dict[str, Any], u: Array) -> list[list[Array]]:
+        """Those to show for each population, given the time, the crowd and u (populations, *cells)."""
+
+    @abstractmethod
+    def best_responses(self, guess: Guess) -> BestResponses:
+        """The map from a crowd to the one that the best response to it brings about, near `guess`."""
+
+    @abstractmethod
+    def growth(self, ratio: float) -> float:
+        """The factor on the work of a grid with `ratio` times the cells along each axis."""
+
+    @abstractmethod
+    def solve(self, guess: Guess, factor: float, tolerance: float, limit: int, observe: Observe = unobserved) -> Solved:
+        """Iterate at most `limit` times, to the relative `tolerance`, at `factor` times the viscosity."""

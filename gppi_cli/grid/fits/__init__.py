@@ -1,0 +1,1 @@
+"""The grid engine's response to the unknowns of a fit."""

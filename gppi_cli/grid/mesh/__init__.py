@@ -1,0 +1,1 @@
+"""The cells, and what walls, doors, obstacles and formulas make of them."""

@@ -1,0 +1,105 @@
+"""The cells of a grid, and the times at which a sweep keeps its fields."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gppi_cli.grid.mesh.grading import graded
+from gppi_cli.model.problem import Problem
+from gppi_cli.numerics.axes import Array, mesh, product_weights
+
+# On a margin, cells grow by a factor of e over each stretch that would hold this share of the axis's cells.
+_MARGIN_STRETCH = 0.15
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """`edges` of the cells along each space axis, and the kept `times`, of which a stationary problem has none."""
+
+    problem: Problem
+    edges: tuple[Array, ...]
+    times: Array
+
+    def __str__(self) -> str:
+        return " x ".join(map(str, self.shape))
+
+    @cached_property
+    def centres(self) -> list[Array]:
+        return [(edges[1:] + edges[:-1]) / 2 for edges in self.edges]
+
+    @cached_property
+    def widths(self) -> list[Array]:
+        return [np.diff(edges) for edges in self.edges]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.centres))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @cached_property
+    def volumes(self) -> Array:
+        return product_weights(self.widths).reshape(self.shape)
+
+    @cached_property
+    def points(self) -> Array:
+        """The centres (*shape, space axes)."""
+        return mesh(self.centres).reshape(*self.shape, -1)
+
+    @property
+    def slots(self) -> Array:
+        """The times at which the crowd is held: the middle of each step, and the horizon."""
+        return np.append((self.times[1:] + self.times[:-1]) / 2, self.times[-1:])
+
+    def along(self, axis: int, values: Array) -> Array:
+        """Values for the cells of one axis, shaped to broadcast over the others."""
+        return values.reshape([-1 if i == axis else 1 for i in range(len(self.edges))])
+
+    def samples(self, shares: Sequence[Array]) -> dict[str, Array]:
+        """By name, coordinates that broadcast to (*cells, *samples): at these shares of the way across each cell."""
+        dimension, place = len(shares), {}
+        for i, (axis, share) in enumerate(zip(self.problem.space, shares, strict=True)):
+            shape = [1] * (2 * dimension)
+            shape[i], shape[dimension + i] = self.shape[i], len(share)
+            place[axis.name] = (self.edges[i][:-1, None] + self.widths[i][:, None] * share).reshape(shape)
+        return place
+
+    def is_even(self, axis: int) -> bool:
+        return bool(np.allclose(self.widths[axis], self.widths[axis][0], rtol=1e-6, atol=0))
+
+
+def make_cells(problem: Problem, counts: Sequence[int], steps: int) -> Cells:
+    """`counts` cells across the box shown, and `steps` time steps between each two times that a result shows."""
+    edges = tuple(_edges(problem, axis, count) for axis, count in enumerate(counts))
+    return Cells(problem, edges, _times(problem, steps) if problem.timed else np.zeros(0))
+
+
+def _edges(problem: Problem, axis: int, count: int) -> Array:
+    shown, whole = problem.shown[problem.timed + axis], problem.space[axis]
+    inside = shown.low + shown.length * graded(problem, axis, count)
+    stretch = _MARGIN_STRETCH * count
+    below = _margin(shown.low - whole.low, inside[1] - inside[0], stretch)
+    above = _margin(whole.high - shown.high, inside[-1] - inside[-2], stretch)
+    return np.concatenate([shown.low - below[::-1], inside, shown.high + above])
+
+
+def _margin(length: float, width: float, stretch: float) -> Array:
+    """The distances of a margin's edges from the box, for cells that grow from about `width`."""
+    if length <= 0:
+        return np.zeros(0)
+    # The same edges serve every length, so that two margins differ in nothing but their reach.
+    count = max(1, round(stretch * math.log1p(length / (stretch * width))))
+    return np.append(stretch * width * np.expm1(np.arange(1, count) / stretch), length)
+
+
+def _times(problem: Problem, steps: int) -> Array:
+    """Even steps, but for those of the first and last stretch, which shrink toward the layers at the two ends."""
+    stretches = problem.output_times - 1
+    layer = np.linspace(0, 1, 2 * steps + 1) ** 2
+    middle = np.arange(steps + 1, (stretches - 1) * steps) / steps
+    return np.concatenate([layer, middle, stretches - layer[::-1]]) * problem.axes[0].length / stretches

@@ -1,0 +1,66 @@
+"""Sparse matrices from a field on the cells and the kept times to its values at points, or its means over boxes."""
+
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from gppi_cli.grid.mesh.cells import Cells
+from gppi_cli.numerics.axes import Array, Axis
+from gppi_cli.numerics.interpolation import interpolation
+
+# A box is averaged over the cells that it overlaps if it is this many times as wide as the one at its centre. A smaller
+# one is better taken as a point, between the cells' centres.
+_WIDE = 1.2
+
+
+def sampling(cells: Cells, points: Array, widths: Array, room: Array, is_density: bool) -> Any:
+    """(rows, times * cells). A point sees only free cells, and a box of a density only what is open in it."""
+    problem, factors = cells.problem, []
+    if problem.timed:
+        edges = np.concatenate([cells.times[:1], (cells.times[1:] + cells.times[:-1]) / 2, cells.times[-1:]])
+        factors.append(_along(problem.axes[0], cells.times, edges, points[:, 0], widths[:, 0], False))
+    for i, axis in enumerate(problem.space, start=problem.timed):
+        own = cells.centres[i - problem.timed], cells.edges[i - problem.timed]
+        factors.append(_along(axis, *own, points[:, i], widths[:, i], is_density))
+    matrix, times = reduce(_row_products, factors), len(cells.times) or 1
+    if room.all() and room.min() == 1:
+        return matrix
+    is_box = widths[:, problem.timed :].all(axis=1) & is_density
+    free, shares = (sparse.diags_array(np.tile(1.0 * part.ravel(), times)) for part in (room > 0, room))
+    seen = np.asarray((matrix @ free).sum(axis=1)).ravel()
+    scales = np.divide(~is_box, seen, out=np.zeros(len(seen)), where=seen > 1e-9)
+    return sparse.csr_array(
+        sparse.diags_array(1.0 * is_box) @ matrix @ shares + sparse.diags_array(scales) @ matrix @ free
+    )
+
+
+def _along(axis: Axis, nodes: Array, edges: Array, centres: Array, widths: Array, is_flat: bool) -> Any:
+    at_centre = np.clip(np.searchsorted(edges, axis.wrap(centres)) - 1, 0, len(nodes) - 1)
+    is_wide = widths > _WIDE * np.diff(edges)[at_centre]
+    narrow = sparse.diags_array(1.0 * ~is_wide) @ interpolation(nodes, axis, centres, (is_flat, is_flat))
+    if axis.periodic:
+        edges = np.concatenate([edges[:-1] - axis.length, edges[:-1], edges + axis.length])
+    rows = np.flatnonzero(is_wide)
+    low, high = (np.clip(centres[rows] + side * widths[rows] / 2, edges[0], edges[-1]) for side in (-1, 1))
+    first, last = (np.clip(np.searchsorted(edges, end) - 1, 0, len(edges) - 2) for end in (low, high))
+    owners = np.repeat(np.arange(len(rows)), last - first + 1)
+    cells = first[owners] + _counting_up(last - first + 1)
+    shares = (np.minimum(edges[cells + 1], high[owners]) - np.maximum(edges[cells], low[owners])) / (high - low)[owners]
+    return sparse.csr_array(narrow + sparse.csr_array((shares, (rows[owners], cells % len(nodes))), shape=narrow.shape))
+
+
+def _counting_up(counts: Array) -> Array:
+    """0 to count - 1, for each count in turn."""
+    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+
+
+def _row_products(left: Any, right: Any) -> Any:
+    """The Kronecker product of each row of `left` with the same row of `right`."""
+    left, counts = left.tocoo(), np.diff(right.indptr)
+    pairs = np.repeat(np.arange(left.nnz), counts[left.row])
+    others = right.indptr[left.row[pairs]] + _counting_up(counts[left.row])
+    places = left.row[pairs], left.col[pairs].astype(np.int64) * right.shape[1] + right.indices[others]
+    shape = left.shape[0], left.shape[1] * right.shape[1]
+    return sparse.csr_array((left.data[pairs] * right.data[others], places), shape=shape)

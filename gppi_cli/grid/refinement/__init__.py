@@ -1,0 +1,1 @@
+"""How the grid engine estimates its error and refines."""

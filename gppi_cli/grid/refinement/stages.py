@@ -1,0 +1,200 @@
+"""Solving from coarse grids to fine ones, and from a larger viscosity where the first guess fails."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gppi_cli.engine.job import OUT_OF_ITERATIONS, Iterate, Job
+from gppi_cli.engine.prices import FIRST_STEP, NEXT_STEP, Clearing
+from gppi_cli.grid.discretisation import GridProblem, Guess, Solved
+from gppi_cli.grid.mesh.cells import Cells, make_cells
+from gppi_cli.grid.mesh.features import missed_features
+from gppi_cli.grid.mesh.geometry import sampling_error
+from gppi_cli.grid.refinement import rules
+from gppi_cli.grid.refinement.comparison import difference, sharpness
+from gppi_cli.grid.solution import CellSolution
+from gppi_cli.grid.steady.solver import StationaryGrid
+from gppi_cli.grid.timed.solver import TimedGrid
+from gppi_cli.model.fixed_policy import with_fixed_policy
+from gppi_cli.model.problem import Problem
+from gppi_cli.model.solution import Solution, fields_of
+from gppi_cli.model.unknowns import Role
+from gppi_cli.numerics import machine
+from gppi_cli.numerics.axes import Array, ByDimension, PerAxis
+from gppi_cli.numerics.continuation import continuation
+from gppi_cli.numerics.refinement import refine
+
+# A grid is iterated to this share of the error that it is expected to have, within limits.
+_SHARE_OF_ERROR = 0.1
+_TOLERANCES = (1e-8, 1e-3)
+# The first two grids are cheap, and nothing is known of their error. A step of continuation only starts the next.
+_FIRST_TOLERANCE, _EASED_TOLERANCE = 3e-5, 1e-2
+# An iteration that stalls this close to a solution is kept, with its residual added to the error. Kinks in the
+# scheme, as with a bang-bang control, can leave no exact solution.
+_NEARLY = 3e-3
+# A failed solve counts this effort toward giving up, and one more unit for this much work.
+_FIXED_EFFORT, _UNIT_WORK = 0.15, 8.0
+# The next grid may have to search for a price afresh, so its work is foreseen as at least this many solves.
+_SOLVES_TO_CLEAR = 4
+# Time steps between two times of a result, for each cell along the finest axis, by dimension.
+_STEPS_PER_CELL = ByDimension({1: 1 / 128, 2: 1 / 20, 3: 1 / 24})
+# An axis counts for the steps as having at most this many times the cells of the coarsest.
+_STEPPED = 4
+# Bytes for each value of a field on the cells and the kept times: with time (most are GMRES's), and without.
+_BYTES = {True: 500, False: 6000}
+
+# What a few slow modes decide needs only this many cells along each axis.
+_COARSE_CELLS = PerAxis({1: 256, 2: 32, 3: 12})
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The solve of one grid, with all that coarser ones have shown.
+
+    `scales` are the resolutions so far, as multiples of the cells `base`, and `differences` those between them.
+    """
+
+    grid: GridProblem
+    solved: Solved
+    base: tuple[int, ...]
+    scales: tuple[float, ...]
+    differences: tuple[float, ...] = ()
+    is_uncleared: bool = False
+
+    @property
+    def solution(self) -> CellSolution:
+        return self.solved.solution
+
+    @property
+    def failure(self) -> str | None:
+        return self.solved.failure
+
+    @property
+    def estimate(self) -> float:
+        error = rules.estimate(self.scales, self.differences) + self.solved.residual
+        return max(error, sampling_error(self.grid.problem))
+
+    def foreseen(self, ratio: float) -> tuple[float, float]:
+        """The work and the bytes of the grid whose resolution is `ratio` times this one's."""
+        cells, problem, orders = self.grid.cells, self.grid.problem, rules.orders(self.grid.problem)
+        mean = float(ratio ** np.mean(min(orders) / np.array(orders)))
+        values = cells.size * max(len(cells.times), 1) * len(problem.populations) * mean ** len(problem.axes)
+        work = self.grid.work * self.grid.growth(mean) + self.grid.overhead
+        return work, values * _BYTES[problem.timed] / (1 if problem.crowd else 4)
+
+
+class Grids:
+    """The solves of one job. `missed` holds the features of its formulas that the last grid does not show."""
+
+    def __init__(self, job: Job) -> None:
+        self.job, self.cleared = job, Clearing(job.rebuild)
+        self.missed: list[str] = []
+
+    def first(self, problem: Problem, start: Stage | None = None) -> Stage:
+        """The coarsest grid, with its cells shared among the axes as the solution asks; or as those of `start`."""
+        orders = rules.orders(problem)
+        base = start.base if start else rules.first_cells(orders)
+        stage = self.solve(problem, base, 1.0, start)
+        is_settled = start or stage.failure or len(set(orders)) > 1
+        better = base if is_settled else rules.balanced(base, sharpness(stage.solution))
+        return stage if better == base else self.solve(problem, better, 1.0, stage)
+
+    def refined(self, first: Stage, budget: rules.Budget) -> tuple[Stage, str | None]:
+        """The finest grid worth solving, and what ended refinement early."""
+
+        def next_ratio(stage: Stage) -> tuple[float | None, str | None]:
+            if stage.failure:
+                return None, None
+            self.missed = missed_features(stage.grid.cells) if stage is first or self.missed else []
+            # Two grids may agree by chance, and any number may agree to miss a feature.
+            error = math.inf if self.missed or len(stage.scales) < 3 else stage.estimate
+            needs = {ratio: stage.foreseen(ratio) for ratio in rules.RATIOS}
+            wanted = {ratio: work for ratio, (work, _) in needs.items() if budget.allows(error, work)}
+            fitting = {ratio: work for ratio, work in wanted.items() if needs[ratio][1] < machine.memory()}
+            return (budget.enough(error, fitting), None) if fitting else (None, "more memory" if wanted else None)
+
+        return refine(first, next_ratio, self.finer, lambda stage: len(stage.scales) > 1)
+
+    def finer(self, ratio: float, coarser: Stage) -> Stage:
+        scales = (*coarser.scales, coarser.scales[-1] * ratio)
+        stage = self.solve(coarser.grid.problem, coarser.base, scales[-1], coarser)
+        if stage.failure:
+            return stage
+        change = difference(coarser.solution, stage.solution)
+        return replace(stage, scales=scales, differences=(*coarser.differences, change))
+
+    def solve(self, problem: Problem, base: tuple[int, ...], scale: float, coarser: Stage | None) -> Stage:
+        counts = rules.scaled(base, scale, rules.orders(problem))
+        steps = max(1, round(_STEPS_PER_CELL[len(counts)] * min(max(counts), _STEPPED * min(counts))))
+        wanted = _SHARE_OF_ERROR * coarser.differences[-1] / 4 if coarser and coarser.differences else _FIRST_TOLERANCE
+        tolerance = self.job.settings.solver.tolerance or float(np.clip(wanted, *_TOLERANCES))
+        if len(problem.markets) > 1:  # their Jacobian comes from differences between solves
+            tolerance = min(tolerance, _TOLERANCES[0])
+        stages: list[Stage] = []
+
+        def at_prices(problem: Problem) -> Stage:
+            """Where a market is cleared, each value starts from the last that was solved."""
+            start = next((stage for stage in stages[::-1] if not stage.failure), coarser)
+            grid = _on_cells(make_cells(problem, counts, steps), coarser)
+            guess = start.solution.on if start else self._first_guess(grid.cells)
+            stages.append(Stage(grid, self._continued(grid, guess, tolerance), base, (scale,)))
+            return stages[-1]
+
+        step = NEXT_STEP if coarser and coarser.grid.problem.prices == problem.prices else FIRST_STEP
+        stage, uncleared = self.cleared(problem, at_prices, step, _SHARE_OF_ERROR * tolerance)
+        solves = max(len(stages), _SOLVES_TO_CLEAR * bool(problem.markets))
+        stage.grid.work = solves * sum(other.grid.work for other in stages) / len(stages)
+        return (
+            replace(stage, solved=replace(stage.solved, failure=uncleared), is_uncleared=True) if uncleared else stage
+        )
+
+    def _first_guess(self, cells: Cells) -> Guess:
+        """A guessed policy stands for the density that it brings about, unless that is guessed too."""
+        problem, guesses = cells.problem, dict(self.job.guesses)
+        if problem.crowd and (following := with_fixed_policy(problem, guesses)):
+            solved = _on_cells(replace(cells, problem=following)).solve(lambda *_: None, 1.0, _FIRST_TOLERANCE, 1)
+            if not solved.failure:
+                guesses = fields_of(solved.solution, problem.names(Role.DENSITY)) | guesses
+
+        def guess(name: str, nodes: list[Array]) -> Array | None:
+            formula = guesses.get(name)
+            return formula.on(problem.axes, nodes) if formula else None
+
+        return guess
+
+    def _continued(self, grid: GridProblem, guess: Guess, tolerance: float) -> Solved:
+        journal, spent = self.job.journal, 0.0
+        most = self.job.settings.solver.max_iterations + len(journal.history) * bool(grid.problem.markets)
+
+        def solve(factor: float, start: Solved | None) -> Solved:
+            def observe(solution: CellSolution, residual: float, length: float) -> None:
+                journal.latest = solution
+                journal.add(Iterate(residual, length, grid.cells.size, factor), f"{grid.cells} cells", "residual")
+
+            nonlocal spent
+            spent, limit, aim = grid.work, most - len(journal.history), _EASED_TOLERANCE if factor > 1 else tolerance
+            solved = grid.solve(start.solution.on if start else guess, factor, aim, limit, observe)
+            return replace(solved, failure=None) if solved.residual < _NEARLY and limit > 1 else solved
+
+        def effort(_: Solved) -> float:
+            return math.inf if len(journal.history) >= most else _FIXED_EFFORT + (grid.work - spent) / _UNIT_WORK
+
+        first, last = continuation(solve, effort)
+        if not last.failure:
+            grid.work -= spent  # a finer grid will start from this one, and need no continuation
+            return last
+        return replace(last, failure=OUT_OF_ITERATIONS) if len(journal.history) >= most else first
+
+
+def on_coarse_grid(solution: Solution, steps: int, tolerance: float, limit: int) -> tuple[GridProblem, Solved]:
+    """The problem of any engine's solution, solved again from there on few cells."""
+    dimension = len(solution.problem.space)
+    grid = _on_cells(make_cells(solution.problem, [_COARSE_CELLS[dimension]] * dimension, steps))
+    return grid, grid.solve(solution.on, 1.0, tolerance, limit)
+
+
+def _on_cells(cells: Cells, coarser: Stage | None = None) -> GridProblem:
+    if not cells.problem.timed:
+        return StationaryGrid(cells)
+    return TimedGrid(cells, coarser.grid.stiffness if coarser and isinstance(coarser.grid, TimedGrid) else 0.0)

@@ -1,0 +1,87 @@
+"""A forward problem on the grid engine: its margins, its grids, and whether to trust the last."""
+
+import numpy as np
+
+from gppi_cli.engine.diagnosis import crowd_advice
+from gppi_cli.engine.job import Answer, Job, Verdict
+from gppi_cli.engine.margins import with_margins
+from gppi_cli.grid.refinement.rules import Budget
+from gppi_cli.grid.refinement.stages import Grids, Stage
+from gppi_cli.grid.solution import CellSolution
+from gppi_cli.model.controls.line_search import FAR
+from gppi_cli.model.unknowns import Role
+from gppi_cli.numerics import machine
+from gppi_cli.numerics.axes import ByDimension
+
+# Margins are compared on a coarse grid, and agree within this share of the accuracy. On a line, cells are so cheap
+# that the answer will be far more accurate than was asked, and so must the margins be.
+_MARGIN_SHARE = ByDimension({1: 3e-3, 2: 5e-2, 3: 1e-1})
+
+
+def solve_on_grids(job: Job, frugal: bool = False) -> Answer:
+    grids, budget = Grids(job), Budget(job.settings.solver.accuracy, frugal)
+    tolerance = _MARGIN_SHARE[len(job.problem.space)] * budget.accuracy
+    with machine.threads_for(0), np.errstate(all="ignore"):
+        stage, doubt = with_margins(job.problem, grids.first, lambda _: tolerance, exact=False)
+        stage, lacked = grids.refined(stage, budget)
+        solution, densities = stage.solution.thinned(), job.problem.names(Role.DENSITY)
+        verdict = _judge(stage, solution, doubt, grids.missed, lacked, budget)
+    least = min((float(stage.solution.fields[name].min()) for name in densities), default=None)
+    return Answer(solution, verdict, stage.estimate + doubt, stage.solved.residual, stage.grid.cells.size, least)
+
+
+def _judge(
+    stage: Stage, solution: CellSolution, doubt: float, missed: list[str], lacked: str | None, budget: Budget
+) -> Verdict:
+    cells = stage.grid.cells
+    if stage.failure and stage.is_uncleared:
+        return Verdict.uncleared(stage.failure)
+    if stage.failure:
+        return Verdict.failed(f"grid did not converge on {cells} cells: {stage.failure}.", _advice(solution))
+    if runaway := _runaway_advice(solution):
+        return Verdict.failed(*runaway)
+    if missed:
+        fault = f"{' and '.join(missed)} has a feature finer than the {cells} cells that can be afforded"
+        remedy = "Widen it, or narrow problem.domain."
+    elif stage.solved.split:
+        fault = (
+            "the density falls apart into crowds that exchange no agents, so that nothing says how they share the mass"
+        )
+        remedy = "Raise problem.viscosity, or give a horizon and an initial density."
+    elif doubt > max(stage.estimate, budget.accuracy / 2):
+        fault = f"it still changes by {doubt:.1e} as the open sides are moved outward"
+        remedy = "The problem may have no solution on the whole axis; end that with another boundary."
+    elif not stage.estimate + doubt <= budget.accuracy:
+        fault = f"on {cells} cells the relative error may be {stage.estimate + doubt:.1e}, above {budget.accuracy:g}"
+        patience = "Raise solver.accuracy." if budget.requested else "Set solver.accuracy, which allows longer runs."
+        remedy = f"It lacked {lacked}." if lacked else patience
+    else:
+        return Verdict("converged")
+    return Verdict.unresolved(fault, remedy)
+
+
+def _runaway_advice(solution: CellSolution) -> list[str]:
+    """On controls that have no finite optimum in the box shown. At the horizon, as for consumption, that is natural."""
+    problem, advice = solution.problem, []
+    shown = problem.shown[problem.timed :]
+    inside = np.ix_(*(~axis.outside(centres) for axis, centres in zip(shown, solution.cells.centres, strict=True)))
+    for population in problem.populations:
+        if population.controls.named:
+            values = solution.extras[population.field("controls")]
+            early = np.abs(values[: len(values) // 2]).max(axis=0) if problem.timed else np.abs(values)
+            sizes = early[inside].reshape(-1, values.shape[-1])
+            has_wall = any(side.boundary.order == 1 or side.boundary.where for side in population.sides)
+            remedy = "; and where it runs into a reflecting end for free, use boundary: constrained" * has_wall
+            for name in np.array(population.controls.names)[sizes.max(axis=0) > FAR / 2]:
+                advice.append(f"The control {name} has no finite optimum. Bound it in problem.controls{remedy}.")
+    return list(dict.fromkeys(advice))
+
+
+def _advice(solution: CellSolution) -> str:
+    problem = solution.problem
+    advice = crowd_advice(problem) + _runaway_advice(solution)
+    if not advice and problem.crowd:
+        advice.append("A weaker dependence on the crowd, or a larger problem.viscosity, is easier to solve.")
+    elif not advice and not problem.timed and not all(one.discount for one in problem.populations):
+        advice.append("Without problem.discount, agents must be able to reach an exit, or each other's places.")
+    return " ".join(advice)

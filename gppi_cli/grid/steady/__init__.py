@@ -1,0 +1,1 @@
+"""Stationary problems on one grid."""

@@ -1,0 +1,172 @@
+"""Newton's method on the value and the density of a stationary game together.
+
+At a small viscosity the density is the exponential of a large multiple of u, so that Newton's method on the crowd
+alone, as used with time, converges only from very near. The coupled equations are far less curved.
+
+The Jacobian's sparse part is factorised. It preconditions GMRES, which adds the dense parts: convolutions, means,
+lambda and the mass.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from gppi_cli.grid.steady.derivatives import by_crowd, by_u
+from gppi_cli.grid.steady.equations import Choices, State, Steady
+from gppi_cli.model.crowd import Density, Mean, Tally
+from gppi_cli.model.games.monotony import is_monotone
+from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.krylov import minimal_residual
+from gppi_cli.numerics.newton import Damping, Direction, Observer, Root, Trial, newton
+
+_FORCING, _MAX_PRODUCTS = 1e-4, 60
+# The sparse part is shifted by this share of its diagonal and the problem's rate, in case agents are stuck.
+_SHIFT = 1e-10
+_DAMPING = Damping(halvings=6, patience=8)
+# In a game that is not monotone, a crowd may be free to sit anywhere, and rounding alone would send it far. The
+# Jacobian then resists any change at this share of the problem's rate, a tenth of that at which diffusion evens
+# things out. The solution stays the same.
+_DRAG = 0.5
+
+
+class Linearisation:
+    """The unknowns, and alike the equations, are one vector: u, the masses, lambda by ergodic group, the tallies.
+
+    An `exact` one has no drag.
+    """
+
+    def __init__(self, choices: Choices, exact: bool = False) -> None:
+        self.choices, self.state, self.steady = choices, choices.state, choices.equations
+        steady, self.problem = self.steady, choices.equations.problem
+        self.ends = np.cumsum(
+            [steady.free.size, steady.free.size, len(steady.ergodic), *map(np.size, self.state.tallies.values())]
+        )
+        # The groups that keep their mass, each with its fullest cell, whose equation also carries that of the mass.
+        groups = [(list(group.members), group.mass) for group in self.problem.groups if group.mass is not None]
+        self.conserved = [(members, mass, self._fullest(members)) for members, mass in groups]
+        # An ergodic u is held at its group's fullest cell.
+        self.anchors = [self._fullest(members) for members in steady.ergodic]
+        resistance = 0.0 if exact or is_monotone(self.problem) else _DRAG * steady.rate
+        drag = resistance * sparse.eye_array(steady.numbering.size)
+        self.losses = choices.mass_matrix + drag
+        by_slopes = by_u(choices)
+        transitions = choices.generator._replace(behind=[], ahead=[], loss=[]).matrix(steady.numbering)
+        self.by_u = replace(by_slopes, value=by_slopes.value + transitions - drag)
+        self.by_crowd = {variable.name: by_crowd(choices, variable.name) for variable in self.problem.crowd}
+        self.factors = steady.factorised(self._sparse_part())
+
+    def split(self, vector: Array) -> State:
+        u, masses, levels, *parts = np.split(vector, self.ends[:-1])
+        shape, by_population = self.state.u.shape, np.zeros(len(self.state.u))
+        for members, level in zip(self.steady.ergodic, levels, strict=True):
+            by_population[members] = level
+        tallies = {
+            name: part.reshape(np.shape(like))
+            for (name, like), part in zip(self.state.tallies.items(), parts, strict=True)
+        }
+        return State(u.reshape(shape), by_population, masses.reshape(shape), tallies)
+
+    def _fullest(self, members: list[int]) -> int:
+        densities = (self.state.masses / self.steady.volumes)[members]
+        return int(self.steady.numbering.rows[members].ravel()[np.argmax(densities)])
+
+    def _sparse_part(self) -> Any:
+        """Of the Jacobian by u and the masses, with the sign that makes its diagonal positive, and made regular."""
+        steady, size = self.steady, self.steady.numbering.size
+        value, arrivals = sparse.csr_array((size, size)), -self.losses
+        for variable in self.problem.crowd:
+            if isinstance(variable, Density):
+                parts = [
+                    sparse.diags_array((k in variable.members) / own.ravel()) for k, own in enumerate(steady.volumes)
+                ]
+                local = self.by_crowd[variable.name] @ sparse.hstack(parts)
+                value, arrivals = value + local.value, arrivals + local.arrivals
+        matrix = -sparse.block_array([[self.by_u.value, value], [self.by_u.arrivals, arrivals]])
+        shares = np.full(2 * size, _SHIFT)
+        shares[[*self.anchors, *(size + pin for _, _, pin in self.conserved)]] = 1.0
+        return matrix + sparse.diags_array(shares * (np.abs(matrix.diagonal()) + steady.rate))
+
+    def residual(self, choices: Choices) -> Array:
+        steady, state = self.steady, choices.state
+        arrivals = steady.inflow.ravel() - choices.mass_matrix @ state.masses.ravel()
+        for members, mass, pin in self.conserved:
+            arrivals[pin] += steady.rate * (mass - state.masses[members].sum())
+        gaps = [np.ravel(values - state.tallies[name]) for name, values in choices.tallies(state.masses).items()]
+        return np.concatenate([choices.value_residual().ravel(), arrivals, np.zeros(len(self.anchors)), *gaps])
+
+    def product(self, vector: Array) -> Array:
+        """Minus the Jacobian of the residual, times a change."""
+        steady, change = self.steady, self.split(vector)
+        moved = self.by_u @ change.u.ravel()
+        for name, values in steady.crowd(change).items():
+            moved += self.by_crowd[name] @ np.broadcast_to(values, steady.cells.shape).ravel()
+        value = moved.value - (steady.free.T * change.levels).T.ravel()
+        arrivals = moved.arrivals - self.losses @ change.masses.ravel()
+        for members, _, pin in self.conserved:
+            arrivals[pin] -= steady.rate * change.masses[members].sum()
+        gaps = [self._tally_change(tally, moved.products[tally.name], change) for tally in self.problem.tallies]
+        return -np.concatenate([value, arrivals, -change.u.ravel()[self.anchors], *gaps])
+
+    def _tally_change(self, tally: Tally, products: Array, change: State) -> Array:
+        """That of its equation, given that of mass times formula with the masses held."""
+        choices, members, name = self.choices, list(tally.members), tally.name
+        products = products.reshape(change.masses.shape).copy()
+        for k in members:
+            products[k] += choices.integrands[k][choices.tallied_by(k).index(name)] * change.masses[k]
+        if not isinstance(tally, Mean):
+            return np.ravel((products / self.steady.volumes).sum(axis=0) - change.tallies[name])
+        total = products.sum() - self.state.tallies[name] * change.masses[members].sum()
+        return np.ravel(total / self.state.masses[members].sum() - change.tallies[name])
+
+    def solve(self, residual: Array) -> Array:
+        """The Newton step for a residual."""
+        end, units = self.ends[1], self.units
+
+        def preconditioned(vector: Array) -> Array:
+            return np.concatenate([self.factors.solve(vector[:end]), vector[end:]]) / units
+
+        def scaled_product(scaled: Array) -> Array:
+            return preconditioned(self.product(units * scaled))
+
+        return units * minimal_residual(scaled_product, preconditioned(residual), _FORCING, _MAX_PRODUCTS)
+
+    @cached_property
+    def units(self) -> Array:
+        """For each unknown, the change that counts as 1 in a Euclidean norm: about a relative L2 change of 1."""
+        steady, state = self.steady, self.state
+        spread = steady.spread(state.u) + float(np.median(steady.viscosity))
+        of_u = np.full(state.u.size, spread * state.u.size**0.5)
+        of_masses = np.sqrt(steady.volumes * np.sum(state.masses**2 / steady.volumes)).ravel()
+        of_tallies = [np.full(np.size(v), steady.size_of(v) * np.size(v) ** 0.5) for v in state.tallies.values()]
+        return np.concatenate([of_u, of_masses, np.full(len(self.anchors), spread), *of_tallies])
+
+
+def _moved(steady: Steady, state: State, change: State, length: float) -> State:
+    """A mass that falls does so exponentially, and so stays positive."""
+    step = length * change.masses
+    falling = state.masses * np.exp(np.minimum(step, 0.0) / np.maximum(state.masses, 1e-300))
+    tallies = {name: value + length * change.tallies[name] for name, value in state.tallies.items()}
+    masses = steady.weighed(np.where(step > 0, state.masses + step, falling))
+    return State(steady.free * (state.u + length * change.u), state.levels + length * change.levels, masses, tallies)
+
+
+def coupled_newton(start: Choices, tolerance: float, limit: int, observe: Observer[Choices]) -> Root[Choices]:
+    """The error is the length of the next step, from the same factors, which must be shorter (Deuflhard's test)."""
+    steady = start.equations
+
+    def direction(choices: Choices) -> Direction[Choices]:
+        here = Linearisation(choices)
+        step = here.solve(here.residual(choices))
+
+        def trial(length: float) -> Trial[Choices]:
+            there = Choices(steady, _moved(steady, choices.state, here.split(step), length), start.added)
+            residual = here.residual(there)
+            left = float(np.linalg.norm(here.solve(residual) / here.units)) if np.isfinite(residual).all() else np.inf
+            return Trial(there, left, left < tolerance, left)
+
+        return Direction(trial, float(np.linalg.norm(step / here.units)))
+
+    return newton(direction, start, _DAMPING, limit, observe)

@@ -1,0 +1,194 @@
+"""The stationary equations on one grid, 0 = min over actions of { A u + cost } - lambda and 0 = A^T m + inflow.
+
+Each is solved alone here: the first by Howard's policy iteration (1960), and the second by inverse iteration.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from gppi_cli.grid.chain.chunked import chunked
+from gppi_cli.grid.chain.generator import Generator, Numbering, factorised, mass_generator, value_generator
+from gppi_cli.grid.chain.kushner_dupuis import KushnerDupuis
+from gppi_cli.grid.chain.local import Local, Rates, tallied
+from gppi_cli.grid.chain.scheme import Flow, Policy, Scheme, Stencil
+from gppi_cli.grid.discretisation import GridProblem
+from gppi_cli.grid.mesh.cells import Cells
+from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.newton import NOT_FINITE, RAN_OUT, STALLED, Damping, Direction, Trial, newton
+
+# Nominal seconds for the scheme at one cell.
+_SCHEME = 6e-7
+# Each linear system is shifted by this share of its diagonal and of the problem's rate, so that it is regular even
+# where agents are stuck. The iteration corrects for the shift.
+_OF_DIAGONAL, _OF_RATE = 1e-13, 1e-9
+# An ergodic system is singular by nature, and needs more.
+_ERGODIC_SHIFT = 100
+# Policy iteration ends at this relative change of u. Where the best of the scheme's actions keeps changing in a few
+# cells, it ends at the second once it has gained nothing for some steps.
+_SETTLED, _RESTLESS = 1e-10, Damping(patience=5, stalls_below=1e-4)
+_MAX_POLICIES = 200
+_INVERSE_ITERATIONS = 4
+# An ergodic u that is flat is measured against this share of what lambda adds up to in the problem's own time.
+_OF_LEVEL = 1e-3
+
+
+@dataclass(frozen=True)
+class State:
+    """`u` and `masses` are (populations, *cells). `levels` holds lambda for each population, 0 if it has none."""
+
+    u: Array
+    levels: Array
+    masses: Array
+    tallies: Mapping[str, Any]
+
+
+class Choices:
+    """What the scheme makes of a state, for each population."""
+
+    def __init__(self, equations: "Steady", state: State, added: list[Array]) -> None:
+        self.equations, self.state, self.added = equations, state, added
+        self.places = equations.places(equations.readable(equations.crowd(state)))
+        self.stencils = [place.stencil(u, added) for place, u in zip(self.places, state.u, strict=True)]
+        answers = [equations.ask(*pair) for pair in zip(self.places, self.stencils, strict=True)]
+        self.policies: list[Policy] = [answer[0] for answer in answers]
+        self.flows: list[Flow] = [answer[1] for answer in answers]
+        self.integrands = [
+            list(map(p.masked, flow.integrands)) for p, flow in zip(self.places, self.flows, strict=True)
+        ]
+
+    @cached_property
+    def flow_rates(self) -> list[Rates]:
+        return [place.rates(flow.weights) for place, flow in zip(self.places, self.flows, strict=True)]
+
+    @cached_property
+    def generator(self) -> Generator:
+        """That of the policy."""
+        rates = [place.rates(policy.weights) for place, policy in zip(self.places, self.policies, strict=True)]
+        return value_generator(self.places, rates)
+
+    @cached_property
+    def mass_matrix(self) -> Any:
+        """It takes the masses to what each cell loses, net, per unit of time."""
+        return -mass_generator(self.places, self.flow_rates).matrix(self.equations.numbering)
+
+    def tallied_by(self, index: int) -> list[str]:
+        """The tallies that a population's `integrands` are for."""
+        return [tally.name for tally in self.equations.problem.tallies if index in tally.members]
+
+    def tallies(self, masses: Array) -> dict[str, Any]:
+        return tallied(self.equations.problem, self.integrands, masses, self.equations.volumes)
+
+    def value_residual(self) -> Array:
+        """The right side of the HJB equation less its left."""
+        residuals = self.generator.exchanged(self.state.u)
+        for k, place in enumerate(self.places):
+            total = residuals[k] + hamiltonian(self.policies[k], self.stencils[k]) - self.state.levels[k]
+            residuals[k] = place.masked(total) + place.cost
+        return np.asarray(residuals)
+
+
+def hamiltonian(policy: Policy, stencil: Stencil) -> Array:
+    pairs = zip(policy.weights, stencil.slopes, strict=True)
+    return np.asarray(
+        policy.running + sum(weights[1] * slopes[1] - weights[0] * slopes[0] for weights, slopes in pairs)
+    )
+
+
+class Steady(GridProblem):
+    def __init__(self, cells: Cells, scheme: type[Scheme] = KushnerDupuis) -> None:
+        super().__init__(cells, scheme)
+        self.numbering = Numbering(cells.shape, len(self.geometries))
+        self.free = np.stack([geometry.free for geometry in self.geometries])
+        self.inflow = np.stack([place.arrivals for place in self.places({})])
+        self.ergodic = [list(group.members) for group in self.problem.groups if group.level]
+
+    def crowd(self, state: State) -> dict[str, Array]:
+        return self.crowd_from(self.densities(state.masses) | dict(state.tallies))
+
+    def ask(self, place: Local, stencil: Stencil) -> tuple[Policy, Flow]:
+        self.work += _SCHEME * self.cells.size
+        return chunked(self.schemes[place.index])(place.everything, stencil)
+
+    def controls(self, values: dict[str, Any], u: Array) -> list[list[Any]]:
+        pairs = zip(self.places(values), u, strict=True)
+        return [self.ask(place, place.stencil(own, self.added(1.0)))[1].shown for place, own in pairs]
+
+    def factorised(self, matrix: Any) -> Any:
+        factors, seconds = factorised(matrix)
+        self.work += seconds
+        return factors
+
+    def spread(self, u: Array) -> float:
+        """The size against which changes of u are measured."""
+        return float(np.std(u) + 1e-3 * np.abs(u).mean()) + 1e-300
+
+    def mean_over(self, members: list[int], values: Array) -> float:
+        return float(np.average(values[members], weights=(self.free * self.volumes)[members]))
+
+    def evaluated(self, state: State, matrix: Any, residual: Array) -> State:
+        """The state after the linear step that takes this residual of the HJB equation to 0."""
+        diagonal = matrix.diagonal().reshape(state.u.shape)
+        shift = _OF_DIAGONAL * diagonal + _OF_RATE * self.rate
+        for members in self.ergodic:
+            shift[members] = _ERGODIC_SHIFT * np.median(shift[members])
+        change = (
+            self.factorised(matrix + sparse.diags_array(shift.ravel())).solve(residual.ravel()).reshape(state.u.shape)
+        )
+        levels = state.levels.copy()
+        for members in self.ergodic:  # the shift turns a change of lambda into a large constant
+            constant = self.mean_over(members, change)
+            levels[members] += shift[members].flat[0] * constant
+            change[members] -= constant + self.mean_over(members, state.u)
+        return replace(state, u=self.free * (state.u + change), levels=levels)
+
+    def with_stopping(self, choices: Choices) -> tuple[Any, Array]:
+        """The matrix and the residual, with the rows of the cells where stopping is the better choice replaced."""
+        matrix, residual, u = -choices.generator.matrix(self.numbering), choices.value_residual(), choices.state.u
+        if not any(one.stopping_cost for one in self.problem.populations):
+            return matrix, residual
+        diagonal = matrix.diagonal().reshape(u.shape) + self.rate
+        by_stopping = diagonal * np.stack([place.ceiling - own for place, own in zip(choices.places, u, strict=True)])
+        stops = (by_stopping <= residual) & (self.free > 0)
+        matrix = sparse.diags_array(1.0 * ~stops.ravel()) @ matrix + sparse.diags_array((stops * diagonal).ravel())
+        return matrix, np.where(stops, by_stopping, residual)
+
+    def best_response(self, state: State, added: list[Array]) -> tuple[State, float]:
+        """Policy iteration with the crowd held: the state, and the last relative change of u."""
+
+        def direction(before: State) -> Direction[State]:
+            after = self.evaluated(before, *self.with_stopping(Choices(self, before, added)))
+            if not np.isfinite(after.u).all():
+                raise FloatingPointError(NOT_FINITE)
+            size = self.spread(after.u) + _OF_LEVEL * float(np.abs(after.levels).max()) / self.rate
+            change = float(np.abs(after.u - before.u).max()) / size
+            return Direction(lambda _: Trial(after, change, change < _SETTLED))
+
+        root = newton(direction, state, _RESTLESS, _MAX_POLICIES)
+        if root.failure not in (None, STALLED):
+            restless = f"policy iteration still changed u by {root.error:.1e} of its range"
+            raise FloatingPointError(restless if root.failure == RAN_OUT else root.failure)
+        return root.iterate, root.error
+
+    def settled_masses(self, choices: Choices, *starts: Array) -> list[Array]:
+        """The stationary masses under the policy, by inverse iteration from each start. They are never negative."""
+        matrix, settled = choices.mass_matrix, []
+        shift = _OF_DIAGONAL * (matrix.diagonal() + self.rate)
+        factors = self.factorised(matrix + sparse.diags_array(shift))
+        for masses in starts:
+            for _ in range(_INVERSE_ITERATIONS):
+                masses = self.weighed(factors.solve(shift * masses.ravel() + self.inflow.ravel()).reshape(masses.shape))
+            settled.append(masses)
+        return settled
+
+    def weighed(self, masses: Array) -> Array:
+        """Scaled to the mass of each group that keeps its mass."""
+        masses = self.free * np.maximum(masses, 0.0)
+        for group in self.problem.groups:
+            if group.mass is not None:
+                masses[list(group.members)] *= group.mass / masses[list(group.members)].sum()
+        return masses

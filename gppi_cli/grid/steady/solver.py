@@ -1,0 +1,149 @@
+"""A stationary problem on one grid: a first policy, its best response and its masses, and then Newton's method."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from gppi_cli.grid.chain.generator import value_generator
+from gppi_cli.grid.chain.kushner_dupuis import weights_of
+from gppi_cli.grid.discretisation import BestResponses, Guess, Image, Observe, Solved
+from gppi_cli.grid.solution import CellSolution
+from gppi_cli.grid.steady.coupled import coupled_newton
+from gppi_cli.grid.steady.equations import Choices, State, Steady
+from gppi_cli.model.crowd import Density
+from gppi_cli.model.margins import homing_drift
+from gppi_cli.model.pointwise import agent_functions
+from gppi_cli.numerics.axes import Array, ByDimension, columns
+from gppi_cli.numerics.newton import unobserved
+from gppi_cli.numerics.packing import Packing
+
+# The first policy is evaluated with this many times the viscosity, so that every cell hears of every other.
+_FIRST_FACTOR = 10.0
+# Two starts whose masses end further apart than this show wells that exchange no agents.
+_SPLIT = 1e-3
+# Where agents leave, those who do must match the inflow to this share.
+_BALANCE = 1e-3
+# The power of the cells along an axis that a sparse factorisation grows with, by dimension.
+_GROWTH = ByDimension({1: 1.0, 2: 2.7, 3: 5.0})
+
+
+class StationaryGrid(Steady):
+    def growth(self, ratio: float) -> float:
+        return ratio ** _GROWTH[len(self.cells.shape)]
+
+    def solve(self, guess: Guess, factor: float, tolerance: float, limit: int, observe: Observe = unobserved) -> Solved:
+        def report(choices: Choices, residual: float, length: float) -> None:
+            observe(self.solution_of(choices.state), residual, length)
+
+        added, (state, knows_u, knows_m) = self.added(factor), self.guessed(guess)
+        feels_density = any(isinstance(variable, Density) for variable in self.problem.crowd)
+        residual, failure, split = 0.0, None, False
+        try:
+            if not knows_u:
+                state = self._first_value(state)
+            # A best response to an interpolated density would amplify its error, and undo a good start.
+            if not (knows_u and self.problem.crowd and (feels_density or not knows_m)):
+                state, residual = self.best_response(state, added)
+            if self.problem.game and (not self.problem.crowd or not (knows_m or (feels_density and not knows_u))):
+                state, split = self._with_masses(state, added)
+            if self.problem.crowd:
+                root = coupled_newton(Choices(self, state, added), tolerance, limit, report)
+                state, residual, failure = root.iterate.state, root.error, root.failure
+            else:
+                observe(self.solution_of(state), residual, 1.0)
+            inflow = self.inflow.sum()
+            if inflow and not failure and abs(self._outflows(state, added).sum() / inflow - 1) > _BALANCE:
+                failure = "some agents never reach an exit, so that the inflow makes their mass grow without end"
+        except FloatingPointError as error:
+            residual, failure = np.inf, str(error)
+        return Solved(self.solution_of(state), residual, failure, split and not self.problem.crowd)
+
+    def best_responses(self, guess: Guess) -> BestResponses:
+        added, latest = self.added(1.0), self.guessed(guess)[0]
+        weights: dict[str, Any] = {
+            name: 1 / (self.size_of(v) * np.size(v) ** 0.5) for name, v in latest.tallies.items()
+        }
+        weights["masses"] = 1 / np.sqrt(self.volumes * np.sum(latest.masses**2 / self.volumes))
+        first = {"masses": latest.masses, **latest.tallies}
+        packing = Packing(first, weights)
+
+        def mapping(z: Array) -> Image:
+            nonlocal latest
+            crowd = packing.unpacked(z)
+            faced = replace(latest, masses=crowd.pop("masses"), tallies=crowd)
+            latest = self._with_masses(self.best_response(faced, added)[0], added)[0]
+            return packing.packed({"masses": latest.masses, **latest.tallies}), partial(self.solution_of, latest)
+
+        return BestResponses(mapping, packing.packed(first))
+
+    def guessed(self, guess: Guess) -> tuple[State, bool, bool]:
+        """The state from what is known, and otherwise flat; and whether u and m were known."""
+        problem, nodes = self.problem, self.cells.centres
+        anywhere = [part[:1] for part in nodes]
+
+        def scalar(name: str | None, default: float) -> float:
+            known = guess(name, anywhere) if name else None
+            return default if known is None else float(known.item())
+
+        values = [guess(one.u, nodes) for one in problem.populations]
+        densities = [guess(one.m, nodes) if problem.game else None for one in problem.populations]
+        u = self.free * np.stack([np.zeros(self.cells.shape) if part is None else part for part in values])
+        even = [np.full(self.cells.shape, one.mass / problem.volume) for one in problem.populations]
+        masses = np.stack([flat if part is None else part for part, flat in zip(densities, even, strict=True)])
+        levels = np.array([scalar(problem.group_of(k).level, 0.0) for k in range(len(u))])
+        state = State(u, levels, self.weighed(masses * self.volumes), self.guessed_tallies(guess, []))
+        return state, all(part is not None for part in values), any(part is not None for part in densities)
+
+    def _first_value(self, state: State) -> State:
+        """The value of the model's first policy, since a flat u may have no best one."""
+        problem, points = self.problem, self.cells.points.reshape(-1, len(self.cells.shape))
+        choices, added, rates, costs = Choices(self, state, self.added(1.0)), self.added(_FIRST_FACTOR), [], []
+        for k, (place, agent) in enumerate(zip(choices.places, agent_functions(problem), strict=True)):
+            crowd = columns([place.values[one.name] + np.zeros(self.cells.shape) for one in problem.crowd], len(points))
+            action = agent.first_action(points, crowd, homing_drift(problem, k, points))
+            outputs = agent.dynamics(points, action, crowd).values.T.reshape(-1, *self.cells.shape)
+            noise = [
+                part.reshape(self.cells.shape) + extra for part, extra in zip(self.viscosity[k], added, strict=True)
+            ]
+            parts = zip(outputs[agent.drift], noise, place.geometry.inverse_width, strict=True)
+            rates.append(place.rates([weights_of(drift, nu * inverse_width, np) for drift, nu, inverse_width in parts]))
+            costs.append(place.masked(outputs[agent.running]) + place.cost + rates[-1].paid)
+        # Agents who may stop, and need not discount, get a discount here in place of the stopping.
+        discounts = [self.rate * bool(one.stopping_cost and not one.discount) for one in problem.populations]
+        matrix = sparse.diags_array(np.repeat(discounts, self.cells.size), dtype=float)
+        return self.evaluated(
+            state, matrix - value_generator(choices.places, rates).matrix(self.numbering), np.stack(costs)
+        )
+
+    def _with_masses(self, state: State, added: list[Array]) -> tuple[State, bool]:
+        """The state with the crowd that its policy leads to, and whether that depends on where the agents start."""
+        choices = Choices(self, state, added)
+        even = self.free * self.volumes
+        lopsided = even * np.exp(np.random.default_rng(0).normal(size=state.masses.shape).cumsum(axis=1).clip(-9, 9))
+        masses, other = self.settled_masses(choices, even, lopsided)
+        is_split = bool(np.abs(masses - other).sum() > _SPLIT * masses.sum())
+        return replace(state, masses=masses, tallies=choices.tallies(masses)), is_split
+
+    def _outflows(self, state: State, added: list[Array]) -> Array:
+        rates = Choices(self, state, added).flow_rates
+        return np.array([np.sum(sum(own.exits) * masses) for own, masses in zip(rates, state.masses, strict=True)])
+
+    def solution_of(self, state: State) -> CellSolution:
+        problem, u = self.problem, state.u.copy()
+        for members in self.ergodic:
+            u[members] -= self.mean_over(members, u)
+        fields = {one.u: own for one, own in zip(problem.populations, u, strict=True)}
+        fields |= self.densities(state.masses)
+        fields |= {group.level: state.levels[group.members[0]] for group in problem.groups if group.level}
+        fields |= {name: np.asarray(value) for name, value in state.tallies.items()}
+        return CellSolution(self.cells, fields, partial(self._extras, state))
+
+    def _extras(self, state: State, solution: CellSolution) -> dict[str, Array]:
+        extras, populations = self.policy_fields(solution.fields, {}), self.problem.populations
+        if self.inflow.any():
+            outflows = zip(populations, self._outflows(state, self.added(1.0)), strict=True)
+            extras |= {one.field("outflow"): outflow for one, outflow in outflows if one.has_exit}
+        return extras

@@ -1,0 +1,60 @@
+"""The paper's idea on the grid: Newton's method on z - L(z), where L takes a crowd z to the one that it brings about.
+
+It is Jacobian-free Newton-Krylov (Knoll and Keyes, 2004): GMRES gets each product with 1 - L' from a difference.
+"""
+
+import math
+
+import numpy as np
+
+from gppi_cli.grid.discretisation import BestResponses, Observe, Solved
+from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.krylov import minimal_residual
+from gppi_cli.numerics.newton import NOT_FINITE, Damping, Direction, Root, Trial, newton
+
+# Products with the Jacobian are differences over this relative step. The sweeps are smooth only between kinks, and
+# their rounding is far above the machine's, so that it is long.
+_DIFFERENCE = 1e-6
+# GMRES reduces the residual by this factor at most in one Newton step, which is about all that it can then use.
+_FORCING = 0.02
+# GMRES keeps a vector for each product. Games without noise need hundreds, and get them as far as this many values go.
+_PRODUCTS, _KEPT_VALUES = (30, 600), 6e7
+_DAMPING = Damping(halvings=5, sufficient=0.1, patience=6)
+
+
+class _Crowd:
+    """An iterate z, with `gap` = L(z) - z and its norm relative to `scale`, the `error`."""
+
+    def __init__(self, responses: BestResponses, z: Array) -> None:
+        image, self.solution = responses.mapping(z)
+        self.z, self.gap = z, image - z
+        self.scale = float(max(np.linalg.norm(z), np.linalg.norm(image))) + 1e-300
+        self.error = float(np.nan_to_num(np.linalg.norm(self.gap) / self.scale, nan=np.inf, posinf=np.inf))
+
+
+def fixed_point(responses: BestResponses, tolerance: float, limit: int, observe: Observe) -> Solved:
+    """The best response to the start is the first of `limit` iterations, and the only one where there is no crowd."""
+
+    def direction(here: _Crowd) -> Direction[_Crowd]:
+        def product(vector: Array) -> Array:
+            shift = _DIFFERENCE * here.scale / (np.linalg.norm(vector) + 1e-300)
+            change = responses.mapping(here.z + shift * vector)[0] - here.z - here.gap
+            return vector - np.nan_to_num(change, posinf=0.0, neginf=0.0) / shift
+
+        def trial(length: float) -> Trial[_Crowd]:
+            there = _Crowd(responses, here.z + length * step)
+            return Trial(there, there.error, there.error <= tolerance, there.error * there.scale / here.scale)
+
+        forcing = max(_FORCING, tolerance / here.error / 2)
+        step = minimal_residual(product, here.gap, forcing, int(np.clip(_KEPT_VALUES / len(here.z), *_PRODUCTS)))
+        return Direction(trial, here.error)
+
+    def report(crowd: _Crowd, error: float, length: float) -> None:
+        observe(crowd.solution(), error, length)
+
+    first = _Crowd(responses, responses.start)
+    root = Root(first, first.error, NOT_FINITE if math.isinf(first.error) else None)
+    if not root.failure:
+        report(first, first.error, 1.0)
+        root = root if first.error <= tolerance else newton(direction, first, _DAMPING, limit - 1, report)
+    return Solved(root.iterate.solution(), root.error, root.failure)

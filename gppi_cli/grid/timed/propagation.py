@@ -1,0 +1,122 @@
+"""One time step of dx/dt = A x + source, the linear equation that a frozen policy leaves for u or for the masses.
+
+Both methods are of second order. The explicit one, Spiteri and Ruuth's SSP Runge-Kutta (2002), keeps signs exactly, and
+takes more stages the stiffer the step is. The implicit one, extrapolated backward Euler split by axis (Lawson and
+Morris, 1978), costs the same whatever the stiffness.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gppi_cli.grid.chain.generator import Generator
+from gppi_cli.grid.mesh.geometry import DIRECTIONS
+from gppi_cli.model.controls.optimum import eliminated
+from gppi_cli.numerics.compiled import computed_once
+
+# A step that would need more explicit stages than this is cut short, and its sweep is done again implicitly.
+MAX_STAGES = 1000
+
+
+class Equation(NamedTuple):
+    """dx/dt = generator x + source, for x (populations, *cells).
+
+    The source is that at the middle of a step, and `trend` is how much it rises over the step, if it does.
+    """
+
+    generator: Generator
+    source: Array
+    trend: Array | None = None
+
+
+def stiffness(generator: Generator, step: Array) -> Array:
+    """The step, times the greatest rate at which a cell loses what it holds."""
+    own = [jnp.min(factor) for (k, j), factor in generator.exchange.items() if k == j]
+    return step * (jnp.max(sum(generator.loss)) - sum(own))
+
+
+def explicit_step(equation: Equation, x: Array, step: Array, is_mass: bool) -> Array:
+    """The strong-stability-preserving Runge-Kutta method of order two, with s stages.
+
+    It takes s Euler steps of the length step / (s - 1), each of which is monotone, and averages with the start.
+    """
+    generator, source, trend = equation
+    stages = jnp.clip(jnp.ceil(stiffness(generator, step) * (1 + 1e-12)), 1, MAX_STAGES).astype(int) + 1
+    length = step / (stages - 1)
+    kept, source = 1 - length * sum(generator.loss), length * source
+    factors = [[length * part for part in pair] for pair in zip(generator.behind, generator.ahead, strict=True)]
+
+    def euler(stage: int, y: Array) -> Array:
+        # Slices of one padded copy run twice as fast as rolls.
+        padded = computed_once(jnp.pad(y, [(0, 0)] + [(1, 1)] * len(factors), mode="wrap"))
+        total = kept * y + source + (length * generator.exchanged(y) if generator.exchange else 0.0)
+        if trend is not None:
+            total = total + length * trend * (stage / (stages - 1) - 0.5)
+        for axis, pair in enumerate(factors):
+            for way, factor in zip(DIRECTIONS, pair, strict=True):
+                window = [slice(1 + way * (i == axis), 1 + way * (i == axis) + n) for i, n in enumerate(y.shape[1:])]
+                total = total + factor * padded[(slice(None), *window)]
+        return total
+
+    return (x + (stages - 1) * jax.lax.fori_loop(0, stages, euler, x)) / stages
+
+
+def implicit_step(equation: Equation, x: Array, step: Array, is_mass: bool, periodic: Sequence[bool]) -> Array:
+    """Two half steps of backward Euler, one axis at a time, extrapolated against one whole step.
+
+    For masses each of those is monotone; where their extrapolation falls below 0 it is cut off, and the rest scaled
+    to keep the sum. For u the axes act on the increment, as splitting them from the costs would bias a steady state.
+    """
+    generator, source, trend = equation
+
+    def euler(k: int, ends: Array) -> Array:
+        """Pass 0 takes the whole step, and passes 1 and 2 the halves. A loop compiles faster than three copies."""
+        length, start = jnp.where(k == 0, step, step / 2), jnp.where(k == 2, ends[1], x)
+        y = start + length * source if is_mass else length * (generator.times(start) + source)
+        if trend is not None:
+            y = y + length * trend * jnp.where(k == 1, 0.0, 0.5)
+        for axis, wraps in enumerate(periodic):
+            behind, ahead = -length * generator.behind[axis], -length * generator.ahead[axis]
+            parts = behind, 1 + length * generator.loss[axis], ahead, y
+            y = jnp.moveaxis(_solve_lines(wraps, *(jnp.moveaxis(p, axis + 1, -1) for p in parts)), -1, axis + 1)
+        y = _solve_exchange(generator.exchange, y, length)
+        return ends.at[jnp.minimum(k, 1)].set(y if is_mass else start + y)
+
+    whole, halves = jax.lax.fori_loop(0, 3, euler, jnp.stack([x, x]))
+    y = 2 * halves - whole
+    if not is_mass:
+        return y
+    cells, kept = tuple(range(1, y.ndim)), jnp.maximum(y, 0.0)
+    return kept * jnp.maximum(y.sum(cells, keepdims=True), 0.0) / (kept.sum(cells, keepdims=True) + 1e-300)
+
+
+def _solve_lines(wraps: bool, lower: Array, middle: Array, upper: Array, target: Array) -> Array:
+    """Tridiagonal systems along the last axis. If it wraps, the last unknown is eliminated by hand."""
+    size = target.shape[-1] - wraps
+    columns = [target[..., :size]]
+    if wraps:
+        columns.append(jnp.zeros_like(columns[0]).at[..., 0].set(-lower[..., 0]).at[..., -1].add(-upper[..., -2]))
+    lines = math.prod(target.shape[:-1])
+    # All the lines go as one system, whose entries between them are 0.
+    solved = jax.lax.linalg.tridiagonal_solve(
+        lower[..., :size].at[..., 0].set(0.0).ravel(),
+        middle[..., :size].ravel(),
+        upper[..., :size].at[..., -1].set(0.0).ravel(),
+        jnp.stack(columns, axis=-1).reshape(lines * size, -1),
+    ).reshape(*target.shape[:-1], size, -1)
+    if not wraps:
+        return solved[..., 0]
+    touching = lower[..., -1:] * solved[..., -1, :] + upper[..., -1:] * solved[..., 0, :]
+    last = (target[..., -1:] - touching[..., :1]) / (middle[..., -1:] + touching[..., 1:])
+    return jnp.concatenate([solved[..., 0] + last * solved[..., 1], last], axis=-1)
+
+
+def _solve_exchange(exchange: dict[tuple[int, int], Array], x: Array, length: Array) -> Array:
+    """(1 - length exchange)^-1 x at each cell, by Gauss-Jordan; the matrix is diagonally dominant."""
+    members = range(len(x))
+    rows = [[(k == j) - length * exchange.get((k, j), 0.0) for j in members] + [x[k]] for k in members]
+    return jnp.stack(eliminated(rows)) if exchange else x

@@ -1,0 +1,185 @@
+"""A problem with time on one grid: u is swept backward under a crowd z, and the masses forward under that u.
+
+The two sweeps are the map L whose fixed point `grid.timed.fixed_point` finds. They are compiled on first use.
+"""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from gppi_cli.grid.chain.kushner_dupuis import KushnerDupuis
+from gppi_cli.grid.chain.local import inputs_of
+from gppi_cli.grid.chain.scheme import Scheme
+from gppi_cli.grid.discretisation import BestResponses, GridProblem, Guess, Image, Observe, Solved
+from gppi_cli.grid.mesh.cells import Cells
+from gppi_cli.grid.mesh.geometry import initial_masses
+from gppi_cli.grid.solution import CellSolution
+from gppi_cli.grid.timed.fixed_point import fixed_point
+from gppi_cli.grid.timed.propagation import MAX_STAGES
+from gppi_cli.grid.timed.sweeps import Crowd, Effort, Setting, Sweeps
+from gppi_cli.numerics.axes import Array, ByDimension
+from gppi_cli.numerics.compiled import compiled
+from gppi_cli.numerics.interpolation import interpolation
+from gppi_cli.numerics.newton import NOT_FINITE, unobserved
+from gppi_cli.numerics.packing import Packing
+
+# Nominal seconds for each cell and axis: of the scheme, of an explicit stage, and of an implicit step.
+_SCHEME, _STAGE, _IMPLICIT = 30e-9, 1.6e-9, 110e-9
+# Nominal seconds to compile a sweep.
+_COMPILING = 1.0
+# The mean stiffness from which steps are implicit, by dimension: where that is quicker, or with several axes, where
+# it is so much quicker as to make up for the error of splitting them.
+_STIFF = ByDimension({1: 60, 2: 300, 3: 300})
+# A search for the best control makes the scheme this many times as slow.
+_SEARCHING = 10
+# The latest compiled sweeps, which the many solves of a fit share, and how many are kept.
+_COMPILED: dict[tuple[object, ...], Any] = {}
+_KEPT = 12
+# With fewer cells times steps than this, all sweeps together take less time than their compilation. A game makes many.
+_BRIEF = {False: 3e6, True: 1e5}
+
+
+class TimedGrid(GridProblem):
+    """`stiffness` is the mean of the steps: as foreseen at first, and then as the last sweep found it."""
+
+    def __init__(self, cells: Cells, stiffness: float = 0.0, scheme: type[Scheme] = KushnerDupuis) -> None:
+        super().__init__(cells, scheme)
+        widths = np.stack([np.broadcast_to(t, cells.shape).ravel() for t in self.geometries[0].inverse_width])
+        diffusive = float((2 * self.viscosity * widths**2).sum(axis=1).max()) * np.diff(cells.times).mean()
+        self.stiffness = max(stiffness, diffusive)
+        self.implicit = self.stiffness > _STIFF[len(cells.shape)]
+        self.overhead = _COMPILING * (1 + self.problem.game)
+        self._sweeps = {implicit: Sweeps(self.problem, self.schemes, implicit) for implicit in (False, True)}
+        populations = zip(self.problem.populations, self.geometries, strict=True)
+        self.initial = np.stack([initial_masses(cells, *pair) for pair in populations]) if self.problem.game else None
+
+    def call(self, name: str, *arguments: Any) -> Any:
+        """One of the functions of `Sweeps`, which is compiled on first use."""
+        sweeps, (leaves, structure) = self._sweeps[self.implicit], jax.tree.flatten(arguments)
+        key = name, self.implicit, sweeps.signature, structure, tuple(map(np.shape, leaves))
+        is_brief = self.cells.size * len(self.cells.times) < _BRIEF[self.problem.game] and not self.problem.is_fitted
+        hasty = is_brief or name == "controls"
+        _COMPILED[key] = _COMPILED.pop(key, None) or compiled(getattr(sweeps, name), *arguments, hasty=hasty)
+        executable = _COMPILED[key]
+        for stale in list(_COMPILED)[:-_KEPT]:
+            del _COMPILED[stale]
+        return executable(*arguments)
+
+    def setting(self, factor: float) -> Setting:
+        inputs = [jax.tree.map(np.float64, inputs_of(self.problem, index)) for index in range(len(self.schemes))]
+        return Setting(self.geometries, self.cells.times, self.added(factor), inputs)
+
+    def controls(self, values: dict[str, Any], u: Array) -> list[list[Array]]:
+        return list(self.call("controls", self.setting(1.0), values, u))
+
+    def _sweep(self, direction: str, *arguments: Any) -> list[Any]:
+        *results, effort = self.call(direction, *arguments)
+        self._count(effort)
+        if not self.implicit and effort.stiffest > MAX_STAGES:
+            self.implicit = True
+            return self._sweep(direction, *arguments)
+        return results
+
+    def _count(self, effort: Effort) -> None:
+        problem = self.problem
+        self.stiffness = float(np.nan_to_num(effort.stiffness / effort.steps))
+        searching = any(population.controls.needs_iteration for population in problem.populations)
+        step = _SCHEME * (_SEARCHING if searching else 1)
+        step += _IMPLICIT if self.implicit else _STAGE * (min(self.stiffness, MAX_STAGES) + 2)
+        self.work += float(effort.steps) * step * self.cells.size * len(problem.space) * len(problem.populations)
+
+    def growth(self, ratio: float) -> float:
+        """Explicit stages grow in number too, with the viscosity's share of the stiffness."""
+        stages = 0.0 if self.implicit else _STAGE * self.stiffness / (_STAGE * self.stiffness + _SCHEME)
+        return ratio ** len(self.problem.axes) * (1 + stages * (ratio - 1))
+
+    def best_responses(self, guess: Guess, factor: float = 1.0) -> BestResponses:
+        setting = self.setting(factor)
+        first = self.first_crowd(self._completed(guess, setting))
+        packing = self.packing(first)
+
+        def mapping(z: Array) -> Image:
+            crowd = self.readable(packing.unpacked(z))
+            (u,) = self._sweep("backward", setting, crowd)
+            swept = self._sweep("forward", setting, crowd, u, self.initial) if self.problem.game else []
+            return packing.packed(self.crowd_of(*swept[:2]) if first else {}), partial(self._solution, u, *swept)
+
+        return BestResponses(mapping, packing.packed(first))
+
+    def solve(self, guess: Guess, factor: float, tolerance: float, limit: int, observe: Observe = unobserved) -> Solved:
+        solved = fixed_point(self.best_responses(guess, factor), tolerance, limit, observe)
+        is_finite = all(np.isfinite(values).all() for values in solved.solution.fields.values())
+        return solved if is_finite else Solved(solved.solution, np.inf, NOT_FINITE)
+
+    def packing(self, crowd: Crowd) -> Packing:
+        """The vector's norm is the root mean square over space and time, with each variable on its own scale."""
+        return Packing(crowd, {name: self._weights(values) for name, values in crowd.items()})
+
+    def _weights(self, values: Array) -> Array:
+        steps = np.diff(self.cells.times)
+        in_time = np.append(steps, steps.mean()) / steps.sum()
+        if values.ndim == 1:
+            return np.sqrt(in_time) / self.size_of(values)
+        size = np.sqrt(np.mean(values**2)) or 1.0
+        return np.sqrt(np.multiply.outer(in_time, self.cells.volumes / self.problem.volume)) / size
+
+    def _completed(self, guess: Guess, setting: Setting) -> Guess:
+        """A guess of u alone is turned into the crowd that it steers."""
+        problem, nodes = self.problem, [self.cells.times, *self.cells.centres]
+        anywhere = [part[:1] for part in nodes]
+        if not problem.crowd or any(guess(one.m, anywhere) is not None for one in problem.populations):
+            return guess
+        values = [guess(one.u, nodes) for one in problem.populations]
+        if any(part is None for part in values):
+            return guess
+        u = np.stack([part for part in values if part is not None], axis=1)
+        return self._solution(u, *self._sweep("forward", setting, self.first_crowd(guess), u, self.initial)).on
+
+    def first_crowd(self, guess: Guess) -> Crowd:
+        """From what is known, and otherwise from agents that are spread evenly."""
+        problem, nodes = self.problem, [self.cells.slots, *self.cells.centres]
+        fields = self.guessed_tallies(guess, nodes[:1])
+        for population, geometry in zip(problem.populations, self.geometries, strict=True):
+            known = guess(population.m, nodes) if problem.game else None
+            even = np.full([len(part) for part in nodes], population.mass / problem.volume) if problem.crowd else 0.0
+            fields[population.m] = geometry.free * (even if known is None else known)
+        return self.crowd_from(fields)
+
+    def crowd_of(self, masses: Array, tallies: Crowd) -> Crowd:
+        """At the slots. It is linear in both."""
+        if len(self.problem.tallies) == len(self.problem.crowd):
+            return tallies
+        at_slots = np.concatenate([(masses[1:] + masses[:-1]) / 2, masses[-1:]])
+        return self.crowd_from(self.densities(at_slots) | tallies)
+
+    def fields_of(self, u: Array, masses: Array | None, tallies: Crowd) -> dict[str, Array]:
+        """At the kept times, by name, from what the sweeps give. It is linear in all three."""
+        problem, cells, fields = self.problem, self.cells, {}
+        for index, population in enumerate(problem.populations):
+            fields[population.u] = u[:, index]
+            if problem.game and masses is not None:
+                fields[population.m] = masses[:, index] / self.volumes[index]
+        to_times = interpolation(cells.slots, problem.axes[0], cells.times)
+        for name, values in tallies.items():
+            fields[name] = (to_times @ values.reshape(len(values), -1)).reshape(values.shape)
+        return fields
+
+    def _solution(self, u: Array, masses: Any = None, tallies: Any = None, outflow: Any = None) -> CellSolution:
+        """From what the sweeps give. That of the masses runs only in a game."""
+        cells, fields, outflows = self.cells, self.fields_of(u, masses, tallies or {}), {}
+        for index, one in enumerate(self.problem.populations):
+            if self.problem.game and one.has_exit:
+                outflows[one.field("outflow")] = np.interp(cells.times, cells.slots[:-1], outflow[:, index])
+        return CellSolution(cells, fields, partial(self._extras, outflows))
+
+    def _extras(self, outflows: Mapping[str, Array], solution: CellSolution) -> dict[str, Array]:
+        times = solution.cells.times
+        steps = [
+            self.policy_fields({name: values[k] for name, values in solution.fields.items()}, {"t": time})
+            for k, time in enumerate(times)
+        ]
+        extras = {name: np.stack([step[name] for step in steps]) for name in steps[0]}
+        return extras | {name: np.interp(times, self.cells.times, values) for name, values in outflows.items()}

@@ -1,0 +1,213 @@
+"""The two sweeps of a problem with time, as compiled JAX: u backward under a given crowd, and the masses forward.
+
+Within a step the policy is frozen. It is the best one at the step's start, and an error in a best policy costs
+only its square, so that the step is still of second order.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gppi_cli.grid.chain.generator import mass_generator, stacked, value_generator
+from gppi_cli.grid.chain.local import Local, tallied
+from gppi_cli.grid.chain.scheme import Scheme
+from gppi_cli.grid.mesh.geometry import Geometry
+from gppi_cli.grid.timed.propagation import Equation, explicit_step, implicit_step, stiffness
+from gppi_cli.model.population import Population
+from gppi_cli.model.problem import Problem
+
+# Where the drift is upwinded, a step should carry an agent across at most this share of a cell. An HJB equation is
+# stepped as often as that takes, up to a limit, between two kept times. A game takes single steps.
+_COURANT = 0.8
+_MAX_UPDATES = 256
+
+# The crowd's variables by name, each (slots, *cells), or (slots,) for a mean.
+Crowd = dict[str, Any]
+
+
+class Setting(NamedTuple):
+    """What the sweeps read besides the iterate. `added` is the viscosity that continuation adds along each axis.
+
+    Each population has its tunable `inputs`.
+    """
+
+    geometries: list[Geometry]
+    times: Any
+    added: list[Any]
+    inputs: list[dict[str, Any]]
+
+
+class Shift(NamedTuple):
+    """Changes of what the sweeps are given. The first three are (populations, *cells), and the third is of masses."""
+
+    cost: Any
+    terminal: Any
+    initial: Any
+    crowd: Crowd
+
+
+class Effort(NamedTuple):
+    """How many steps a sweep took, and the sum and the greatest of their stiffness."""
+
+    steps: Any
+    stiffness: Any
+    stiffest: Any
+
+    def after(self, stiff: Array) -> "Effort":
+        return Effort(self.steps + 1, self.stiffness + stiff, jnp.maximum(self.stiffest, stiff))
+
+
+_NO_EFFORT = Effort(0.0, 0.0, 0.0)
+
+
+class Sweeps:
+    def __init__(self, problem: Problem, schemes: Sequence[Scheme], implicit: bool) -> None:
+        self.problem, self.schemes = problem, schemes
+        periodic = [axis.periodic for axis in problem.space]
+        self.step = partial(implicit_step, periodic=periodic) if implicit else explicit_step
+
+    @cached_property
+    def signature(self) -> tuple[object, ...]:
+        """All that compiled sweeps hold of the problem. Two problems that agree in it can share them."""
+        problem, space = self.problem, {axis.name for axis in self.problem.space}
+
+        def held(one: Population) -> tuple[object, ...]:
+            """Steady functions come with the geometry, as their cell means."""
+            rates = [term.rate for term in one.transitions]
+            moving = [f if f and f.names - space else None for f in (one.cost, one.terminal_cost, one.inflow, *rates)]
+            return one.sides, one.stopping_cost, *moving, *((type(term), term.target) for term in one.transitions)
+
+        crowd = tuple((variable.name, variable.members) for variable in problem.crowd)
+        return problem.kind, problem.axes, problem.shown, crowd, *self.schemes, *map(held, problem.populations)
+
+    def _locals(self, setting: Setting, time: Array, crowd: Crowd) -> list[Local]:
+        values = {"t": time, **crowd}
+        parts = enumerate(zip(setting.geometries, setting.inputs, strict=True))
+        return [Local(self.problem, k, geometry, values, jnp, inputs) for k, (geometry, inputs) in parts]
+
+    def _stopped(self, places: Sequence[Local], u: Sequence[Array]) -> Array:
+        """u, or the cost of stopping where that is less."""
+        return jnp.stack([place.masked(jnp.minimum(own, place.ceiling)) for place, own in zip(places, u, strict=True)])
+
+    def controls(self, setting: Setting, values: Crowd, u: Array) -> list[list[Array]]:
+        """Those to show, at the one time that `values` holds."""
+        places = self._locals(setting, values["t"], values)
+        return [
+            scheme.flow(place.everything, place.stencil(own, setting.added)).shown
+            for scheme, place, own in zip(self.schemes, places, u, strict=True)
+        ]
+
+    def backward(self, setting: Setting, crowd: Crowd) -> tuple[Array, Effort]:
+        """u (times, populations, *cells)."""
+        places = self._locals(setting, setting.times[-1], {name: values[-1] for name, values in crowd.items()})
+        final = [place.given(place.population.terminal_cost, place.geometry.terminal) for place in places]
+        last = self._stopped(places, final)
+        count = len(setting.times) - 1
+
+        def stretch(done: Array, carry: tuple[Array, Array, Array, Effort]) -> tuple[Array, Array, Array, Effort]:
+            k = count - 1 - done
+            start, end, held = setting.times[k], setting.times[k + 1], {name: v[k] for name, v in crowd.items()}
+
+            def update(state: tuple[Array, Array, Array, Effort]) -> tuple[Array, Array, Array, Effort]:
+                left, u, allowed, effort = state
+                u, step, allowed, stiff = self._update(setting, held, u, start, left, allowed, end - start)
+                return left - step, u, allowed, effort.after(stiff)
+
+            state = (end - start, *carry[1:])
+            state = update(state) if self.problem.game else jax.lax.while_loop(lambda s: s[0] > 0, update, state)
+            return carry[0].at[k].set(state[1]), *state[1:]
+
+        kept, _, _, effort = jax.lax.fori_loop(
+            0, count, stretch, (_held(last, count), last, setting.times[-1], _NO_EFFORT)
+        )
+        return kept, effort
+
+    def _update(
+        self, setting: Setting, crowd: Crowd, u: Array, start: Array, left: Array, allowed: Array, whole: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        """One step back from the time start + left: u, the step, the longest that the drift allows, its stiffness."""
+        problem = self.problem
+        places = self._locals(setting, start + left - jnp.minimum(left, allowed) / 2, crowd)
+        stencils = [place.stencil(own, setting.added) for place, own in zip(places, u, strict=True)]
+        policies = [
+            s.policy(p.everything, stencil) for s, p, stencil in zip(self.schemes, places, stencils, strict=True)
+        ]
+        speeds = [
+            place.masked(policy.speed(own)) for place, policy, own in zip(places, policies, stencils, strict=True)
+        ]
+        if not problem.game:
+            allowed = jnp.fmax(_COURANT / (jnp.max(jnp.stack(speeds)) + 1e-300), whole / _MAX_UPDATES)
+        step = jnp.minimum(left, allowed)
+        rates, sources = [place.rates(policy.weights) for place, policy in zip(places, policies, strict=True)], []
+        for k, (place, policy) in enumerate(zip(places, policies, strict=True)):
+            # It is explicit, and so must fade where the step is too long for that.
+            fading = jnp.clip(2 - step * speeds[k] / _COURANT, 0.0, 1.0)
+            correction = self.schemes[k].correction(stencils[k], policy) * fading
+            sources.append(place.masked(policy.running + correction) + place.cost + rates[k].paid)
+        equation = Equation(value_generator(places, rates), stacked(places, sources))
+        later, earlier = (self._locals(setting, start + left - back, crowd) for back in (0.0, step))
+        if any("t" in side.boundary.value.names for side in problem.sides):
+            # The cells at an exit follow its cost within a step, so that holding it would be of first order there.
+            trend = [
+                last.rates(policy.weights).paid - first.rates(policy.weights).paid
+                for policy, first, last in zip(policies, later, earlier, strict=True)
+            ]
+            equation = equation._replace(trend=stacked(places, trend))
+        u = self.step(equation, u, step, False)
+        return self._stopped(earlier, list(u)), step, allowed, stiffness(equation.generator, step)
+
+    def forward(self, setting: Setting, crowd: Crowd, u: Array, initial: Array) -> tuple[Array, Crowd, Array, Effort]:
+        """The masses (times, populations, *cells), the tallies at the slots, and each population's outflow by step."""
+        problem, volumes = self.problem, [geometry.volume for geometry in setting.geometries]
+
+        def advance(carry: tuple[Array, Array, Effort], k: Array) -> tuple[Any, Any]:
+            kept, before, effort = carry
+            step, middle = setting.times[k + 1] - setting.times[k], (u[k] + u[k + 1]) / 2
+            places = self._locals(setting, setting.times[k] + step / 2, {name: v[k] for name, v in crowd.items()})
+            flows = [
+                scheme.flow(place.everything, place.stencil(own, setting.added))
+                for scheme, place, own in zip(self.schemes, places, middle, strict=True)
+            ]
+            rates = [place.rates(flow.weights) for place, flow in zip(places, flows, strict=True)]
+            generator = mass_generator(places, rates)
+            after = self.step(Equation(generator, jnp.stack([place.arrivals for place in places])), before, step, True)
+            integrands = [list(map(place.masked, flow.integrands)) for place, flow in zip(places, flows, strict=True)]
+            during = (before + after) / 2
+            outflow = jnp.stack([jnp.sum(sum(own.exits) * masses) for own, masses in zip(rates, during, strict=True)])
+            means = [tallied(problem, integrands, masses, volumes) for masses in (during, after)]
+            return (kept.at[k + 1].set(after), after, effort.after(stiffness(generator, step))), (means, outflow)
+
+        steps = jnp.arange(len(setting.times) - 1)
+        first = _held(initial, len(steps)), initial, _NO_EFFORT
+        (kept, _, effort), ((during, after), outflow) = jax.lax.scan(advance, first, steps)
+        means = {name: jnp.concatenate([during[name], after[name][-1:]]) for name in during}
+        return kept, means, outflow, effort
+
+    def shifted(self, setting: Setting, crowd: Crowd, initial: Array, shift: Shift) -> tuple[Array, Array, Crowd]:
+        """u, the masses and the tallies from both sweeps, with all that is given shifted."""
+        geometries = [
+            geometry._replace(cost=geometry.cost + cost, terminal=geometry.terminal + terminal)
+            for geometry, cost, terminal in zip(setting.geometries, shift.cost, shift.terminal, strict=True)
+        ]
+        setting = setting._replace(geometries=geometries)
+        crowd = {name: crowd[name] + shift.crowd[name] for name in crowd}
+        u = self.backward(setting, crowd)[0]
+        masses, tallies = (
+            self.forward(setting, crowd, u, initial + shift.initial)[:2] if self.problem.game else (u[:0], {})
+        )
+        return u, masses, tallies
+
+    def tangents(self, setting: Setting, crowd: Crowd, initial: Array, shifts: Shift) -> tuple[Array, Array, Crowd]:
+        """The derivatives of those along each of a batch of shifts."""
+        nothing = jax.tree.map(lambda part: jnp.zeros_like(part[0]), shifts)
+        function = partial(self.shifted, setting, crowd, initial)
+        return jax.vmap(lambda shift: jax.jvp(function, (nothing,), (shift,))[1])(shifts)
+
+
+def _held(field: Array, steps: int) -> Array:
+    """The field at every time, for a sweep to write over. Joining its results to the given end would copy them all."""
+    return jnp.broadcast_to(field, (steps + 1, *field.shape))

@@ -1,0 +1,1 @@
+"""What an agent chooses, and the searches for its best choice."""

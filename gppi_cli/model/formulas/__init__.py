@@ -1,0 +1,1 @@
+"""Formulas as trees, and what can be told from them."""

@@ -1,0 +1,114 @@
+"""Formulas as trees of whitelisted operations, interpreted with numpy or jax.numpy."""
+
+import operator
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+
+from gppi_cli.numerics.axes import Array, Axes, coordinates
+
+# A number, a variable's name, or (operation, *operands). An operation is a name, or a function that data define.
+Node = float | str | tuple[Any, ...]
+
+OPERATORS = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "neg": operator.neg,
+}
+COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A scalar expression. `text` is what the user wrote."""
+
+    text: str
+    tree: Node
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        return names_in(self.tree)
+
+    def __call__(self, values: Mapping[str, Any], xp: Any = np) -> Any:
+        """The value for arrays `values`; a constant formula gives a scalar. Undefined values are NaN."""
+        with np.errstate(all="ignore"):
+            return interpret(self.tree, values, xp)
+
+    def at(self, axes: Axes, points: Array, **others: Any) -> Array:
+        """The value at each of `points` (..., axes)."""
+        return self(coordinates(axes, points) | others) + np.zeros(points.shape[:-1])
+
+    def on(self, axes: Axes, nodes: Sequence[Array], **others: Any) -> Array:
+        """The same on a tensor grid."""
+        spread = np.meshgrid(*nodes, indexing="ij", sparse=True)
+        place = {axis.name: part for axis, part in zip(axes, spread, strict=True)}
+        return self(place | others) + np.zeros([len(part) for part in nodes])
+
+
+ZERO = Formula("0", 0.0)
+
+
+def interpret(node: Node, values: Mapping[str, Any], xp: Any) -> Any:
+    if isinstance(node, float):
+        return np.float64(node)
+    if isinstance(node, str):
+        return values[node]
+    name, *operands = node
+    if name == "^" and isinstance(operands[1], float):
+        return _power(interpret(operands[0], values, xp), operands[1], xp)
+    args = [interpret(operand, values, xp) for operand in operands]
+    if callable(name):
+        return name(*args)
+    if name in OPERATORS:
+        return OPERATORS[name](*args)  # type: ignore[operator]
+    if name in COMPARISONS:
+        return xp.where(COMPARISONS[name](*args), 1.0, 0.0)
+    if name == "where":
+        return xp.where(args[0] != 0, args[1], args[2])
+    if name in ("minimum", "maximum"):
+        return reduce(getattr(xp, name), args)
+    if name == "erf":
+        return _special(xp).erf(*args)
+    return getattr(xp, "power" if name == "^" else name)(*args)
+
+
+def _power(base: Any, exponent: float, xp: Any) -> Any:
+    if exponent.is_integer() and abs(exponent) < 100:
+        return base ** int(exponent)
+    if xp is np or exponent < 0:
+        return xp.power(base, exponent)
+    # Every run starts at q = 0, where the chain rule through a root would give 0 * inf.
+    return xp.where(base == 0, 0.0, xp.where(base == 0, 1.0, base) ** exponent)
+
+
+def _special(xp: Any) -> Any:
+    from importlib import import_module
+
+    return import_module("scipy.special" if xp is np else "jax.scipy.special")
+
+
+def names_in(node: Node) -> frozenset[str]:
+    if isinstance(node, tuple):
+        return frozenset().union(*map(names_in, node[1:]))
+    return frozenset([node] if isinstance(node, str) else [])
+
+
+class Tunable(float):
+    """A number that follows a parameter which is solved for. Compiled code takes it as an input, and so is reused."""
+
+
+def lifted(formula: Formula, values: dict[str, float]) -> Formula:
+    """The formula with a variable in place of each tunable number, whose name and value are added to `values`."""
+
+    def lift(node: Node) -> Node:
+        if isinstance(node, Tunable):
+            values[name := f"tunable*{len(values)}"] = float(node)
+            return name
+        return (node[0], *map(lift, node[1:])) if isinstance(node, tuple) else node
+
+    return Formula(formula.text, lift(formula.tree))

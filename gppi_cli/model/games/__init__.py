@@ -1,0 +1,1 @@
+"""Classes of games that allow a shortcut, and the planner."""

@@ -1,0 +1,58 @@
+"""Problems that allow a shortcut: those of the paper, and Gibbs games.
+
+A Gibbs game is stationary with the density exp(-u / (inertia viscosity)), so that u follows from m in closed form.
+"""
+
+import numpy as np
+
+from gppi_cli.model.boundaries import Reflecting
+from gppi_cli.model.crowd import Density
+from gppi_cli.model.population import Population
+from gppi_cli.model.problem import Problem
+from gppi_cli.model.terms import Discount, Drift, Noise
+from gppi_cli.numerics.axes import from_unit, mesh
+
+# The formulas are compared at this many random places, controls and densities.
+_TRIALS = 64
+_TERMS = Drift, Noise, Discount
+
+
+def is_classic(problem: Problem) -> bool:
+    """One population with the control q, a positive viscosity of time alone, and no end to the game but a horizon."""
+    one, *others = problem.populations
+    if others or one.name or problem.means or one.controls.named or problem.kind == "stationary_hjb":
+        return False
+    if one.obstacle or not one.has_only(Drift, Noise):
+        return False
+    times = from_unit(problem.axes[:1], mesh([np.linspace(0, 1, 101)]))
+    plain = one.has_plain_noise and len({part.tree for part in one.viscosity}) == 1
+    walled = all(isinstance(side.boundary, Reflecting) for side in one.sides)
+    return plain and walled and one.viscosity[0].at(problem.axes[:1], times).min() > 0
+
+
+def inertia_of(population: Population, problem: Problem) -> float | None:
+    """The c of an agent who moves at the velocity q for the cost c |q|^2 / 2, and None for any other."""
+    if population.controls.named or population.controls.bound:
+        return None
+    random = np.random.default_rng(0)
+    points, q = from_unit(problem.axes, random.random((_TRIALS, len(problem.axes)))), random.normal(size=(3, _TRIALS))
+    values = {variable.name: random.lognormal(size=_TRIALS) for variable in problem.crowd}
+    values |= {prefix + axis.name: q[i] for prefix in "qp" for i, axis in enumerate(problem.space)}
+    q = q[: len(problem.space)]
+    formula = population.hamiltonian or population.control_cost
+    ratios = formula.at(problem.axes, points, **values) / (np.sum(q**2, axis=0) / 2)
+    drift = q if population.hamiltonian else [part.at(problem.axes, points, **values) for part in population.drift]
+    if not (np.allclose(drift, q, rtol=1e-9, atol=0) and np.allclose(ratios, ratios[0], rtol=1e-9, atol=0)):
+        return None
+    return float(1 / ratios[0] if population.hamiltonian else ratios[0])
+
+
+def is_gibbs(problem: Problem) -> bool:
+    """One such population between walls or on a ring, with one constant viscosity and a local coupling."""
+    one, *others = problem.populations
+    if others or problem.kind != "stationary_mfg" or problem.tolls or one.obstacle or not one.has_only(*_TERMS):
+        return False
+    is_plain = len({part.tree for part in one.viscosity}) == 1 and not one.viscosity[0].names
+    is_walled = all(isinstance(side.boundary, Reflecting) for side in one.sides)
+    is_local = all(isinstance(variable, Density) for variable in problem.crowd)
+    return is_plain and is_walled and is_local and one.viscosity[0]({}) > 0 and inertia_of(one, problem) is not None

@@ -1,0 +1,117 @@
+"""Pointwise JAX functions, compiled once for any number of points."""
+
+import functools
+import re
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from importlib import import_module
+from typing import Any
+
+import jax
+import numpy as np
+
+from gppi_cli.numerics import cache
+from gppi_cli.numerics.axes import Array
+
+# Older releases of JAX have it among their experiments.
+_enable_x64 = (jax if hasattr(jax, "enable_x64") else import_module("jax.experimental")).enable_x64
+
+# Refinement changes the number of points at every level. One fixed shape means one compilation.
+_CHUNK = 1024
+# Options of the compiler, which only save time, and are dropped if it refuses them. Without the first,
+# `computed_once` is ignored. With the second, code compiles in two thirds of the time, and runs up to twice as long.
+_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cse_barrier_expander"}
+_HASTY = _OPTIONS | {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+
+
+class _Stopwatch(threading.local):
+    seconds = 0.0
+
+
+_COMPILING = _Stopwatch()
+
+
+def compile_seconds() -> float:
+    """The time that this thread has spent in `compiled`."""
+    return _COMPILING.seconds
+
+
+@contextmanager
+def _own_settings() -> Iterator[None]:
+    """Those that the results depend on, for this thread and this while only. A caller's JAX keeps its own."""
+    with (
+        _enable_x64(True),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.default_matmul_precision("highest"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.disable_jit(False),
+    ):
+        yield
+
+
+def compiled(function: Callable[..., Any], *arguments: Any, hasty: bool = False) -> Callable[..., Any]:
+    """The function, compiled for arguments of these shapes. It takes and gives numpy arrays.
+
+    `hasty` is for code that will run for less time than it takes to compile.
+    """
+    started, options = time.perf_counter(), _HASTY if hasty else _OPTIONS
+    with cache.in_use():
+        executable, damaged = _compile(function, arguments, options)
+        if damaged and cache.discard(damaged):
+            executable, _ = _compile(functools.wraps(function)(lambda *given: function(*given)), arguments, options)
+    _COMPILING.seconds += time.perf_counter() - started
+
+    def call(*given: Any) -> Any:
+        with _own_settings():
+            return jax.tree.map(np.asarray, executable(*given))
+
+    return call
+
+
+def _compile(function: Callable[..., Any], arguments: Sequence[Any], options: dict[str, Any]) -> tuple[Any, str | None]:
+    """The executable, and the name of its entry in the cache if that was damaged.
+
+    JAX compiles afresh when the cache is damaged or read-only, and only warns.
+    """
+    with _own_settings(), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        lowered = jax.jit(function).lower(*arguments)
+        try:
+            executable = lowered.compile(options)
+        except jax.errors.JaxRuntimeError:
+            executable = lowered.compile()
+    names = [re.search(r"reading persistent compilation cache entry for '(\w+)'", str(one.message)) for one in caught]
+    return executable, next((name[1] for name in names if name), None)
+
+
+def computed_once(arrays: Any) -> Any:
+    """For JAX code. The compiler would otherwise work them out again inside each of their uses."""
+    return jax.lax.optimization_barrier(arrays)
+
+
+class Pointwise:
+    """Runs `function`, which maps arrays (points, k) to one array (points, ...), in chunks of one shape."""
+
+    def __init__(self, function: Callable[..., Any], hasty: bool = True) -> None:
+        self.function, self.hasty = function, hasty
+        self.executable: Any = None
+
+    def __call__(self, *arrays: Array) -> Array:
+        count = len(arrays[0])
+        results = []
+        for start in range(0, count, _CHUNK):
+            chunk = [_padded(array[start : start + _CHUNK], _CHUNK) for array in arrays]
+            self.executable = self.executable or compiled(self.function, *chunk, hasty=self.hasty)
+            results.append(self.executable(*chunk))
+        return np.concatenate(results)[:count]
+
+
+def _padded(array: Array, count: int) -> Array:
+    padded = np.empty((count, array.shape[1]))
+    padded[: len(array)], padded[len(array) :] = array, array[-1]
+    return padded

@@ -1,0 +1,116 @@
+"""A function on the box, as coefficients of products of the axes' functions. This is what a result stores."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gppi_cli.numerics import functions
+from gppi_cli.numerics.axes import Array, Axes, mesh, product_weights
+
+_CHUNK = 4096
+# A grid moved by this share of a cell shares no point with those that a user's round numbers lie on.
+GOLDEN_SHIFT = 0.381966
+
+
+def transform(tensor: Array, matrices: Sequence[Array]) -> Array:
+    """Multiply each leading axis of `tensor` by its matrix."""
+    for i, matrix in enumerate(matrices):
+        before, (count, *after) = tensor.shape[:i], tensor.shape[i:]
+        stack = tensor.reshape(math.prod(before), count, math.prod(after))
+        product = stack[:, :, 0] @ matrix.T if stack.shape[2] == 1 else matrix @ stack
+        tensor = product.reshape(*before, len(matrix), *after)
+    return tensor
+
+
+def contracted(tensor: Array, factors: Callable[[list[Array]], list[Array]], points: Array) -> Array:
+    """The same at scattered points (count, axes), for whose coordinates `factors` gives the matrices."""
+    parts = []
+    for chunk in np.array_split(points, 1 + len(points) // _CHUNK):
+        first, *others = factors(list(chunk.T))
+        part = np.tensordot(first, tensor, axes=1)
+        for factor in others:
+            part = np.einsum("pi,pi...->p...", factor, part)
+        parts.append(part)
+    return np.concatenate(parts)
+
+
+@dataclass(frozen=True)
+class Series:
+    """f(x) = sum over (i, j, ...) of coefficients[i, j, ...] phi_i(x_0) phi_j(x_1) ..."""
+
+    axes: Axes
+    coefficients: Array
+
+    def on(self, nodes: Sequence[Array], derivative: Mapping[int, int] | None = None) -> Array:
+        """Values on a tensor grid. `derivative` gives the order by the axis's position."""
+        return transform(self.coefficients, self._factors(nodes, derivative or {}))
+
+    def at(self, points: Array, derivative: Mapping[int, int] | None = None) -> Array:
+        """Values at `points` (count, axes)."""
+        return contracted(self.coefficients, lambda nodes: self._factors(nodes, derivative or {}), points)
+
+    def _factors(self, nodes: Sequence[Array], derivative: Mapping[int, int]) -> list[Array]:
+        shape = self.coefficients.shape
+        return [functions.evaluate(axis, shape[i], nodes[i], derivative.get(i, 0)) for i, axis in enumerate(self.axes)]
+
+    def resized(self, shape: Sequence[int]) -> "Series":
+        """The series cut or padded to `shape`, which is its L2 projection."""
+        common = tuple(slice(min(old, new)) for old, new in zip(self.coefficients.shape, shape, strict=True))
+        coefficients = np.zeros(tuple(shape))
+        coefficients[common] = self.coefficients[common]
+        return Series(self.axes, coefficients)
+
+    def spatial_mean(self) -> "Series":
+        return Series(self.axes, self.coefficients[tuple(slice(None if a.name == "t" else 1) for a in self.axes)])
+
+    def norm(self) -> float:
+        """The root mean square over the box."""
+        return float(np.linalg.norm(self.coefficients))
+
+    def distance(self, other: "Series") -> float:
+        shape = np.maximum(self.coefficients.shape, other.coefficients.shape).tolist()
+        return float(np.linalg.norm(self.resized(shape).coefficients - other.resized(shape).coefficients))
+
+
+class Grid:
+    """A tensor quadrature rule, which turns values at its nodes into a series."""
+
+    def __init__(self, axes: Axes, shape: Sequence[int], shift: float = 0.5) -> None:
+        self.axes, self.shape = axes, tuple(shape)
+        rules = [functions.quadrature(axis, count, shift) for axis, count in zip(axes, shape, strict=True)]
+        self.nodes = [nodes for nodes, _ in rules]
+        self.weights = [weights for _, weights in rules]
+        self.shares = product_weights(self.weights)
+
+    def analysis(self, position: int, count: int) -> Array:
+        """The matrix from values along one axis to its first `count` coefficients."""
+        return functions.evaluate(self.axes[position], count, self.nodes[position]).T * self.weights[position]
+
+    def fit(self, values: Array, shape: Sequence[int] | None = None) -> Series:
+        matrices = [self.analysis(i, count) for i, count in enumerate(shape or self.shape)]
+        return Series(self.axes, transform(values.reshape(self.shape), matrices))
+
+
+def expand(axes: Axes, function: Any, shape: Sequence[int]) -> Series:
+    """The L2 projection of a function that has the `names` of its axes, and values `at` points, as a formula has.
+
+    The rule is fine enough to notice a narrow spike. Where the function's tail shows a jump or a kink, a far
+    finer one is used, as the error of the rule then falls only with its spacing.
+    """
+    names = function.names
+    varying = sum(axis.name in names for axis in axes)
+    for fine in ({1: 1025, 2: 97, 3: 33}.get(varying, 13), {1: 16385, 2: 769, 3: 101}.get(varying, 31)):
+        sizes = [
+            (fine + 2 * count if axis.periodic else max(min(fine, 1025), 2 * count + 1)) if axis.name in names else 1
+            for axis, count in zip(axes, shape, strict=True)
+        ]
+        grid = Grid(axes, sizes, GOLDEN_SHIFT)
+        values = function.at(axes, mesh(grid.nodes))
+        series = grid.fit(values, np.minimum(shape, sizes).tolist())
+        square = grid.shares @ values**2
+        if square - series.norm() ** 2 <= 1e-4 * (square - series.coefficients.flat[0] ** 2) + 1e-13 * square:
+            break
+    return series

@@ -1,0 +1,1 @@
+"""Gaussian priors on functions, in the eigenbases of their kernels."""

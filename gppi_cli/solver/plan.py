@@ -1,0 +1,96 @@
+"""The plan of a run: a short list of attempts, each by an engine that can do the problem. Nothing here loads JAX."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from gppi_cli import limits
+from gppi_cli.engine.interface import Engine, Request
+from gppi_cli.gp.engine import GpEngine, LogDensityEngine
+from gppi_cli.grid.engine import GRID, GridEngine
+from gppi_cli.model.games.classes import is_classic
+from gppi_cli.model.problem import Problem
+from gppi_cli.numerics import machine
+
+# The ways in which an attempt can end without an answer to trust.
+GAVE_WAY = "gave way"
+_ENDINGS = GAVE_WAY, "not_converged", "under_resolved"
+# The bytes that a synthetic row takes.
+_BYTES_PER_ROW = 400
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """It is made after those endings of the one before. If it fails too, it is reported only if it `has_last_word`."""
+
+    engine: Engine
+    after: tuple[str, ...] = _ENDINGS
+    has_last_word: bool = True
+
+
+def engine_for(strategy: str) -> Engine:
+    return GridEngine() if strategy == GRID else GpEngine(strategy)
+
+
+def attempts(request: Request, strategy: str) -> list[Attempt]:
+    """A strategy that the spec names is never swapped. Where it is only the default, others get a turn.
+
+    `joint` does for a game of the paper's kind: between wells that an all but empty region separates, the
+    Fokker-Planck equation alone cannot say how the mass is shared, which every splitting asks of it.
+    """
+    if strategy == GRID:
+        return [Attempt(GridEngine())]
+    problem, is_default, logs = request.problem, request.settings.solver.strategy is None, LogDensityEngine(strategy)
+    grid = [Attempt(GridEngine(), has_last_word=not is_classic(problem))] * (is_default and _leaves_choice(request))
+    if not logs.refusal(request):
+        return [Attempt(GpEngine(strategy, "log density")), Attempt(logs), *grid]
+    first = GpEngine(strategy, "grid" if grid else None)
+    endings = ("not_converged",) if problem.timed else ("not_converged", "under_resolved")
+    is_papers = is_default and problem.game and is_classic(problem) and not problem.is_fitted
+    return [Attempt(first), *[Attempt(replace(first, strategy="joint"), endings, False)] * is_papers, *grid]
+
+
+def _leaves_choice(request: Request) -> bool:
+    """Whether the grid engine may take over: it can, and the spec names no strategy and tunes nothing of the GP's."""
+    settings = request.settings
+    tuned = settings.solver.model_dump(exclude_defaults=True).keys() - {"accuracy", "initial", "equilibrium"}
+    has_priors = any(prior for name, prior in settings.priors if name != "V")
+    return not (tuned or has_priors or settings.collocation.interior or GridEngine().refusal(request))
+
+
+def choose_strategies(request: Request) -> tuple[tuple[str, ...], str | None]:
+    """The strategies to run, and why the grid is among them if the spec did not ask for it."""
+    problem, named = request.problem, request.settings.solver.strategy
+    smooth = GpEngine("joint" if problem.is_fitted else "gppi-as")
+    rough = None if named else smooth.lacks(problem)
+    if not (named or rough or problem.is_fitted) and _leaves_choice(request):
+        rough = _jumping_control(problem)
+    wanted = named or (GRID if rough else smooth.strategy)
+    names = tuple(dict.fromkeys([wanted] if isinstance(wanted, str) else wanted))
+    for name in names:
+        if fault := engine_for(name).refusal(request):
+            able = [other for other in ("joint", GRID) if not engine_for(other).refusal(request)]
+            remedy = f"; use strategy: {able[0]}, or name none" if able else ""
+            raise request.document.error(("solver", "strategy") if named else ("problem",), f"{name} {fault}{remedy}")
+    return names, rough and f"it has {rough}, which the GP engine cannot hold"
+
+
+def _jumping_control(problem: Problem) -> str | None:
+    names = [one.controls.names[i] for one in problem.populations if one.controls.named for i in one.jumping]
+    return f"a control, {names[0]}, that jumps between the ends of its interval" if names else None
+
+
+def plan(request: Request, strategies: Sequence[str], reason: str | None = None) -> list[str]:
+    """Lines on how a spec will be solved; raises InputError if the machine lacks the memory for it."""
+    limits.require_room(limits.HEAVY)
+    for entry in request.observations.values():
+        if (entry.source.count or 0) * _BYTES_PER_ROW > machine.memory():
+            raise entry.error(f"too many for the {machine.memory() / 1e9:.1f} GB of memory here; lower it", "count")
+    lines = []
+    for strategy in strategies:
+        first, *others = attempts(request, strategy)
+        lines.append(f"strategy: {first.engine}" + f", because {reason}" * bool(reason))
+        lines += [f"  {line}" for line in first.engine.needs(request)]
+        for attempt in others:
+            endings = " or ".join(attempt.after) if attempt.after != _ENDINGS else "without an answer to trust"
+            lines.append(f"  then {attempt.engine}, if that ends {endings}")
+    return lines

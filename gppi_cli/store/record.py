@@ -1,0 +1,191 @@
+"""The contents of a result file, from a solve."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from gppi_cli.engine.job import Iterate
+from gppi_cli.grid.solution import CellSolution
+from gppi_cli.inference.residuals import Residuals
+from gppi_cli.inference.uncertainty import Uncertainty
+from gppi_cli.model.formulas.tabulated import Tabulated
+from gppi_cli.model.solution import Solution
+from gppi_cli.model.unknowns import Role
+from gppi_cli.numerics.axes import Array, mesh
+from gppi_cli.observations.observed import Counted, Observed
+from gppi_cli.spec.document import Key
+from gppi_cli.store.container import Group
+from gppi_cli.store.fields import controls_by_name, output_grid
+from gppi_cli.store.solutions import put_series, put_solution, put_table
+
+# Counts are whole but for rounding, unless repeated sightings have been counted for less.
+_DECIMALS = 6
+
+
+class Record:
+    """Builds `root`, one part of the file at a time. `values` holds each unknown on the whole output grid."""
+
+    def __init__(self, solution: Solution, truth: Callable[[list[Array]], dict[str, Array]] | None) -> None:
+        """`truth` gives the true fields on a tensor grid."""
+        self.problem, self.root = solution.problem, Group()
+        problem, self.nodes = self.problem, output_grid(solution)
+        self.points, self.shape = mesh(self.nodes), tuple(map(len, self.nodes))
+        for axis, nodes in zip(problem.axes, self.nodes, strict=True):
+            self.root.put(axis.name, nodes, axis.name)
+        self.is_plural = bool(problem.populations[0].name)
+        if self.is_plural:
+            self.root.put("population", [population.name for population in problem.populations], "population")
+        for name in ("history", "reference", "observations", "collocation", "model"):
+            self.root.group(name)
+        self.blocked = [one.blocks(problem.axes, self.points).reshape(self.shape) for one in problem.populations]
+        self.truth = truth(self.nodes) if truth else {}
+        self.values = self._sample(solution)
+        self._put_fields(self.root.group("reference"), self.truth)
+        self._put_fields(self.root, self.values)
+        self._add_policy(solution)
+        self._add_extras(solution)
+        for name, value in problem.tuned:
+            if name not in (*self.root.arrays, *self.root.groups):
+                self.root.put(name, value)
+        put_solution(self.root.group("model"), solution)
+
+    def _sample(self, solution: Solution) -> dict[str, Array]:
+        names = self.problem.names(Role.DENSITY, Role.VALUE, Role.LEVEL, Role.COST)
+        return {name: solution.shown(name, self.nodes) for name in names}
+
+    def _names(self, symbol: str) -> list[str | None]:
+        """The unknown that each population has for a symbol."""
+        problem = self.problem
+        if symbol == "lambda":
+            return [problem.group_of(k).level for k in range(len(problem.populations))]
+        return [population.field(symbol) for population in problem.populations]
+
+    def _dataset(self, symbol: str, parts: Sequence[Array | None]) -> tuple[Array, list[str]]:
+        """One array from those of the populations, and its dimensions.
+
+        It lacks the axes that it does not depend on, and is NaN in obstacles and for a population that has no part.
+        """
+        lumped = {"lambda": (), "outflow": self.problem.axes[: self.problem.timed]}
+        axes = lumped.get(symbol, self.problem.axes_of(symbol))
+        some, filled = next(part for part in parts if part is not None), []
+        for part, blocked in zip(parts, self.blocked, strict=True):
+            values = np.full(some.shape, np.nan) if part is None else np.array(part, dtype=float)
+            values[blocked & (symbol not in lumped)] = np.nan
+            filled.append(values[tuple(slice(None) if axis in axes else 0 for axis in self.problem.axes)])
+        dimensions = [axis.name for axis in axes] + ["component"] * (some.ndim > len(self.shape))
+        return (np.stack(filled), ["population", *dimensions]) if self.is_plural else (filled[0], dimensions)
+
+    def _put(self, group: Group, name: str, symbol: str, parts: Sequence[Array | None]) -> None:
+        if any(part is not None for part in parts):
+            values, dimensions = self._dataset(symbol, parts)
+            group.put(name, values, *dimensions)
+
+    def _put_fields(self, group: Group, values: Mapping[str, Array]) -> None:
+        for symbol in ("m", "u", "lambda", "V"):
+            self._put(group, symbol, symbol, [values.get(name or "") for name in self._names(symbol)])
+
+    def _add_policy(self, solution: Solution) -> None:
+        problem = self.problem
+        if not problem.inverse:
+            costs = [one.cost.on(problem.axes, self.nodes) for one in problem.populations if one.cost]
+            self._put(self.root, "V", "V", costs)
+        chosen = [
+            controls_by_name(one.controls, solution.controls_on(k, self.nodes))
+            for k, one in enumerate(problem.populations)
+        ]
+        for name in dict.fromkeys(name for controls in chosen for name in controls):
+            parts = [own[name].reshape(self.shape + own[name].shape[1:]) if name in own else None for own in chosen]
+            parts = [
+                part[..., 0] if part is not None and part.shape[len(self.shape) :] == (1,) else part for part in parts
+            ]
+            self._put(self.root, name, "q", parts)
+
+    def _add_extras(self, solution: Solution) -> None:
+        """Where agents stop, and the rate at which they leave, which the grid engine knows."""
+        if not isinstance(solution, CellSolution):
+            return
+        for symbol in ("stopped", "outflow"):
+            names = [name if name in solution.extras else None for name in self._names(symbol)]
+            parts = [solution.on(name, self.nodes) if name else None for name in names]
+            if symbol == "stopped":
+                parts = [None if part is None else part > 0.5 for part in parts]
+            self._put(self.root, symbol, symbol, parts)
+
+    def _error(self, name: str, values: Array) -> dict[str, float]:
+        free = ~np.all(self.blocked, axis=0)
+        return relative_errors(values[free], self.truth[name][free])
+
+    def errors(self) -> dict[str, dict[str, float]]:
+        return {name: self._error(name, self.values[name]) for name in self.truth if name in self.values}
+
+    def add_uncertainty(self, uncertainty: Uncertainty) -> None:
+        variances, model = uncertainty.variances, self.root.group("model")
+        for symbol in ("m", "u", "lambda", "V"):
+            owned = [variances.get(name or "") for name in (["V"] if symbol == "V" else self._names(symbol))]
+            stds = [np.sqrt(np.maximum(variance.on(self.nodes), 0)) if variance else None for variance in owned]
+            self._put(self.root, f"{symbol}_std", symbol, stds)
+        for name, variance in variances.items():
+            if isinstance(variance, Tabulated):
+                put_table(model.group("variances"), name, variance)
+            elif self.problem.unknowns[name].role is not Role.TALLY:
+                put_series(model, f"{name}_variance", variance)
+        for name, changes in uncertainty.changes.items():
+            model.group("changes").put(
+                name, changes, *(f"{axis.name}_node" for axis in self.problem.space), "direction"
+            )
+
+    def add_tables(self, tables: Mapping[Key, Tabulated]) -> None:
+        """The functions that the spec took from files, so that the result needs none of those."""
+        for key, table in tables.items():
+            put_table(self.root.group("model").group("given"), ".".join(map(str, key)), table)
+
+    def add_history(self, history: Sequence[Iterate]) -> None:
+        group = self.root.group("history")
+        if not history:
+            return
+        group.put("iteration", np.arange(1, len(history) + 1), "iteration")
+        scalars = {"policy_increment": "increment", "step_length": "length", "seconds": "seconds"}
+        for name, attribute in (scalars | {"basis_size": "size", "viscosity_factor": "viscosity_factor"}).items():
+            group.put(name, [getattr(iterate, attribute) for iterate in history], "iteration")
+        steps, errors = [], []
+        for solution in filter(None, (iterate.solution for iterate in history)):
+            values, step = self._sample(solution), Group()
+            self._put_fields(step, values)
+            step.arrays = {name: v if name == "lambda" else v.astype(np.float32) for name, v in step.arrays.items()}
+            steps.append(step)
+            errors.append({name: self._error(name, values[name])["l2"] for name in self.truth if name in values})
+        if len(steps) == len(history):
+            for name, dimensions in steps[0].dimensions.items():
+                group.put(name, [step.arrays[name] for step in steps], "iteration", *dimensions)
+            for name in errors[0]:
+                group.put(f"error_{name}", [error[name] for error in errors], "iteration")
+
+    def add_points(
+        self, collocation: Mapping[str, Array], data: Mapping[str, Observed], residuals: Mapping[str, Residuals]
+    ) -> None:
+        for name, points in collocation.items():
+            self.root.group("collocation").put(name, points, f"{name}_point", "coordinate")
+        for name, observed in data.items():
+            group, axes = self.root.group("observations").group(name), self.problem.axes_of(name)
+            group.put("points", observed.points[:, -len(axes) :], "row", "coordinate")
+            group.put("widths", observed.widths[:, -len(axes) :], "row", "coordinate")
+            group.put("values", observed.values, "row")
+            if isinstance(observed, Counted):
+                group.put("counts", np.round(observed.counts, _DECIMALS), "row")
+            if observed.components is not None:
+                group.put("axis", observed.components, "row")
+            if name in residuals:
+                group.put("fitted", residuals[name].expected, "row")
+                group.put("noise", observed.noise(residuals[name].expected), "row")
+                group.put("outlier", 1 * np.isin(np.arange(len(observed)), residuals[name].left_out), "row")
+
+
+def relative_errors(values: Array, truth: Array) -> dict[str, float]:
+    """The paper's relative L1, L2 and L-infinity errors on a uniform grid; absolute where the truth is 0."""
+
+    def norms(field: Array) -> Array:
+        return np.array([np.abs(field).mean(), np.sqrt(np.mean(field**2)), np.abs(field).max()])
+
+    sizes = norms(truth)
+    errors = norms(values - truth) / (sizes if sizes[2] > 1e-12 else 1.0)
+    return dict(zip(("l1", "l2", "linf"), errors.tolist(), strict=True))
