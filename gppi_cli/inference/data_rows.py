@@ -1,4 +1,4 @@
-"""Observations as weighted linear rows, (table w - values) / noise, compressed by QR to as many as there are unknowns."""
+"""Observations as weighted linear rows, (table w - values) / noise, compressed by QR to one for each unknown."""
 
 from collections.abc import Callable, Sequence
 

@@ -43,8 +43,6 @@ def read_observations(reader: Reader, statement: Statement) -> dict[str, Observa
     if given and not problem.is_fitted:
         remedy = "set cost: unknown, give a parameter as {guess: ...}, or remove them"
         raise error(("observations",), f"are used only to recover a cost or a parameter; {remedy}")
-    if problem.inverse and problem.populations[0].name:
-        raise error(("problem", "cost"), "cannot be unknown together with populations, though parameters can")
     entries = {name: KINDS[name](name, source, reader, statement.settings, problem) for name, source in given.items()}
     check_truth(statement, {name: entry.field for name, entry in entries.items() if entry.source.count})
     return entries

@@ -54,6 +54,8 @@ def read_statement(document: Document, settings: Settings, default_name: str) ->
     """With the reader of any further formulas."""
     name = check_name(document, default_name if settings.name is None else settings.name)
     reader, problem, warnings = equations(document, settings)
+    if problem.inverse and problem.populations[0].name:
+        raise document.error(("problem", "cost"), "cannot be unknown together with populations, though parameters can")
     _require_use(document, problem)
     _check_discretisation(document, settings, problem)
     prober = Prober(problem, document)

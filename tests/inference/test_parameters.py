@@ -121,7 +121,7 @@ def test_the_response_on_a_grid_is_the_derivative_of_its_solution(problem):
         return level, level.solve(lambda *_: None, 1.0, 1e-9, 50, lambda *_: None).solution
 
     (level, here), (moved, there) = on_cells(0), on_cells(1e-4)
-    change = (moved.terrains[0].cost - level.terrains[0].cost) / 1e-4
+    change = (moved.geometries[0].cost - level.geometries[0].cost) / 1e-4
     for name, found in sensitivities(level, here, {"cost": change[None, None]}).items():
         expected = (there.fields[name] - here.fields[name]) / 1e-4
         np.testing.assert_allclose(found[0], expected, atol=1e-2 * np.abs(expected).max() + 1e-5, err_msg=name)

@@ -1,6 +1,6 @@
 """The rules by which the grid engine refines: the error of a grid, and whether to go on to a finer one.
 
-The estimate is Richardson's, safety * |fine - coarse| / (ratio^order - 1), as in Roache's grid convergence index (1994).
+The estimate is Richardson's, safety * |fine - coarse| / (ratio^order - 1): Roache's grid convergence index (1994).
 """
 
 import math
@@ -91,7 +91,7 @@ class Budget:
 
 
 def orders(problem: Problem) -> list[int]:
-    """The order of the scheme along each space axis. Without noise it is 1, but for u in time, which has antidiffusion."""
+    """The order of the scheme along each space axis. Without noise it is 1, but for u in time, by antidiffusion."""
     corners = mesh([np.linspace(axis.low, axis.high, 5) for axis in problem.shown])
     is_noisy = problem.typical_viscosity(corners).max(axis=(0, 2)) > 0
     return [2 if noisy or (problem.timed and not problem.game) else 1 for noisy in is_noisy]
