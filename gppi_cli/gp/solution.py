@@ -36,6 +36,9 @@ class SeriesSolution:
     def on(self, name: str, nodes: Sequence[Array]) -> Array:
         return self.fields[name].on(nodes)
 
+    def slope(self, name: str, along: int, nodes: Sequence[Array]) -> Array:
+        return self.fields[name].on(nodes, {along: 1})
+
     def room(self, index: int) -> Array:
         return np.ones(1)
 

@@ -21,9 +21,10 @@ from gppi_cli.gp.strategies.strategy import Strategy
 from gppi_cli.inference.checks import splitting_warnings
 from gppi_cli.inference.data_rows import DataRows
 from gppi_cli.inference.residuals import Residuals
+from gppi_cli.model.distance import distance
 from gppi_cli.model.games.monotony import is_monotone
 from gppi_cli.model.problem import Problem
-from gppi_cli.model.solution import distance, fields_of
+from gppi_cli.model.solution import fields_of
 from gppi_cli.numerics.machine import threads_for
 from gppi_cli.priors.cost import Tuning
 from gppi_cli.priors.design import Design, design_of
@@ -36,6 +37,8 @@ _CONFIRMING_ACCURACY = 2e-4
 # Two margins agree within this multiple of the solve's own error, or within an error that nobody would notice.
 _MARGIN_SLACK = 3
 _MARGIN_AGREEMENT = 1e-5
+# No data fix a parameter so well that this would show.
+_FIT_AGREEMENT = 1e-3
 # The relative accuracy of a parameter that clears a market, which is about that of a solve.
 _CLEARING_TOLERANCE = 1e-7
 _STRATEGIES: dict[str, type[Strategy]] = {"gppi": PolicyIteration, "gppi-as": SchwarzNewton, "joint": Joint}
@@ -73,7 +76,8 @@ def solve_with_series(job: Job, strategy: str, gives_way_to: str | None) -> Answ
         return replace(run, uncleared=uncleared)
 
     def tolerance(run: _Run) -> float:
-        return max(_MARGIN_SLACK * run.stage.estimate, job.settings.solver.accuracy or _MARGIN_AGREEMENT)
+        least = _FIT_AGREEMENT if job.problem.is_fitted else _MARGIN_AGREEMENT
+        return max(_MARGIN_SLACK * run.stage.estimate, job.settings.solver.accuracy or least)
 
     run, doubt = with_margins(job.problem, on_box, tolerance, exact=True)
     stage, job.journal.history, checked = run.stage, run.history, run.stage.assessment

@@ -1,26 +1,24 @@
 """Fields that the grid engine has solved for, and their values between the cells."""
 
-import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from gppi_cli.grid.crowd import CrowdOnCells
 from gppi_cli.grid.mesh.cells import Cells
 from gppi_cli.grid.mesh.cut_cells import openings
 from gppi_cli.model.unknowns import Role
-from gppi_cli.numerics.axes import Array, multilinear
+from gppi_cli.numerics.axes import Array, midpoints, multilinear
 from gppi_cli.numerics.interpolation import averaging, bracket, interpolation, transformed
 from gppi_cli.numerics.series import Series
 
 # The output grid is thinned until a field has at most this many values.
 _MAX_OUTPUT = 2_500_000
 _MAX_INTERVALS = 4096
-# A result keeps about this many values of a field at most.
-_MAX_KEPT = 2_000_000
 
 
 class CellSolution:
@@ -47,16 +45,10 @@ class CellSolution:
     def extras(self) -> Mapping[str, Array]:
         return self._extras(self)
 
-    def thinned(self) -> "CellSolution":
-        """The same with fewer kept times, if it is large. Those that a result shows stay."""
-        times, stretches = self.cells.times, self.problem.output_times - 1
-        wanted = max(1, _MAX_KEPT // (self.cells.size * stretches))
-        if len(times) <= wanted * stretches:
-            return self
-        shown = np.searchsorted(times, self.problem.axes[0].uniform(stretches + 1) * (1 - 1e-12))
-        kept = np.unique([np.round(np.linspace(*ends, wanted + 1)).astype(int) for ends in itertools.pairwise(shown)])
+    def at_times(self, kept: Array) -> "CellSolution":
+        """The same with only the kept times of these numbers."""
         fields = {name: values[kept] for name, values in self.fields.items()}
-        return CellSolution(Cells(self.problem, self.cells.edges, times[kept]), fields, self._extras)
+        return CellSolution(Cells(self.problem, self.cells.edges, self.cells.times[kept]), fields, self._extras)
 
     def rule(self) -> tuple[list[Array], list[Array]]:
         steps = np.diff(self.cells.times)
@@ -122,6 +114,21 @@ class CellSolution:
             return np.broadcast_to(column, tuple(map(len, nodes)))
         values = transformed(values, self._interpolations(name, nodes))
         return np.maximum(values, 0.0) if self._is_density(name) else values
+
+    def slope(self, name: str, along: int, nodes: Sequence[Array]) -> Array:
+        """Differences between centres, which are of second order midway, interpolated from there."""
+        axis, centres, values = self.problem.axes[along], self.nodes[along], self._values(name)
+        if axis.periodic:
+            centres, values = (
+                np.append(centres, centres[0] + axis.length),
+                values.take(range(len(centres) + 1), along, mode="wrap"),
+            )
+        matrices = self._interpolations(name, nodes)
+        differences = sparse.diags_array(
+            [-1 / np.diff(centres), 1 / np.diff(centres)], offsets=[0, 1], shape=(len(centres) - 1, len(centres))
+        )
+        matrices[along] = interpolation(midpoints(centres), axis, nodes[along]) @ differences
+        return transformed(values, matrices)
 
     def _in_time(self, values: Array, first: Array) -> Array:
         """A field that does not vary in space, at these values of the first axis."""

@@ -1,14 +1,19 @@
 """A forward problem on the grid engine: its margins, its grids, and whether to trust the last."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from gppi_cli.engine.diagnosis import crowd_advice
 from gppi_cli.engine.job import Answer, Job, Verdict
 from gppi_cli.engine.margins import with_margins
+from gppi_cli.engine.riccati import quadratic_values
 from gppi_cli.grid.refinement.rules import Budget
 from gppi_cli.grid.refinement.stages import Grids, Stage
+from gppi_cli.grid.refinement.thinning import thinned
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.model.controls.line_search import FAR
+from gppi_cli.model.features.search import described
 from gppi_cli.model.unknowns import Role
 from gppi_cli.numerics import machine
 from gppi_cli.numerics.axes import ByDimension
@@ -22,17 +27,17 @@ def solve_on_grids(job: Job, frugal: bool = False) -> Answer:
     grids, budget = Grids(job), Budget(job.settings.solver.accuracy, frugal)
     tolerance = _MARGIN_SHARE[len(job.problem.space)] * budget.accuracy
     with machine.threads_for(0), np.errstate(all="ignore"):
+        quadratic_values(job.problem)  # it refuses a value that is infinite
         stage, doubt = with_margins(job.problem, grids.first, lambda _: tolerance, exact=False)
         stage, lacked = grids.refined(stage, budget)
-        solution, densities = stage.solution.thinned(), job.problem.names(Role.DENSITY)
-        verdict = _judge(stage, solution, doubt, grids.missed, lacked, budget)
+        (solution, lost), densities = thinned(stage.solution, stage.estimate), job.problem.names(Role.DENSITY)
+        stage = replace(stage, thinning=lost)
+        verdict = _judge(stage, solution, doubt, lacked, budget)
     least = min((float(stage.solution.fields[name].min()) for name in densities), default=None)
     return Answer(solution, verdict, stage.estimate + doubt, stage.solved.residual, stage.grid.cells.size, least)
 
 
-def _judge(
-    stage: Stage, solution: CellSolution, doubt: float, missed: list[str], lacked: str | None, budget: Budget
-) -> Verdict:
+def _judge(stage: Stage, solution: CellSolution, doubt: float, lacked: str | None, budget: Budget) -> Verdict:
     cells = stage.grid.cells
     if stage.failure and stage.is_uncleared:
         return Verdict.uncleared(stage.failure)
@@ -40,8 +45,8 @@ def _judge(
         return Verdict.failed(f"grid did not converge on {cells} cells: {stage.failure}.", _advice(solution))
     if runaway := _runaway_advice(solution):
         return Verdict.failed(*runaway)
-    if missed:
-        fault = f"{' and '.join(missed)} has a feature finer than the {cells} cells that can be afforded"
+    if stage.missed:
+        fault = f"{described(stage.missed)} has a feature finer than the {cells} cells that can be afforded"
         remedy = "Widen it, or narrow problem.domain."
     elif stage.solved.split:
         fault = (
@@ -50,7 +55,7 @@ def _judge(
         remedy = "Raise problem.viscosity, or give a horizon and an initial density."
     elif doubt > max(stage.estimate, budget.accuracy / 2):
         fault = f"it still changes by {doubt:.1e} as the open sides are moved outward"
-        remedy = "The problem may have no solution on the whole axis; end that with another boundary."
+        remedy = "The value may be infinite on the whole axis; end that with another boundary."
     elif not stage.estimate + doubt <= budget.accuracy:
         fault = f"on {cells} cells the relative error may be {stage.estimate + doubt:.1e}, above {budget.accuracy:g}"
         patience = "Raise solver.accuracy." if budget.requested else "Set solver.accuracy, which allows longer runs."

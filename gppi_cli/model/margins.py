@@ -7,15 +7,17 @@ import numpy as np
 
 from gppi_cli.model.boundaries import Side
 from gppi_cli.model.crowd import Mean, derivative_name
+from gppi_cli.model.features.panels import panels, steps_of
 from gppi_cli.model.formulas.algebra import degree
 from gppi_cli.model.formulas.formula import Formula
+from gppi_cli.model.formulas.tabulated import nodes_of, tables_read
 from gppi_cli.model.population import Population
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.terms import Noise
-from gppi_cli.numerics.axes import Array, Axes, PerAxis, composite_gauss, from_unit, mesh, product_weights
+from gppi_cli.numerics.axes import Array, Axes, PerAxis, composite_gauss, mesh, midpoints, product_weights
 
 # The formulas are tried this many lengths beyond a side, at so many distances and so many points across.
-_FARTHEST = 64
+FARTHEST = 64
 _DISTANCES = 400
 _ACROSS = 5
 # A viscosity below this share of its size on the side has vanished.
@@ -55,11 +57,29 @@ def widened(problem: Problem, share: float) -> Problem:
     return replace(problem, axes=problem.shown[: problem.timed] + space, populations=populations, margin=share)
 
 
+def known_share(problem: Problem) -> float:
+    """The widest margin over which all that it takes from earlier results is known."""
+    shown, shares = problem.shown[problem.timed :], [math.inf]
+    formulas = [formula for one in problem.populations for key, formula in one.formulas if key != "initial_density"]
+    for table in (table for formula in formulas for table in tables_read(formula.tree) if table.own_nodes):
+        for side in open_sides(problem):
+            nodes = table.nodes[side.axis - len(shown)]
+            beyond = side.outward * (nodes[-(side.outward > 0)] - side.end(shown))
+            # `widened_space` reaches that far at this share.
+            left = 1 - beyond / (_room(problem, side) or math.inf)
+            shares.append(beyond / shown[side.axis].length / left if beyond > 0 and left > 0 else math.inf)
+    return min(shares)
+
+
 def sample_density(density: Formula, space: Axes) -> tuple[Array, Array]:
     """Its values at the nodes of a fine rule, and the volume for which each stands."""
-    unit, shares = composite_gauss(_PANELS[len(space)])
-    values = density.at(space, from_unit(space, mesh([unit] * len(space))))
-    return values, product_weights([shares] * len(space)) * math.prod(axis.length for axis in space)
+    if table := steps_of(density):
+        rules = [(midpoints(edges), np.diff(edges)) for edges in table.nodes]
+        rules = [(nodes, lengths * ~axis.outside(nodes)) for axis, (nodes, lengths) in zip(space, rules, strict=True)]
+    else:
+        even = nodes_of(space, [_PANELS[len(space)] + 1] * len(space))
+        rules = [composite_gauss(edges) for edges in panels(density, space, even, across=1)]
+    return density.at(space, mesh([nodes for nodes, _ in rules])), product_weights([lengths for _, lengths in rules])
 
 
 def mass_of(density: Formula, space: Axes) -> float:
@@ -107,7 +127,7 @@ def _room(problem: Problem, side: Side) -> float:
     """How far beyond a side the formulas hold, and agents can get."""
     shown, position = problem.shown, problem.timed + side.axis
     length = shown[position].length
-    distances = length * np.append(0.0, np.geomspace(1e-4, _FARTHEST, _DISTANCES))
+    distances = length * np.append(0.0, np.geomspace(1e-4, FARTHEST, _DISTANCES))
     nodes = [np.linspace(axis.low, axis.high, _ACROSS) for axis in shown]
     nodes[position] = side.end(shown[problem.timed :]) + side.outward * distances
     points = np.moveaxis(mesh(nodes).reshape(*map(len, nodes), -1), position, 0).reshape(len(distances), -1, len(shown))

@@ -10,13 +10,7 @@ from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.margins import open_sides
 from gppi_cli.model.parameters import Market
 from gppi_cli.model.problem import Problem
-from gppi_cli.model.unknowns import Role
 from gppi_cli.numerics.axes import Array, Axes, mesh, product_weights
-
-# Two solutions are compared at about this many points.
-_COMPARED_POINTS = 20_000
-# A field below this share of all fields together is taken as zero, and has no relative error.
-_NEGLIGIBLE = 1e-6
 
 
 class Solution(Protocol):
@@ -36,6 +30,9 @@ class Solution(Protocol):
 
     def on(self, name: str, nodes: Sequence[Array]) -> Array:
         """Values on a tensor grid."""
+
+    def slope(self, name: str, along: int, nodes: Sequence[Array]) -> Array:
+        """Its derivative along the axis of that position, on a tensor grid."""
 
     def controls(self, index: int, points: Array) -> Array:
         """The optimal controls (count, controls) of a population."""
@@ -162,15 +159,9 @@ def crowding_at_edge(solution: Solution) -> tuple[float, str]:
     return worst
 
 
-def distance(solution: Solution, other: Solution) -> float:
-    """The largest relative L2 distance between their values or densities, in the box shown."""
-    problem = solution.problem
-    count = round(_COMPARED_POINTS ** (1 / len(problem.axes)))
-    nodes, sizes = [axis.uniform(count) for axis in problem.shown], []
-    for name in problem.names(Role.VALUE, Role.DENSITY):
-        ours, theirs = solution.on(name, nodes), other.on(name, nodes)
-        if name in problem.names_of_relative_values:  # their mean over different boxes is 0
-            ours, theirs = ours - ours.mean(), theirs - theirs.mean()
-        sizes.append((np.linalg.norm(ours - theirs), np.linalg.norm(theirs)))
-    gaps, norms = np.transpose(sizes)
-    return float(np.max(gaps / (norms + _NEGLIGIBLE * norms.sum() + 1e-300)))
+def masses_of(solution: Solution) -> list[Array]:
+    """For each population, those (times, *nodes in space) for which the nodes of the solution's rule stand."""
+    problem, (nodes, lengths) = solution.problem, solution.rule()
+    volumes = product_weights(lengths[problem.timed :]).reshape([len(part) for part in nodes[problem.timed :]])
+    densities = [solution.on(one.m, nodes).reshape(-1, *volumes.shape) for one in problem.populations]
+    return [volumes * solution.room(k) * m for k, m in enumerate(densities)]

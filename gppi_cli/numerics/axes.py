@@ -68,10 +68,14 @@ def product_weights(weights: Sequence[Array]) -> Array:
     return mesh(weights).prod(axis=1)
 
 
-def composite_gauss(panels: int) -> tuple[Array, Array]:
-    """Nodes and weights on [0, 1], eight to a panel, which weigh kinks and narrow bumps well too."""
-    nodes, weights = np.polynomial.legendre.leggauss(8)
-    return ((np.arange(panels)[:, None] + (nodes + 1) / 2) / panels).ravel(), np.tile(weights, panels) / (2 * panels)
+def midpoints(edges: Array) -> Array:
+    return (edges[1:] + edges[:-1]) / 2
+
+
+def composite_gauss(edges: Array) -> tuple[Array, Array]:
+    """Nodes and weights, eight to each panel between `edges`, which weigh kinks and narrow bumps well too."""
+    (nodes, weights), halves = np.polynomial.legendre.leggauss(8), np.diff(edges)[:, None] / 2
+    return (midpoints(edges)[:, None] + halves * nodes).ravel(), (halves * weights).ravel()
 
 
 def wrapped(axes: Axes, points: Array) -> Array:

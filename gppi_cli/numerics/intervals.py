@@ -16,6 +16,8 @@ _HALVINGS = 30
 # Bounds that are too wide, as where a variable occurs twice, keep every box alive. Of the parts of one first box,
 # this many of the most promising are searched on.
 _ALIVE = 16
+# A search goes on while a box may hold a point that is higher above the ceiling than the best by this share.
+_SLACK = 0.1
 
 
 class Interval(NamedTuple):
@@ -110,19 +112,21 @@ def find_above(
 ) -> tuple[Array, Array]:
     """Branch and bound: which of `boxes` (count, axes) hold a point where a function is above their ceiling.
 
-    `bound` is an upper bound of `values` over boxes. It returns the numbers of those boxes, and a point in each.
+    `bound` is an upper bound of `values` over boxes. It returns the numbers of those boxes, and a point near the
+    highest in each.
     """
     owners, dimension = np.arange(len(ceilings)), boxes.low.shape[1]
-    points = np.full(boxes.low.shape, np.nan)
+    points, best = np.full(boxes.low.shape, np.nan), ceilings.copy()
     for halving in range(_HALVINGS * dimension):
         bounds = bound(boxes)
-        alive = np.flatnonzero((bounds > ceilings[owners]) & np.isnan(points[owners, 0]))
+        alive = np.flatnonzero(bounds > (best + _SLACK * (best - ceilings))[owners])
         if not len(alive):
             break
         boxes, owners, bounds = boxes.rows(alive), owners[alive], bounds[alive]
         heights = values(boxes.middle)
-        is_above = heights > ceilings[owners]
-        points[owners[is_above]] = boxes.middle[is_above]
+        better = np.flatnonzero(heights > best[owners])
+        better = better[np.argsort(heights[better])]  # of several for one owner, the last is kept
+        points[owners[better]], best[owners[better]] = boxes.middle[better], heights[better]
         order = np.lexsort((-heights, -bounds, owners))
         ranks = np.arange(len(order)) - np.searchsorted(owners[order], owners[order])
         kept = order[ranks < _ALIVE]

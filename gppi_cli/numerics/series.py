@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from gppi_cli.numerics import functions
-from gppi_cli.numerics.axes import Array, Axes, mesh, product_weights
+from gppi_cli.numerics.axes import Array, Axes, PerAxis, mesh, product_weights
 
 _CHUNK = 4096
 # A grid moved by this share of a cell shares no point with those that a user's round numbers lie on.
 GOLDEN_SHIFT = 0.381966
+# The points along each axis of the rule that projects a function, by its number of axes; and if that shows it rough.
+FIRST_SAMPLES, _ROUGH_SAMPLES = PerAxis({1: 1025, 2: 97, 3: 33, 4: 13}), PerAxis({1: 16385, 2: 769, 3: 101, 4: 31})
 
 
 def transform(tensor: Array, matrices: Sequence[Array]) -> Array:
@@ -102,7 +104,7 @@ def expand(axes: Axes, function: Any, shape: Sequence[int]) -> Series:
     """
     names = function.names
     varying = sum(axis.name in names for axis in axes)
-    for fine in ({1: 1025, 2: 97, 3: 33}.get(varying, 13), {1: 16385, 2: 769, 3: 101}.get(varying, 31)):
+    for fine in (FIRST_SAMPLES[max(varying, 1)], _ROUGH_SAMPLES[max(varying, 1)]):
         sizes = [
             (fine + 2 * count if axis.periodic else max(min(fine, 1025), 2 * count + 1)) if axis.name in names else 1
             for axis, count in zip(axes, shape, strict=True)

@@ -17,7 +17,7 @@ from gppi_cli.engine.interface import Request
 from gppi_cli.numerics.axes import Array
 from gppi_cli.observations.reading import read_observations, read_tables
 from gppi_cli.solver.plan import choose_strategies
-from gppi_cli.solver.tabulated_inputs import read_tabulated_inputs
+from gppi_cli.solver.tabulated_inputs import given_sections, read_tabulated_inputs
 from gppi_cli.spec.document import Document, Key, read_document, value_at
 from gppi_cli.spec.statement import read_settings, read_statement
 
@@ -26,7 +26,8 @@ from gppi_cli.spec.statement import read_settings, read_statement
 class Spec(Request):
     """A validated spec. `grid_reason` says why it goes to the grid engine, if it does without asking to.
 
-    `frames` are the observations that were given in memory. For `doubts`, see `solver.tabulated_inputs`.
+    `frames` are the observations that were given in memory. For `doubts` and `inherited_error`, see
+    `solver.tabulated_inputs`.
     """
 
     strategies: tuple[str, ...]
@@ -35,6 +36,7 @@ class Spec(Request):
     folder: Path
     frames: Mapping[str, Any]
     doubts: Mapping[Path, Mapping[Key, Array]]
+    inherited_error: float
 
     def resolved(self, strategy: str) -> str:
         """YAML that reruns one strategy from any folder."""
@@ -43,7 +45,7 @@ class Spec(Request):
         )
         data.setdefault("solver", {})["strategy"] = strategy
         files: list[Key] = [("observations", name) for name in self.measured if name not in self.frames]
-        for key in (*files, *self.document.tables):
+        for key in (*files, *dict(given_sections(self.settings))):
             source = value_at(data, key)
             for word in source.keys() & {"file", "result"}:
                 source[word] = str((self.folder / source[word]).resolve())
@@ -74,7 +76,7 @@ def build(
     stated: dict[str, Any] = vars(statement) | {"warnings": warnings, "observations": observations}
     strategies, reason = choose_strategies(Request(**stated))
     stated |= {"measured": measured, "folder": folder, "frames": frames or {}, "doubts": inputs.doubts}
-    return Spec(**stated, strategies=strategies, grid_reason=reason)
+    return Spec(**stated, strategies=strategies, grid_reason=reason, inherited_error=inputs.error)
 
 
 def fingerprint(spec: Spec, strategy: str) -> str:
@@ -87,8 +89,10 @@ def fingerprint(spec: Spec, strategy: str) -> str:
         settings["observations"][name]["file"] = None
         for part in (data.points, data.widths, data.values, data.std, data.ids, data.times):
             digest.update(b"-" if part is None else np.ascontiguousarray(part).tobytes())
-    for key, table in spec.document.tables.items():
+    for key, _ in given_sections(spec.settings):
         value_at(settings, key).update(file=None, result=None)
-        digest.update(np.ascontiguousarray(table.values).tobytes())
+    for table in spec.document.tables.values():
+        for part in (table.values, *table.own_nodes):
+            digest.update(np.ascontiguousarray(part).tobytes())
     digest.update(json.dumps(settings, sort_keys=True).encode())
     return digest.hexdigest()

@@ -11,9 +11,10 @@ from gppi_cli.data.functions import tabulated
 from gppi_cli.data.measured import measured_values, value_names, wanted_values
 from gppi_cli.data.table import read_table
 from gppi_cli.errors import InputError
-from gppi_cli.model.formulas.tabulated import Tabulated, nodes_of
+from gppi_cli.model.formulas.tabulated import Tabulated
+from gppi_cli.model.margins import open_sides
 from gppi_cli.model.problem import Problem
-from gppi_cli.numerics.axes import Array, Axes, mesh
+from gppi_cli.numerics.axes import Array, Axes
 from gppi_cli.spec.document import Document, Key
 from gppi_cli.spec.observations import check_matrix, read_scales
 from gppi_cli.spec.problem import read_problem
@@ -26,11 +27,15 @@ FIELDS = {"cost": "V", "initial_density": "m", "terminal_cost": "u"}
 
 @dataclass
 class TabulatedInputs:
-    """`doubts` holds, for each fitted result, the joint changes (*nodes, directions) of the keys that it gives."""
+    """`doubts` holds, for each fitted result, the joint changes (*nodes, directions) of the keys that it gives.
+
+    `error` is the largest estimate among the results whose m or u is taken.
+    """
 
     tables: dict[Key, Tabulated] = field(default_factory=dict)
     doubts: dict[Path, dict[Key, Array]] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    error: float = 0.0
 
 
 def given_sections(settings: Settings) -> Iterator[tuple[Key, GivenSection]]:
@@ -92,6 +97,7 @@ def _from_table(
 
 def _from_result(key: Key, path: Path, problem: Problem, inputs: TabulatedInputs) -> None:
     """Its cost, its last density, or its first value."""
+    from gppi_cli.solver import handed_on
     from gppi_cli.store.result import read
 
     stored, symbol = read(path), FIELDS[str(key[-1])]
@@ -102,23 +108,36 @@ def _from_result(key: Key, path: Path, problem: Problem, inputs: TabulatedInputs
         raise InputError(f"{path}: is on the domain {_listed(theirs)}, but this problem is on {_listed(ours)}")
     if symbol == "m" and not earlier.game:
         raise InputError(f"{path}: its kind {earlier.kind} has no density")
-    named = [one for one in earlier.populations if one.name == key[-2]] or list(earlier.populations)
-    if len(named) > 1 and symbol != "m":
-        raise InputError(f"{path}: has several populations; give this key in the population of the same name")
-    time = [np.array([earlier.axes[0].high * (symbol == "m")])] * (earlier.timed and not moves)
-    nodes = time + nodes_of(ours)
-    if symbol == "V" and named[0].cost:
-        values = named[0].cost.at(earlier.axes, mesh(nodes))
-    else:
-        values = np.sum([stored.solution.on(one.field(symbol), nodes) for one in named], axis=0)
-    values = values.reshape([len(part) for part in nodes[len(time) :]])
-    inputs.tables[key] = Tabulated(ours, np.maximum(values, 0.0) if symbol == "m" else values)
+    for place, members in _sources(key, problem, earlier).items():
+        if len(members) > 1 and symbol != "m":
+            raise InputError(f"{path}: has several populations; give this key in the population of the same name")
+        if symbol == "m":
+            inputs.tables[place] = handed_on.last_density(stored.solution, members, ours)
+        else:
+            take = handed_on.cost if symbol == "V" else handed_on.first_value
+            inputs.tables[place] = take(stored.solution, members[0], ours)
+    if symbol != "V":
+        inputs.error = max(inputs.error, stored.summary.get("error_estimate") or 0.0)
+    if symbol != "V" and open_sides(earlier) and stored.lacks_margins:
+        inputs.warnings.append(f"{path} holds nothing beyond its open sides; run its spec again to hand that on too")
     if stored.summary["status"] != "converged":
         inputs.warnings.append(f"{path} is marked {stored.summary['status']}, so its {symbol} cannot be trusted")
     if symbol in stored.changes and len(earlier.populations) == 1:
         inputs.doubts.setdefault(path.resolve(), {})[key] = stored.changes[symbol]
     elif earlier.inverse or (earlier.is_fitted and symbol != "V"):
         inputs.warnings.append(f"{path}: the uncertainty of its {symbol} is not stored, and so is not carried on")
+
+
+def _sources(key: Key, problem: Problem, earlier: Problem) -> dict[Key, list[int]]:
+    """For each table, the earlier populations that it sums: the one of the same name, or else all.
+
+    A key that several populations share becomes a table for each, under its name, if all have a namesake.
+    """
+    numbers: dict[object, int] = {one.name: index for index, one in enumerate(earlier.populations)}
+    is_shared, names = "populations" not in key[:2], [one.name for one in problem.populations]
+    if is_shared and len(numbers) > 1 and numbers.keys() >= set(names):
+        return {(*key, name): [numbers[name]] for name in names}
+    return {key: [numbers[key[-2]]] if not is_shared and key[-2] in numbers else list(numbers.values())}
 
 
 def _is_same(axes: Axes, others: Axes) -> bool:

@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from gppi_cli.model.boundaries import Side
+from gppi_cli.model.features.given import region
 from gppi_cli.model.margins import sample_density
 from gppi_cli.model.population import Population
 from gppi_cli.numerics.axes import Array, PerAxis, mesh
@@ -24,7 +25,8 @@ _ROUNDING = 1e-13
 def check_geometry(population: Population, prober: Prober) -> None:
     document, space = prober.document, prober.problem.space
     if population.obstacle:
-        key, blocked = key_of(document, population.name, "obstacle"), sample_density(population.obstacle, space)[0] > 0
+        key = key_of(document, population.name, "obstacle")
+        blocked = sample_density(region(population.obstacle), space)[0]
         if blocked.all():
             raise document.error(key, "covers the whole domain; it must be positive only where the wall is")
         if not blocked.any():

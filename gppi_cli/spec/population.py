@@ -111,7 +111,8 @@ class PopulationReader:
         text = self.get(name)
         if isinstance(text, GivenSection):
             # Its file can be read only once the axes are known, for which 1 stands in.
-            table, label = self.document.tables.get(self.key(name)), f"that of {text.file or text.result}"
+            tables, key, label = self.document.tables, self.key(name), f"that of {text.file or text.result}"
+            table = tables.get((*key, self.name), tables.get(key))
             return table.formula(label) if table else Formula(label, 1.0)
         return self.reader.scalar(self.key(name), default if text is None else text, variables)
 

@@ -20,7 +20,7 @@ from gppi_cli.store.container import Group, decode, decode_attributes
 from gppi_cli.store.fields import fields_at
 from gppi_cli.store.solutions import axes_in, solution_in, tables_in
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class Stored:
@@ -37,6 +37,11 @@ class Stored:
         self.collocation = root.groups["collocation"].arrays
         #: Joint draws of how V, the last m and the first u of a fit may be off, as (*nodes, directions).
         self.changes = self.model.groups["changes"].arrays if "changes" in self.model.groups else {}
+
+    @property
+    def lacks_margins(self) -> bool:
+        """Format 2 keeps only one cell of the grid's margins."""
+        return self.attributes["format_version"] == 2 and self.model.attributes.get("engine") == "grid"
 
     def axes_of(self, values: Array) -> Axes:
         """The axes of a field on the output grid: a V that does not depend on time lacks the first."""

@@ -12,13 +12,17 @@ from gppi_cli.model.formulas.tabulated import Tabulated
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.solution import Solution
 from gppi_cli.model.unknowns import Role
-from gppi_cli.numerics.axes import Axes, Axis
+from gppi_cli.numerics.axes import Array, Axes, Axis
 from gppi_cli.numerics.series import Series
 from gppi_cli.store.container import Group
 
 # A field of more values than this is far less accurate than single precision, and is stored in that. A density is
 # not, so that its mass stays exact.
 _LARGE = 1_000_000
+# Nor is a field whose size is over this multiple of its variation in space.
+_OFFSET = 10.0
+# The group that holds the nodes of those tables whose nodes are uneven.
+_NODES = "nodes"
 
 
 def put_solution(model: Group, solution: Solution) -> None:
@@ -38,21 +42,22 @@ def _put_cells(model: Group, solution: CellSolution) -> None:
     model.attributes["engine"] = "grid"
     for name, series in solution.series.items():
         put_series(model, name, series)
-    window = [slice(None)] * problem.timed
-    for axis, edges in zip(problem.shown[problem.timed :], cells.edges, strict=True):
-        # Of a margin, only the cell next to the box is needed to evaluate within it.
-        inside = np.flatnonzero(~axis.outside(edges))
-        window.append(slice(max(inside[0] - 1, 0), inside[-1] + 1))
-        model.group("edges").put(axis.name, edges[window[-1].start : window[-1].stop + 1], f"{axis.name}_edge")
+    for axis, edges in zip(problem.space, cells.edges, strict=True):
+        model.group("edges").put(axis.name, edges, f"{axis.name}_edge")
     if problem.timed:
         model.group("edges").put("t", cells.times, "t_kept")
     dimensions = ["t_kept"] * problem.timed + [f"{axis.name}_cell" for axis in problem.space]
     for part, fields in (("unknowns", solution.fields), ("extras", solution.extras)):
         for name, values in fields.items():
-            values = values[tuple(window[: np.ndim(values)])]
-            is_large = np.size(values) > _LARGE and name not in problem.names(Role.DENSITY)
+            is_large = np.size(values) > _LARGE and name not in problem.names(Role.DENSITY) and _varies(values)
             own = [*dimensions, f"{name}_member"][: np.ndim(values)]
             model.group(part).put(name, np.asarray(values, np.float32 if is_large else float), *own)
+
+
+def _varies(values: Array) -> bool:
+    """Whether it does so by enough, beside its size, at each time for single precision to keep its slopes."""
+    rows = values.reshape(len(values), -1)
+    return bool(np.abs(rows).max() <= _OFFSET * np.ptp(rows, axis=1).max())
 
 
 def put_series(model: Group, name: str, series: Series) -> None:
@@ -61,12 +66,17 @@ def put_series(model: Group, name: str, series: Series) -> None:
 
 def put_table(group: Group, name: str, table: Tabulated) -> None:
     group.put(name, table.values, *(f"{name}_{axis.name}_node" for axis in table.axes))
+    for axis, nodes in zip(table.axes, table.own_nodes, strict=False):
+        group.group(_NODES).group(name).put(axis.name, nodes, f"{name}_{axis.name}_place")
 
 
 def tables_in(parent: Group, name: str, axes: Axes) -> dict[str, Tabulated]:
     """Those of a group that may be absent. One with fewer dimensions than `axes` lacks time."""
-    arrays = parent.groups[name].arrays if name in parent.groups else {}
-    return {key: Tabulated(axes[len(axes) - values.ndim :], values) for key, values in arrays.items()}
+    group, tables = parent.groups.get(name, Group()), {}
+    for key, values in group.arrays.items():
+        own, nodes = axes[len(axes) - values.ndim :], group.groups.get(_NODES, Group()).groups.get(key)
+        tables[key] = Tabulated(own, values, tuple(nodes.arrays[axis.name] for axis in own) if nodes else ())
+    return tables
 
 
 def axes_in(model: Group, which: str) -> Axes:

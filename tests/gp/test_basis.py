@@ -55,7 +55,8 @@ def test_convolution_takes_short_offsets_on_a_ring_and_stops_at_walls():
         return np.exp(np.sin(2 * np.pi * x / 3)) * y
 
     axes = (RING, WALLED)
-    convolved = Convolution(axes, (25, 25), lambda offsets: kernel(*offsets.T))(series_of(axes, density))
+    exponent = ("+", ("^", ("-", "x", 0.2), 2.0), ("^", ("+", "y", ("/", "x", 2.0)), 2.0))
+    convolved = Convolution(axes, (25, 25), Formula("", ("exp", ("neg", exponent))))(series_of(axes, density))
     direct = dblquad(lambda y, x: kernel(0.4 - x, 1.3 - y) * density(x, y), -1.1, 1.9, 1, 3)[0]
     assert convolved.at(np.array([[0.4, 1.3]]))[0] == pytest.approx(direct, rel=1e-8)
 
@@ -63,7 +64,7 @@ def test_convolution_takes_short_offsets_on_a_ring_and_stops_at_walls():
 @pytest.mark.parametrize("axis", [RING, WALLED])
 def test_a_kernel_with_a_jump_is_weighed_well(axis):
     k = 2 * np.pi / 3
-    convolution = Convolution((axis,), (25,), lambda offsets: 1.0 * (np.abs(offsets[:, 0]) < 0.1234))
+    convolution = Convolution((axis,), (25,), Formula("", ("<", ("abs", axis.name), 0.1234)))
     convolved = convolution(series_of((axis,), lambda x: 2 + np.sin(k * x)))
     direct = quad(lambda x: 2 + np.sin(k * x), 1.9 - 0.1234, 1.9 + 0.1234)[0]
-    assert convolved.at(np.array([[1.9]]))[0] == pytest.approx(direct, rel=5e-4 if axis.periodic else 1e-2)
+    assert convolved.at(np.array([[1.9]]))[0] == pytest.approx(direct, rel=1e-8)

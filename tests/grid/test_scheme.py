@@ -11,7 +11,6 @@ from gppi_cli.grid.chain.kushner_dupuis import KushnerDupuis
 from gppi_cli.grid.crowd import Convolution
 from gppi_cli.grid.mesh.cells import make_cells
 from gppi_cli.grid.mesh.cut_cells import openings
-from gppi_cli.grid.mesh.features import missed_features
 from gppi_cli.grid.steady.equations import Choices
 from gppi_cli.grid.steady.solver import StationaryGrid
 from gppi_cli.grid.timed.solver import TimedGrid
@@ -129,21 +128,6 @@ def test_a_convolution_agrees_with_quadrature(boundary):
     ends = (x - 0.5, x + 0.5) if boundary == "periodic" else (0, 1)
     direct = quad(lambda y: np.exp(-((x - y - 0.1) ** 2) / 0.01) * (2 + np.sin(2 * np.pi * y)), *ends)[0]
     assert ours[20] == pytest.approx(direct, rel=1e-3)
-
-
-@pytest.mark.parametrize(
-    ("change", "missed"),
-    [
-        ({"cost": "exp(-norm(x - 0.31, y - 0.57)^2 / 1e-5)"}, "problem.cost near x = 0.29"),
-        ({"obstacle": "0.002 - abs(x - 0.31)"}, "problem.obstacle near x = 0.29"),
-        ({"obstacle": "(abs(x - 0.5) < 0.2) * (abs(y - 0.31) > 0.002)"}, "problem.obstacle"),
-        ({"cost": "(x > 0.31) + sin(6*pi*y)", "obstacle": "0.2 - norm(x - 0.5, y - 0.5)"}, None),
-    ],
-    ids=["spike", "thin wall", "narrow gap", "jumps are resolved"],
-)
-def test_a_feature_between_the_centres_is_found(change, missed):
-    found = missed_features(make_cells(make_spec(STEADY | {"domain": SQUARE} | change).problem, [32, 32], 1))
-    assert found[0].startswith(missed) if missed else not found
 
 
 def test_limited_antidiffusion_carries_a_step_without_a_wiggle():

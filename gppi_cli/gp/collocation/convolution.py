@@ -4,30 +4,37 @@ Along a periodic axis x - x' is the shortest offset; along an axis with walls x'
 K is split by singular values into a sum of products, each of which acts on one axis at a time.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import lru_cache, partial
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from gppi_cli.model.features.panels import landmarks_of
 from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.numerics import functions
-from gppi_cli.numerics.axes import Array, Axes, Axis, composite_gauss, mesh
+from gppi_cli.numerics.axes import Array, Axes, Axis, PerAxis, composite_gauss
+from gppi_cli.numerics.grading import Landmarks, gathered
 from gppi_cli.numerics.series import Series, transform
 from gppi_cli.priors.basis import Basis
 
 # Values of functions that are tabulated at a time: enough to hide the loop over their degrees.
 _BATCH = 4_000_000
+# The least panels of the rule that samples a kernel on each side of 0, by dimension.
+_PANELS = PerAxis({1: 2000, 2: 64, 3: 10})
 
 
 class Convolution:
-    """Convolution with `kernel` (offsets (count, space axes) -> values) of series no larger than `shape`."""
+    """Convolution with `kernel`, a formula of the offsets, of series no larger than `shape`."""
 
-    def __init__(self, axes: Axes, shape: Sequence[int], kernel: Callable[[Array], Array]) -> None:
+    def __init__(self, axes: Axes, shape: Sequence[int], kernel: Formula) -> None:
         self.axes, self.shape = axes, tuple(shape)
         space = [(axis, count) for axis, count in zip(axes, shape, strict=True) if axis.name != "t"]
-        rules = [_Offsets(axis, count, {1: 2000, 2: 64, 3: 10}[len(space)]) for axis, count in space]
-        samples = kernel(mesh([rule.fine for rule in rules])).reshape([len(rule.fine) for rule in rules])
+        offsets = tuple(replace(axis, low=-axis.length, high=axis.length) for axis, _ in space)
+        marks = zip(space, landmarks_of(kernel, offsets), strict=True)
+        rules = [_Offsets(axis, count, _PANELS[len(space)], own) for (axis, count), own in marks]
+        samples = kernel.on(offsets, [rule.fine for rule in rules])
         masses = transform(samples, [rule.gather for rule in rules])
         products = list(_separate(masses, 1e-11 * float(np.linalg.norm(masses)))) or [[0 * r.nodes for r in rules]]
         matrices = [
@@ -50,7 +57,7 @@ class Convolution:
 @lru_cache(maxsize=4)
 def convolution_with(kernel: Formula, axes: Axes, shape: tuple[int, ...]) -> Convolution:
     """A solution is checked, compared and stored at one shape, and each of those needs it."""
-    return Convolution(axes, shape, partial(kernel.at, tuple(axis for axis in axes if axis.name != "t")))
+    return Convolution(axes, shape, kernel)
 
 
 class _Offsets:
@@ -60,15 +67,15 @@ class _Offsets:
     jump, so it is sampled on a `fine` composite rule, whose masses `gather` moves to those nodes.
     """
 
-    def __init__(self, axis: Axis, count: int, panels: int) -> None:
+    def __init__(self, axis: Axis, count: int, panels: int, marks: Landmarks) -> None:
         side = Axis(axis.name, 0.0, axis.length / (2 if axis.periodic else 1), False)
         size = (count if axis.periodic else 2 * count) + 16
         nodes, weights = functions.quadrature(side, size)
-        unit, shares = composite_gauss(max(panels, size // 5))
-        fine = side.high * unit
+        even = np.linspace(0, side.high, max(panels, size // 5) + 1)
+        fine, lengths = composite_gauss(gathered(even, marks.folded(), 1, even))
         cardinal = weights[:, None] * functions.evaluate(side, size, nodes) @ functions.evaluate(side, size, fine).T
         self.nodes, self.fine = np.concatenate([-nodes, nodes]), np.concatenate([-fine, fine])
-        self.gather = block_diag(*[cardinal * shares * side.high] * 2)
+        self.gather = block_diag(*[cardinal * lengths] * 2)
 
 
 def _separate(samples: Array, tolerance: float) -> Iterator[list[Array]]:

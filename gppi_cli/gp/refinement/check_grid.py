@@ -8,16 +8,29 @@ import numpy as np
 
 from gppi_cli.gp.solution import SeriesSolution
 from gppi_cli.model.boundaries import Side
+from gppi_cli.model.features.search import Feature, features_of
 from gppi_cli.model.formulas.formula import Formula
+from gppi_cli.model.problem import Problem
 from gppi_cli.numerics import functions
 from gppi_cli.numerics.axes import Array, columns
-from gppi_cli.numerics.series import GOLDEN_SHIFT, Grid, expand, transform
+from gppi_cli.numerics.series import FIRST_SAMPLES, GOLDEN_SHIFT, Grid, expand, transform
 
 # Points for each function along an axis, by the number of axes, and a few more for axes that have hardly any.
 _OVERSAMPLING = {1: 3.0, 2: 1.7, 3: 1.4, 4: 1.4}
 _EXTRA_POINTS = 4
 # A function lies far out in the basis if its squared orders, as shares of the basis's, sum to more than this.
 _FAR_OUT = 0.6
+# The keys whose formulas are projected on the basis. All others are read at the collocation points alone.
+PROJECTED = ("cost", "inflow", "initial_density")
+# No affordable basis follows a feature that is narrower than this share of its axis.
+_TOO_NARROW = 1 / 100
+
+
+def is_too_narrow(feature: Feature, problem: Problem) -> bool:
+    """For a smooth basis. So is a jump, unless it is in space and projected."""
+    if feature.is_jump:
+        return "t" in feature.widths or feature.key not in PROJECTED
+    return any(feature.widths.get(axis.name, np.inf) < _TOO_NARROW * axis.length for axis in problem.axes)
 
 
 class CheckGrid(Grid):
@@ -30,6 +43,20 @@ class CheckGrid(Grid):
         self.fitted = np.max([series.coefficients.shape for series in solution.fields.values()], axis=0)
         shape = [int(_OVERSAMPLING[len(axes)] * count + _EXTRA_POINTS) | 1 for count in self.fitted]
         super().__init__(axes, shape, GOLDEN_SHIFT)
+
+    def missed(self) -> list[Feature]:
+        """The features of the formulas that lie between its nodes; or between the finer ones that project them."""
+        features = features_of(self.problem)
+        if not features.found:
+            return []
+        edges = [np.union1d(nodes, [axis.low, axis.high]) for axis, nodes in zip(self.axes, self.nodes, strict=True)]
+
+        def is_projected(one: Feature) -> bool:
+            # Gauss's nodes are sparsest in the middle, by a factor of pi / 2.
+            spacing = np.pi / 2 / FIRST_SAMPLES[len(one.formula_axes)]
+            return one.key in PROJECTED and all(one.widths.get(a.name, np.inf) > spacing * a.length for a in self.axes)
+
+        return [one for one in features.missed(edges) if not is_projected(one)]
 
     def on(self, name: str, nodes: list[Array], along: int = 0, order: int = 0) -> Array:
         return self.solution.fields[name].on(nodes, {along: order}).ravel()

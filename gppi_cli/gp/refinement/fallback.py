@@ -11,10 +11,14 @@ import numpy as np
 
 from gppi_cli.data.places import empty_share, probes
 from gppi_cli.engine.job import Fallback, Job
+from gppi_cli.engine.margins import needed_share
 from gppi_cli.gp.collocation.resolution import MAX_BASIS
+from gppi_cli.gp.refinement.check_grid import is_too_narrow
 from gppi_cli.gp.refinement.rules import has_periodic_jump
 from gppi_cli.gp.refinement.stage import FORWARD_LIMIT, UNDERSHOOT_LIMIT, Stage
+from gppi_cli.model.features.search import described, features_of
 from gppi_cli.model.games.classes import is_classic
+from gppi_cli.model.margins import is_linear_quadratic, open_sides, widened
 from gppi_cli.model.problem import Problem
 from gppi_cli.observations.observed import Counted, Observed
 
@@ -30,6 +34,8 @@ _DEEP = 3.0
 # size at which solving again and again on wider margins is slower than the grid.
 _USELESS_FACTOR = 16.0
 _MARGIN_SIZE = 1500
+# On a margin of more lengths than this, few of the functions would serve the box shown.
+_WIDEST_MARGIN = 4.0
 # A fit is left to another method if it fails from the first size on (with patience, three times that),
 # or asks for a finer cost from the second.
 _FAILED_FIT_SIZE, _ROUGH_FIT_SIZE = 100, 400
@@ -63,6 +69,7 @@ class FallbackRule:
 def fallback_rule(job: Job, gives_way_to: str) -> FallbackRule:
     """Raises Fallback at once if the data show that the next attempt suits them better."""
     if gives_way_to == "grid":
+        _refuse_features(job.problem)
         _refuse_empty_regions(job.problem, job.data)
         return FallbackRule(is_classic(job.problem) or job.problem.is_fitted)
     for one in job.data.values():
@@ -73,9 +80,18 @@ def fallback_rule(job: Job, gives_way_to: str) -> FallbackRule:
     return FallbackRule(is_patient=False)
 
 
+def _refuse_features(problem: Problem) -> None:
+    """Raises Fallback if a formula has something too narrow for a smooth basis, or too far beyond an open side."""
+    share = needed_share(problem) if open_sides(problem) and not is_linear_quadratic(problem) else 0.0
+    if share > _WIDEST_MARGIN:
+        raise Fallback(f"its formulas change as far as {share:g} lengths beyond an open side")
+    if narrow := [one for one in features_of(widened(problem, share)).found if is_too_narrow(one, problem)]:
+        raise Fallback(f"{described(narrow)} changes too sharply for a smooth basis")
+
+
 def _refuse_empty_regions(problem: Problem, data: Mapping[str, Observed]) -> None:
-    """Raises Fallback before a fit in the plane whose start, or whose data, show that much of it is all but empty."""
-    if len(problem.space) == 1 or not problem.is_fitted:
+    """Raises Fallback before a fit on several axes whose start, or whose data, leave much of them all but empty."""
+    if len(problem.axes) == 1 or not problem.is_fitted:
         return
     start = problem.populations[0].initial_density.at(problem.space, probes(problem.space))
     if (share := np.mean(start < _VOID * start.mean())) > 2 * _EMPTY:

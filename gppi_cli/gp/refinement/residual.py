@@ -4,25 +4,28 @@ It is a residual error estimate (Babuska and Rheinboldt, 1978) in the dual norm:
 the heat operator damps the function k at rate_k.
 """
 
-import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from gppi_cli.gp.equations.transitions import transitions
-from gppi_cli.gp.refinement.check_grid import CheckGrid
+from gppi_cli.gp.refinement.check_grid import CheckGrid, is_too_narrow
 from gppi_cli.gp.refinement.support import ROUNDING, is_disconnected
 from gppi_cli.gp.solution import SeriesSolution
 from gppi_cli.model.boundaries import Side
+from gppi_cli.model.distance import gain, variation_scale
+from gppi_cli.model.features.search import Feature
 from gppi_cli.model.pointwise import agent_functions
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.axes import Array, columns, mesh
 from gppi_cli.numerics.series import Series
 
-# A flat u has no variation to measure errors against. These shares of u itself, of the cost over the slowest rate
-# and of the viscosity then stand in for it.
-_OF_U, _OF_COST, _OF_NOISE = 1e-3, 1e-6, 1e-12
+# A u that is 0 has no size to measure errors against. These shares of the cost over the slowest rate, and of the
+# viscosity, then stand in for it.
+_OF_COST, _OF_NOISE = 1e-3, 1e-9
+# The error that stands for a feature of a formula which no point has seen.
+_MISSED = 0.05
 # The flux, in units of viscosity / length, that moves the slowest function by as much as a unit value on a side does.
 _CONDUCTANCE = 10.0
 
@@ -34,7 +37,8 @@ class Assessment:
     `error`: the relative error that the residuals imply. Each is tested against the grid's functions,
     together with the mismatches on the faces, and divided by the rate at which the heat operator damps that
     function. Unlike the residual it stays small near a kink that does no harm. `by_axis` splits it by the
-    direction that lacks resolution. For `split`, see `gp.refinement.support`.
+    direction that lacks resolution. For `split`, see `gp.refinement.support`. `missed` are the features of the
+    formulas that no point has seen.
     """
 
     residual: float
@@ -43,6 +47,7 @@ class Assessment:
     least_density: float | None
     undershoot: float
     split: bool = False
+    missed: tuple[Feature, ...] = ()
 
 
 def assess(problem: Problem, fields: Mapping[str, Series], viscosity_factor: float = 1.0) -> Assessment:
@@ -53,9 +58,11 @@ def assess(problem: Problem, fields: Mapping[str, Series], viscosity_factor: flo
         residual = max(np.nan_to_num(strong, nan=np.inf, posinf=np.inf) for strong, _ in results)
         energy = np.sum([errors**2 for _, errors in results], axis=0)
         by_axis = np.nan_to_num(grid.by_axis(energy), nan=1e150, posinf=1e150)
+    missed = tuple(grid.missed())
+    by_axis = by_axis + _MISSED * _lacking(problem, missed)
     error = float(np.linalg.norm(by_axis))
     if not problem.game:
-        return Assessment(float(residual), error, by_axis, None, 0.0)
+        return Assessment(float(residual), error, by_axis, None, 0.0, missed=missed)
     densities = [fields[population.m] for population in problem.populations]
     with_ends = [np.union1d(nodes, axis.uniform(2)) for axis, nodes in zip(problem.axes, grid.nodes, strict=True)]
     values = [m.on(with_ends) for m in densities]
@@ -66,7 +73,14 @@ def assess(problem: Problem, fields: Mapping[str, Series], viscosity_factor: flo
         for group in problem.groups
         if group.mass is not None
     )
-    return Assessment(float(residual), error, by_axis, float(min(m.min() for m in values)), undershoot, split)
+    least = float(min(m.min() for m in values))
+    return Assessment(float(residual), error, by_axis, least, undershoot, split, missed)
+
+
+def _lacking(problem: Problem, missed: Sequence[Feature]) -> Array:
+    """1 for each axis along which more functions would show a feature that the grid misses."""
+    within_reach = [one for one in missed if not is_too_narrow(one, problem)]
+    return np.array([any(axis.name in one.widths for one in within_reach) for axis in problem.axes], dtype=float)
 
 
 class _PopulationCheck:
@@ -134,9 +148,12 @@ class _PopulationCheck:
         u, damping = grid.solution.fields[name], self.damping + population.discount
         if population.discount and not problem.timed and not population.has_exit:
             damping.flat[0] = population.discount
-        variation = math.sqrt(max(u.norm() ** 2 - u.spatial_mean().norm() ** 2, 0.0))
-        floor = _OF_U * u.norm() + _OF_COST * grid.rms(running) / damping.min() + _OF_NOISE * self.viscosity.mean()
-        return self._judge(terms, self._value_sources(), variation + floor, damping)
+        means = u.spatial_mean()
+        times = nodes[0] if problem.timed else np.zeros(1)
+        gained = gain(problem, self.index, times, means.on([times, *(part[:1] for part in nodes[1:])]).ravel())
+        size = u.norm() + _OF_COST * grid.rms(running) / damping.min() + _OF_NOISE * self.viscosity.mean()
+        scale = variation_scale(problem, self.index, u.distance(means), gained, size)
+        return self._judge(terms, self._value_sources(), scale, damping)
 
     def fokker_planck(self) -> tuple[float, Array]:
         grid, problem, population, nodes = self.grid, self.problem, self.population, self.grid.nodes

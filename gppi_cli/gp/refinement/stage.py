@@ -9,6 +9,7 @@ from gppi_cli.gp.refinement.residual import Assessment
 from gppi_cli.gp.solution import SeriesSolution
 from gppi_cli.inference.fit import Conclusion
 from gppi_cli.inference.uncertainty import Posterior
+from gppi_cli.model.features.search import described
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.axes import Array
 from gppi_cli.numerics.series import Series
@@ -71,6 +72,9 @@ def judge(stage: Stage, strategy: str) -> Verdict:
         elif "max_iterations" not in stage.lacked:
             remedies += _other_ways(design, strategy)
         return Verdict.failed(f"{strategy} did not converge: {stage.failure}.", *remedies)
+    if assessment.missed:
+        fault = f"{described(assessment.missed)} has a feature finer than the points of {stage.size:,} functions"
+        return Verdict.unresolved(fault, "Strategy grid gathers its cells there.")
     if not stage.estimate <= (INVERSE_LIMIT if design.problem.is_fitted else FORWARD_LIMIT):
         size = f"{stage.estimate:.1e}" if stage.estimate < 1 else "above 100%"
         fault = f"the relative error may be {size} (residual at fresh points {assessment.residual:.1e})"

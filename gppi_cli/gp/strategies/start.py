@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from gppi_cli.engine.riccati import quadratic_values
 from gppi_cli.gp.collocation.discretisation import Discretisation
 from gppi_cli.gp.collocation.rows import State
 from gppi_cli.gp.equations.improvement import Improvement
@@ -35,8 +36,10 @@ def first_state(d: Discretisation, guesses: Mapping[str, Guessed], tuning: Tunin
     """The flat start (m uniform; u, V and lambda zero; the controls at rest), but for the given guesses.
 
     Each strategy reads only part of a state, so that whatever was not guessed is made to agree with what was.
+    A regulator starts from its Riccati limit whatever was guessed, since another start may lead to another root.
     """
     problem, axes, weights = d.problem, d.problem.axes, {}
+    guesses = {**guesses, **quadratic_values(problem)}
     flat = {name: float(value) for name, value in problem.typical_crowd.items()}
     flat |= {one.m: one.mass / problem.volume for one in problem.populations}
     for name in problem.unknowns:

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from gppi_cli.engine.job import Answer, Iterate, Job, Journal
+from gppi_cli.engine.margins import with_margins
 from gppi_cli.errors import InputError
 from gppi_cli.grid.fits.model import GridModel, cost_of, rows_for
 from gppi_cli.grid.refinement import rules
@@ -17,7 +18,7 @@ from gppi_cli.grid.solution import CellSolution
 from gppi_cli.grid.solve import solve_on_grids
 from gppi_cli.inference.descent import Descent, Fitted, scanned
 from gppi_cli.model.formulas.formula import Formula
-from gppi_cli.model.margins import widened
+from gppi_cli.model.margins import open_sides, widened
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.solution import fields_of
 from gppi_cli.numerics import machine
@@ -26,9 +27,11 @@ from gppi_cli.priors.cost import Tuning
 from gppi_cli.priors.design import Orders
 
 # The coarse grid has this many times the cells of the engine's first along each axis, by dimension, without and with
-# time; and this margin beyond open sides. Its solves are iterated this far, which differences between them need.
+# time; and at least this margin beyond open sides. Differences between its solves need this tolerance.
 _SCALES = ByDimension({1: (4.0, 2.0), 2: (2.0, 1.5), 3: (1.0, 0.75)})
 _MARGIN, _TOLERANCE = 0.5, 1e-6
+# Its margin is as wide as it takes for two to agree within this.
+_MARGIN_AGREEMENT = 1e-2
 # V starts with this degree along a wall axis, by dimension, and half as many cycles along a periodic one. It grows by
 # the second figure along each axis, up to a size by whether there is time, and to this share of the cells.
 _FIRST_DEGREE = PerAxis({1: 24, 2: 12, 3: 6})
@@ -42,6 +45,7 @@ _CORRECTIONS, _UNMOVED = 3, 1.0
 class _GridFit:
     def __init__(self, job: Job) -> None:
         self.job, self.descent = job, Descent[GridModel](job.design, _MAX_STEPS, self._observe)
+        self.margin = _MARGIN
 
     def _observe(self, model: GridModel, step: float, length: float) -> None:
         journal, cells = self.job.journal, model.solution.cells
@@ -57,12 +61,23 @@ class _GridFit:
         problem = rebuild(near.solution.problem.prices if near else {})
         return replace(self.job, problem=problem, rebuild=rebuild, journal=Journal(self.job.journal.progress))
 
+    def _first(self, grids: Grids) -> Stage:
+        """On a margin that the guesses need, if only parameters are unknown."""
+        problem = grids.job.problem
+        if open_sides(problem) and not self.job.problem.inverse:
+            stage = with_margins(problem, grids.first, lambda _: _MARGIN_AGREEMENT, exact=False)[0]
+            if stage.grid.problem.margin >= _MARGIN:
+                return stage
+        return grids.first(widened(problem, _MARGIN))
+
     def _coarse(self, parameters: Array, cost: Formula, near: Stage | None) -> Stage:
         job = self._forward(parameters, cost, near)
         solver = job.settings.solver.model_copy(update={"tolerance": _TOLERANCE})
         grids = Grids(replace(job, settings=job.settings.model_copy(update={"solver": solver})))
-        problem = widened(job.problem, _MARGIN)
-        near = near or grids.first(problem)
+        if near is None:
+            near = self._first(grids)
+            self.margin = near.grid.problem.margin
+        problem = widened(job.problem, self.margin)
         stage = grids.solve(problem, near.base, _SCALES[len(problem.space)][problem.timed], near)
         if stage.failure:
             raise FloatingPointError(stage.failure)

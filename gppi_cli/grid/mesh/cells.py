@@ -8,11 +8,14 @@ from functools import cached_property
 import numpy as np
 
 from gppi_cli.grid.mesh.grading import graded
+from gppi_cli.model.features.search import features_of
 from gppi_cli.model.problem import Problem
-from gppi_cli.numerics.axes import Array, mesh, product_weights
+from gppi_cli.numerics.axes import Array, ByDimension, mesh, midpoints, product_weights
+from gppi_cli.numerics.grading import gathered, with_margins
 
-# On a margin, cells grow by a factor of e over each stretch that would hold this share of the axis's cells.
-_MARGIN_STRETCH = 0.15
+# The share of an axis's cells, by dimension, or of the steps, that is added across the width of a narrow feature.
+# On the second grid that makes at least two.
+_GATHERING, _GATHERING_IN_TIME = ByDimension({1: 0.04, 2: 0.08}), 0.06
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +31,7 @@ class Cells:
 
     @cached_property
     def centres(self) -> list[Array]:
-        return [(edges[1:] + edges[:-1]) / 2 for edges in self.edges]
+        return [midpoints(edges) for edges in self.edges]
 
     @cached_property
     def widths(self) -> list[Array]:
@@ -54,7 +57,7 @@ class Cells:
     @property
     def slots(self) -> Array:
         """The times at which the crowd is held: the middle of each step, and the horizon."""
-        return np.append((self.times[1:] + self.times[:-1]) / 2, self.times[-1:])
+        return np.append(midpoints(self.times), self.times[-1:])
 
     def along(self, axis: int, values: Array) -> Array:
         """Values for the cells of one axis, shaped to broadcast over the others."""
@@ -82,19 +85,8 @@ def make_cells(problem: Problem, counts: Sequence[int], steps: int) -> Cells:
 def _edges(problem: Problem, axis: int, count: int) -> Array:
     shown, whole = problem.shown[problem.timed + axis], problem.space[axis]
     inside = shown.low + shown.length * graded(problem, axis, count)
-    stretch = _MARGIN_STRETCH * count
-    below = _margin(shown.low - whole.low, inside[1] - inside[0], stretch)
-    above = _margin(whole.high - shown.high, inside[-1] - inside[-2], stretch)
-    return np.concatenate([shown.low - below[::-1], inside, shown.high + above])
-
-
-def _margin(length: float, width: float, stretch: float) -> Array:
-    """The distances of a margin's edges from the box, for cells that grow from about `width`."""
-    if length <= 0:
-        return np.zeros(0)
-    # The same edges serve every length, so that two margins differ in nothing but their reach.
-    count = max(1, round(stretch * math.log1p(length / (stretch * width))))
-    return np.append(stretch * width * np.expm1(np.arange(1, count) / stretch), length)
+    marks, added = features_of(problem).along(whole.name), _GATHERING[len(problem.space)] * count
+    return gathered(with_margins(inside, whole), marks, added, inside[[0, -1]])
 
 
 def _times(problem: Problem, steps: int) -> Array:
@@ -102,4 +94,6 @@ def _times(problem: Problem, steps: int) -> Array:
     stretches = problem.output_times - 1
     layer = np.linspace(0, 1, 2 * steps + 1) ** 2
     middle = np.arange(steps + 1, (stretches - 1) * steps) / steps
-    return np.concatenate([layer, middle, stretches - layer[::-1]]) * problem.axes[0].length / stretches
+    shares = np.concatenate([layer, middle, stretches - layer[::-1]])
+    times, added = shares * problem.axes[0].length / stretches, _GATHERING_IN_TIME * steps * stretches
+    return gathered(times, features_of(problem).along("t"), added, times[shares % 1 == 0])

@@ -8,11 +8,13 @@ import numpy as np
 from gppi_cli.grid.mesh.cells import Cells
 from gppi_cli.grid.mesh.cut_cells import Openings, openings
 from gppi_cli.model.boundaries import Side
+from gppi_cli.model.features.panels import steps_of
 from gppi_cli.model.formulas.algebra import is_smooth
 from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.population import Population
 from gppi_cli.model.problem import Problem
-from gppi_cli.numerics.axes import Array, PerAxis
+from gppi_cli.numerics.axes import Array, PerAxis, midpoints
+from gppi_cli.numerics.interpolation import averaging, transformed
 
 # The two directions along an axis. Pairs of arrays are in this order.
 DIRECTIONS = (-1, 1)
@@ -129,7 +131,15 @@ def sampling_error(problem: Problem) -> float:
 
 def initial_masses(cells: Cells, population: Population, geometry: Geometry) -> Array:
     """The mass in each cell at the start, which adds up to the population's."""
-    masses = np.maximum(cell_means(cells, population.initial_density, population), 0) * geometry.volume * geometry.free
+    density = population.initial_density
+    if table := steps_of(density):
+        steps = density.on(cells.problem.space, [midpoints(edges) for edges in table.nodes])
+        # An empty cell at each end stands for what lies beyond the table.
+        edges = [np.concatenate([[-np.inf], part, [np.inf]]) for part in table.nodes]
+        matrices = [averaging(*pair) for pair in zip(edges, cells.edges, strict=True)]
+        masses = transformed(np.pad(steps, 1), matrices) * cells.volumes * geometry.free
+    else:
+        masses = np.maximum(cell_means(cells, density, population), 0) * geometry.volume * geometry.free
     return masses * population.mass / masses.sum() if masses.any() else masses
 
 

@@ -9,13 +9,13 @@ from gppi_cli.engine.job import OUT_OF_ITERATIONS, Iterate, Job
 from gppi_cli.engine.prices import FIRST_STEP, NEXT_STEP, Clearing
 from gppi_cli.grid.discretisation import GridProblem, Guess, Solved
 from gppi_cli.grid.mesh.cells import Cells, make_cells
-from gppi_cli.grid.mesh.features import missed_features
 from gppi_cli.grid.mesh.geometry import sampling_error
 from gppi_cli.grid.refinement import rules
 from gppi_cli.grid.refinement.comparison import difference, sharpness
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.grid.steady.solver import StationaryGrid
 from gppi_cli.grid.timed.solver import TimedGrid
+from gppi_cli.model.features.search import Feature, features_of
 from gppi_cli.model.fixed_policy import with_fixed_policy
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.solution import Solution, fields_of
@@ -53,6 +53,7 @@ class Stage:
     """The solve of one grid, with all that coarser ones have shown.
 
     `scales` are the resolutions so far, as multiples of the cells `base`, and `differences` those between them.
+    `thinning` is the error of keeping fewer of its times.
     """
 
     grid: GridProblem
@@ -61,6 +62,7 @@ class Stage:
     scales: tuple[float, ...]
     differences: tuple[float, ...] = ()
     is_uncleared: bool = False
+    thinning: float = 0.0
 
     @property
     def solution(self) -> CellSolution:
@@ -72,8 +74,14 @@ class Stage:
 
     @property
     def estimate(self) -> float:
-        error = rules.estimate(self.scales, self.differences) + self.solved.residual
+        error = rules.estimate(self.scales, self.differences) + self.solved.residual + self.thinning
         return max(error, sampling_error(self.grid.problem))
+
+    @property
+    def missed(self) -> list[Feature]:
+        """The features of the formulas that are finer than its cells or its steps."""
+        cells = self.grid.cells
+        return features_of(cells.problem).missed([cells.times] * cells.problem.timed + list(cells.edges))
 
     def foreseen(self, ratio: float) -> tuple[float, float]:
         """The work and the bytes of the grid whose resolution is `ratio` times this one's."""
@@ -85,11 +93,10 @@ class Stage:
 
 
 class Grids:
-    """The solves of one job. `missed` holds the features of its formulas that the last grid does not show."""
+    """The solves of one job."""
 
     def __init__(self, job: Job) -> None:
         self.job, self.cleared = job, Clearing(job.rebuild)
-        self.missed: list[str] = []
 
     def first(self, problem: Problem, start: Stage | None = None) -> Stage:
         """The coarsest grid, with its cells shared among the axes as the solution asks; or as those of `start`."""
@@ -106,9 +113,8 @@ class Grids:
         def next_ratio(stage: Stage) -> tuple[float | None, str | None]:
             if stage.failure:
                 return None, None
-            self.missed = missed_features(stage.grid.cells) if stage is first or self.missed else []
             # Two grids may agree by chance, and any number may agree to miss a feature.
-            error = math.inf if self.missed or len(stage.scales) < 3 else stage.estimate
+            error = math.inf if stage.missed or len(stage.scales) < 3 else stage.estimate
             needs = {ratio: stage.foreseen(ratio) for ratio in rules.RATIOS}
             wanted = {ratio: work for ratio, (work, _) in needs.items() if budget.allows(error, work)}
             fitting = {ratio: work for ratio, work in wanted.items() if needs[ratio][1] < machine.memory()}

@@ -19,6 +19,7 @@ from gppi_cli.grid.mesh.geometry import Geometry
 from gppi_cli.grid.timed.propagation import Equation, explicit_step, implicit_step, stiffness
 from gppi_cli.model.population import Population
 from gppi_cli.model.problem import Problem
+from gppi_cli.model.terms import Discount
 
 # Where the drift is upwinded, a step should carry an agent across at most this share of a cell. An HJB equation is
 # stepped as often as that takes, up to a limit, between two kept times. A game takes single steps.
@@ -157,8 +158,27 @@ class Sweeps:
                 for policy, first, last in zip(policies, later, earlier, strict=True)
             ]
             equation = equation._replace(trend=stacked(places, trend))
-        u = self.step(equation, u, step, False)
+        u = self._stepped(equation, u, step, stacked(places, [place.geometry.free for place in places]))
         return self._stopped(earlier, list(u)), step, allowed, stiffness(equation.generator, step)
+
+    def _stepped(self, equation: Equation, u: Array, step: Array, free: Array) -> Array:
+        """Under a discount, the mean of u is carried exactly, or a large constant cost would leave a large error.
+
+        With exits there is no need, as they hold u to their own costs.
+        """
+        populations, generator = self.problem.populations, equation.generator
+        if any(one.has_exit for one in populations) or not any(one.parts(Discount) for one in populations):
+            return self.step(equation, u, step, False)
+        decay = -free * generator.exchanged(jnp.ones_like(u))
+        level, income, rate = (jnp.sum(free * part) / jnp.sum(free) for part in (u, equation.source, decay))
+
+        def after(time: Array) -> Array:
+            return level + (income - rate * level) * jnp.where(
+                rate > 0, -jnp.expm1(-rate * time) / (rate + 1e-150), time
+            )
+
+        source = equation.source - free * (income + (decay - rate) * after(step / 2))
+        return self.step(equation._replace(source=source), u - free * level, step, False) + free * after(step)
 
     def forward(self, setting: Setting, crowd: Crowd, u: Array, initial: Array) -> tuple[Array, Crowd, Array, Effort]:
         """The masses (times, populations, *cells), the tallies at the slots, and each population's outflow by step."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from gppi_cli.model.formulas.formula import Formula, Node
 from gppi_cli.numerics.axes import Array, Axes, PerAxis, mesh, multilinear
-from gppi_cli.numerics.intervals import Interval, hull
+from gppi_cli.numerics.intervals import Interval, either, hull
 
 # Nodes along each axis, by their number, on which straight lines stand for a smooth function well enough for a solve.
 FINE = PerAxis({1: 4097, 2: 513, 3: 65, 4: 25})
@@ -80,7 +80,9 @@ class Tabulated:
             own, corners = levels == level, mesh([np.arange(2)] * len(self.axes))
             blocks = [tuple(np.where(corner, last[own], first[own]).T >> level) for corner in corners]
             found.low[own], found.high[own] = hull(*(part[block] for part in self._pyramid[level] for block in blocks))
-        return hull(*found, np.zeros(())) if self.is_stepwise else found
+        ends = zip(coordinates, self.nodes, strict=True)
+        is_beyond = sum((low < nodes[0]) | (high > nodes[-1]) for (low, high), nodes in ends) * self.is_stepwise
+        return either(np.asarray(is_beyond), hull(*found, np.zeros(())), found)
 
     @cached_property
     def _pyramid(self) -> list[Interval]:

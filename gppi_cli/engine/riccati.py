@@ -1,0 +1,115 @@
+"""The value of a stationary linear-quadratic problem, as the limit of ever longer horizons.
+
+Its equation has several quadratic solutions, as the algebraic Riccati equation has. The value is the one that the
+Riccati differential equation reaches from u = 0 (Kalman, 1960), and it is infinite if that grows without bound.
+"""
+
+import itertools
+from functools import lru_cache
+
+import numpy as np
+
+from gppi_cli.errors import InputError
+from gppi_cli.model.formulas.calculus import derivative, plus, times
+from gppi_cli.model.formulas.formula import Formula, Node
+from gppi_cli.model.margins import is_linear_quadratic, open_sides
+from gppi_cli.model.pointwise import agent_functions
+from gppi_cli.model.problem import Problem
+from gppi_cli.numerics.axes import Array, mesh
+
+# The horizon grows tenfold from the first of these to the last, until u changes by less than this share.
+_HORIZONS, _SETTLED = 10.0 ** np.arange(-6, 13), 1e-4
+# A u that has grown to this multiple of the costs' size is infinite.
+_UNBOUNDED = 1e15
+# The relative tolerance of the integration. Its result is only a start.
+_TOLERANCE = 1e-6
+# The equation is matched at this many points along each axis.
+_POINTS = 4
+
+
+def quadratic_values(problem: Problem) -> dict[str, Formula]:
+    """Each u up to a constant, where the state moves the agent of itself, so that resting may not be stable.
+
+    Raises InputError if the value is infinite.
+    """
+    names = {problem.space[side.axis].name for side in open_sides(problem)}
+    feeds_back = any(formula.names & names for one in problem.populations for formula in one.moving)
+    return _limit(problem) if feeds_back and not problem.timed and is_linear_quadratic(problem) else {}
+
+
+@lru_cache(maxsize=8)
+@np.errstate(all="ignore")
+def _limit(problem: Problem) -> dict[str, Formula]:
+    from scipy.integrate import solve_ivp  # slow to import
+
+    equation = _Riccati(problem)
+    weights = np.zeros(len(problem.populations) * len(equation.monomials))
+    size = float(np.abs(equation.rate(0.0, weights)).max())
+    if not 0 < size < np.inf:
+        return {}
+
+    def explodes(time: float, weights: Array) -> float:
+        return float(np.abs(weights).max() - _UNBOUNDED * size)
+
+    explodes.terminal = True  # type: ignore[attr-defined]
+    for span in itertools.pairwise([0.0, *_HORIZONS]):
+        least = _TOLERANCE * size * min(span[1], 1.0) * _SETTLED
+        path = solve_ivp(equation.rate, span, weights, "LSODA", events=explodes, rtol=_TOLERANCE, atol=least)
+        before, weights = weights, path.y[:, -1]
+        if path.status or not np.isfinite(weights).all():
+            break
+        if np.abs(weights - before).max() <= _SETTLED * np.abs(weights).max():
+            return equation.formulas(weights)
+    if not all(side.boundary.is_artificial for side in problem.sides) or any(a.periodic for a in problem.space):
+        return {}  # u is not quadratic along the other axes, so that this proves nothing
+    raise InputError(
+        "the value is infinite: on the open axes the expected cost grows without bound, whatever the control does. "
+        "Raise problem.discount, give the control a hold on the unstable direction, or set a horizon"
+    )
+
+
+class _Riccati:
+    """du/dtau = min over controls of { generator u + costs }, for the weights of each u on `monomials`."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, axes = problem, problem.shown
+        names = {problem.space[side.axis].name for side in open_sides(problem)}
+        units: list[Node] = [
+            ("/", ("-", axis.name, axis.low + axis.length / 2), axis.length) for axis in axes if axis.name in names
+        ]
+        self.monomials = units + [times(*pair) for pair in itertools.combinations_with_replacement(units, 2)]
+        self.points = mesh([axis.centres(_POINTS) for axis in axes])
+        slopes = [[derivative(tree, axis.name) for tree in self.monomials] for axis in axes]
+        curvatures = [[derivative(tree, a.name) for tree in trees] for a, trees in zip(axes, slopes, strict=True)]
+        self.values = self._table(self.monomials)
+        #: (orders, axes, points, monomials)
+        self.derivatives = np.array([[self._table(trees) for trees in order] for order in (slopes, curvatures)])
+        self.projection = np.linalg.pinv(np.column_stack([self.values, np.ones(len(self.points))]))[:-1]
+        self.crowd = np.tile([*problem.typical_crowd.values()], (len(self.points), 1))
+
+    def _table(self, trees: list[Node]) -> Array:
+        return np.column_stack([Formula("", tree).at(self.problem.shown, self.points) for tree in trees])
+
+    def rate(self, time: float, flat: Array) -> Array:
+        problem, points, rates = self.problem, self.points, []
+        weights = flat.reshape(len(problem.populations), -1)
+        for one, agent, own in zip(problem.populations, agent_functions(problem), weights, strict=True):
+            slopes, curvatures = derivatives = self.derivatives @ own
+            best = agent.best_action(points, np.vstack(derivatives[: len(agent.orders)]).T, self.crowd)
+            motion = agent.dynamics(points, best, self.crowd).values.T
+            # A plain noise adds only a constant.
+            total = motion[agent.running] + np.sum(motion[agent.drift] * slopes, axis=0)
+            total += np.sum(motion[agent.viscosity] * curvatures, axis=0) if agent.viscosity else 0.0
+            total += one.cost.at(problem.shown, points) if one.cost else 0.0
+            for term in one.transitions:
+                target = 0.0 if term.target is None else weights[term.target]
+                total += term.rate.at(problem.shown, points) * (self.values @ (target - own))
+            rates.append(self.projection @ (total - total[0]))
+        return np.concatenate(rates)
+
+    def formulas(self, flat: Array) -> dict[str, Formula]:
+        populations = self.problem.populations
+        return {
+            one.u: Formula("", plus(*map(times, own.tolist(), self.monomials)))
+            for one, own in zip(populations, flat.reshape(len(populations), -1), strict=True)
+        }

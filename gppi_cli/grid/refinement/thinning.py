@@ -1,0 +1,36 @@
+"""Which times of a large solution its result keeps."""
+
+import itertools
+import math
+
+import numpy as np
+
+from gppi_cli.grid.refinement.comparison import difference
+from gppi_cli.grid.solution import CellSolution
+from gppi_cli.model.features.search import features_of
+
+# A result keeps about this many values of a field; or twice, or four times as many, where fewer would add more than
+# the solution's own error, and more than this.
+_KEPT, _MORE, _UNNOTICED = 2_000_000, (1, 2, 4), 3e-4
+
+
+def thinned(solution: CellSolution, error: float) -> tuple[CellSolution, float]:
+    """The solution at fewer times, and the relative error that interpolating between them adds to its `error`.
+
+    Those that a result shows stay, and so do those at which a formula jumps or has a narrow feature.
+    """
+    problem, times = solution.problem, solution.cells.times
+    if not problem.timed:
+        return solution, 0.0
+    stretches, marks = problem.output_times - 1, features_of(problem).along("t")
+    pinned = np.union1d(problem.axes[0].uniform(stretches + 1), [*marks.jumps, *(place for place, _ in marks.peaks)])
+    pins = np.unique(np.abs(times - pinned[:, None]).argmin(axis=1))
+    for factor in _MORE:
+        wanted = stretches * max(1, factor * _KEPT // (solution.cells.size * stretches))
+        if len(times) <= wanted:
+            return solution, 0.0
+        parts = [np.linspace(a, b, math.ceil((b - a) * wanted / len(times)) + 1) for a, b in itertools.pairwise(pins)]
+        fewer = solution.at_times(np.unique(np.round(np.concatenate(parts)).astype(int)))
+        if not (lost := difference(fewer, solution)) > max(error, _UNNOTICED):
+            break
+    return fewer, lost

@@ -1,0 +1,159 @@
+"""How far apart two solutions are, in measures that a constant added to a cost does not change.
+
+Such a constant adds to u a function of time alone. So u is split into its mean over space and the rest. The rest,
+and its slopes, which set the policy, are measured against their own size. The mean is measured against what agents
+gain or lose beside one who pays the same flat costs throughout.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from gppi_cli.model.formulas.formula import Formula
+from gppi_cli.model.problem import Problem
+from gppi_cli.model.solution import Solution
+from gppi_cli.model.unknowns import Role
+from gppi_cli.numerics.axes import Array, lattice, mesh
+from gppi_cli.numerics.series import GOLDEN_SHIFT
+
+# Two solutions are compared at about this many points, and the costs are sampled at the second many.
+_COMPARED_POINTS, _COST_POINTS = 20_000, 4096
+# A density below this share of all together is taken as zero, and has no relative error.
+_NEGLIGIBLE = 1e-6
+# Where no cost varies, a u that varies by less than this share of its size is flat but for rounding.
+_FLAT = 1e-8
+# Any variation of u that is below this share of its gain, or of the viscosity, moves no agent noticeably.
+_UNFELT = 1e-3
+# A parameter may well be 0, and is measured against at least this.
+_LEAST_PARAMETER = 1e-2
+
+
+class _Costs(NamedTuple):
+    """The mean and the least of the running cost and of the terminal one, and their standard deviations."""
+
+    running: Array
+    final: Array
+    running_spread: float
+    final_spread: float
+
+
+@lru_cache(maxsize=32)
+def _costs(problem: Problem, index: int) -> _Costs:
+    """Over the box shown, for an agent at rest in a typical crowd."""
+    one, points = problem.populations[index], lattice(problem.shown, _COST_POINTS)
+
+    def figures(*formulas: Formula | None) -> tuple[Array, float]:
+        values = np.sum([f.at(problem.shown, points, **problem.typical(one)) for f in formulas if f], axis=0)
+        values = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
+        return np.array([values.mean(), values.min()]), float(np.std(values - values[0]))
+
+    running, final = figures(one.cost, one.coupling, one.control_cost), figures(one.terminal_cost)
+    return _Costs(running[0], final[0], running[1], final[1])
+
+
+def gain(problem: Problem, index: int, times: Array, means: Array) -> float:
+    """How far these means of u lie from the value of paying the mean costs, or the least, or none: the nearest."""
+    costs, discount = _costs(problem, index), problem.populations[index].discount
+    if problem.timed:
+        left = problem.axes[0].high - times
+        annuity = -np.expm1(-discount * left) / discount if discount else left
+        flat = np.outer(costs.running, annuity) + np.outer(costs.final, np.exp(-discount * left))
+    elif discount:
+        flat = costs.running / discount
+    else:
+        return 0.0
+    return min(rms(means - value) for value in (*flat, 0.0))
+
+
+def variation_scale(problem: Problem, index: int, variation: float, gained: float, size: float) -> float:
+    """What the errors of u are measured against, given how much it varies in space, its gain and its size."""
+    costs = _costs(problem, index)
+    if variation <= _FLAT * size and not costs.running_spread + costs.final_spread:
+        return size + 1e-300
+    # In a game, u may be flat because the crowd makes up for the cost.
+    noise = float(problem.typical_viscosity(lattice(problem.shown, 1))[index].min()) if problem.game else 0.0
+    return variation + _UNFELT * (gained + min(noise, size)) + 1e-300
+
+
+def between_times(problem: Problem) -> Array:
+    """The start, and a time within each stretch between those that a result shows, placed anew in each."""
+    stretches = np.arange(problem.output_times - 1)
+    shares = 0.1 + 0.8 * ((stretches + 1) * GOLDEN_SHIFT % 1)
+    return np.append(0.0, stretches + shares) * problem.axes[0].length / len(stretches)
+
+
+def value_distance(one: Solution, other: Solution, index: int, nodes: Sequence[Array], clear: Array) -> float:
+    """The largest relative difference of a population's u, its slopes and its lambda, on a tensor grid.
+
+    `clear` marks the nodes in space that are well outside any obstacle.
+    """
+    problem, timed = other.problem, other.problem.timed
+    name, level = problem.populations[index].u, problem.group_of(index).level
+    ours, theirs = (solution.on(name, nodes)[..., clear] for solution in (one, other))
+    gaps, means = (ours - theirs).mean(axis=-1, keepdims=True), theirs.mean(axis=-1, keepdims=True)
+    size, gained = rms(theirs), gain(problem, index, nodes[0], means.ravel())
+    if level:
+        rates = [solution.on(level, [part[:1] for part in nodes]).item() for solution in (one, other)]
+        costs = _costs(problem, index)
+        rate = costs.running_spread + min(np.abs(rates[1] - np.append(costs.running, 0.0))) + _FLAT * abs(rates[1])
+        size, gained = size + abs(rates[1]), _UNFELT * rate
+    scale = variation_scale(problem, index, rms(theirs - means), gained, size)
+    of_mean = abs(rates[0] - rates[1]) / (rate + 1e-300) if level else rms(gaps) / (scale + gained)
+    slopes = [
+        np.stack(
+            [
+                axis.length * solution.slope(name, i, nodes)[..., clear]
+                for i, axis in enumerate(problem.shown)
+                if i >= timed
+            ]
+        )
+        for solution in (one, other)
+    ]
+    norm = _mean_size if is_rough(problem, index) else rms
+    of_slopes = norm(slopes[0] - slopes[1]) / (norm(slopes[1]) + scale - rms(theirs - means))
+    return float(np.max([of_mean, rms(ours - theirs - gaps) / scale, of_slopes]))
+
+
+def is_rough(problem: Problem, index: int) -> bool:
+    """Whether the slopes of u may jump or be unbounded, so that they converge in L1 only."""
+    population = problem.populations[index]
+    has_corners = population.obstacle or any(side.boundary.where for side in population.sides)
+    return bool(has_corners) or may_hold_atoms(problem, index)
+
+
+def may_hold_atoms(problem: Problem, index: int) -> bool:
+    """Whether mass can gather on a point or a line, where a density has no L2 norm."""
+    corners = mesh([np.linspace(axis.low, axis.high, 5) for axis in problem.shown])
+    confined = any(side.boundary.confines for side in problem.populations[index].sides)
+    return confined or not problem.typical_viscosity(corners)[index].min() > 0
+
+
+def parameter_distance(one: Problem, other: Problem) -> float:
+    """The largest relative difference of a parameter that is solved for."""
+    before = dict(one.tuned)
+    return max((abs(before[name] - v) / max(abs(v), _LEAST_PARAMETER) for name, v in other.tuned), default=0.0)
+
+
+def distance(one: Solution, other: Solution) -> float:
+    """The largest relative distance between their values, policies, densities or parameters, in the box shown."""
+    problem = other.problem
+    count = round(_COMPARED_POINTS ** (1 / len(problem.axes)))
+    space = [axis.uniform(count) for axis in problem.shown[problem.timed :]]
+    nodes = [between_times(problem)] * problem.timed + space
+    distances = [parameter_distance(one.problem, problem)]
+    for index, population in enumerate(problem.populations):
+        clear = ~population.blocks(problem.space, mesh(space)).reshape([count] * len(space))
+        distances.append(value_distance(one, other, index, nodes, clear))
+    densities = [[solution.on(name, nodes) for solution in (one, other)] for name in problem.names(Role.DENSITY)]
+    least = _NEGLIGIBLE * sum(rms(theirs) for _, theirs in densities) + 1e-300
+    return float(np.max(distances + [rms(ours - theirs) / (rms(theirs) + least) for ours, theirs in densities]))
+
+
+def rms(values: Array) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def _mean_size(values: Array) -> float:
+    return float(np.mean(np.abs(values)))

@@ -1,0 +1,74 @@
+"""What the formulas hold beyond the open sides that nothing in the box foretells.
+
+Two narrow margins agree if neither reaches a far reward, or the place where a payoff begins. Such a thing shows in
+the running extremes of a formula, or of a part of it, over ever wider boxes: they move, after all, far out.
+"""
+
+from collections.abc import Collection
+from functools import lru_cache
+
+import numpy as np
+
+from gppi_cli.model.features.given import given_formulas
+from gppi_cli.model.features.survey import ROUNDING, Survey, nonlinear_parts
+from gppi_cli.model.formulas.formula import names_in
+from gppi_cli.model.margins import FARTHEST, open_sides, widened_space
+from gppi_cli.model.problem import Problem
+from gppi_cli.numerics.axes import Array
+
+# The boxes grow by these shares of their axes, in steps of a factor of 2.
+_RINGS = np.append(0.0, np.geomspace(FARTHEST / 512, FARTHEST, 10))
+# An extreme has come to rest if the last ring adds under the first share to it. Then it matters if what it moved by
+# beyond the box is the second share of the whole range.
+_AT_REST, _MATTERS = 0.01, 0.05
+# One that never rests sets in where the range grows this many times as fast as it does in the end.
+_ONSET = 3.0
+# A margin must reach this many times as far as what it is to hold.
+_CLEARANCE = 1.25
+
+
+def far_places(problem: Problem, keys: Collection[str] | None = None) -> list[dict[str, float]]:
+    """Places that a margin must hold before it can be believed, for the formulas of these keys or of all."""
+    whole = problem.shown[: problem.timed] + widened_space(problem, FARTHEST)
+    names = {problem.space[side.axis].name for side in open_sides(problem)}
+    trees = [
+        given.placed(part)
+        for given in given_formulas(problem)
+        if keys is None or given.key in keys
+        for part in (given.tree, *nonlinear_parts(given.tree))
+    ]
+    surveys = [Survey.of(tree, problem.shown, whole) for tree in dict.fromkeys(trees) if names_in(tree) & names]
+    return [place for survey in surveys for place in _places(survey)]
+
+
+@lru_cache(maxsize=64)
+@np.errstate(all="ignore")
+def _places(survey: Survey) -> list[dict[str, float]]:
+    points = np.vstack([survey.centres, survey.peaks.points])
+    values, (lows, highs) = survey.at(points), np.transpose([(axis.low, axis.high) for axis in survey.shown])
+    points, values = points[np.isfinite(values)], values[np.isfinite(values)]
+    nearest = np.clip(points, lows, highs)
+    rings = np.searchsorted(_RINGS, (np.abs(points - nearest) / (highs - lows)).max(axis=1))
+    if not (rings == 0).any() or not rings.any():
+        return []
+    places, inside = [], float(np.ptp(values[rings == 0]) + ROUNDING * np.abs(values[rings == 0]).max()) + 1e-300
+    for signed in (values, -values):
+        best = [int(np.argmax(np.where(rings <= ring, signed, -np.inf))) for ring in range(rings.max() + 1)]
+        if (ring := _last_surprise(np.diff(signed[best]), inside)) is not None:
+            # Of the points that reach the same height, as on a plateau, the nearest will do.
+            level = np.flatnonzero(signed >= signed[best[ring + 1]])
+            k = level[np.argmin(np.abs(points - nearest)[level].sum(axis=1))]
+            place = nearest[k] + _CLEARANCE * (points[k] - nearest[k])
+            places.append({axis.name: float(x) for axis, x in zip(survey.whole, place, strict=True)})
+    return places
+
+
+def _last_surprise(moves: Array, inside: float) -> int | None:
+    """The ring, if any, in which an extreme with these moves has a bump or sets in. `inside` is the box's range."""
+    if moves[-1] <= _AT_REST * moves.sum():
+        matters = moves.sum() > _MATTERS * (inside + moves.sum())
+        return int(np.flatnonzero(moves >= moves.max() / 2)[-1]) if matters else None
+    ranges = inside + np.append(0.0, np.cumsum(moves))
+    growth = ranges[1:] / ranges[:-1]
+    sudden = np.flatnonzero(growth > _ONSET * growth[-2:].max())
+    return int(sudden[-1]) if len(sudden) else None

@@ -1,0 +1,154 @@
+"""The narrow features and the jumps of all the formulas of a problem, and which of them a set of nodes can miss."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from gppi_cli.model.features.given import Given, given_formulas
+from gppi_cli.model.features.measure import Shape, shapes_of
+from gppi_cli.model.features.survey import ROUNDING, Survey, nonlinear_parts
+from gppi_cli.model.formulas.algebra import degree
+from gppi_cli.model.formulas.formula import Formula, Node, names_in
+from gppi_cli.model.problem import Problem
+from gppi_cli.numerics.axes import Array, Axes, Axis
+from gppi_cli.numerics.grading import Landmarks
+
+# A polynomial up to this degree has nothing narrow.
+_PLAIN_DEGREE = 8
+# A feature that changes its formula by less than this share of its range is hidden by the rest of it.
+_HIDDEN = 1e-7
+# Nodes gather at a feature that is narrower than this share of its axis. Plain refinement resolves the others.
+_GATHERED = 1 / 64
+# Nodes that gather at one feature serve another within this many of that one's widths.
+_SERVES = 2.0
+# Nodes gather at this many places for one part of a formula: more make a ridge or a wave, which needs fine nodes all
+# along it. The second figure is for all formulas together, and the third for their jumps.
+_MOST_OF_A_PART, _MOST_PEAKS, _MOST_JUMPS = 8, 32, 64
+
+
+@dataclass(frozen=True)
+class Feature:
+    """`widths` are those along the axes where it is narrow, 0 for a jump; `height` is what it changes its formula by.
+
+    `part` is the subtree that has it, in a formula of `formula_axes`. It `moves` if its place depends on the crowd or
+    on a control.
+    """
+
+    key: str
+    place: Mapping[str, float]
+    widths: Mapping[str, float]
+    height: float
+    part: Node
+    formula_axes: Axes
+    moves: bool
+
+    @property
+    def is_jump(self) -> bool:
+        return not any(self.widths.values())
+
+    def __str__(self) -> str:
+        return f"problem.{self.key} near " + ", ".join(f"{name} = {self.place[name]:.4g}" for name in self.widths)
+
+
+@dataclass(frozen=True)
+class Features:
+    problem: Problem
+    found: tuple[Feature, ...]
+
+    def along(self, name: str) -> Landmarks:
+        """Where nodes should gather, and where they should fall, along one axis."""
+        axis = next(axis for axis in self.problem.shown if axis.name == name)
+        return landmarks(self.found, axis, self._layers() if name == "t" else [])
+
+    def _layers(self) -> list[tuple[float, float]]:
+        """In time. Noise smooths a feature of the start or of the end in width^2 / viscosity, and control a feature of
+        the terminal cost in about width^2 / height."""
+        problem, layers = self.problem, []
+        for one in self.found:
+            if one.key in ("initial_density", "terminal_cost") and not one.is_jump:
+                point = [one.place.get(axis.name, axis.low + axis.length / 2) for axis in problem.shown]
+                is_final = one.key == "terminal_cost"
+                rate = float(np.nan_to_num(problem.typical_viscosity(np.array([point]))).max()) + is_final * one.height
+                layers += [(is_final * problem.axes[0].high, min(one.widths.values()) ** 2 / rate)] if rate > 0 else []
+        return layers
+
+    def missed(self, edges: Sequence[Array]) -> list[Feature]:
+        """Those that are narrower than the gap around them between `edges`, which are given for each axis."""
+        named = {axis.name: (axis, part) for axis, part in zip(self.problem.shown, edges, strict=True)}
+
+        def gap(one: Feature, name: str) -> float:
+            axis, part = named[name]
+            if one.moves:
+                return float(np.diff(part[~axis.outside(part)]).max())
+            return float(np.diff(part)[np.clip(np.searchsorted(part, one.place[name]) - 1, 0, len(part) - 2)])
+
+        return [one for one in self.found if any(0 < width < gap(one, name) for name, width in one.widths.items())]
+
+
+def landmarks(features: Sequence[Feature], axis: Axis, layers: Sequence[tuple[float, float]] = ()) -> Landmarks:
+    name, peaks = axis.name, list(layers)
+    own = [one for one in features if name in one.widths and not one.moves]
+    for part in dict.fromkeys(one.part for one in own):
+        marks = _merged([(one.place[name], one.widths[name]) for one in own if one.part == part and not one.is_jump])
+        peaks += marks if len(marks) <= _MOST_OF_A_PART else []
+    peaks = _merged([(place, width) for place, width in peaks if width < _GATHERED * axis.length])
+    # Cut cells follow an obstacle's surface as it is.
+    jumps = sorted({one.place[name] for one in own if one.is_jump and one.key != "obstacle"})
+    return Landmarks(tuple(peaks[:_MOST_PEAKS]), tuple(jumps) if len(jumps) <= _MOST_JUMPS else ())
+
+
+def described(features: Sequence[Feature]) -> str:
+    """One for each key."""
+    return " and ".join(map(str, {one.key: one for one in reversed(features)}.values()))
+
+
+def _merged(marks: list[tuple[float, float]]) -> list[tuple[float, float]]:
+    kept: list[tuple[float, float]] = []
+    for place, width in sorted(marks, key=lambda mark: mark[1]):
+        if not any(math.hypot(place - other, its_width) <= _SERVES * width for other, its_width in kept):
+            kept.append((place, width))
+    return kept
+
+
+@lru_cache(maxsize=32)
+def features_of(problem: Problem) -> Features:
+    found = [features_in(given, problem.shown, problem.axes) for given in given_formulas(problem)]
+    return Features(problem, tuple(one for part in found for one in part))
+
+
+def features_in(given: Given, shown: Axes, axes: Axes) -> list[Feature]:
+    """Those of one formula in the box `axes`."""
+    names, found = {axis.name for axis in axes}, list[Feature]()
+    whole = Survey.of(given.placed(given.tree), shown, axes)
+    for part in dict.fromkeys(nonlinear_parts(given.tree)):
+        tree, moves = given.placed(part), bool(names_in(part) - names)
+        # A control times a spike has the spike's feature, which does not move.
+        if degree(tree, names) <= _PLAIN_DEGREE or (moves and {one.part for one in found} & {*nonlinear_parts(part)}):
+            continue
+        survey = Survey.of(tree, shown, axes)
+        for shape in shapes_of(survey):
+            place = {axis.name: float(x) for axis, x in zip(survey.whole, shape.point, strict=True)}
+            widths = {name: float(width) for name, width in zip(place, shape.widths, strict=True) if width < np.inf}
+            if height := _height(whole, given, part, place, shape):
+                found.append(Feature(given.key, place, widths, height, part, whole.whole, moves))
+    return found
+
+
+@np.errstate(all="ignore")
+def _height(whole: Survey, given: Given, part: Node, place: Mapping[str, float], shape: Shape) -> float:
+    """The most that the whole formula changes by as its part goes over a shape, or 0 if the rest of it hides that."""
+    values: dict[str, Any] = {axis.name: whole.centres[:, i] for i, axis in enumerate(whole.whole)}
+    values |= {name: np.float64(x) for name, x in place.items()}
+    one, other = (Formula("", given.placed(_replaced(given.tree, part, float(end))))(values) for end in shape.values)
+    height, size = np.nan_to_num([np.fmax.reduce(np.abs(x), axis=None) for x in (one - other, one)])
+    return float(height) if height > _HIDDEN * whole.range + ROUNDING * size else 0.0
+
+
+def _replaced(node: Node, part: Node, value: float) -> Node:
+    if node == part:
+        return value
+    return (node[0], *(_replaced(operand, part, value) for operand in node[1:])) if isinstance(node, tuple) else node

@@ -1,0 +1,130 @@
+"""A formula on a coarse lattice, and the peaks and dips that its samples do not show.
+
+The samples' morphological opening (Serra, 1982) is what remains of them without any peak that is under three cells
+wide. Branch and bound on the formula's enclosure then finds every point that stands clearly above that.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gppi_cli.model.formulas.enclosure import enclose
+from gppi_cli.model.formulas.formula import Formula, Node, names_in
+from gppi_cli.numerics.axes import Array, Axes, PerAxis, mesh
+from gppi_cli.numerics.grading import STRETCH, with_margins
+from gppi_cli.numerics.intervals import Interval, find_above
+
+# The cells of the lattice across the box shown, by the number of axes that the formula depends on.
+_CELLS = PerAxis({1: 64, 2: 48, 3: 20})
+# A peak stands out by this share of the formula's range, and by more than the second share of its size, which is
+# what rounding can do.
+_STANDS_OUT, ROUNDING = 0.1, 1e-12
+# A peak's height is measured from the lowest sample within this many cells.
+_FOOT = 4
+# A point within this share of each axis of one where the formula is unbounded is a pole, and no peak.
+_POLE = 1e-8
+
+
+@dataclass(frozen=True)
+class Peaks:
+    """`points` (count, axes), and the formula's values at their `tops` and their `feet`. A dip's top is its bottom."""
+
+    points: Array
+    tops: Array
+    feet: Array
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Of a tree that depends on exactly these axes: the `whole` box, and its part that is `shown`."""
+
+    tree: Node
+    shown: Axes
+    whole: Axes
+
+    @classmethod
+    def of(cls, tree: Node, shown: Axes, whole: Axes) -> "Survey":
+        used = [i for i, axis in enumerate(whole) if axis.name in names_in(tree)]
+        return cls(tree, tuple(shown[i] for i in used), tuple(whole[i] for i in used))
+
+    def at(self, points: Array) -> Array:
+        """NaN where it is not finite."""
+        values = Formula("", self.tree).at(self.whole, points)
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def scale(self, position: int, coordinates: Array) -> Array:
+        """The length against which a feature is narrow: that of the axis, growing on a margin as its cells do."""
+        axis = self.shown[position]
+        return axis.length + np.abs(coordinates - np.clip(coordinates, axis.low, axis.high)) / STRETCH
+
+    @cached_property
+    def edges(self) -> list[Array]:
+        count, pairs = _CELLS[len(self.whole)], zip(self.shown, self.whole, strict=True)
+        return [with_margins(np.linspace(shown.low, shown.high, count + 1), whole) for shown, whole in pairs]
+
+    @cached_property
+    def cells(self) -> Interval:
+        return Interval(mesh([part[:-1] for part in self.edges]), mesh([part[1:] for part in self.edges]))
+
+    @cached_property
+    def centres(self) -> Array:
+        return self.cells.middle
+
+    @cached_property
+    def samples(self) -> Array:
+        return self.at(self.centres)
+
+    @cached_property
+    def range(self) -> float:
+        """That of the samples."""
+        return float(np.nan_to_num(np.fmax.reduce(self.samples) - np.fmin.reduce(self.samples)))
+
+    @cached_property
+    def peaks(self) -> Peaks:
+        """And dips."""
+        with np.errstate(all="ignore"):
+            points, tops, feet = map(np.concatenate, zip(self._peaks(1), self._peaks(-1), strict=True))
+        heights = np.abs(tops - feet)
+        is_high = heights >= _STANDS_OUT * heights.max(initial=0.0)  # the others are tails of these
+        return Peaks(points[is_high], tops[is_high], feet[is_high])
+
+    def _peaks(self, sign: int) -> tuple[Array, Array, Array]:
+        def bound(boxes: Interval) -> Array:
+            low, high = enclose(Formula("", self.tree), self.whole, boxes)
+            return high if sign > 0 else -low
+
+        values = sign * self.samples.reshape([len(part) - 1 for part in self.edges])
+        # Held level beyond the ends, a slope up to one of them is no peak.
+        opened = _spread(_spread(np.pad(values, 1, "edge"), np.fmin, 1), np.fmax, 2)[(slice(1, -1),) * values.ndim]
+        ceilings = (opened + _STANDS_OUT * self.range + ROUNDING * np.abs(opened)).ravel()
+        found, points = find_above(lambda points: sign * self.at(points), bound, self.cells, ceilings)
+        near = _POLE * np.array([axis.length for axis in self.shown])
+        is_bounded = np.isfinite(bound(Interval(points - near, points + near)))
+        feet = sign * _spread(values, np.fmin, _FOOT).ravel()[found]
+        return points[is_bounded], self.at(points)[is_bounded], feet[is_bounded]
+
+
+def _spread(values: Array, choose: Callable[[Array, Array], Array], reach: int) -> Array:
+    """The least, or the greatest, within `reach` cells along every axis."""
+    for axis, count in enumerate(values.shape):
+        before, after = np.maximum(np.arange(count) - 1, 0), np.minimum(np.arange(count) + 1, count - 1)
+        for _ in range(reach):
+            values = choose(values, choose(values.take(before, axis), values.take(after, axis)))
+    return values
+
+
+def nonlinear_parts(node: Node) -> Iterator[Node]:
+    """The subtrees that are no sum and no multiple of others, inner ones first.
+
+    Each is surveyed alone, so that a spike is not lost beside a larger term, and its bounds are tighter.
+    """
+    if not isinstance(node, tuple):
+        return
+    for operand in node[1:]:
+        yield from nonlinear_parts(operand)
+    varying = [bool(names_in(operand)) for operand in node[1:]]
+    is_multiple = (node[0] == "*" and not all(varying)) or (node[0] == "/" and not varying[1])
+    if any(varying) and not is_multiple and node[0] not in ("+", "-", "neg"):
+        yield node

@@ -1,0 +1,69 @@
+"""Nodes along one axis that stretch over its margins, gather at narrow features, and fall on jumps."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gppi_cli.numerics.axes import Array, Axis
+
+# On a margin, cells grow by a factor of e over each stretch that would hold this share of the axis's cells.
+STRETCH = 0.15
+# Two places are one within this share of the axis.
+_SAME = 1e-11
+# The count of cells up to a place is tabulated in steps of this size of the sinh's argument.
+_TABLE_STEP = 0.02
+
+
+@dataclass(frozen=True)
+class Landmarks:
+    """The place and the width of each of the `peaks` along an axis, and the places of its `jumps`."""
+
+    peaks: tuple[tuple[float, float], ...] = ()
+    jumps: tuple[float, ...] = ()
+
+    def folded(self) -> "Landmarks":
+        """By their distance from 0."""
+        return Landmarks(tuple((abs(place), width) for place, width in self.peaks), tuple(map(abs, self.jumps)))
+
+
+def with_margins(inside: Array, whole: Axis) -> Array:
+    """Edges, continued to the ends of `whole`."""
+    stretch = STRETCH * (len(inside) - 1)
+    below = _margin(inside[0] - whole.low, inside[1] - inside[0], stretch)
+    above = _margin(whole.high - inside[-1], inside[-1] - inside[-2], stretch)
+    return np.concatenate([inside[0] - below[::-1], inside, inside[-1] + above])
+
+
+def _margin(length: float, width: float, stretch: float) -> Array:
+    """The distances of a margin's edges from the box, for cells that grow from about `width`."""
+    if length <= _SAME * width * stretch:
+        return np.zeros(0)
+    # The same edges serve every length, so that two margins differ in nothing but their reach.
+    count = max(1, round(stretch * math.log1p(length / (stretch * width))))
+    return np.append(stretch * width * np.expm1(np.arange(1, count) / stretch), length)
+
+
+def gathered(edges: Array, marks: Landmarks, added: float, kept: Sequence[float] | Array = ()) -> Array:
+    """With one edge on each jump, and `added` more cells for each factor of e in the distance from a peak.
+
+    That is a sinh map (Vinokur, 1983): at the peak, `added` cells cover its width. The edges `kept` stay.
+    """
+    if not (marks.peaks or marks.jumps):
+        return edges
+    (low, high), nodes = edges[[0, -1]], [edges]
+    for place, width in marks.peaks:
+        first, last = np.arcsinh((edges[[0, -1]] - place) / width)
+        nodes.append(place + width * np.sinh(np.arange(first, last, _TABLE_STEP)))
+    x = np.unique(np.clip(np.concatenate(nodes), low, high))
+    counts = np.interp(x, edges, np.arange(len(edges)))
+    counts += added * sum(np.arcsinh((x - place) / width) for place, width in marks.peaks)
+    pins = np.union1d([low, high], kept)
+    for jump in marks.jumps:
+        if low < jump < high and np.abs(pins - jump).min() > _SAME * (high - low):
+            pins = np.union1d(pins, [jump])
+    at_pins, pieces = np.interp(pins, x, counts), [pins[:1]]
+    for first, last, pin in zip(at_pins, at_pins[1:], pins[1:], strict=False):
+        pieces += [np.interp(np.linspace(first, last, max(1, round(last - first)) + 1)[1:-1], counts, x), pin[None]]
+    return np.concatenate(pieces)
