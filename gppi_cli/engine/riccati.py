@@ -17,12 +17,14 @@ from gppi_cli.model.pointwise import agent_functions
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.axes import Array, mesh
 
-# The horizon grows tenfold from the first of these to the last, until u changes by less than this share.
-_HORIZONS, _SETTLED = 10.0 ** np.arange(-6, 13), 1e-4
+# The horizon doubles from the first of these, until u changes by less than the third share of itself.
+_SHORTEST, _LONGEST, _SETTLED = 1e-6, 1e12, 1e-3
 # A u that has grown to this multiple of the costs' size is infinite.
-_UNBOUNDED = 1e15
-# The relative tolerance of the integration. Its result is only a start.
-_TOLERANCE = 1e-6
+_UNBOUNDED = 1e12
+# The relative tolerance of the integration, whose result is only a start, and the most steps that it may take.
+_TOLERANCE, _MAX_STEPS = 1e-3, 2000
+# A rate below this share of the costs' size is rounding, which an unstable mode that costs nothing would amplify.
+_ROUNDING = 1e-11
 # The equation is matched at this many points along each axis.
 _POINTS = 4
 
@@ -40,26 +42,33 @@ def quadratic_values(problem: Problem) -> dict[str, Formula]:
 @lru_cache(maxsize=8)
 @np.errstate(all="ignore")
 def _limit(problem: Problem) -> dict[str, Formula]:
-    from scipy.integrate import solve_ivp  # slow to import
+    from scipy.integrate import BDF  # slow to import
 
     equation = _Riccati(problem)
     weights = np.zeros(len(problem.populations) * len(equation.monomials))
-    size = float(np.abs(equation.rate(0.0, weights)).max())
+    size = float(np.abs(equation.rate(weights)).max())
     if not 0 < size < np.inf:
         return {}
 
-    def explodes(time: float, weights: Array) -> float:
-        return float(np.abs(weights).max() - _UNBOUNDED * size)
+    def rate(time: float, weights: Array) -> Array:
+        found = equation.rate(weights)
+        return np.where(np.abs(found) < _ROUNDING * size, 0.0, found)
 
-    explodes.terminal = True  # type: ignore[attr-defined]
-    for span in itertools.pairwise([0.0, *_HORIZONS]):
-        least = _TOLERANCE * size * min(span[1], 1.0) * _SETTLED
-        path = solve_ivp(equation.rate, span, weights, "LSODA", events=explodes, rtol=_TOLERANCE, atol=least)
-        before, weights = weights, path.y[:, -1]
-        if path.status or not np.isfinite(weights).all():
+    path = BDF(rate, 0.0, weights, np.inf, rtol=_TOLERANCE, atol=_TOLERANCE * size * _SHORTEST, first_step=_SHORTEST)
+    checked = _SHORTEST
+    for _ in range(_MAX_STEPS):
+        try:
+            path.step()
+        except ValueError:  # the rate is not finite, which proves nothing
+            return {}
+        if path.status == "failed" or path.t > _LONGEST or not np.abs(path.y).max() < _UNBOUNDED * size:
             break
-        if np.abs(weights - before).max() <= _SETTLED * np.abs(weights).max():
-            return equation.formulas(weights)
+        if path.t > 2 * checked:
+            if np.abs(path.y - weights).max() <= _SETTLED * np.abs(path.y).max():
+                return equation.formulas(path.y)
+            weights, checked = path.y.copy(), path.t
+    else:
+        return {}
     if not all(side.boundary.is_artificial for side in problem.sides) or any(a.periodic for a in problem.space):
         return {}  # u is not quadratic along the other axes, so that this proves nothing
     raise InputError(
@@ -90,7 +99,7 @@ class _Riccati:
     def _table(self, trees: list[Node]) -> Array:
         return np.column_stack([Formula("", tree).at(self.problem.shown, self.points) for tree in trees])
 
-    def rate(self, time: float, flat: Array) -> Array:
+    def rate(self, flat: Array) -> Array:
         problem, points, rates = self.problem, self.points, []
         weights = flat.reshape(len(problem.populations), -1)
         for one, agent, own in zip(problem.populations, agent_functions(problem), weights, strict=True):

@@ -14,6 +14,7 @@ from gppi_cli.grid.refinement.thinning import thinned
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.model.controls.line_search import FAR
 from gppi_cli.model.features.search import described
+from gppi_cli.model.margins import known_share
 from gppi_cli.model.unknowns import Role
 from gppi_cli.numerics import machine
 from gppi_cli.numerics.axes import ByDimension
@@ -55,7 +56,10 @@ def _judge(stage: Stage, solution: CellSolution, doubt: float, lacked: str | Non
         remedy = "Raise problem.viscosity, or give a horizon and an initial density."
     elif doubt > max(stage.estimate, budget.accuracy / 2):
         fault = f"it still changes by {doubt:.1e} as the open sides are moved outward"
+        fault = fault if doubt < np.inf else "it could not be solved on a margin that is wide enough for its formulas"
         remedy = "The value may be infinite on the whole axis; end that with another boundary."
+        if known_share(stage.solution.problem) < np.inf:
+            remedy = "The result that it draws on ends too soon; solve that one, and this, on a wider domain."
     elif not stage.estimate + doubt <= budget.accuracy:
         fault = f"on {cells} cells the relative error may be {stage.estimate + doubt:.1e}, above {budget.accuracy:g}"
         patience = "Raise solver.accuracy." if budget.requested else "Set solver.accuracy, which allows longer runs."

@@ -26,9 +26,10 @@ _EASED_ACCURACY = 1e-2
 # Past this size, a residual that has not halved shows a solution that is not smooth. Refinement gains little.
 _ROUGH_SIZE = 700
 _ROUGH_ACCURACY = 3e-4
-# Two levels confirm each other within this multiple of the aim, or within an error that nobody would notice.
-_CONFIRMING = 3
-_UNNOTICED = 1e-5
+# Two levels confirm each other within this multiple of the aim, or within an error that nobody would notice. Their
+# distance covers the policy, whose error is a few times that of u.
+_CONFIRMING = 10
+_UNNOTICED = 3e-5
 
 # A fit that jumps at a seam would only sharpen a false spike, and ends at this error. It is looked at on so many nodes.
 _JUMP_ACCURACY, _JUMP_NODES = 1e-2, 64

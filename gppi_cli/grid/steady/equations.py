@@ -32,9 +32,12 @@ _ERGODIC_SHIFT = 100
 # cells, it ends at the second once it has gained nothing for some steps.
 _SETTLED, _RESTLESS = 1e-10, Damping(patience=5, stalls_below=1e-4)
 _MAX_POLICIES = 200
+# A grid with more cells than this along an axis starts from a coarser one, and so near its solution.
+_MOST_CELLS = 2000
 _INVERSE_ITERATIONS = 4
-# An ergodic u that is flat is measured against this share of what lambda adds up to in the problem's own time.
-_OF_LEVEL = 1e-3
+# A u that is flat is measured against this share of its size, or of what lambda adds up to in the problem's own
+# time. More would let a constant in the cost hide its changes.
+_OF_SIZE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -125,7 +128,7 @@ class Steady(GridProblem):
 
     def spread(self, u: Array) -> float:
         """The size against which changes of u are measured."""
-        return float(np.std(u) + 1e-3 * np.abs(u).mean()) + 1e-300
+        return float(np.std(u) + _OF_SIZE * np.abs(u).mean()) + 1e-300
 
     def mean_over(self, members: list[int], values: Array) -> float:
         return float(np.average(values[members], weights=(self.free * self.volumes)[members]))
@@ -164,11 +167,13 @@ class Steady(GridProblem):
             after = self.evaluated(before, *self.with_stopping(Choices(self, before, added)))
             if not np.isfinite(after.u).all():
                 raise FloatingPointError(NOT_FINITE)
-            size = self.spread(after.u) + _OF_LEVEL * float(np.abs(after.levels).max()) / self.rate
+            size = self.spread(after.u) + _OF_SIZE * float(np.abs(after.levels).max()) / self.rate
             change = float(np.abs(after.u - before.u).max()) / size
             return Direction(lambda _: Trial(after, change, change < _SETTLED))
 
-        root = newton(direction, state, _RESTLESS, _MAX_POLICIES)
+        # The edge of a stopping region may move by only one cell with each policy.
+        stops = any(one.stopping_cost for one in self.problem.populations)
+        root = newton(direction, state, _RESTLESS, _MAX_POLICIES + stops * min(max(self.cells.shape), _MOST_CELLS))
         if root.failure not in (None, STALLED):
             restless = f"policy iteration still changed u by {root.error:.1e} of its range"
             raise FloatingPointError(restless if root.failure == RAN_OUT else root.failure)
