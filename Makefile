@@ -62,8 +62,9 @@ gallery: $(VENV)/.installed
 problems: $(VENV)/.installed
 	PYTHONPATH=experiments $(BIN)/python -m problems $(ONLY)
 
+# `make trust ONLY="--seed 7"` prints the specs of one seed, and reruns it.
 trust: $(VENV)/.installed
-	$(BIN)/python experiments/trust.py
+	PYTHONPATH=experiments $(BIN)/python -m trust $(ONLY)
 
 # `make calibration ONLY="ripples tracks"` draws only the rows whose names hold those words.
 calibration: $(VENV)/.installed

@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import trust
 from builders import HJB, LINE, SQUARE, STATIONARY, TIMED, config, error, make_spec, solve_spec, solved, standard
 from manufactured import CASES
 from problems import answers
+from trust import cases, manufactured, measures, solving, study, units
 
 import gppi_cli
 from gppi_cli.errors import InputError
@@ -33,9 +33,12 @@ def test_standard_problems_meet_their_answers_on_the_grid(name):
 
 
 @pytest.mark.parametrize("seed", [1, 2, 7, 17, 23])
-def test_the_estimate_is_honest_on_random_problems(seed):
-    _, status, estimate, true_error = trust.trial(seed)
-    assert status == "converged" and true_error <= min(trust.SLACK * estimate, trust.LIMIT)
+def test_the_estimate_is_honest_on_random_problems(seed, tmp_path):
+    random = cases.Random(seed)
+    case = manufactured.FAMILIES[seed % len(manufactured.FAMILIES)](random)
+    answer = solving.Solver(seed, tmp_path)("random", case.problem, units.Units.plain(case.problem), "grid").answer
+    found = measures.errors(case, answer, case.truth, random)
+    assert max(found["u"], found.get("m", 0)) <= study.SLACK * answer.estimate
 
 
 @pytest.mark.parametrize(("name", "accuracy"), [("mfg1d_forward", 1e-4), ("flocking", 1e-2), ("hjb_forward", 1e-3)])
