@@ -16,6 +16,8 @@ from trust.units import Units
 
 # Processor seconds, which a busy machine does not stretch. The study can afford a few solves of this length.
 TIME_LIMIT = 30.0
+# A solve overruns its limit by about this share of it.
+_RING_SHARE = 0.03
 
 
 class Unjudged(Exception):
@@ -28,12 +30,15 @@ class _OutOfTime(BaseException):
 
 @contextmanager
 def _time_limit(seconds: float) -> Iterator[None]:
+    deadline = time.process_time() + seconds
+
     def expire(*_: object) -> None:
-        raise _OutOfTime
+        if time.process_time() >= deadline:
+            raise _OutOfTime
 
     previous = signal.signal(signal.SIGPROF, expire)
-    # It rings again each second, since Python drops what is raised in a finaliser.
-    signal.setitimer(signal.ITIMER_PROF, seconds, 1.0)
+    # It keeps ringing, since it may be early on a busy machine, and Python drops what is raised in a finaliser.
+    signal.setitimer(signal.ITIMER_PROF, seconds, seconds * _RING_SHARE)
     try:
         yield
     finally:
@@ -54,13 +59,15 @@ class Solver:
 
     seed: int
     folder: Path
+    accuracy: float | None = None
     verbose: bool = False
     time_limit: float = TIME_LIMIT
     statuses: list[str] = field(default_factory=list)
 
     def __call__(self, label: str, problem: Problem, units: Units, strategy: str | None = None) -> Solved:
         document = {"name": f"seed{self.seed}-{label}", "problem": units.express(problem)}
-        document |= {"solver": {"strategy": strategy}} if strategy else {}
+        settings = {key: value for key, value in [("strategy", strategy), ("accuracy", self.accuracy)] if value}
+        document |= {"solver": settings} if settings else {}
         if self.verbose:
             print("---\n" + yaml.safe_dump(document, sort_keys=False, default_flow_style=None, width=10**6), end="")
         start = time.process_time()

@@ -25,8 +25,11 @@ FAMILIES = (*truths.FAMILIES, *manufactured.FAMILIES)
 _KNOWN_EVERY = 3
 # The shares of the specs with a narrow feature, in odd units, and far from 0.
 _NARROW, _SCALED, _SHIFTED = 0.4, 0.4, 0.25
+# By default the grid refines for some seconds beyond its accuracy. So this share of the specs with time or two axes
+# state one, in this range. That keeps the study short, and tries the estimate on coarse grids as well as on fine ones.
+_STATED, _ACCURACIES = 0.8, (3e-3, 1e-2)
 # Separate streams, so that a new check changes no spec.
-_PROBLEM, _UNITS, _CHOICE, _CHECKING = range(4)
+_PROBLEM, _UNITS, _CHOICE, _CHECKING, _ACCURACY = range(5)
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,11 @@ def draw(seed: int) -> tuple[Case, Units]:
     return case, units.shifted(random) if random.chance(_SHIFTED) else units
 
 
+def accuracy_for(seed: int, case: Case) -> float | None:
+    random, is_dear = Random(seed, _ACCURACY), case.is_timed or len(case.axes) > 1
+    return random.log_uniform(*_ACCURACIES) if is_dear and random.chance(_STATED) else None
+
+
 def checks_for(seed: int, case: Case) -> list[Check]:
     """One check by further solves, and the closed form if there is one."""
     able = [check for check in CHECKS if check.applies(case)]
@@ -78,14 +86,15 @@ def judge(trial: Trial, name: str, other: Answer) -> float:
         if error > allowance or trial.solve.verbose:
             line = f"seed {trial.solve.seed}, {name}: {field} is off by {error:.1e}, allowance {allowance:.1e}"
             print(f"# {'FAILED ' * bool(error > allowance)}{line}", flush=True)
-    return max(found.values()) / allowance
+    return float(max(found.values()) / allowance)
 
 
 def run_seed(seed: int, out: Path | None = None) -> Outcome:
     """With `out`, the specs and all errors are printed, and the results are kept there."""
     case, units = draw(seed)
     with tempfile.TemporaryDirectory() as scratch:
-        solver, trial, verdicts = Solver(seed, out or Path(scratch), verbose=out is not None), None, []
+        solver = Solver(seed, out or Path(scratch), accuracy_for(seed, case), verbose=out is not None)
+        trial, verdicts = None, []
         with suppress(Unjudged):
             trial = Trial(case, units, solver("drawn", case.problem, units), solver, Random(seed, _CHECKING))
         for check in checks_for(seed, case):
