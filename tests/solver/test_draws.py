@@ -83,7 +83,9 @@ def test_a_jump_and_an_atom_are_measured_by_how_far_they_move():
     case = Case(MARCH, has_jumps=True, has_atoms=True)
     sharper = measures.errors(case, answer(0.4, 3e-4), answer(0.4, 1e-3), Random(0))
     moved = measures.errors(case, answer(0.45, 3e-4), answer(0.4, 1e-3), Random(0))
-    assert max(sharper.values()) < 1e-4 and all(0.05 < error < 0.3 for error in moved.values())
+    assert max(sharper.values()) < 1e-4
+    assert moved["m"] == pytest.approx(np.cos(3 * np.pi * 0.45) - np.cos(3 * np.pi * 0.4), rel=1e-3)
+    assert 0.07 < moved["policy"] < 2 * 0.05
 
 
 def test_a_solve_that_runs_out_of_time_does_not_exit_0(tmp_path):
