@@ -8,7 +8,7 @@ import numpy as np
 
 import gppi_cli
 from trust.cases import Answer, Case, Fields, Problem, Random, rewritten
-from trust.formulas import Points, evaluate, substitute
+from trust.formulas import Array, Points, evaluate, substitute
 from trust.measures import sample, size
 from trust.solving import Solved, Solver, Unjudged
 from trust.units import Units
@@ -107,7 +107,7 @@ class Constant(Check):
         raised = trial.solve(self.name, problem, trial.units).answer
 
         def at(points: Points) -> Fields:
-            offsets = {"u": evaluate(value, points), "lambda": rate}
+            offsets: dict[str, Array | float] = {"u": evaluate(value, points), "lambda": rate}
             return {name: part - offsets.get(name.partition("_")[0], 0) for name, part in raised.at(points).items()}
 
         return Answer(at, raised.estimate)

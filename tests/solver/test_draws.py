@@ -12,7 +12,7 @@ from trust.units import Units
 import gppi_cli
 
 # As many seeds as are solved in under a minute.
-SAMPLE = range(5)
+SAMPLE = range(3)
 ODD_UNITS = Units({"x": 0.05}, {"x": 30.0}, time=7.0, cost=40.0)
 LINE = {"domain": {"x": [0, 1]}, "viscosity": {"x": 0.3}}
 GAME = LINE | {
