@@ -37,12 +37,13 @@ def with_margins(
     solve: Callable[[Problem, Result | None], Result],
     tolerance: Callable[[Result], float],
     exact: bool,
+    widest: float = math.inf,
 ) -> tuple[Result, float]:
     """The result on a box that is wide enough, and the relative error that its ends may still cause.
 
     `solve` is given a box, and the result on the one before. `tolerance` is the change between two margins that the
     engine cannot tell from its own error, or need not. `exact` says whether the engine meets the condition of an open
-    side, which makes a quadratic u exact.
+    side, which makes a quadratic u exact. `widest` is the largest share that it can afford.
     """
     if not open_sides(problem):
         return solve(problem, None), 0.0
@@ -57,7 +58,7 @@ def with_margins(
     first = solve(widened(problem, _SHARES[0]), None)
     if first.failure or first.solution.problem.axes == problem.axes:
         return first, 0.0
-    margins = _Margins(problem, solve, tolerance)
+    margins = _Margins(problem, solve, tolerance, min(widest, _SLACK * max(known_share(problem), _SHARES[1])))
     settled = margins.settled(first)
     needed = needed_share(problem)
     if margins.doubt > tolerance(settled) or needed <= margins.share:
@@ -90,14 +91,14 @@ class _Margins(Generic[Result]):
     problem: Problem
     solve: Callable[[Problem, Result | None], Result]
     tolerance: Callable[[Result], float]
+    widest: float
     share: float = _SHARES[0]
     change: float = math.inf
     doubt: float = math.inf
 
     def settled(self, first: Result) -> Result:
         """The result on the first margin from here on that agrees with the one before."""
-        most = _SLACK * max(known_share(self.problem), _SHARES[1])
-        shares = (share for share in _SHARES if self.share < share <= most)
+        shares = (share for share in _SHARES if self.share < share <= self.widest)
 
         def finer(last: Result) -> tuple[float | None, None]:
             return next(shares, None) if self.doubt > self.tolerance(last) else None, None

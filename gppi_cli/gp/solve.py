@@ -39,6 +39,8 @@ _MARGIN_SLACK = 3
 _MARGIN_AGREEMENT = 1e-5
 # No data fix a parameter so well that this would show.
 _FIT_AGREEMENT = 1e-3
+# Each margin costs a whole fit. They are tried up to this share, by whether the grid can take over.
+_WIDEST_FIT = {True: 1.0, False: 2.0}
 # The relative accuracy of a parameter that clears a market, which is about that of a solve.
 _CLEARING_TOLERANCE = 1e-7
 _STRATEGIES: dict[str, type[Strategy]] = {"gppi": PolicyIteration, "gppi-as": SchwarzNewton, "joint": Joint}
@@ -79,7 +81,8 @@ def solve_with_series(job: Job, strategy: str, gives_way_to: str | None) -> Answ
         least = _FIT_AGREEMENT if job.problem.is_fitted else _MARGIN_AGREEMENT
         return max(_MARGIN_SLACK * run.stage.estimate, job.settings.solver.accuracy or least)
 
-    run, doubt = with_margins(job.problem, on_box, tolerance, exact=True)
+    widest = _WIDEST_FIT[bool(gives_way_to)] if job.problem.is_fitted else np.inf
+    run, doubt = with_margins(job.problem, on_box, tolerance, exact=True, widest=widest)
     stage, job.journal.history, checked = run.stage, run.history, run.stage.assessment
     if doubt > stage.estimate:
         stage = replace(stage, estimate=doubt, lacked="an answer that does not depend on how far the open sides reach")

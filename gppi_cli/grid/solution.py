@@ -11,6 +11,7 @@ from scipy import sparse
 from gppi_cli.grid.crowd import CrowdOnCells
 from gppi_cli.grid.mesh.cells import Cells
 from gppi_cli.grid.mesh.cut_cells import openings
+from gppi_cli.model.distance import flat_values
 from gppi_cli.model.unknowns import Role
 from gppi_cli.numerics.axes import Array, midpoints, multilinear
 from gppi_cli.numerics.interpolation import averaging, bracket, interpolation, transformed
@@ -113,7 +114,20 @@ class CellSolution:
             column = self._in_time(values, nodes[0]).reshape(-1, *[1] * (len(axes) - 1))
             return np.broadcast_to(column, tuple(map(len, nodes)))
         values = transformed(values, self._interpolations(name, nodes))
-        return np.maximum(values, 0.0) if self._is_density(name) else values
+        return self._finished(name, values, nodes[0].reshape(-1, *[1] * (len(axes) - 1)))
+
+    def _finished(self, name: str, values: Array, times: Array) -> Array:
+        """A density is not negative. What flat costs add to a discounted u is curved in time, and known exactly."""
+        problem, index = self.problem, self._owner(name)
+        if self._is_density(name):
+            return np.maximum(values, 0.0)
+        if index is None or not problem.timed:
+            return values
+        population = problem.populations[index]
+        if name != population.u or not population.discount or population.has_exit or population.stopping_cost:
+            return values
+        exact, kept = (flat_values(problem, index, part.ravel())[0] for part in (times, self.cells.times))
+        return values + (exact.reshape(times.shape) - np.interp(times, self.cells.times, kept))
 
     def slope(self, name: str, along: int, nodes: Sequence[Array]) -> Array:
         """Differences between centres, which are of second order midway, interpolated from there."""
@@ -159,8 +173,7 @@ class CellSolution:
         if values.ndim < len(axes):
             return self._in_time(values, points[:, 0])
         brackets = [bracket(self.nodes[i], axis, points[:, i], self._flat_ends(name, i)) for i, axis in enumerate(axes)]
-        total = multilinear(values, brackets)
-        return np.maximum(total, 0.0) if self._is_density(name) else total
+        return self._finished(name, multilinear(values, brackets), points[:, 0])
 
     @cached_property
     def _crowd(self) -> "CellSolution":

@@ -30,6 +30,13 @@ _UNFELT = 1e-3
 _LEAST_PARAMETER = 1e-2
 
 
+class Distance(NamedTuple):
+    """Relative, of the fields and of the slopes of u."""
+
+    fields: float
+    policy: float
+
+
 class _Costs(NamedTuple):
     """The mean and the least of the running cost and of the terminal one, and their standard deviations."""
 
@@ -53,18 +60,19 @@ def _costs(problem: Problem, index: int) -> _Costs:
     return _Costs(running[0], final[0], running[1], final[1])
 
 
-def gain(problem: Problem, index: int, times: Array, means: Array) -> float:
-    """How far these means of u lie from the value of paying the mean costs, or the least, or none: the nearest."""
+def flat_values(problem: Problem, index: int, times: Array) -> Array:
+    """The value (2, times) of paying the mean costs throughout, and the least ones; 0 if they add up to no value."""
     costs, discount = _costs(problem, index), problem.populations[index].discount
-    if problem.timed:
-        left = problem.axes[0].high - times
-        annuity = -np.expm1(-discount * left) / discount if discount else left
-        flat = np.outer(costs.running, annuity) + np.outer(costs.final, np.exp(-discount * left))
-    elif discount:
-        flat = costs.running / discount
-    else:
-        return 0.0
-    return min(rms(means - value) for value in (*flat, 0.0))
+    if not problem.timed:
+        return costs.running[:, None] * (discount and 1 / discount)
+    left = problem.axes[0].high - times
+    annuity = -np.expm1(-discount * left) / discount if discount else left
+    return np.outer(costs.running, annuity) + np.outer(costs.final, np.exp(-discount * left))
+
+
+def gain(problem: Problem, index: int, times: Array, means: Array) -> float:
+    """How far these means of u lie from the nearer of the flat values, or from 0 if that is nearer still."""
+    return min(rms(means - value) for value in (*flat_values(problem, index, times), 0.0))
 
 
 def variation_scale(problem: Problem, index: int, variation: float, gained: float, size: float) -> float:
@@ -84,8 +92,8 @@ def between_times(problem: Problem) -> Array:
     return np.append(0.0, stretches + shares) * problem.axes[0].length / len(stretches)
 
 
-def value_distance(one: Solution, other: Solution, index: int, nodes: Sequence[Array], clear: Array) -> float:
-    """The largest relative difference of a population's u, its slopes and its lambda, on a tensor grid.
+def value_distance(one: Solution, other: Solution, index: int, nodes: Sequence[Array], clear: Array) -> Distance:
+    """That of a population's u and lambda, and that of its policy, on a tensor grid.
 
     `clear` marks the nodes in space that are well outside any obstacle.
     """
@@ -113,7 +121,7 @@ def value_distance(one: Solution, other: Solution, index: int, nodes: Sequence[A
     ]
     norm = _mean_size if is_rough(problem, index) else rms
     of_slopes = norm(slopes[0] - slopes[1]) / (norm(slopes[1]) + scale - rms(theirs - means))
-    return float(np.max([of_mean, rms(ours - theirs - gaps) / scale, of_slopes]))
+    return Distance(float(np.max([of_mean, rms(ours - theirs - gaps) / scale])), of_slopes)
 
 
 def is_rough(problem: Problem, index: int) -> bool:
@@ -145,7 +153,7 @@ def distance(one: Solution, other: Solution) -> float:
     distances = [parameter_distance(one.problem, problem)]
     for index, population in enumerate(problem.populations):
         clear = ~population.blocks(problem.space, mesh(space)).reshape([count] * len(space))
-        distances.append(value_distance(one, other, index, nodes, clear))
+        distances.extend(value_distance(one, other, index, nodes, clear))
     densities = [[solution.on(name, nodes) for solution in (one, other)] for name in problem.names(Role.DENSITY)]
     least = _NEGLIGIBLE * sum(rms(theirs) for _, theirs in densities) + 1e-300
     return float(np.max(distances + [rms(ours - theirs) / (rms(theirs) + least) for ours, theirs in densities]))

@@ -69,7 +69,7 @@ def test_an_option_far_out_of_the_money_has_its_value():
     assert within_estimate(stored, stored.evaluate(-X[:, None])["u"], -np.exp(k * (-X - 0.5) - 1) / k)
 
 
-@pytest.mark.parametrize("strategy", ["joint", "grid"])
+@pytest.mark.parametrize("strategy", [None, "grid"])
 def test_a_fit_looks_beyond_its_first_margin(strategy):
     def slopes(x, y):
         return np.vstack([y[1], (y[0] + y[1] ** 2 / 2 - y[1] - np.cos(x / 2)) / 0.3])
@@ -95,7 +95,7 @@ def test_a_narrow_drift_parts_the_crowd():
 
 
 def test_a_named_gp_strategy_reports_what_it_cannot_see():
-    stored = solve_spec(make_spec(NARROW_DRIFT), "joint", "under_resolved")
+    stored = solved(NARROW_DRIFT, "under_resolved", solver={"strategy": "joint"})
     assert "problem.drift near x = 0.4137" in stored.summary["message"]
 
 
@@ -142,7 +142,8 @@ def test_a_spike_in_the_terminal_cost_gets_its_layer_in_time():
 def test_a_constant_in_a_cost_changes_neither_the_policy_nor_the_estimate(problem, key):
     solver = QUICK | {"strategy": "grid"}
     plain, raised = (solved(problem | {key: f"{problem[key]} + {offset}"}, solver=solver) for offset in (0, 1e6))
-    assert distance(raised.root.arrays["q"], plain.root.arrays["q"]) < 1e-4
+    # On a shock either of two controls is best.
+    assert np.quantile(np.abs(raised.root.arrays["q"] - plain.root.arrays["q"]), 0.95) < 1e-4
     assert raised.summary["error_estimate"] == pytest.approx(plain.summary["error_estimate"], rel=0.1)
 
 
@@ -195,5 +196,6 @@ def test_a_value_is_handed_on_with_what_lies_beyond_the_box(final):
 def test_a_result_that_ends_too_soon_is_reported():
     problem = OPEN | {"kind": "hjb", "drift": "q + 3"}
     Path(solved(problem | {"horizon": 1e-3, "terminal_cost": "sin(x)"}, solver=QUICK).path).rename("late.h5")
-    stored = solved(problem | {"horizon": 1, "terminal_cost": {"result": "late.h5"}}, "under_resolved", solver=QUICK)
+    spec = make_spec(problem | {"horizon": 1, "terminal_cost": {"result": "late.h5"}}, solver=QUICK)
+    stored = solve_spec(spec, "grid", "under_resolved")
     assert "ends too soon" in stored.summary["message"]

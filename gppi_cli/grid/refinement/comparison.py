@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from gppi_cli.grid.solution import CellSolution
-from gppi_cli.model.distance import between_times, may_hold_atoms, parameter_distance, rms, value_distance
+from gppi_cli.model.distance import Distance, between_times, may_hold_atoms, parameter_distance, rms, value_distance
 from gppi_cli.model.unknowns import Role
 from gppi_cli.numerics.axes import Array, PerAxis, mesh
 from gppi_cli.numerics.interpolation import averaging, interpolation, transformed
@@ -20,20 +20,22 @@ _CLEARANCE = 3
 _FLAT = 1e-9
 
 
-def difference(coarse: CellSolution, fine: CellSolution) -> float:
-    """The largest relative difference of a u, its slopes, an m, a lambda or a price, in the box shown.
+def difference(coarse: CellSolution, fine: CellSolution) -> Distance:
+    """The largest relative difference of a u, an m, a lambda or a price, and that of a policy, in the box shown.
 
     It is taken between the kept times, so that it covers interpolation. m is left out at the start, where it is given.
     """
     problem = fine.problem
-    differences = [parameter_distance(coarse.problem, problem)]
+    differences, policies = [parameter_distance(coarse.problem, problem)], []
     shown = problem.shown[problem.timed :]
     counts = np.minimum(fine.intervals(1)[problem.timed :], round(_POINTS ** (1 / len(shown))))
     space = [axis.uniform(count + axis.is_wall) for axis, count in zip(shown, counts, strict=True)]
     times = np.append(between_times(problem), problem.axes[0].high)
     for index, population in enumerate(problem.populations):
         free = ~population.blocks(shown, mesh(space)).reshape([len(nodes) for nodes in space])
-        differences.append(value_distance(coarse, fine, index, [times[:-1]] * problem.timed + space, _clear(free)))
+        of_value = value_distance(coarse, fine, index, [times[:-1]] * problem.timed + space, _clear(free))
+        differences.append(of_value.fields)
+        policies.append(of_value.policy)
         if problem.game and may_hold_atoms(problem, index):
             ours, theirs = (_binned(one, population.m, times[2:]) for one in (coarse, fine))
             differences.append(np.abs(ours - theirs).sum() / (theirs.sum() + 1e-300))
@@ -42,7 +44,7 @@ def difference(coarse: CellSolution, fine: CellSolution) -> float:
                 one.on(population.m, [times[2:]] * problem.timed + space)[..., free] for one in (coarse, fine)
             )
             differences.append(rms(ours - theirs) / (rms(theirs) + 1e-300))
-    return float(np.max(differences))
+    return Distance(float(np.max(differences)), float(np.max(policies)))
 
 
 def _clear(free: Array) -> Array:

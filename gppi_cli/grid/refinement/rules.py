@@ -70,8 +70,11 @@ class Budget:
     def accuracy(self) -> float:
         return self.requested or DEFAULT_ACCURACY
 
-    def allows(self, error: float, work: float) -> bool:
-        """Whether to solve a grid that takes `work`, after one that leaves `error`."""
+    def allows(self, error: float, work: float, of_fields: float) -> bool:
+        """Whether to solve a grid that takes `work`, after one that leaves `error`.
+
+        Beyond the accuracy it goes by the error `of_fields`, as that of the policy falls more slowly.
+        """
         if not error <= self.accuracy:
             if (
                 math.isfinite(error)
@@ -82,7 +85,7 @@ class Budget:
                 return False
             return work <= (_REQUESTED_WORK if self.requested else _NEEDED_WORK)
         share = _FRUGAL_SHARE if self.frugal else 1.0
-        return not self.requested and any(error > aim and work <= share * limit for aim, limit in _LUXURIES)
+        return not self.requested and any(of_fields > aim and work <= share * limit for aim, limit in _LUXURIES)
 
     def enough(self, error: float, works: Mapping[float, float]) -> float:
         """Of ratios with these works, the largest; unless that is dear, and the least will do even at first order."""

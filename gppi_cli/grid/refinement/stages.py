@@ -15,6 +15,7 @@ from gppi_cli.grid.refinement.comparison import difference, sharpness
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.grid.steady.solver import StationaryGrid
 from gppi_cli.grid.timed.solver import TimedGrid
+from gppi_cli.model.distance import Distance
 from gppi_cli.model.features.search import Feature, features_of
 from gppi_cli.model.fixed_policy import with_fixed_policy
 from gppi_cli.model.problem import Problem
@@ -60,7 +61,7 @@ class Stage:
     solved: Solved
     base: tuple[int, ...]
     scales: tuple[float, ...]
-    differences: tuple[float, ...] = ()
+    differences: tuple[Distance, ...] = ()
     is_uncleared: bool = False
     thinning: float = 0.0
 
@@ -74,8 +75,13 @@ class Stage:
 
     @property
     def estimate(self) -> float:
-        error = rules.estimate(self.scales, self.differences) + self.solved.residual + self.thinning
-        return max(error, sampling_error(self.grid.problem))
+        return float(np.max(self.errors)) + self.thinning
+
+    @property
+    def errors(self) -> Distance:
+        """The fields and the policy each converge at an order of their own."""
+        errors = [rules.estimate(self.scales, [one[i] for one in self.differences]) for i in range(2)]
+        return Distance(*(max(error + self.solved.residual, sampling_error(self.grid.problem)) for error in errors))
 
     @property
     def missed(self) -> list[Feature]:
@@ -115,8 +121,9 @@ class Grids:
                 return None, None
             # Two grids may agree by chance, and any number may agree to miss a feature.
             error = math.inf if stage.missed or len(stage.scales) < 3 else stage.estimate
+            of_fields = stage.errors.fields
             needs = {ratio: stage.foreseen(ratio) for ratio in rules.RATIOS}
-            wanted = {ratio: work for ratio, (work, _) in needs.items() if budget.allows(error, work)}
+            wanted = {ratio: work for ratio, (work, _) in needs.items() if budget.allows(error, work, of_fields)}
             fitting = {ratio: work for ratio, work in wanted.items() if needs[ratio][1] < machine.memory()}
             return (budget.enough(error, fitting), None) if fitting else (None, "more memory" if wanted else None)
 
@@ -133,7 +140,11 @@ class Grids:
     def solve(self, problem: Problem, base: tuple[int, ...], scale: float, coarser: Stage | None) -> Stage:
         counts = rules.scaled(base, scale, rules.orders(problem))
         steps = max(1, round(_STEPS_PER_CELL[len(counts)] * min(max(counts), _STEPPED * min(counts))))
-        wanted = _SHARE_OF_ERROR * coarser.differences[-1] / 4 if coarser and coarser.differences else _FIRST_TOLERANCE
+        wanted = (
+            _SHARE_OF_ERROR * coarser.differences[-1].fields / 4
+            if coarser and coarser.differences
+            else _FIRST_TOLERANCE
+        )
         tolerance = self.job.settings.solver.tolerance or float(np.clip(wanted, *_TOLERANCES))
         if len(problem.markets) > 1:  # their Jacobian comes from differences between solves
             tolerance = min(tolerance, _TOLERANCES[0])

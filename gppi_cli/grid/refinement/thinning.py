@@ -31,6 +31,6 @@ def thinned(solution: CellSolution, error: float) -> tuple[CellSolution, float]:
             return solution, 0.0
         parts = [np.linspace(a, b, math.ceil((b - a) * wanted / len(times)) + 1) for a, b in itertools.pairwise(pins)]
         fewer = solution.at_times(np.unique(np.round(np.concatenate(parts)).astype(int)))
-        if not (lost := difference(fewer, solution)) > max(error, _UNNOTICED):
+        if not (lost := max(difference(fewer, solution))) > max(error, _UNNOTICED):
             break
     return fewer, lost
