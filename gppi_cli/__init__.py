@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from gppi_cli.api import InputError, Result, Spec, load_spec, open_result, solve
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 __all__ = ["InputError", "Result", "Spec", "load_spec", "open_result", "solve"]
 
 

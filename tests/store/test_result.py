@@ -18,7 +18,7 @@ def test_xarray_sees_named_dimensions():
     stored = solved(TIMED | {"domain": SQUARE, "boundary": {"y": "reflecting"}, "horizon": 0.1})
     with xarray.open_dataset(stored.path) as data:
         assert (data.m.dims, data.V.dims, data.q.dims) == (("t", "x", "y"), ("x", "y"), ("t", "x", "y", "component"))
-        assert (data.x[-1] < 1, data.y[-1], data.t[-1], data.attrs["format_version"]) == (True, 1, 0.1, 2)
+        assert (data.x[-1] < 1, data.y[-1], data.t[-1], data.attrs["format_version"]) == (True, 1, 0.1, 3)
     with xarray.open_dataset(stored.path, group="history") as history:
         assert history.m.dims == ("iteration", "t", "x", "y")
 
@@ -49,10 +49,10 @@ def test_a_file_of_format_1_opens_whole_and_evaluates():
 
 def test_newer_foreign_and_cut_files_say_what_they_are():
     with h5py.File(shutil.copy(FORMAT_1, "newer.h5"), "a") as file:
-        file.attrs["format_version"] = 3
+        file.attrs["format_version"] = 4
     h5py.File("foreign.h5", "w").close()
     Path("cut.h5").write_bytes(FORMAT_1.read_bytes()[:9000])
-    for name, message in (("newer", "newer format version 3"), ("foreign", "not a gppi result"), ("cut", "damaged")):
+    for name, message in (("newer", "newer format version 4"), ("foreign", "not a gppi result"), ("cut", "damaged")):
         with pytest.raises(gppi_cli.InputError, match=f"{name}.h5: .*{message}"):
             gppi_cli.open_result(f"{name}.h5")
 
