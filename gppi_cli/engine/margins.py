@@ -1,4 +1,7 @@
-"""How wide the margins beyond open sides must be: they grow until the box shown no longer feels them."""
+"""How wide the margins beyond open sides must be: they grow until the box shown no longer feels them.
+
+This is domain truncation. Its error is taken as the rest of the geometric series of the changes between margins.
+"""
 
 import math
 from collections.abc import Callable
@@ -12,7 +15,7 @@ from gppi_cli.model.distance import distance
 from gppi_cli.model.features.beyond import far_places
 from gppi_cli.model.margins import is_linear_quadratic, known_share, open_sides, widened, widened_space
 from gppi_cli.model.problem import Problem
-from gppi_cli.model.solution import Solution, crowding_at_edge, masses_of
+from gppi_cli.model.solution import crowding_at_edge
 from gppi_cli.model.unknowns import Role
 from gppi_cli.numerics.refinement import refine
 
@@ -20,16 +23,14 @@ from gppi_cli.numerics.refinement import refine
 _SHARES = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 32.0, 128.0, 512.0)
 # Where the changes from one margin to the next fall, all further ones add up to at most this many times the next.
 _CAUTION = 3.0
+# Where they hardly fall, or rise, this many more are assumed.
+_MOST_TO_COME = 10.0
 # A share that is worked out from the nodes of a table may fall short by this factor.
 _SLACK = 1.1
 # A cost is recovered once, on this margin.
 _FIT_SHARE = 0.25
 # Without a margin mass cannot leave the box, which does no harm while its edge is this much emptier than its inside.
 _EMPTY_EDGE = 3e-4
-# The user is told of an edge that is more crowded than this.
-_CROWDED_EDGE = 1e-2
-# And of a limit that holds back this share of the agents from where they would rather be.
-_HELD_BACK = 1e-3
 
 
 def with_margins(
@@ -63,6 +64,8 @@ def with_margins(
     needed = needed_share(problem)
     if margins.doubt > tolerance(settled) or needed <= margins.share:
         return settled, margins.doubt
+    if needed > margins.widest:
+        return settled, math.inf
     doubt, margins.change = margins.doubt, math.inf
     wide = margins.wider(needed, settled)
     if wide.failure:
@@ -109,41 +112,11 @@ class _Margins(Generic[Result]):
         result = self.solve(widened(self.problem, share), narrower)
         if not result.failure:
             before, self.change, self.share = self.change, distance(narrower.solution, result.solution), share
-            self.doubt = self.change * (min(1.0, _CAUTION * self.change / before) if 0 < before < math.inf else 1.0)
+            self.doubt = self.change * (_still_to_come(self.change / before) if 0 < before < math.inf else 1.0)
         return result
 
 
-def edge_warnings(solution: Solution) -> list[str]:
-    """On ends of the box that decide the answer."""
-    (crowding, side), warnings = crowding_at_edge(solution), []
-    if crowding > _CROWDED_EDGE:
-        warnings.append(
-            f"much mass reaches the open end {side}, where the density is {crowding:.2g} times its mean, so that the "
-            "box does not show the whole crowd; widen problem.domain"
-        )
-    for label, share in _held_back(solution).items():
-        if share > _HELD_BACK:
-            warnings.append(
-                f"{share:.1%} of the agents sit on the limit {label}, and would gain by going on, so that this end of "
-                "the domain decides the answer; if it is no part of the model, widen problem.domain, and if they "
-                "follow it there is no steady state"
-            )
-    return warnings
-
-
-def _held_back(solution: Solution) -> dict[str, float]:
-    """In a stationary game, the share of all agents on each limit toward which u falls all the way.
-
-    A limit that is part of a model, as that on borrowing, is where agents are driven against their will.
-    """
-    problem, (nodes, _) = solution.problem, solution.rule()
-    if problem.timed or not problem.game:
-        return {}
-    masses, held = masses_of(solution), dict[str, float]()
-    for population, own in zip(problem.populations, masses, strict=True):
-        for side in filter(lambda side: side.boundary.confines, population.sides):
-            end, u = -(side.outward > 0), solution.on(population.u, nodes)
-            is_best = u.take(end, side.axis) <= u.min(axis=side.axis)
-            share = np.sum(own[0].take(end, side.axis) * is_best) / np.sum(masses)
-            held[side.label(problem.space)] = held.get(side.label(problem.space), 0.0) + float(share)
-    return held
+def _still_to_come(fall: float) -> float:
+    """All further changes as a multiple of the last, if each is `fall` times the one before."""
+    series = fall / max(1 - fall, fall / _MOST_TO_COME)
+    return max(min(1.0, _CAUTION * fall), series)

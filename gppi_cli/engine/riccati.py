@@ -1,7 +1,12 @@
 """The value of a stationary linear-quadratic problem, as the limit of ever longer horizons.
 
 Its equation has several quadratic solutions, as the algebraic Riccati equation has. The value is the one that the
-Riccati differential equation reaches from u = 0 (Kalman, 1960), and it is infinite if that grows without bound.
+Riccati differential equation reaches (Kalman, 1960), and it is infinite if that grows without bound. For the drift
+A x + B q and the cost x'Q x + q'R q, u is x'P x with
+
+    P' = A'P + P A - P B R^-1 B'P + Q - discount P,  P(0) = 0,
+
+which is integrated by backward differentiation formulas, through the agent's own functions.
 """
 
 import itertools
@@ -12,19 +17,20 @@ import numpy as np
 from gppi_cli.errors import InputError
 from gppi_cli.model.formulas.calculus import derivative, plus, times
 from gppi_cli.model.formulas.formula import Formula, Node
-from gppi_cli.model.margins import is_linear_quadratic, open_sides
+from gppi_cli.model.margins import is_linear_quadratic, open_names
 from gppi_cli.model.pointwise import agent_functions
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.axes import Array, mesh
 
-# The horizon doubles from the first of these, until u changes by less than the third share of itself.
-_SHORTEST, _LONGEST, _SETTLED = 1e-6, 1e12, 1e-3
+# The horizon doubles from the first of these up to the second, until each weight changes by less than the third
+# share of itself. A weight counts as at least the fourth share of the largest.
+_SHORTEST, _LONGEST, _SETTLED, _SMALL = 1e-6, 1e18, 1e-3, 1e-6
 # A u that has grown to this multiple of the costs' size is infinite.
-_UNBOUNDED = 1e12
+_UNBOUNDED = 1e14
 # The relative tolerance of the integration, whose result is only a start, and the most steps that it may take.
 _TOLERANCE, _MAX_STEPS = 1e-3, 2000
-# A rate below this share of the costs' size is rounding, which an unstable mode that costs nothing would amplify.
-_ROUNDING = 1e-11
+# A rate below this share of its terms is rounding, which an unstable mode that costs nothing would amplify.
+_ROUNDING = 1e-13
 # The equation is matched at this many points along each axis.
 _POINTS = 4
 
@@ -34,7 +40,7 @@ def quadratic_values(problem: Problem) -> dict[str, Formula]:
 
     Raises InputError if the value is infinite.
     """
-    names = {problem.space[side.axis].name for side in open_sides(problem)}
+    names = open_names(problem)
     feeds_back = any(formula.names & names for one in problem.populations for formula in one.moving)
     return _limit(problem) if feeds_back and not problem.timed and is_linear_quadratic(problem) else {}
 
@@ -46,25 +52,24 @@ def _limit(problem: Problem) -> dict[str, Formula]:
 
     equation = _Riccati(problem)
     weights = np.zeros(len(problem.populations) * len(equation.monomials))
-    size = float(np.abs(equation.rate(weights)).max())
+    size = float(np.abs(equation.rate(0.0, weights)).max())
     if not 0 < size < np.inf:
         return {}
 
-    def rate(time: float, weights: Array) -> Array:
-        found = equation.rate(weights)
-        return np.where(np.abs(found) < _ROUNDING * size, 0.0, found)
-
-    path = BDF(rate, 0.0, weights, np.inf, rtol=_TOLERANCE, atol=_TOLERANCE * size * _SHORTEST, first_step=_SHORTEST)
+    path = BDF(
+        equation.rate, 0.0, weights, np.inf, rtol=_TOLERANCE, atol=_TOLERANCE * size * _SHORTEST, first_step=_SHORTEST
+    )
     checked = _SHORTEST
     for _ in range(_MAX_STEPS):
         try:
             path.step()
         except ValueError:  # the rate is not finite, which proves nothing
             return {}
-        if path.status == "failed" or path.t > _LONGEST or not np.abs(path.y).max() < _UNBOUNDED * size:
+        if path.status == "failed" or not np.abs(path.y).max() < _UNBOUNDED * size:
             break
         if path.t > 2 * checked:
-            if np.abs(path.y - weights).max() <= _SETTLED * np.abs(path.y).max():
+            sizes = np.abs(path.y) + _SMALL * np.abs(path.y).max()
+            if path.t > _LONGEST or np.all(np.abs(path.y - weights) <= _SETTLED * sizes):
                 return equation.formulas(path.y)
             weights, checked = path.y.copy(), path.t
     else:
@@ -82,7 +87,7 @@ class _Riccati:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, axes = problem, problem.shown
-        names = {problem.space[side.axis].name for side in open_sides(problem)}
+        names = open_names(problem)
         units: list[Node] = [
             ("/", ("-", axis.name, axis.low + axis.length / 2), axis.length) for axis in axes if axis.name in names
         ]
@@ -99,7 +104,7 @@ class _Riccati:
     def _table(self, trees: list[Node]) -> Array:
         return np.column_stack([Formula("", tree).at(self.problem.shown, self.points) for tree in trees])
 
-    def rate(self, flat: Array) -> Array:
+    def rate(self, time: float, flat: Array) -> Array:
         problem, points, rates = self.problem, self.points, []
         weights = flat.reshape(len(problem.populations), -1)
         for one, agent, own in zip(problem.populations, agent_functions(problem), weights, strict=True):
@@ -113,7 +118,8 @@ class _Riccati:
             for term in one.transitions:
                 target = 0.0 if term.target is None else weights[term.target]
                 total += term.rate.at(problem.shown, points) * (self.values @ (target - own))
-            rates.append(self.projection @ (total - total[0]))
+            change = self.projection @ (total - total[0])
+            rates.append(change * (np.abs(change) > _ROUNDING * np.abs([total, motion[agent.running]]).max()))
         return np.concatenate(rates)
 
     def formulas(self, flat: Array) -> dict[str, Formula]:

@@ -4,9 +4,9 @@ import numpy as np
 
 from gppi_cli.numerics.axes import Array, Axes, Axis
 
-# Its steepest slope is within the first share of the axis from the seam, and is this many times any slope beyond the
-# second share, or the other way. A crowd that only sits on the seam falls as steeply as it rises.
-_AT_SEAM, _AWAY, _CLIFF = 0.03, 0.1, 2.5
+# Its steepest slope is within the first share of the axis from its ends, and is this many times any slope beyond the
+# second share, or the other way. A crowd that only sits on the ends falls as steeply as it rises.
+_AT_END, _AWAY, _CLIFF = 0.03, 0.1, 2.5
 
 
 def axes_with_jump(axes: Axes, values: Array) -> list[Axis]:
@@ -21,4 +21,4 @@ def _jumps(values: Array) -> bool:
     slopes = lines[line] * np.sign(lines[line, steepest])
     distances = 0.5 - np.abs((np.arange(len(slopes)) + 0.5) / len(slopes) - 0.5)
     others = max(slopes[distances > _AWAY].max(), -slopes.min())
-    return bool(distances[steepest] <= _AT_SEAM and slopes[steepest] > _CLIFF * others)
+    return bool(distances[steepest] <= _AT_END and slopes[steepest] > _CLIFF * others)

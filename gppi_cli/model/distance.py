@@ -1,8 +1,8 @@
-"""How far apart two solutions are, in measures that a constant added to a cost does not change.
+"""How far apart two solutions are, in measures in which a constant added to a cost hides nothing.
 
 Such a constant adds to u a function of time alone. So u is split into its mean over space and the rest. The rest,
 and its slopes, which set the policy, are measured against their own size. The mean is measured against what agents
-gain or lose beside one who pays the same flat costs throughout.
+gain or lose beside one who pays the same flat costs throughout, or against itself if that is less.
 """
 
 from collections.abc import Sequence
@@ -26,6 +26,8 @@ _NEGLIGIBLE = 1e-6
 _FLAT = 1e-8
 # Any variation of u that is below this share of its gain, or of the viscosity, moves no agent noticeably.
 _UNFELT = 1e-3
+# Times keep this share of a stretch away from its ends, where a field that is given may be singular.
+_WITHIN = 0.1
 # A parameter may well be 0, and is measured against at least this.
 _LEAST_PARAMETER = 1e-2
 
@@ -88,7 +90,7 @@ def variation_scale(problem: Problem, index: int, variation: float, gained: floa
 def between_times(problem: Problem) -> Array:
     """The start, and a time within each stretch between those that a result shows, placed anew in each."""
     stretches = np.arange(problem.output_times - 1)
-    shares = 0.1 + 0.8 * ((stretches + 1) * GOLDEN_SHIFT % 1)
+    shares = _WITHIN + (1 - 2 * _WITHIN) * ((stretches + 1) * GOLDEN_SHIFT % 1)
     return np.append(0.0, stretches + shares) * problem.axes[0].length / len(stretches)
 
 
@@ -133,9 +135,8 @@ def is_rough(problem: Problem, index: int) -> bool:
 
 def may_hold_atoms(problem: Problem, index: int) -> bool:
     """Whether mass can gather on a point or a line, where a density has no L2 norm."""
-    corners = mesh([np.linspace(axis.low, axis.high, 5) for axis in problem.shown])
     confined = any(side.boundary.confines for side in problem.populations[index].sides)
-    return confined or not problem.typical_viscosity(corners)[index].min() > 0
+    return confined or not problem.sampled_viscosity[index].min() > 0
 
 
 def parameter_distance(one: Problem, other: Problem) -> float:

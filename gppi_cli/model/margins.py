@@ -34,6 +34,11 @@ def open_sides(problem: Problem) -> list[Side]:
     return list(dict.fromkeys(side for side in problem.sides if side.boundary.is_artificial))
 
 
+def open_names(problem: Problem) -> set[str]:
+    """Those of the axes that have an open side."""
+    return {problem.space[side.axis].name for side in open_sides(problem)}
+
+
 def widened_space(problem: Problem, share: float) -> Axes:
     """The space axes with `share` of their length added at each open side, or less where the model ends sooner."""
     space = list(problem.shown[problem.timed :])
@@ -88,7 +93,7 @@ def mass_of(density: Formula, space: Axes) -> float:
 
 def is_linear_quadratic(problem: Problem) -> bool:
     """Whether u is quadratic along the open axes, which their boundary condition then meets exactly."""
-    names = {problem.space[side.axis].name for side in open_sides(problem)}
+    names = open_names(problem)
     local = {variable.name for variable in problem.crowd if not isinstance(variable, Mean)}
     for population in problem.populations:
         controls = population.controls

@@ -17,7 +17,10 @@ from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.parameters import Estimated, Market
 from gppi_cli.model.population import Population
 from gppi_cli.model.unknowns import Role, Unknown
-from gppi_cli.numerics.axes import Array, Axes
+from gppi_cli.numerics.axes import Array, Axes, mesh
+
+# Points along each axis that show whether there is noise.
+_FEW = 5
 
 
 @dataclass(frozen=True)
@@ -175,11 +178,6 @@ class Problem:
         """Those of the unknowns that have any of these roles."""
         return [name for name, unknown in self.unknowns.items() if unknown.role in roles]
 
-    @property
-    def names_of_relative_values(self) -> list[str]:
-        """The u of each ergodic population, which the equations fix only up to a constant."""
-        return [one.u for k, one in enumerate(self.populations) if self.group_of(k).level]
-
     def with_cost(self, cost: Formula | None) -> "Problem":
         """The forward problem whose unknown cost is this one, and whose parameters are as they stand."""
         populations = tuple(replace(one, cost=one.cost or cost) for one in self.populations)
@@ -212,6 +210,11 @@ class Problem:
         return np.array(
             [[f.at(self.axes, points, **self.typical(one)) for f in one.viscosity] for one in self.populations]
         )
+
+    @cached_property
+    def sampled_viscosity(self) -> Array:
+        """The same at a few points of the box shown, with its corners, where noise most often vanishes."""
+        return self.typical_viscosity(mesh([np.linspace(axis.low, axis.high, _FEW) for axis in self.shown]))
 
 
 def _at_rest(population: Population) -> dict[str, np.float64]:

@@ -159,9 +159,10 @@ def crowding_at_edge(solution: Solution) -> tuple[float, str]:
     return worst
 
 
-def masses_of(solution: Solution) -> list[Array]:
-    """For each population, those (times, *nodes in space) for which the nodes of the solution's rule stand."""
+def masses_of(solution: Solution, times: Array | None = None) -> list[Array]:
+    """For each population, the masses (times, *nodes in space) at the nodes of the solution's rule, or at `times`."""
     problem, (nodes, lengths) = solution.problem, solution.rule()
+    nodes = nodes if times is None else [times, *nodes[1:]]
     volumes = product_weights(lengths[problem.timed :]).reshape([len(part) for part in nodes[problem.timed :]])
     densities = [solution.on(one.m, nodes).reshape(-1, *volumes.shape) for one in problem.populations]
     return [volumes * solution.room(k) * m for k, m in enumerate(densities)]

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 from gppi_cli.numerics.refinement import Solved
 
-# A first failure raises the factor by this much; a success lowers it by the stride.
+# Each failure before the first success raises the factor by this much; a success lowers it by the stride.
 _RAISE = 4.0
 _FIRST_STRIDE = 3.0
 # Shorter strides would need dozens of solves, and mostly mean that the path folds back.

@@ -1,4 +1,7 @@
-"""Nodes along one axis that stretch over its margins, gather at narrow features, and fall on jumps."""
+"""Nodes along one axis that stretch over its margins, gather at narrow features, and fall on jumps.
+
+The cells up to x number n(x) + added * sum over peaks of arcsinh((x - place) / width): a sinh map (Vinokur, 1983).
+"""
 
 import math
 from collections.abc import Sequence
@@ -28,7 +31,7 @@ class Landmarks:
         return Landmarks(tuple((abs(place), width) for place, width in self.peaks), tuple(map(abs, self.jumps)))
 
 
-def with_margins(inside: Array, whole: Axis) -> Array:
+def extended(inside: Array, whole: Axis) -> Array:
     """Edges, continued to the ends of `whole`."""
     stretch = STRETCH * (len(inside) - 1)
     below = _margin(inside[0] - whole.low, inside[1] - inside[0], stretch)
@@ -48,7 +51,7 @@ def _margin(length: float, width: float, stretch: float) -> Array:
 def gathered(edges: Array, marks: Landmarks, added: float, kept: Sequence[float] | Array = ()) -> Array:
     """With one edge on each jump, and `added` more cells for each factor of e in the distance from a peak.
 
-    That is a sinh map (Vinokur, 1983): at the peak, `added` cells cover its width. The edges `kept` stay.
+    At the peak, `added` cells cover its width. The edges `kept` stay.
     """
     if not (marks.peaks or marks.jumps):
         return edges

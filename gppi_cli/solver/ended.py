@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from gppi_cli import __version__
+from gppi_cli.engine.edges import edge_warnings
 from gppi_cli.engine.job import Answer, Job
-from gppi_cli.engine.margins import edge_warnings
 from gppi_cli.inference import checks
 from gppi_cli.numerics.machine import threads_for
 from gppi_cli.priors.cost import is_gauged

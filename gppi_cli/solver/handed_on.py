@@ -7,10 +7,10 @@ import numpy as np
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.model.features.panels import panels
 from gppi_cli.model.formulas.tabulated import Tabulated, nodes_of
-from gppi_cli.model.margins import open_sides, widened_space
+from gppi_cli.model.margins import is_linear_quadratic, open_sides, widened_space
 from gppi_cli.model.solution import Solution, masses_of
 from gppi_cli.numerics.axes import Array, Axes, mesh
-from gppi_cli.numerics.grading import with_margins
+from gppi_cli.numerics.grading import extended
 from gppi_cli.numerics.interpolation import transformed
 
 # A quadratic u, and a formula, hold beyond the box, and are handed on with a margin of this share.
@@ -21,11 +21,12 @@ _ACROSS = 32
 
 def last_density(solution: Solution, members: Sequence[int], space: Axes) -> Tabulated:
     """The sum of those of some populations. From the grid, each cell keeps its mass, and so an atom stays one."""
-    problem, masses = solution.problem, masses_of(solution)
+    problem, time = solution.problem, [np.array([solution.problem.axes[0].high])] * solution.problem.timed
+    masses = masses_of(solution, *time)
     if isinstance(solution, CellSolution):
         total = np.sum([_in_the_open(solution, index, masses[index][-1]) for index in members], axis=0)
         return Tabulated(space, total / solution.cells.volumes, solution.cells.edges)
-    nodes, time = _nodes(space, problem.space), [np.array([problem.axes[0].high])] * problem.timed
+    nodes = _nodes(space, problem.space)
     values = np.sum([solution.on(problem.populations[index].m, time + nodes) for index in members], axis=0)
     values = np.maximum(values.reshape([len(part) for part in nodes]), 0.0)
     trapezoids = [(np.diff(part, prepend=part[0]) + np.diff(part, append=part[-1]))[None] / 2 for part in nodes]
@@ -53,7 +54,7 @@ def first_value(solution: Solution, index: int, space: Axes) -> Tabulated:
     if isinstance(solution, CellSolution):
         cells = solution.cells
         nodes = [np.union1d(edges[[0, -1]], centres) for edges, centres in zip(cells.edges, cells.centres, strict=True)]
-    elif problem.axes == problem.shown and open_sides(problem) and not problem.inverse:
+    elif problem.axes == problem.shown and open_sides(problem) and is_linear_quadratic(problem):
         return _quadratic_value(solution, name, space)
     else:
         nodes = _nodes(space, problem.space)
@@ -86,4 +87,4 @@ def cost(solution: Solution, index: int, axes: Axes) -> Tabulated:
 
 
 def _nodes(shown: Axes, whole: Axes) -> list[Array]:
-    return [with_margins(part, axis) for part, axis in zip(nodes_of(shown), whole, strict=True)]
+    return [extended(part, axis) for part, axis in zip(nodes_of(shown), whole, strict=True)]

@@ -17,7 +17,7 @@ from gppi_cli.engine.interface import Request
 from gppi_cli.numerics.axes import Array
 from gppi_cli.observations.reading import read_observations, read_tables
 from gppi_cli.solver.plan import choose_strategies
-from gppi_cli.solver.tabulated_inputs import given_sections, read_tabulated_inputs
+from gppi_cli.solver.tabulated_inputs import read_tabulated_inputs, tabulated_sections
 from gppi_cli.spec.document import Document, Key, read_document, value_at
 from gppi_cli.spec.statement import read_settings, read_statement
 
@@ -45,7 +45,7 @@ class Spec(Request):
         )
         data.setdefault("solver", {})["strategy"] = strategy
         files: list[Key] = [("observations", name) for name in self.measured if name not in self.frames]
-        for key in (*files, *dict(given_sections(self.settings))):
+        for key in (*files, *dict(tabulated_sections(self.settings))):
             source = value_at(data, key)
             for word in source.keys() & {"file", "result"}:
                 source[word] = str((self.folder / source[word]).resolve())
@@ -89,7 +89,7 @@ def fingerprint(spec: Spec, strategy: str) -> str:
         settings["observations"][name]["file"] = None
         for part in (data.points, data.widths, data.values, data.std, data.ids, data.times):
             digest.update(b"-" if part is None else np.ascontiguousarray(part).tobytes())
-    for key, _ in given_sections(spec.settings):
+    for key, _ in tabulated_sections(spec.settings):
         value_at(settings, key).update(file=None, result=None)
     for table in spec.document.tables.values():
         for part in (table.values, *table.own_nodes):

@@ -38,7 +38,7 @@ class TabulatedInputs:
     error: float = 0.0
 
 
-def given_sections(settings: Settings) -> Iterator[tuple[Key, GivenSection]]:
+def tabulated_sections(settings: Settings) -> Iterator[tuple[Key, GivenSection]]:
     populations = (settings.problem.populations or {}).items()
     for place, section in [
         (("problem",), settings.problem),
@@ -53,7 +53,7 @@ def read_tabulated_inputs(
     document: Document, settings: Settings, folder: Path, shelf: dict[Hashable, Any]
 ) -> TabulatedInputs:
     """`shelf` keeps them for other specs with the same files and axes."""
-    inputs, sections = TabulatedInputs(), dict(given_sections(settings))
+    inputs, sections = TabulatedInputs(), dict(tabulated_sections(settings))
     if not sections:
         return inputs
     reader, problem = read_problem(replace(document, tables={}), settings)

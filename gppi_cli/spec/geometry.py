@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from gppi_cli.model.boundaries import Side
-from gppi_cli.model.features.given import region
+from gppi_cli.model.features.placed import region
 from gppi_cli.model.margins import sample_density
 from gppi_cli.model.population import Population
 from gppi_cli.numerics.axes import Array, PerAxis, mesh

@@ -44,6 +44,11 @@ def test_the_ends_of_a_strip_and_of_a_pulse_are_exact():
     np.testing.assert_allclose(found.along("x").jumps, [0.3, 0.300001], atol=1e-13)
 
 
+def test_two_strips_of_one_term_that_are_close_are_both_found():
+    jumps = features(HJB | {"cost": "abs(abs(x - 0.305) - 0.003) < 1e-5"}).along("x").jumps
+    np.testing.assert_allclose(jumps, [0.30199, 0.30201, 0.30799, 0.30801], atol=1e-12)
+
+
 def test_a_steep_front_is_as_wide_as_its_rise():
     ((place, width),) = features(HJB | {"cost": "1 / (1 + exp(-(x - 0.5) / 1e-5))"}).along("x").peaks
     assert place == pytest.approx(0.5, abs=1e-4) and 1e-5 < width < 2e-4
@@ -71,8 +76,10 @@ def test_smooth_kinked_and_masked_formulas_have_no_feature(cost):
         ({"obstacle": "(abs(x - 0.5) < 0.2) * (abs(y - 0.31) > 0.002)"}, False),
         ({"cost": "abs(norm(x - 0.5, y - 0.5) - 0.3) < 1e-4"}, True),
         ({"cost": "abs(x - 0.2 - t / 2) < 1e-4"}, True),
+        ({"cost": "(x + y > 0.7) - (x + y > 0.7002)"}, True),
+        ({"cost": "abs(x - 0.31) < 1e-4", "control_cost": "qx^2 + qy^2 + (qx - qy) * (abs(y - 0.5) < 1e-4)"}, False),
     ],
-    ids=["spike", "thin wall", "narrow gap", "ring", "moving strip"],
+    ids=["spike", "thin wall", "narrow gap", "ring", "moving strip", "two fronts", "strips"],
 )
 def test_cells_gather_at_a_feature_or_else_it_is_known_to_be_missed(change, is_missed):
     problem = make_spec(HJB | {"domain": SQUARE} | change).problem

@@ -140,7 +140,7 @@ def test_the_grid_recovers_no_cost_that_moves():
 
 
 def test_the_grid_takes_over_once_the_first_levels_show_that_the_gp_will_fail(monkeypatch):
-    monkeypatch.setattr(rules, "_LUXURIES", ((1e-2, 0.0),))
+    monkeypatch.setattr(rules, "_OPTIONAL_WORK", ((1e-2, 0.0),))
     stored = solve_spec(standard("congestion_step"))
     assert stored.path.name == "grid.h5" and "ripples" in stored.summary["engine_choice"]
     assert [path.name for path in Path("results/congestion_step").iterdir()] == ["grid.h5"]

@@ -56,6 +56,18 @@ def test_an_infinite_value_is_named(strategy):
         solve_spec(make_spec(OPEN | {"discount": 0.5, "drift": "x + 0 * q", "cost": "x^2"}), strategy)
 
 
+def test_a_small_cost_that_grows_is_infinite_beside_a_large_one_that_settles():
+    problem = OPEN | {"domain": {"x": [-1, 1], "y": [-1, 1]}, "discount": 0.1, "cost": "x^2 + 1e-5 * y^2"}
+    with pytest.raises(InputError, match="the value is infinite"):
+        solved(problem | {"drift": ["qx - 10 * x", "0.1 * y"]})
+
+
+def test_the_last_mass_of_a_series_is_handed_on():
+    problem = HJB | {"kind": "time_dependent_mfg", "cost": "cos(2*pi*x)"}
+    Path(solved(problem | {"inflow": 1}, solver=QUICK).path).rename("early.h5")
+    assert make_spec(problem | {"initial_density": {"result": "early.h5"}}).problem.mass == pytest.approx(2, rel=1e-5)
+
+
 def test_a_reward_far_beyond_an_open_side_is_found():
     problem = OPEN | {"kind": "hjb", "horizon": 1, "terminal_cost": "x^2 / 2 - 10 * exp(-(x - 3)^2 / 0.1)"}
     stored = solved(problem, solver=QUICK | {"strategy": "grid"})
@@ -90,13 +102,13 @@ NARROW_DRIFT["drift"] = "q - 0.2 * exp(-((x - 0.4137) / 0.0005)^2) / (0.0005 * s
 def test_a_narrow_drift_parts_the_crowd():
     stored, x = solved(NARROW_DRIFT), X[np.abs(X - 0.4137) > 0.005]
     truth = np.where(x < 0.4137, 1, np.exp(-2)) / (0.4137 + 0.5863 * np.exp(-2))
-    assert "problem.drift near x = 0.4137" in stored.summary["engine_choice"]
+    assert "problem.drift near x = 0.413" in stored.summary["engine_choice"]
     assert distance(stored.evaluate(x[:, None])["m"], truth) < 1e-3
 
 
 def test_a_named_gp_strategy_reports_what_it_cannot_see():
     stored = solved(NARROW_DRIFT, "under_resolved", solver={"strategy": "joint"})
-    assert "problem.drift near x = 0.4137" in stored.summary["message"]
+    assert "problem.drift near x = 0.413" in stored.summary["message"]
 
 
 @pytest.mark.parametrize(("height", "half", "value"), [(100, 5e-4, 0.4495), (10, 5e-3, 0.450238)])

@@ -23,9 +23,9 @@ from gppi_cli.observations.observed import Observed
 from gppi_cli.priors.cost import Tuning
 from gppi_cli.priors.design import Design, Orders
 
-# Each level has this many times the functions of the one before, and at most the second figure along an axis.
+# Each stage has this many times the functions of the one before, and at most the second figure along an axis.
 _GROWTH, _GROWTH_PER_AXIS = 2.4, 1.8
-# Steps at one level. Each takes log m down by about 1 where nobody was seen.
+# Steps at one stage. Each takes log m down by about 1 where nobody was seen.
 _MAX_STEPS = 60
 
 # Columns of a covariance's root that are taken to the grid at a time, and the share of the largest that counts.

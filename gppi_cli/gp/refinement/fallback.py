@@ -22,13 +22,13 @@ from gppi_cli.model.margins import is_linear_quadratic, open_sides, widened
 from gppi_cli.model.problem import Problem
 from gppi_cli.observations.observed import Counted, Observed
 
-# A level says something about the last affordable one, at most a few times as large, from this size on.
+# A stage says something about the last affordable one, at most a few times as large, from this size on.
 _TELLING_SIZE = 1000
 # No problem has been seen to come down from this error, at such a size, to the limit.
-_BEYOND_HOPE = 0.4
-# The trend of two levels is believed if the error is this far above the limit, and is set to end this far above it.
+_FALLBACK_ERROR = 0.4
+# The trend of two stages is believed if the error is this far above the limit, and is set to end this far above it.
 _FAR_ABOVE, _ENDS_ABOVE = 5.0, 1.5
-# Ripples this many times deeper than the limit, which a finer level has not halved, come from a jump.
+# Ripples this many times deeper than the limit, which a finer stage has not halved, come from a jump.
 _DEEP = 3.0
 # Where the engine has no earlier claim: a viscosity that is this many times larger and still does not help, and the
 # size at which solving again and again on wider margins is slower than the grid.
@@ -36,9 +36,9 @@ _USELESS_FACTOR = 16.0
 _MARGIN_SIZE = 1500
 # On a margin of more lengths than this, few of the functions would serve the box shown.
 _WIDEST_MARGIN = 4.0
-# A fit is left to another method if it fails from the first size on (with patience, three times that),
+# A fit is left to another method if it fails from the first size on (with patience, the third times that),
 # or asks for a finer cost from the second.
-_FAILED_FIT_SIZE, _ROUGH_FIT_SIZE = 100, 400
+_FAILED_FIT_SIZE, _ROUGH_FIT_SIZE, _PATIENCE = 100, 400, 3
 # Nor is it tried if this share of its data is nearly empty, or if twice that of its start lies below the second
 # share of the mean.
 _EMPTY, _VOID = 0.25, 1e-4
@@ -54,7 +54,7 @@ class FallbackRule:
     last: Stage | None = None
 
     def __call__(self, stage: Stage) -> None:
-        """Raises Fallback if the levels so far show that."""
+        """Raises Fallback if the stages so far show that."""
         if stage.problem.is_fitted and (reason := _hard_to_fit(stage, self.is_patient)):
             raise Fallback(reason)
         is_finer = self.last and self.last.viscosity_factor == stage.viscosity_factor and self.last.size < stage.size
@@ -103,7 +103,7 @@ def _refuse_empty_regions(problem: Problem, data: Mapping[str, Observed]) -> Non
 
 def _hard_to_fit(stage: Stage, is_patient: bool) -> str | None:
     if stage.failure:
-        is_telling = stage.size >= _FAILED_FIT_SIZE * (3 if is_patient else 1)
+        is_telling = stage.size >= _FAILED_FIT_SIZE * (_PATIENCE if is_patient else 1)
         return f"with a smooth density, {stage.failure}" if is_telling else None
     if is_patient:
         return None
@@ -115,7 +115,7 @@ def _hard_to_fit(stage: Stage, is_patient: bool) -> str | None:
 
 
 def _too_sharp(stage: Stage) -> str | None:
-    if stage.assessment.error > _BEYOND_HOPE:
+    if stage.assessment.error > _FALLBACK_ERROR:
         return f"{stage.size:,} smooth functions still leave an error of {stage.assessment.error:.0%}"
     # The finest feature shrinks in step with the viscosity, along every axis.
     needed = stage.size * stage.viscosity_factor ** len(stage.resolution.design.problem.space)

@@ -15,23 +15,26 @@ from gppi_cli.model.distance import distance
 from gppi_cli.observations.observed import Observed
 from gppi_cli.priors.design import Design, Orders
 
-# A finer level's error is the change from the coarser one, times twice the fall of its residual, within limits.
+# A finer stage's error is the change from the coarser one, times twice the fall of its residual, within limits.
 _GAIN_LIMITS = (0.02, 1.0)
 # A change this many times what the residuals promised, and this large, shows a problem that amplifies them.
 _AMPLIFYING = 30
 _LARGE_CHANGE = 1e-2
+# The finer stage is then given at least this share of the change.
+_AMPLIFIED_GAIN = 0.5
 
 # A step of continuation is resolved well enough at this error.
 _EASED_ACCURACY = 1e-2
 # Past this size, a residual that has not halved shows a solution that is not smooth. Refinement gains little.
 _ROUGH_SIZE = 700
 _ROUGH_ACCURACY = 3e-4
-# Two levels confirm each other within this multiple of the aim, or within an error that nobody would notice. Their
+# Two stages confirm each other within this multiple of the aim, or within an error that nobody would notice. Their
 # distance covers the policy, whose error is a few times that of u.
 _CONFIRMING = 10
 _UNNOTICED = 3e-5
 
-# A fit that jumps at a seam would only sharpen a false spike, and ends at this error. It is looked at on so many nodes.
+# A fit that jumps where a periodic axis closes would only sharpen a false spike, and ends at this error.
+# It is looked at on so many nodes.
 _JUMP_ACCURACY, _JUMP_NODES = 1e-2, 64
 
 # An axis grows if it holds this share of the worst axis's error, and this share of the aim.
@@ -111,7 +114,7 @@ def compared(stage: Stage, coarser: Stage | None) -> Stage:
     gain = float(np.clip(2 * stage.assessment.error / (coarser.assessment.error + 1e-300), *_GAIN_LIMITS))
     change = distance(coarser.solution, stage.solution)
     if change > max(_AMPLIFYING * coarser.assessment.error, _LARGE_CHANGE):
-        gain = max(gain, 0.5)
+        gain = max(gain, _AMPLIFIED_GAIN)
     return replace(stage, estimate=max(stage.estimate, gain * change))
 
 

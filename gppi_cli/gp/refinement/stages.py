@@ -29,7 +29,7 @@ from gppi_cli.priors.design import Design, Orders
 # The largest estimated error of a solution that is worth falling back on, and of one that beats no start at all.
 _GOOD_START = 0.03
 _USABLE_START = 0.5
-# A solve that stalls near a solution is refined, in case the level cannot hold it, only below this size.
+# A solve that stalls near a solution is refined, in case the stage cannot hold it, only below this size.
 _STALL_SIZE = 1000
 # A failed solve counts a fixed effort, and one more unit at this size.
 _FIXED_EFFORT = 0.1

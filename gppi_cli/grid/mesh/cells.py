@@ -11,7 +11,7 @@ from gppi_cli.grid.mesh.grading import graded
 from gppi_cli.model.features.search import features_of
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.axes import Array, ByDimension, mesh, midpoints, product_weights
-from gppi_cli.numerics.grading import gathered, with_margins
+from gppi_cli.numerics.grading import extended, gathered
 
 # The share of an axis's cells, by dimension, or of the steps, that is added across the width of a narrow feature.
 # On the second grid that makes at least two.
@@ -86,7 +86,7 @@ def _edges(problem: Problem, axis: int, count: int) -> Array:
     shown, whole = problem.shown[problem.timed + axis], problem.space[axis]
     inside = shown.low + shown.length * graded(problem, axis, count)
     marks, added = features_of(problem).along(whole.name), _GATHERING[len(problem.space)] * count
-    return gathered(with_margins(inside, whole), marks, added, inside[[0, -1]])
+    return gathered(extended(inside, whole), marks, added, inside[[0, -1]])
 
 
 def _times(problem: Problem, steps: int) -> Array:

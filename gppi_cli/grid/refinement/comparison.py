@@ -37,11 +37,11 @@ def difference(coarse: CellSolution, fine: CellSolution) -> Distance:
         differences.append(of_value.fields)
         policies.append(of_value.policy)
         if problem.game and may_hold_atoms(problem, index):
-            ours, theirs = (_binned(one, population.m, times[2:]) for one in (coarse, fine))
+            ours, theirs = (_binned(one, population.m, times[1:]) for one in (coarse, fine))
             differences.append(np.abs(ours - theirs).sum() / (theirs.sum() + 1e-300))
         elif problem.game:
             ours, theirs = (
-                one.on(population.m, [times[2:]] * problem.timed + space)[..., free] for one in (coarse, fine)
+                one.on(population.m, [times[1:]] * problem.timed + space)[..., free] for one in (coarse, fine)
             )
             differences.append(rms(ours - theirs) / (rms(theirs) + 1e-300))
     return Distance(float(np.max(differences)), float(np.max(policies)))

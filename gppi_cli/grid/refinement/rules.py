@@ -10,13 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from gppi_cli.model.problem import Problem
-from gppi_cli.numerics.axes import Array, ByDimension, PerAxis, mesh
+from gppi_cli.numerics.axes import Array, ByDimension, PerAxis
 
 # A result is converged within this estimated error, unless the spec sets solver.accuracy.
 DEFAULT_ACCURACY = 1e-2
 # Refinement goes on while the error is above the first figure and the next grid's work, in nominal seconds, is
 # below the second: the less it costs, the further it goes.
-_LUXURIES = ((1e-7, 0.05), (1e-5, 1.0), (1e-4, 5.0), (1e-3, 9.0))
+_OPTIONAL_WORK = ((1e-7, 0.05), (1e-5, 1.0), (1e-4, 5.0), (1e-3, 9.0))
 # A fit solves several times, and spends this share of that work on each.
 _FRUGAL_SHARE = 0.3
 # The most work for a grid that is needed to reach the accuracy: by default, and where the spec asks for one.
@@ -85,18 +85,17 @@ class Budget:
                 return False
             return work <= (_REQUESTED_WORK if self.requested else _NEEDED_WORK)
         share = _FRUGAL_SHARE if self.frugal else 1.0
-        return not self.requested and any(of_fields > aim and work <= share * limit for aim, limit in _LUXURIES)
+        return not self.requested and any(of_fields > aim and work <= share * limit for aim, limit in _OPTIONAL_WORK)
 
     def enough(self, error: float, works: Mapping[float, float]) -> float:
         """Of ratios with these works, the largest; unless that is dear, and the least will do even at first order."""
-        is_dear = works[max(works)] > _LUXURIES[-1][1]
+        is_dear = works[max(works)] > _OPTIONAL_WORK[-1][1]
         return min(works) if is_dear and error / min(works) < self.accuracy else max(works)
 
 
 def orders(problem: Problem) -> list[int]:
     """The order of the scheme along each space axis. Without noise it is 1, but for u in time, by antidiffusion."""
-    corners = mesh([np.linspace(axis.low, axis.high, 5) for axis in problem.shown])
-    is_noisy = problem.typical_viscosity(corners).max(axis=(0, 2)) > 0
+    is_noisy = problem.sampled_viscosity.max(axis=(0, 2)) > 0
     return [2 if noisy or (problem.timed and not problem.game) else 1 for noisy in is_noisy]
 
 

@@ -28,6 +28,8 @@ from gppi_cli.numerics.refinement import refine
 
 # A grid is iterated to this share of the error that it is expected to have, within limits.
 _SHARE_OF_ERROR = 0.1
+# At second order, that is this many times below the last difference.
+_FALL = 4
 _TOLERANCES = (1e-8, 1e-3)
 # The first two grids are cheap, and nothing is known of their error. A step of continuation only starts the next.
 _FIRST_TOLERANCE, _EASED_TOLERANCE = 3e-5, 1e-2
@@ -44,6 +46,8 @@ _STEPS_PER_CELL = ByDimension({1: 1 / 128, 2: 1 / 20, 3: 1 / 24})
 _STEPPED = 4
 # Bytes for each value of a field on the cells and the kept times: with time (most are GMRES's), and without.
 _BYTES = {True: 500, False: 6000}
+# Without a crowd there is no Newton system, and it takes this many times less.
+_LESS_WITHOUT_CROWD = 4
 
 # What a few slow modes decide needs only this many cells along each axis.
 _COARSE_CELLS = PerAxis({1: 256, 2: 32, 3: 12})
@@ -95,7 +99,7 @@ class Stage:
         mean = float(ratio ** np.mean(min(orders) / np.array(orders)))
         values = cells.size * max(len(cells.times), 1) * len(problem.populations) * mean ** len(problem.axes)
         work = self.grid.work * self.grid.growth(mean) + self.grid.overhead
-        return work, values * _BYTES[problem.timed] / (1 if problem.crowd else 4)
+        return work, values * _BYTES[problem.timed] / (1 if problem.crowd else _LESS_WITHOUT_CROWD)
 
 
 class Grids:
@@ -141,7 +145,7 @@ class Grids:
         counts = rules.scaled(base, scale, rules.orders(problem))
         steps = max(1, round(_STEPS_PER_CELL[len(counts)] * min(max(counts), _STEPPED * min(counts))))
         wanted = (
-            _SHARE_OF_ERROR * coarser.differences[-1].fields / 4
+            _SHARE_OF_ERROR * coarser.differences[-1].fields / _FALL
             if coarser and coarser.differences
             else _FIRST_TOLERANCE
         )

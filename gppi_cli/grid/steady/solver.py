@@ -22,7 +22,7 @@ from gppi_cli.numerics.packing import Packing
 
 # The first policy is evaluated with this many times the viscosity, so that every cell hears of every other.
 _FIRST_FACTOR = 10.0
-# Two starts whose masses end further apart than this show wells that exchange no agents.
+# Two starts whose masses end further apart than this show a disconnected support.
 _SPLIT = 1e-3
 # Where agents leave, those who do must match the inflow to this share.
 _BALANCE = 1e-3

@@ -9,10 +9,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from gppi_cli.model.features.given import given_formulas
+from gppi_cli.model.features.placed import placed_formulas
 from gppi_cli.model.features.survey import ROUNDING, Survey, nonlinear_parts
 from gppi_cli.model.formulas.formula import names_in
-from gppi_cli.model.margins import FARTHEST, open_sides, widened_space
+from gppi_cli.model.margins import FARTHEST, open_names, widened_space
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.axes import Array
 
@@ -30,12 +30,12 @@ _CLEARANCE = 1.25
 def far_places(problem: Problem, keys: Collection[str] | None = None) -> list[dict[str, float]]:
     """Places that a margin must hold before it can be believed, for the formulas of these keys or of all."""
     whole = problem.shown[: problem.timed] + widened_space(problem, FARTHEST)
-    names = {problem.space[side.axis].name for side in open_sides(problem)}
+    names = open_names(problem)
     trees = [
-        given.placed(part)
-        for given in given_formulas(problem)
-        if keys is None or given.key in keys
-        for part in (given.tree, *nonlinear_parts(given.tree))
+        formula.placed(part)
+        for formula in placed_formulas(problem)
+        if keys is None or formula.key in keys
+        for part in (formula.tree, *nonlinear_parts(formula.tree))
     ]
     surveys = [Survey.of(tree, problem.shown, whole) for tree in dict.fromkeys(trees) if names_in(tree) & names]
     return [place for survey in surveys for place in _places(survey)]
@@ -54,16 +54,17 @@ def _places(survey: Survey) -> list[dict[str, float]]:
     places, inside = [], float(np.ptp(values[rings == 0]) + ROUNDING * np.abs(values[rings == 0]).max()) + 1e-300
     for signed in (values, -values):
         best = [int(np.argmax(np.where(rings <= ring, signed, -np.inf))) for ring in range(rings.max() + 1)]
-        if (ring := _last_surprise(np.diff(signed[best]), inside)) is not None:
+        if (ring := _last_onset(np.diff(signed[best]), inside)) is not None:
             # Of the points that reach the same height, as on a plateau, the nearest will do.
             level = np.flatnonzero(signed >= signed[best[ring + 1]])
             k = level[np.argmin(np.abs(points - nearest)[level].sum(axis=1))]
-            place = nearest[k] + _CLEARANCE * (points[k] - nearest[k])
+            # The model itself may end before that.
+            place = np.clip(nearest[k] + _CLEARANCE * (points[k] - nearest[k]), points.min(axis=0), points.max(axis=0))
             places.append({axis.name: float(x) for axis, x in zip(survey.whole, place, strict=True)})
     return places
 
 
-def _last_surprise(moves: Array, inside: float) -> int | None:
+def _last_onset(moves: Array, inside: float) -> int | None:
     """The ring, if any, in which an extreme with these moves has a bump or sets in. `inside` is the box's range."""
     if moves[-1] <= _AT_REST * moves.sum():
         matters = moves.sum() > _MATTERS * (inside + moves.sum())

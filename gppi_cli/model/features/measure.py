@@ -18,6 +18,8 @@ _MOST_POINTS = 256
 # A front is as wide as the shortest stretch that holds this share of the rise between two samples. It is narrow if
 # that takes so many halvings; smooth functions lose it sooner, and so does a square root.
 _HELD, _NARROW_HALVINGS = 0.4, 4
+# The side of a peak is a front of its own if the peak is this many times as wide.
+_FLANK = 10
 # After this many halvings only rounding is left, and the front is a jump.
 _JUMP_HALVINGS = 44
 # A rise below this share of the formula's range is no front.
@@ -53,8 +55,13 @@ def shapes_of(survey: Survey) -> tuple[Shape, ...]:
     shapes = [Shape(centres[k], widths[k], (tops[k], feet[k])) for k in np.flatnonzero(np.isfinite(widths).any(axis=1))]
     if dimension == 1:
         nodes = np.union1d(survey.centres, [*survey.edges[0][[0, -1]], *points[:, 0]])
-        shapes += _fronts(survey, nodes, max(survey.range, np.abs(tops - feet).max(initial=0.0)))
+        fronts = _fronts(survey, nodes, max(survey.range, np.abs(tops - feet).max(initial=0.0)))
+        shapes += [front for front in fronts if not any(_is_flank(front, peak) for peak in shapes)]
     return tuple(shapes)
+
+
+def _is_flank(front: Shape, peak: Shape) -> bool:
+    return bool(abs(front.point - peak.point) < peak.widths < _FLANK * front.widths)
 
 
 def _half_width(survey: Survey, points: Array, tops: Array, feet: Array, position: int, way: int) -> Array:

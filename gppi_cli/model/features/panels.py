@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from gppi_cli.model.features.given import Given
+from gppi_cli.model.features.placed import PlacedFormula
 from gppi_cli.model.features.search import features_in, landmarks
 from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.formulas.tabulated import Tabulated, tables_read
@@ -12,7 +12,7 @@ from gppi_cli.numerics.grading import Landmarks, gathered
 
 def landmarks_of(formula: Formula, axes: Axes) -> list[Landmarks]:
     """Along each axis, for a formula of those alone."""
-    features = features_in(Given("", formula.tree, {}), axes, axes)
+    features = features_in(PlacedFormula("", formula.tree, {}), axes, axes)
     return [landmarks(features, axis) for axis in axes]
 
 

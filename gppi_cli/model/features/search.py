@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from gppi_cli.model.features.given import Given, given_formulas
 from gppi_cli.model.features.measure import Shape, shapes_of
+from gppi_cli.model.features.placed import PlacedFormula, placed_formulas
 from gppi_cli.model.features.survey import ROUNDING, Survey, nonlinear_parts
 from gppi_cli.model.formulas.algebra import degree
 from gppi_cli.model.formulas.formula import Formula, Node, names_in
@@ -116,16 +116,16 @@ def _merged(marks: list[tuple[float, float]]) -> list[tuple[float, float]]:
 
 @lru_cache(maxsize=32)
 def features_of(problem: Problem) -> Features:
-    found = [features_in(given, problem.shown, problem.axes) for given in given_formulas(problem)]
+    found = [features_in(formula, problem.shown, problem.axes) for formula in placed_formulas(problem)]
     return Features(problem, tuple(one for part in found for one in part))
 
 
-def features_in(given: Given, shown: Axes, axes: Axes) -> list[Feature]:
+def features_in(formula: PlacedFormula, shown: Axes, axes: Axes) -> list[Feature]:
     """Those of one formula in the box `axes`."""
     names, found = {axis.name for axis in axes}, list[Feature]()
-    whole = Survey.of(given.placed(given.tree), shown, axes)
-    for part in dict.fromkeys(nonlinear_parts(given.tree)):
-        tree, moves = given.placed(part), bool(names_in(part) - names)
+    whole = Survey.of(formula.placed(formula.tree), shown, axes)
+    for part in dict.fromkeys(nonlinear_parts(formula.tree)):
+        tree, moves = formula.placed(part), bool(names_in(part) - names)
         # A control times a spike has the spike's feature, which does not move.
         if degree(tree, names) <= _PLAIN_DEGREE or (moves and {one.part for one in found} & {*nonlinear_parts(part)}):
             continue
@@ -133,17 +133,19 @@ def features_in(given: Given, shown: Axes, axes: Axes) -> list[Feature]:
         for shape in shapes_of(survey):
             place = {axis.name: float(x) for axis, x in zip(survey.whole, shape.point, strict=True)}
             widths = {name: float(width) for name, width in zip(place, shape.widths, strict=True) if width < np.inf}
-            if height := _height(whole, given, part, place, shape):
-                found.append(Feature(given.key, place, widths, height, part, whole.whole, moves))
+            if height := _height(whole, formula, part, place, shape):
+                found.append(Feature(formula.key, place, widths, height, part, whole.whole, moves))
     return found
 
 
 @np.errstate(all="ignore")
-def _height(whole: Survey, given: Given, part: Node, place: Mapping[str, float], shape: Shape) -> float:
+def _height(whole: Survey, formula: PlacedFormula, part: Node, place: Mapping[str, float], shape: Shape) -> float:
     """The most that the whole formula changes by as its part goes over a shape, or 0 if the rest of it hides that."""
     values: dict[str, Any] = {axis.name: whole.centres[:, i] for i, axis in enumerate(whole.whole)}
     values |= {name: np.float64(x) for name, x in place.items()}
-    one, other = (Formula("", given.placed(_replaced(given.tree, part, float(end))))(values) for end in shape.values)
+    one, other = (
+        Formula("", formula.placed(_replaced(formula.tree, part, float(end))))(values) for end in shape.values
+    )
     height, size = np.nan_to_num([np.fmax.reduce(np.abs(x), axis=None) for x in (one - other, one)])
     return float(height) if height > _HIDDEN * whole.range + ROUNDING * size else 0.0
 

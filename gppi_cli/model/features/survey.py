@@ -13,11 +13,13 @@ import numpy as np
 from gppi_cli.model.formulas.enclosure import enclose
 from gppi_cli.model.formulas.formula import Formula, Node, names_in
 from gppi_cli.numerics.axes import Array, Axes, PerAxis, mesh
-from gppi_cli.numerics.grading import STRETCH, with_margins
+from gppi_cli.numerics.grading import STRETCH, extended
 from gppi_cli.numerics.intervals import Interval, find_above
 
 # The cells of the lattice across the box shown, by the number of axes that the formula depends on.
 _CELLS = PerAxis({1: 64, 2: 48, 3: 20})
+# One peak is found in each cell, or on a line in each of this many parts of it.
+_PARTS_OF_A_LINE = 16
 # A peak stands out by this share of the formula's range, and by more than the second share of its size, which is
 # what rounding can do.
 _STANDS_OUT, ROUNDING = 0.1, 1e-12
@@ -62,7 +64,7 @@ class Survey:
     @cached_property
     def edges(self) -> list[Array]:
         count, pairs = _CELLS[len(self.whole)], zip(self.shown, self.whole, strict=True)
-        return [with_margins(np.linspace(shown.low, shown.high, count + 1), whole) for shown, whole in pairs]
+        return [extended(np.linspace(shown.low, shown.high, count + 1), whole) for shown, whole in pairs]
 
     @cached_property
     def cells(self) -> Interval:
@@ -83,7 +85,7 @@ class Survey:
 
     @cached_property
     def peaks(self) -> Peaks:
-        """And dips."""
+        """The peaks and dips that the samples do not show."""
         with np.errstate(all="ignore"):
             points, tops, feet = map(np.concatenate, zip(self._peaks(1), self._peaks(-1), strict=True))
         heights = np.abs(tops - feet)
@@ -99,10 +101,18 @@ class Survey:
         # Held level beyond the ends, a slope up to one of them is no peak.
         opened = _spread(_spread(np.pad(values, 1, "edge"), np.fmin, 1), np.fmax, 2)[(slice(1, -1),) * values.ndim]
         ceilings = (opened + _STANDS_OUT * self.range + ROUNDING * np.abs(opened)).ravel()
-        found, points = find_above(lambda points: sign * self.at(points), bound, self.cells, ceilings)
+        parts = _PARTS_OF_A_LINE if len(self.whole) == 1 else 1
+        cuts = np.linspace(*self.cells, parts + 1, axis=1)
+        boxes = Interval(cuts[:, :-1].reshape(-1, len(self.whole)), cuts[:, 1:].reshape(-1, len(self.whole)))
+        found, points = find_above(lambda points: sign * self.at(points), bound, boxes, ceilings.repeat(parts))
+        if parts > 1:  # in a part next to a higher one, what was found is only its flank
+            heights = np.full(len(boxes.low) + 2, -np.inf)
+            heights[found + 1] = sign * self.at(points)
+            is_top = heights[found + 1] >= np.maximum(heights[found], heights[found + 2])
+            found, points = found[is_top], points[is_top]
         near = _POLE * np.array([axis.length for axis in self.shown])
         is_bounded = np.isfinite(bound(Interval(points - near, points + near)))
-        feet = sign * _spread(values, np.fmin, _FOOT).ravel()[found]
+        feet = sign * _spread(values, np.fmin, _FOOT).ravel()[found // parts]
         return points[is_bounded], self.at(points)[is_bounded], feet[is_bounded]
 
 
@@ -118,7 +128,8 @@ def _spread(values: Array, choose: Callable[[Array, Array], Array], reach: int) 
 def nonlinear_parts(node: Node) -> Iterator[Node]:
     """The subtrees that are no sum and no multiple of others, inner ones first.
 
-    Each is surveyed alone, so that a spike is not lost beside a larger term, and its bounds are tighter.
+    Each is surveyed alone, so that a spike is not lost beside a larger term, and its bounds are tighter. A sum of
+    terms of the same several variables counts too, since two fronts that are askew to the axes may make a ridge.
     """
     if not isinstance(node, tuple):
         return
@@ -126,5 +137,6 @@ def nonlinear_parts(node: Node) -> Iterator[Node]:
         yield from nonlinear_parts(operand)
     varying = [bool(names_in(operand)) for operand in node[1:]]
     is_multiple = (node[0] == "*" and not all(varying)) or (node[0] == "/" and not varying[1])
-    if any(varying) and not is_multiple and node[0] not in ("+", "-", "neg"):
+    is_sum = node[0] in ("+", "-") and len(names_in(node[1]) & names_in(node[2])) < 2
+    if any(varying) and not (is_multiple or is_sum or node[0] == "neg"):
         yield node
