@@ -5,7 +5,7 @@ and its slopes, which set the policy, are measured against their own size. The m
 gain or lose beside one who pays the same flat costs throughout, or against itself if that is less.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -121,16 +121,16 @@ def value_distance(one: Solution, other: Solution, index: int, nodes: Sequence[A
         )
         for solution in (one, other)
     ]
-    norm = _mean_size if is_rough(problem, index) else rms
+    norm = policy_norm(problem, index)
     of_slopes = norm(slopes[0] - slopes[1]) / (norm(slopes[1]) + scale - rms(theirs - means))
     return Distance(float(np.max([of_mean, rms(ours - theirs - gaps) / scale])), of_slopes)
 
 
-def is_rough(problem: Problem, index: int) -> bool:
-    """Whether the slopes of u may jump or be unbounded, so that they converge in L1 only."""
+def policy_norm(problem: Problem, index: int) -> Callable[[Array], float]:
+    """L2; or L1 where the slopes of u may jump or be unbounded, so that they converge only in that."""
     population = problem.populations[index]
     has_corners = population.obstacle or any(side.boundary.where for side in population.sides)
-    return bool(has_corners) or may_hold_atoms(problem, index)
+    return _mean_size if has_corners or may_hold_atoms(problem, index) else rms
 
 
 def may_hold_atoms(problem: Problem, index: int) -> bool:

@@ -5,7 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from gppi_cli.grid.solution import CellSolution
-from gppi_cli.model.distance import Distance, between_times, may_hold_atoms, parameter_distance, rms, value_distance
+from gppi_cli.model.distance import (
+    Distance,
+    between_times,
+    may_hold_atoms,
+    parameter_distance,
+    policy_norm,
+    rms,
+    value_distance,
+)
+from gppi_cli.model.features.search import features_of
+from gppi_cli.model.problem import Problem
 from gppi_cli.model.unknowns import Role
 from gppi_cli.numerics.axes import Array, PerAxis, mesh
 from gppi_cli.numerics.interpolation import averaging, interpolation, transformed
@@ -16,6 +26,8 @@ _POINTS = 70_000
 _BINS = PerAxis({1: 64, 2: 24, 3: 12})
 # Slopes are compared this many nodes clear of an obstacle, which is beyond the coarser grid's cut cells.
 _CLEARANCE = 3
+# Controls are compared at this many times, since each takes a search.
+_GLIMPSES = 10
 # A field that varies by less than this share of its size has no sharpness to speak of.
 _FLAT = 1e-9
 
@@ -27,12 +39,10 @@ def difference(coarse: CellSolution, fine: CellSolution) -> Distance:
     """
     problem = fine.problem
     differences, policies = [parameter_distance(coarse.problem, problem)], []
-    shown = problem.shown[problem.timed :]
-    counts = np.minimum(fine.intervals(1)[problem.timed :], round(_POINTS ** (1 / len(shown))))
-    space = [axis.uniform(count + axis.is_wall) for axis, count in zip(shown, counts, strict=True)]
+    space = _nodes(fine)
     times = np.append(between_times(problem), problem.axes[0].high)
     for index, population in enumerate(problem.populations):
-        free = ~population.blocks(shown, mesh(space)).reshape([len(nodes) for nodes in space])
+        free = _free(problem, index, space)
         of_value = value_distance(coarse, fine, index, [times[:-1]] * problem.timed + space, _clear(free))
         differences.append(of_value.fields)
         policies.append(of_value.policy)
@@ -45,6 +55,43 @@ def difference(coarse: CellSolution, fine: CellSolution) -> Distance:
             )
             differences.append(rms(ours - theirs) / (rms(theirs) + 1e-300))
     return Distance(float(np.max(differences)), float(np.max(policies)))
+
+
+def glimpse(solution: CellSolution) -> CellSolution:
+    """The same at only a few of the times that every grid has. At the horizon a control may be infinite."""
+    if not solution.problem.timed:
+        return solution
+    times = solution.problem.axes[0].uniform(_GLIMPSES + 1)[:-1]
+    return solution.at_times(np.abs(solution.cells.times - times[:, None]).argmin(axis=1))
+
+
+def control_difference(coarse: CellSolution, fine: CellSolution) -> float:
+    """That between two glimpses, of the controls that are not simply proportional to the slopes of u.
+
+    One that jumps is left out: where u is flat it is arbitrary, and elsewhere the slopes say where it switches.
+    """
+    problem, space, differences = fine.problem, _nodes(fine), [0.0]
+    nodes, featured = [fine.cells.times] * problem.timed + space, {one.key for one in features_of(problem).found}
+    for index, one in enumerate(problem.populations):
+        is_bounded = one.controls.bound or np.isfinite(one.controls.limits).any()
+        is_plain = not (is_bounded or one.controls.needs_iteration or one.controls_noise or one.hamiltonian)
+        if one.jumping or (is_plain and not featured & {"control_cost", "drift"}):
+            continue
+        counted = np.broadcast_to(_clear(_free(problem, index, space)), [len(part) for part in nodes]).ravel()
+        ours, theirs = (solution.controls_on(index, nodes)[counted] for solution in (coarse, fine))
+        norm = policy_norm(problem, index)
+        differences.append(norm(ours - theirs) / (norm(theirs) + 1e-300))
+    return float(np.nanmax(differences))
+
+
+def _nodes(fine: CellSolution) -> list[Array]:
+    shown = fine.problem.shown[fine.problem.timed :]
+    counts = np.minimum(fine.intervals(1)[fine.problem.timed :], round(_POINTS ** (1 / len(shown))))
+    return [axis.uniform(count + axis.is_wall) for axis, count in zip(shown, counts, strict=True)]
+
+
+def _free(problem: Problem, index: int, space: list[Array]) -> Array:
+    return ~problem.populations[index].blocks(problem.space, mesh(space)).reshape([len(nodes) for nodes in space])
 
 
 def _clear(free: Array) -> Array:

@@ -11,7 +11,7 @@ from gppi_cli.grid.discretisation import GridProblem, Guess, Solved
 from gppi_cli.grid.mesh.cells import Cells, make_cells
 from gppi_cli.grid.mesh.geometry import sampling_error
 from gppi_cli.grid.refinement import rules
-from gppi_cli.grid.refinement.comparison import difference, sharpness
+from gppi_cli.grid.refinement.comparison import control_difference, difference, glimpse, sharpness
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.grid.steady.solver import StationaryGrid
 from gppi_cli.grid.timed.solver import TimedGrid
@@ -49,6 +49,9 @@ _BYTES = {True: 500, False: 6000}
 # Without a crowd there is no Newton system, and it takes this many times less.
 _LESS_WITHOUT_CROWD = 4
 
+# Controls that differ by more than this many times their slopes are all but 0, and have no relative error.
+_MOST_AMPLIFIED = 100.0
+
 # What a few slow modes decide needs only this many cells along each axis.
 _COARSE_CELLS = PerAxis({1: 256, 2: 32, 3: 12})
 
@@ -58,7 +61,8 @@ class Stage:
     """The solve of one grid, with all that coarser ones have shown.
 
     `scales` are the resolutions so far, as multiples of the cells `base`, and `differences` those between them.
-    `thinning` is the error of keeping fewer of its times.
+    `thinning` is the error of keeping fewer of its times. `coarser` is a glimpse of the grid before, and
+    `amplification` says how many times as far apart their controls are as their slopes.
     """
 
     grid: GridProblem
@@ -68,6 +72,8 @@ class Stage:
     differences: tuple[Distance, ...] = ()
     is_uncleared: bool = False
     thinning: float = 0.0
+    coarser: CellSolution | None = None
+    amplification: float = 1.0
 
     @property
     def solution(self) -> CellSolution:
@@ -85,6 +91,7 @@ class Stage:
     def errors(self) -> Distance:
         """The fields and the policy each converge at an order of their own."""
         errors = [rules.estimate(self.scales, [one[i] for one in self.differences]) for i in range(2)]
+        errors[1] *= self.amplification
         return Distance(*(max(error + self.solved.residual, sampling_error(self.grid.problem)) for error in errors))
 
     @property
@@ -131,15 +138,23 @@ class Grids:
             fitting = {ratio: work for ratio, work in wanted.items() if needs[ratio][1] < machine.memory()}
             return (budget.enough(error, fitting), None) if fitting else (None, "more memory" if wanted else None)
 
-        return refine(first, next_ratio, self.finer, lambda stage: len(stage.scales) > 1)
+        stage, lacked = refine(first, next_ratio, self.finer, lambda stage: len(stage.scales) > 1)
+        if stage.coarser is None:
+            return stage, lacked
+        # The controls take compilation on each grid, and so are compared just once.
+        ratio = control_difference(stage.coarser, glimpse(stage.solution)) / (stage.differences[-1].policy + 1e-300)
+        stage = replace(stage, amplification=float(np.clip(ratio, 1.0, _MOST_AMPLIFIED)))
+        is_enough = lacked or stage.estimate <= budget.accuracy
+        return (stage, lacked) if is_enough else refine(stage, next_ratio, self.finer)
 
     def finer(self, ratio: float, coarser: Stage) -> Stage:
         scales = (*coarser.scales, coarser.scales[-1] * ratio)
         stage = self.solve(coarser.grid.problem, coarser.base, scales[-1], coarser)
         if stage.failure:
             return stage
-        change = difference(coarser.solution, stage.solution)
-        return replace(stage, scales=scales, differences=(*coarser.differences, change))
+        differences = (*coarser.differences, difference(coarser.solution, stage.solution))
+        stage = replace(stage, coarser=glimpse(coarser.solution), amplification=coarser.amplification)
+        return replace(stage, scales=scales, differences=differences)
 
     def solve(self, problem: Problem, base: tuple[int, ...], scale: float, coarser: Stage | None) -> Stage:
         counts = rules.scaled(base, scale, rules.orders(problem))
