@@ -13,8 +13,8 @@ from gppi_cli.numerics.axes import Array, Axis
 
 # On a margin, cells grow by a factor of e over each stretch that would hold this share of the axis's cells.
 STRETCH = 0.15
-# Two places are one within this share of the axis.
-_SAME = 1e-11
+# Two places are one within this share of the axis, or the second of their size.
+_SAME, _ROUNDING = 1e-11, 1e-14
 # The count of cells up to a place is tabulated in steps of this size of the sinh's argument.
 _TABLE_STEP = 0.02
 
@@ -62,9 +62,9 @@ def gathered(edges: Array, marks: Landmarks, added: float, kept: Sequence[float]
     x = np.unique(np.clip(np.concatenate(nodes), low, high))
     counts = np.interp(x, edges, np.arange(len(edges)))
     counts += added * sum(np.arcsinh((x - place) / width) for place, width in marks.peaks)
-    pins = np.union1d([low, high], kept)
+    pins, same = np.union1d([low, high], kept), _SAME * (high - low) + _ROUNDING * max(abs(low), abs(high))
     for jump in marks.jumps:
-        if low < jump < high and np.abs(pins - jump).min() > _SAME * (high - low):
+        if low < jump < high and np.abs(pins - jump).min() > same:
             pins = np.union1d(pins, [jump])
     at_pins, pieces = np.interp(pins, x, counts), [pins[:1]]
     for first, last, pin in zip(at_pins, at_pins[1:], pins[1:], strict=False):
