@@ -211,3 +211,13 @@ def test_a_result_that_ends_too_soon_is_reported():
     spec = make_spec(problem | {"horizon": 1, "terminal_cost": {"result": "late.h5"}}, solver=QUICK)
     stored = solve_spec(spec, "grid", "under_resolved")
     assert "ends too soon" in stored.summary["message"]
+
+
+def test_a_fit_can_move_a_jump():
+    problem = {"kind": "stationary_mfg", "domain": LINE, "boundary": "reflecting", "viscosity": 0.2, "cost": "x > a"}
+    truth = solved(problem, parameters={"a": 0.6}, solver={"strategy": "grid"}).evaluate(X[:, None])["m"]
+    np.savetxt("m.csv", np.column_stack([X, truth]), delimiter=",", header="x,m", comments="")
+    sections = {"observations": {"m": {"file": "m.csv", "noise": 1e-3}}}
+    stored = solved(problem, parameters={"a": {"guess": 0.45}}, solver=QUICK | {"strategy": "grid"}, **sections)
+    found = stored.summary["parameters"]["a"]
+    assert abs(found["value"] - 0.6) < 3 * found["std"] < 3e-3

@@ -74,11 +74,12 @@ class _GridFit:
         job = self._forward(parameters, cost, near)
         solver = job.settings.solver.model_copy(update={"tolerance": _TOLERANCE})
         grids = Grids(replace(job, settings=job.settings.model_copy(update={"solver": solver})))
+        kept = near.grid.cells if near else None
         if near is None:
             near = self._first(grids)
             self.margin = near.grid.problem.margin
         problem = widened(job.problem, self.margin)
-        stage = grids.solve(problem, near.base, _SCALES[len(problem.space)][problem.timed], near)
+        stage = grids.solve(problem, near.base, _SCALES[len(problem.space)][problem.timed], near, kept)
         if stage.failure:
             raise FloatingPointError(stage.failure)
         return stage

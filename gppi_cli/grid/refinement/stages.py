@@ -156,7 +156,10 @@ class Grids:
         stage = replace(stage, coarser=glimpse(coarser.solution), amplification=coarser.amplification)
         return replace(stage, scales=scales, differences=differences)
 
-    def solve(self, problem: Problem, base: tuple[int, ...], scale: float, coarser: Stage | None) -> Stage:
+    def solve(
+        self, problem: Problem, base: tuple[int, ...], scale: float, coarser: Stage | None, kept: Cells | None = None
+    ) -> Stage:
+        """On the cells that are `kept`, if any. New ones follow the features of the formulas, which may have moved."""
         counts = rules.scaled(base, scale, rules.orders(problem))
         steps = max(1, round(_STEPS_PER_CELL[len(counts)] * min(max(counts), _STEPPED * min(counts))))
         wanted = (
@@ -172,7 +175,7 @@ class Grids:
         def at_prices(problem: Problem) -> Stage:
             """Where a market is cleared, each value starts from the last that was solved."""
             start = next((stage for stage in stages[::-1] if not stage.failure), coarser)
-            grid = _on_cells(make_cells(problem, counts, steps), coarser)
+            grid = _on_cells(replace(kept, problem=problem) if kept else make_cells(problem, counts, steps), coarser)
             guess = start.solution.on if start else self._first_guess(grid.cells)
             stages.append(Stage(grid, self._continued(grid, guess, tolerance), base, (scale,)))
             return stages[-1]
