@@ -26,6 +26,9 @@ class Landmarks:
     peaks: tuple[tuple[float, float], ...] = ()
     jumps: tuple[float, ...] = ()
 
+    def __bool__(self) -> bool:
+        return bool(self.peaks or self.jumps)
+
     def folded(self) -> "Landmarks":
         """By their distance from 0."""
         return Landmarks(tuple((abs(place), width) for place, width in self.peaks), tuple(map(abs, self.jumps)))
@@ -53,7 +56,7 @@ def gathered(edges: Array, marks: Landmarks, added: float, kept: Sequence[float]
 
     At the peak, `added` cells cover its width. The edges `kept` stay.
     """
-    if not (marks.peaks or marks.jumps):
+    if not marks:
         return edges
     (low, high), nodes = edges[[0, -1]], [edges]
     for place, width in marks.peaks:

@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 
 from gppi_cli.numerics import functions
-from gppi_cli.numerics.axes import Array, Axes, PerAxis, mesh, product_weights
+from gppi_cli.numerics.axes import Array, Axes, Axis, PerAxis, composite_gauss, mesh, product_weights
+from gppi_cli.numerics.grading import Landmarks, gathered
 
 _CHUNK = 4096
 # A grid moved by this share of a cell shares no point with those that a user's round numbers lie on.
 GOLDEN_SHIFT = 0.381966
 # The points along each axis of the rule that projects a function, by its number of axes; and if that shows it rough.
 FIRST_SAMPLES, _ROUGH_SAMPLES = PerAxis({1: 1025, 2: 97, 3: 33, 4: 13}), PerAxis({1: 16385, 2: 769, 3: 101, 4: 31})
+# A panel of eight nodes integrates a wave of any basis that has this many functions to a panel; and it gets some more.
+_FUNCTIONS_PER_PANEL, _MORE_PANELS = 2, 8
 
 
 def transform(tensor: Array, matrices: Sequence[Array]) -> Array:
@@ -77,12 +80,19 @@ class Series:
         return float(np.linalg.norm(self.resized(shape).coefficients - other.resized(shape).coefficients))
 
 
+# Nodes along an axis, and the share of it for which each stands.
+Rule = tuple[Array, Array]
+
+
 class Grid:
     """A tensor quadrature rule, which turns values at its nodes into a series."""
 
-    def __init__(self, axes: Axes, shape: Sequence[int], shift: float = 0.5) -> None:
-        self.axes, self.shape = axes, tuple(shape)
-        rules = [functions.quadrature(axis, count, shift) for axis, count in zip(axes, shape, strict=True)]
+    def __init__(
+        self, axes: Axes, shape: Sequence[int], shift: float = 0.5, own: Mapping[int, Rule] | None = None
+    ) -> None:
+        """The axes at the positions in `own` have those rules."""
+        rules = [(own or {}).get(i) or functions.quadrature(axis, shape[i], shift) for i, axis in enumerate(axes)]
+        self.axes, self.shape = axes, tuple(len(nodes) for nodes, _ in rules)
         self.nodes = [nodes for nodes, _ in rules]
         self.weights = [weights for _, weights in rules]
         self.shares = product_weights(self.weights)
@@ -96,23 +106,32 @@ class Grid:
         return Series(self.axes, transform(values.reshape(self.shape), matrices))
 
 
-def expand(axes: Axes, function: Any, shape: Sequence[int]) -> Series:
+def expand(axes: Axes, function: Any, shape: Sequence[int], marks: Sequence[Landmarks] = ()) -> Series:
     """The L2 projection of a function that has the `names` of its axes, and values `at` points, as a formula has.
 
     The rule is fine enough to notice a narrow spike. Where the function's tail shows a jump or a kink, a far
-    finer one is used, as the error of the rule then falls only with its spacing.
+    finer one is used, as the error of the rule then falls only with its spacing. Along an axis with
+    `marks`, the rule has panels that end at its jumps and gather at its peaks.
     """
-    names = function.names
+    names, own = function.names, {i: _panelled(axes[i], shape[i], one) for i, one in enumerate(marks) if one}
     varying = sum(axis.name in names for axis in axes)
     for fine in (FIRST_SAMPLES[max(varying, 1)], _ROUGH_SAMPLES[max(varying, 1)]):
         sizes = [
             (fine + 2 * count if axis.periodic else max(min(fine, 1025), 2 * count + 1)) if axis.name in names else 1
             for axis, count in zip(axes, shape, strict=True)
         ]
-        grid = Grid(axes, sizes, GOLDEN_SHIFT)
+        grid = Grid(axes, sizes, GOLDEN_SHIFT, own)
         values = function.at(axes, mesh(grid.nodes))
-        series = grid.fit(values, np.minimum(shape, sizes).tolist())
+        series = grid.fit(values, np.minimum(shape, grid.shape).tolist())
         square = grid.shares @ values**2
         if square - series.norm() ** 2 <= 1e-4 * (square - series.coefficients.flat[0] ** 2) + 1e-13 * square:
             break
     return series
+
+
+def _panelled(axis: Axis, count: int, marks: Landmarks) -> Rule:
+    """Between walls the panels shrink toward the ends, as the waves of a polynomial do."""
+    unit = np.linspace(0, 1, count // _FUNCTIONS_PER_PANEL + _MORE_PANELS)
+    edges = axis.low + axis.length * (unit if axis.periodic else np.sin(np.pi * unit / 2) ** 2)
+    nodes, lengths = composite_gauss(gathered(edges, marks, 1, edges))
+    return nodes, lengths / axis.length

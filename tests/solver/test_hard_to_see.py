@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from builders import HJB, LINE, distance, make_spec, solve_spec, solved
+from builders import HJB, LINE, distance, error, make_spec, solve_spec, solved
 from scipy.integrate import solve_bvp
 from scipy.special import logsumexp
 
@@ -221,3 +221,23 @@ def test_a_fit_can_move_a_jump():
     stored = solved(problem, parameters={"a": {"guess": 0.45}}, solver=QUICK | {"strategy": "grid"}, **sections)
     found = stored.summary["parameters"]["a"]
     assert abs(found["value"] - 0.6) < 3 * found["std"] < 3e-3
+
+
+@pytest.mark.parametrize("strategy", ["gppi-as", "grid"])
+def test_a_jump_of_the_cost_between_walls_is_integrated_exactly(strategy):
+    u = "max(x - 0.38428, 0)^2"
+    problem = {"kind": "stationary_hjb", "domain": LINE, "boundary": {"x": ["reflecting", {"exit": u}]}, "discount": 1}
+    problem |= {"viscosity": 0.7, "cost": f"3 * {u} - 1.4 * (x > 0.38428)"}
+    stored = solved(problem, solver={"strategy": strategy}, reference={"u": u})
+    assert error(stored, "u") < min(3 * stored.summary["error_estimate"], 1e-4)
+
+
+def test_a_stationary_game_on_the_grid_is_the_same_in_any_units():
+    def in_units(cost):
+        problem = {"kind": "stationary_mfg", "domain": LINE, "boundary": "reflecting", "coupling": f"{cost} * m"}
+        problem |= {"viscosity": "0.4 + 5 * exp(-((x - 0.7) / 0.007)^2)", "cost": f"{cost} * cos(3 * x)"}
+        stored = solved(problem | {"control_cost": f"{cost} * q^2"}, solver={"strategy": "grid"})
+        return stored, stored.evaluate(X[:, None])["u"] / cost
+
+    (_, truth), (stored, values) = in_units(1), in_units(1e-6)
+    assert within_estimate(stored, values, truth)

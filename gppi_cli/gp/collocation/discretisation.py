@@ -16,6 +16,7 @@ from gppi_cli.inference.data_rows import DataRows
 from gppi_cli.model.boundaries import Side
 from gppi_cli.model.crowd import Convolved
 from gppi_cli.model.family import PARAMETERS, Family
+from gppi_cli.model.features.panels import projected
 from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.pointwise import agent_functions
 from gppi_cli.model.population import Population
@@ -24,7 +25,7 @@ from gppi_cli.numerics.axes import Array
 from gppi_cli.numerics.least_squares import Factor
 from gppi_cli.numerics.packing import layout
 from gppi_cli.numerics.points import Sites, chosen_sites, grid_side, grid_sites, stream
-from gppi_cli.numerics.series import Series, expand
+from gppi_cli.numerics.series import Series
 from gppi_cli.observations.observed import Observed
 from gppi_cli.priors.cost import CostPrior, Tuning
 
@@ -252,7 +253,7 @@ class Discretisation:
 
     def projected(self, formula: Formula, field: str, sites: Sites) -> Array:
         axes, shape = self.problem.axes, self.bases[field].shape
-        return self._cached((formula, shape, sites), lambda: expand(axes, formula, shape).at(sites.points))
+        return self._cached((formula, shape, sites), lambda: projected(formula, axes, shape).at(sites.points))
 
     @cached_property
     def _interpolator(self) -> Array:

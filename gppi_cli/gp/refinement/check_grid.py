@@ -8,12 +8,13 @@ import numpy as np
 
 from gppi_cli.gp.solution import SeriesSolution
 from gppi_cli.model.boundaries import Side
+from gppi_cli.model.features.panels import projected
 from gppi_cli.model.features.search import Feature, features_of
 from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics import functions
 from gppi_cli.numerics.axes import Array, columns
-from gppi_cli.numerics.series import FIRST_SAMPLES, GOLDEN_SHIFT, Grid, expand, transform
+from gppi_cli.numerics.series import FIRST_SAMPLES, GOLDEN_SHIFT, Grid, transform
 
 # Points for each function along an axis, by the number of axes, and a few more for axes that have hardly any.
 _OVERSAMPLING = {1: 3.0, 2: 1.7, 3: 1.4, 4: 1.4}
@@ -63,7 +64,7 @@ class CheckGrid(Grid):
 
     def known(self, formula: Formula, nodes: list[Array]) -> Array:
         """A given function, projected so that a jump in it does not alias onto the grid's smooth functions."""
-        return expand(self.axes, formula, self.shape).on(nodes).ravel()
+        return projected(formula, self.axes, self.shape).on(nodes).ravel()
 
     def crowd(self, nodes: list[Array]) -> Array:
         return columns([series.on(nodes) for series in self.solution.crowd], math.prod(map(len, nodes)))

@@ -133,11 +133,21 @@ class Linearisation:
 
         return units * minimal_residual(scaled_product, preconditioned(residual), _FORCING, _MAX_PRODUCTS)
 
+    def _felt_change(self) -> float:
+        """The change of u at a cell that moves its mass by about all of itself, so that a flat u has a unit too.
+
+        With the control cost q^2 / 2 that is the viscosity. It is at most the size of u, or of what lambda adds up to.
+        """
+        state, response = self.state, np.abs(self.by_u.arrivals.diagonal()).sum()
+        felt = self.losses.diagonal() @ state.masses.ravel() / response if response else np.inf
+        size = np.abs(state.u).mean() + np.abs(state.levels).max() / self.steady.rate
+        return float(np.nan_to_num(min(felt, size or np.inf), posinf=1.0))
+
     @cached_property
     def units(self) -> Array:
         """For each unknown, the change that counts as 1 in a Euclidean norm: about a relative L2 change of 1."""
         steady, state = self.steady, self.state
-        spread = steady.spread(state.u) + float(np.median(steady.viscosity))
+        spread = steady.spread(state.u) + self._felt_change()
         of_u = np.full(state.u.size, spread * state.u.size**0.5)
         of_masses = np.sqrt(steady.volumes * np.sum(state.masses**2 / steady.volumes)).ravel()
         of_tallies = [np.full(np.size(v), steady.size_of(v) * np.size(v) ** 0.5) for v in state.tallies.values()]

@@ -1,6 +1,7 @@
 """The panels of a quadrature rule that misses nothing of a formula."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 from gppi_cli.model.features.placed import PlacedFormula
 from gppi_cli.model.features.search import features_in, landmarks
@@ -8,8 +9,10 @@ from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.formulas.tabulated import Tabulated, tables_read
 from gppi_cli.numerics.axes import Array, Axes
 from gppi_cli.numerics.grading import Landmarks, gathered
+from gppi_cli.numerics.series import Series, expand
 
 
+@lru_cache(maxsize=64)
 def landmarks_of(formula: Formula, axes: Axes) -> list[Landmarks]:
     """Along each axis, for a formula of those alone."""
     features = features_in(PlacedFormula("", formula.tree, {}), axes, axes)
@@ -19,6 +22,11 @@ def landmarks_of(formula: Formula, axes: Axes) -> list[Landmarks]:
 def panels(formula: Formula, axes: Axes, edges: Sequence[Array], across: float) -> list[Array]:
     """`edges` along each axis, with more: at each jump, and about `across` of them over each narrow feature."""
     return [gathered(part, marks, across, part) for part, marks in zip(edges, landmarks_of(formula, axes), strict=True)]
+
+
+def projected(formula: Formula, axes: Axes, shape: Sequence[int]) -> Series:
+    """Its series, by a rule that follows its features."""
+    return expand(axes, formula, shape, landmarks_of(formula, axes))
 
 
 def steps_of(formula: Formula) -> Tabulated | None:
