@@ -40,6 +40,7 @@ def _cells(summary: Mapping[str, Any]) -> dict[str, str]:
             ".1e",
         ),
         ("estimated discretisation error", summary["error_estimate"], ".1e"),
+        *((f"audit of {name}, standard errors", gap, ".1f") for name, gap in summary.get("audit", {}).items()),
         ("mass", summary["mass"], ".8f"),
         *(
             (f"share of agents at the {end} limit of {axis}", share, ".3g")

@@ -1,1 +1,1 @@
-"""Agents who follow the policy of a stored result."""
+"""Agents who follow the policy of a solution, and the audit of a solution by them."""

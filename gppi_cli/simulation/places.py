@@ -1,5 +1,8 @@
 """Where agents start, and where they arrive."""
 
+import itertools
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.random import Generator
 
@@ -7,20 +10,38 @@ from gppi_cli.grid.solution import CellSolution
 from gppi_cli.model.formulas.tabulated import nodes_of
 from gppi_cli.model.solution import Solution
 from gppi_cli.numerics.axes import Array, PerAxis, mesh, product_weights
+from gppi_cli.simulation.landmarks import marks_of
 
 # Boxes along each axis, by dimension, in which a smooth density is taken as level.
 _BOXES = PerAxis({1: 4096, 2: 256, 3: 48})
+# A margin has this share as many, which grow with the distance.
+_IN_MARGIN = 0.125
+# An inflow that varies in time is taken as level over this share of the horizon, or less at a narrow feature.
+_INFLOW_SPAN = 0.01
+
+
+def edges_of(solution: Solution, with_margins: bool = False) -> list[Array]:
+    """Along each space axis: those of the grid's own cells, which hold its atoms, or else even ones."""
+    edges = list(solution.cells.edges) if isinstance(solution, CellSolution) else _even_edges(solution)
+    space = solution.problem.shown[solution.problem.timed :]
+    return edges if with_margins else [part[~axis.outside(part)] for axis, part in zip(space, edges, strict=True)]
+
+
+def _even_edges(solution: Solution) -> list[Array]:
+    problem, edges = solution.problem, []
+    space, count = problem.shown[problem.timed :], _BOXES[len(problem.space)]
+    outward = np.linspace(0, 1, round(_IN_MARGIN * count) + 1) ** 2
+    for axis, whole, inside in zip(space, problem.space, nodes_of(space, [count + 1] * len(space)), strict=True):
+        margins = axis.low + (whole.low - axis.low) * outward, axis.high + (whole.high - axis.high) * outward
+        edges.append(np.unique(np.concatenate([inside, *margins])))
+    return edges
 
 
 class Boxes:
-    """Small boxes that fill the box shown: the grid's own cells, which hold its atoms, or else even ones."""
+    """Small boxes between `edges`, which by default fill the box shown."""
 
-    def __init__(self, solution: Solution) -> None:
-        self.solution, self.problem = solution, solution.problem
-        space = self.problem.shown[self.problem.timed :]
-        edges = nodes_of(space, [_BOXES[len(space)] + 1] * len(space))
-        if isinstance(solution, CellSolution):
-            edges = [part[~axis.outside(part)] for axis, part in zip(space, solution.cells.edges, strict=True)]
+    def __init__(self, solution: Solution, edges: Sequence[Array] | None = None) -> None:
+        self.solution, self.problem, edges = solution, solution.problem, edges or edges_of(solution)
         self.nodes = [(part[1:] + part[:-1]) / 2 for part in edges]
         self.centres, self.widths = mesh(self.nodes), mesh([np.diff(part) for part in edges])
         self.volumes = product_weights([np.diff(part) for part in edges])
@@ -42,7 +63,7 @@ class Boxes:
         """The same, per unit of time."""
         problem, points = self.problem, self.points(time, self.centres)
         rates = [one.inflow.at(problem.axes, points) if one.inflow else 0.0 for one in problem.populations]
-        return np.array([rate * free for rate, free in zip(rates, self._free(time), strict=True)])
+        return np.array([np.fmax(rate, 0) * free for rate, free in zip(rates, self._free(time), strict=True)])
 
     def drawn(self, masses: Array, count: int, time: float, random: Generator) -> tuple[Array, Array]:
         """The populations and the points (count, all axes) of agents."""
@@ -56,3 +77,42 @@ class Boxes:
             is_blocked = (populations == index) & one.blocks(self.problem.axes, points)
             points[is_blocked] = centres[is_blocked]
         return populations, points
+
+
+class Arrivals:
+    """The agents that an inflow brings. Its boxes are cut finer than `edges`, and at the narrow features."""
+
+    def __init__(self, solution: Solution, edges: Sequence[Array]) -> None:
+        problem, marks = solution.problem, marks_of(solution.problem)
+        parts = zip(edges, _even_edges(solution), marks[problem.timed :], strict=True)
+        cuts = [np.unique(np.clip(np.concatenate([own, even, at.cuts]), own[0], own[-1])) for own, even, at in parts]
+        self.boxes, self.cuts = Boxes(solution, cuts), np.zeros(0)
+        if any(one.inflow and "t" in one.inflow.names for one in problem.populations):
+            self.cuts = np.union1d(problem.axes[0].uniform(round(1 / _INFLOW_SPAN) + 1), marks[0].cuts)
+        self._rates: dict[int, float] = {}
+
+    def _spans(self, start: float, end: float) -> list[tuple[float, float, float, float]]:
+        """The start and the end of each stretch of level inflow, the time at which it is read, and its mass."""
+        spans, cuts = [], self.cuts
+        for low, high in itertools.pairwise([start, *cuts[(cuts > start) & (cuts < end)], end]):
+            k = int(np.clip(np.searchsorted(cuts, low, side="right"), 1, max(len(cuts) - 1, 1)))
+            time = (cuts[k - 1] + cuts[k]) / 2 if len(cuts) else 0.0
+            if k not in self._rates:
+                self._rates[k] = float(self.boxes.arrivals(time).sum())
+            spans.append((low, high, time, self._rates[k] * (high - low)))
+        return spans
+
+    def mass(self, start: float, end: float) -> float:
+        return sum(span[-1] for span in self._spans(start, end))
+
+    def drawn(self, start: float, end: float, count: int, random: Generator) -> tuple[Array, Array, Array]:
+        """The populations, points and clocks of at least one agent, in the order of their arrival."""
+        spans, parts = np.array(self._spans(start, end)), []
+        counts = random.multinomial(count, spans[:, -1] / spans[:, -1].sum())
+        for (low, high, time, _), own in zip(spans[counts > 0], counts[counts > 0], strict=True):
+            populations, points = self.boxes.drawn(self.boxes.arrivals(time), own, time, random)
+            clocks = np.sort(random.uniform(low, high, own))
+            points[:, : self.boxes.problem.timed] = clocks[:, None]
+            parts.append((populations, points, clocks))
+        populations, points, clocks = (np.concatenate(column) for column in zip(*parts, strict=True))
+        return populations, points, clocks

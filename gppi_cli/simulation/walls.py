@@ -1,68 +1,133 @@
-"""What the sides of the domain, and obstacles, do to an agent's step."""
+"""What the sides of the domain, obstacles and stopping regions do to an agent's step.
+
+Between the ends of a step the path is a Brownian bridge. One that goes a distance d toward a side, with variance v,
+gets as far as (d + sqrt(d^2 + 2 v E)) / 2 on the way, where E is exponential. An exit takes the agent if that is beyond
+it (Gobet, 2000), and a wall pushes it back by the excess (Lepingle, 1995). Both are exact for constant coefficients.
+"""
+
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
 from gppi_cli.model.boundaries import Side
-from gppi_cli.model.population import Population
-from gppi_cli.model.problem import Problem
-from gppi_cli.numerics.axes import Array, wrapped
+from gppi_cli.model.solution import Solution
+from gppi_cli.numerics.axes import Array, mesh, wrapped
+from gppi_cli.simulation.regions import Positive, Stopped, first_meeting
 
-# The slope of an obstacle's formula is a difference over this share of each axis.
-_DIFFERENCE = 1e-5
-
-
-def through_walls(
-    problem: Problem, population: Population, starts: Array, ends: Array, variances: Array, random: Generator
-) -> tuple[Array, Array]:
-    """Where steps (agents, all axes) really end, and which agents are still there. `variances` are the steps' own."""
-    ends, stays = ends.copy(), np.ones(len(ends), dtype=bool)
-    for side in population.sides:
-        if side.boundary.is_artificial:
-            continue
-        column, edge = problem.timed + side.axis, side.end(problem.shown[problem.timed :])
-        before, after = (side.outward * (edge - points[:, column]) for points in (starts, ends))
-        if side.boundary.absorbs:
-            # A path may touch the exit between its ends: this is the chance of that for a Brownian bridge.
-            touch = np.exp(-2 * np.maximum(before * after, 0) / (variances[:, side.axis] + 1e-300))
-            stays &= ~((random.random(len(ends)) < touch) & _is_door(problem, side, (starts + ends) / 2, edge))
-        # A wall mirrors what noise carries past it, and only stops what drifts into it.
-        is_mirrored = (variances[:, side.axis] > 0) & (not side.boundary.confines)
-        ends[:, column] = np.where(after < 0, edge + side.outward * after * is_mirrored, ends[:, column])
-    return _around_obstacle(problem, population, starts, wrapped(problem.shown, ends)), stays
+# What becomes of an agent in a step. One that exits has the number of its side instead.
+GOES_ON, STOPS = -1, -2
+# The normal of an obstacle is found from its formula within this share of each axis, on a ball of lattice points of
+# this radius. That is exact for a smooth formula, and good to a few degrees for one that jumps.
+_NEAR, _RADIUS = 1e-5, 4
+# A step is mirrored at an obstacle at most this often, as in a corner. Then it ends where it meets it.
+_BOUNCES = 2
+# An agent that slides along an obstacle is lifted off it by this share of the push, so as not to meet it again.
+_LIFT = 0.05
+# Beyond this, the law of the time of an exit is as good as its limit, and a draw from it loses its digits.
+_EXTREME = 1e6
 
 
-def _is_door(problem: Problem, side: Side, points: Array, edge: float) -> Array | bool:
-    if side.boundary.where is None:
-        return True
-    points[:, problem.timed + side.axis] = edge
-    return side.boundary.where.at(problem.axes, points) > 0
+class Landing(NamedTuple):
+    """Where steps really end, the share of their time that passes until then, and what becomes of the agents."""
+
+    points: Array
+    shares: Array
+    fates: Array
 
 
-def _around_obstacle(problem: Problem, population: Population, starts: Array, ends: Array) -> Array:
-    """A step into it is mirrored at its surface. Where its formula has no slope, the step keeps what it can by axis."""
-    if population.obstacle is None:
-        return ends
-    axes, obstacle = problem.axes, population.obstacle
-    hit = np.flatnonzero(population.blocks(axes, ends) | population.blocks(axes, _halfway(problem, starts, ends)))
-    points, steps = ends[hit], _DIFFERENCE * np.diag([axis.length for axis in axes])
-    depths = obstacle.at(axes, points)
-    slopes = np.column_stack([(obstacle.at(axes, points + step) - depths) / step.sum() for step in steps])
-    mirrored = points - 2 * slopes * (depths / (np.sum(slopes**2, axis=1) + 1e-300))[:, None]
-    sliding = starts[hit].copy()
-    sliding[:, : problem.timed] = points[:, : problem.timed]
-    for column in range(problem.timed, len(axes)):
-        trial = sliding.copy()
-        trial[:, column] = points[:, column]
-        is_blocked = population.blocks(axes, trial) | population.blocks(axes, _halfway(problem, sliding, trial))
-        sliding = np.where(is_blocked[:, None], sliding, trial)
-    is_near = np.linalg.norm(mirrored - starts[hit], axis=1) <= np.linalg.norm(points - starts[hit], axis=1)
-    is_outside = np.any([axis.outside(x) for axis, x in zip(problem.shown, mirrored.T, strict=True)], axis=0)
-    is_good = is_near & (depths > 0) & ~is_outside & ~population.blocks(axes, mirrored)
-    ends[hit] = np.where(is_good[:, None], mirrored, sliding)
-    return ends
+class Walls:
+    """Those of one population."""
+
+    def __init__(self, solution: Solution, index: int) -> None:
+        problem, population = solution.problem, solution.problem.populations[index]
+        self.axes, self.timed = problem.axes, problem.timed
+        self.sides = {k: side for k, side in enumerate(population.sides) if not side.boundary.is_artificial}
+        self.edges = {k: side.end(problem.shown[problem.timed :]) for k, side in self.sides.items()}
+        self.doors = {k: Positive(s.boundary.where, self.axes) for k, s in self.sides.items() if s.boundary.where}
+        self.obstacle = Positive(population.obstacle, self.axes) if population.obstacle else None
+        self.stopped = Stopped(solution, index) if population.stopping_cost else None
+        self.lengths = np.array([axis.length for axis in problem.shown])
+
+    def landing(self, starts: Array, ends: Array, variances: Array, random: Generator) -> Landing:
+        """All are (agents, all axes); `variances` are those of the steps."""
+        points, shares, fates = ends.copy(), np.ones(len(ends)), np.full(len(ends), GOES_ON)
+        for k, side in self.sides.items():
+            column = self.timed + side.axis
+            room = np.maximum(side.outward * (self.edges[k] - starts[:, column]), 0)
+            move, variance = side.outward * (ends - starts)[:, column], variances[:, column]
+            excess = (move + np.sqrt(move**2 + 2 * variance * random.exponential(size=len(move)))) / 2 - room
+            points[:, column] -= side.outward * np.maximum(excess, 0) * (fates == GOES_ON)
+            if side.boundary.absorbs and len(met := np.flatnonzero(excess > 0)):
+                share, place = self._touch(k, side, starts[met], ends[met], variances[met], random)
+                leaves = (share <= shares[met]) & (self.doors[k].holds(place) if k in self.doors else True)
+                met = met[leaves]
+                points[met], shares[met], fates[met] = place[leaves], share[leaves], k
+        points = self._inside(points)
+        turns = starts
+        if self.obstacle:
+            met, turns = self._around(self.obstacle, starts, points, variances)
+            points[met, : self.timed], shares[met], fates[met] = ends[met, : self.timed], 1.0, GOES_ON
+        if self.stopped:
+            self._stop(self.stopped, starts, turns, Landing(points, shares, fates))
+        return Landing(wrapped(self.axes, points), shares, fates)
+
+    def _touch(
+        self, k: int, side: Side, starts: Array, ends: Array, variances: Array, random: Generator
+    ) -> tuple[Array, Array]:
+        """When and where bridges that touch a side first do. The odds share / (1 - share) are inverse Gaussian."""
+        column = self.timed + side.axis
+        before, after = (np.abs(self.edges[k] - points[:, column]) + 1e-150 for points in (starts, ends))
+        mean, shape = before / after, before**2 / (variances[:, column] + 1e-150)
+        odds = random.wald(np.clip(mean, 1 / _EXTREME, _EXTREME), np.clip(shape, 1 / _EXTREME, _EXTREME))
+        share = np.clip(odds / (1 + odds), 0, 1)[:, None]
+        aside = np.sqrt(share * (1 - share) * variances) * random.standard_normal(starts.shape)
+        places = starts + share * (ends - starts) + aside
+        places[:, column] = self.edges[k]
+        return share[:, 0], self._inside(places)
+
+    def _inside(self, points: Array) -> Array:
+        for k, side in self.sides.items():
+            column = points[:, self.timed + side.axis]
+            column[side.outward * (column - self.edges[k]) > 0] = self.edges[k]
+        return points
+
+    def _around(self, obstacle: Positive, starts: Array, points: Array, variances: Array) -> tuple[Array, Array]:
+        """Mirrors `points` where the way to them meets it. Returns which ways did, and where each last turned."""
+        turns, going, times = starts.copy(), np.arange(len(starts)), points[:, : self.timed].copy()
+        first = going[:0]
+        for bounce in range(_BOUNCES + 1):
+            met, shares = first_meeting(obstacle, turns[going], points[going])
+            if not len(going := going[met]):
+                break
+            first = first if bounce else going
+            turns[going] += shares[:, None] * (points[going] - turns[going])
+            rest = self._mirrored(obstacle, turns[going], points[going] - turns[going], variances[going])
+            points[going] = self._inside(turns[going] + rest * (bounce < _BOUNCES))
+        points[:, : self.timed] = times
+        return first, turns
+
+    def _mirrored(self, obstacle: Positive, places: Array, rest: Array, variances: Array) -> Array:
+        """Noise is mirrored along the conormal, so that no mass crosses. Without noise, the agent slides."""
+        offsets = np.pad(_ball(len(self.axes) - self.timed), ((0, 0), (self.timed, 0)))
+        around = (places[:, None] + _NEAR * self.lengths * offsets).reshape(-1, len(self.axes))
+        normals = np.nan_to_num(obstacle.values(around)).reshape(len(places), -1) @ offsets / self.lengths
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
+        depths = np.maximum(np.sum(normals * rest, axis=1, keepdims=True), 0)
+        across = np.sum(variances * normals**2, axis=1, keepdims=True)
+        is_noisy = across > (_LIFT * depths) ** 2
+        return rest - depths * np.where(is_noisy, 2 * variances * normals / (across + 1e-300), (1 + _LIFT) * normals)
+
+    def _stop(self, stopped: Stopped, starts: Array, turns: Array, landing: Landing) -> None:
+        """Ends each step where its last straight part first meets the region."""
+        met, shares = first_meeting(stopped, turns, landing.points)
+        landing.points[met] = turns[met] + shares[:, None] * (landing.points[met] - turns[met])
+        landing.shares[met] *= np.where((turns[met] == starts[met]).all(axis=1), shares, 1.0)
+        landing.fates[met] = STOPS
 
 
-def _halfway(problem: Problem, starts: Array, ends: Array) -> Array:
-    lengths = np.array([axis.length if axis.periodic else np.inf for axis in problem.axes])
-    return np.where(np.abs(ends - starts) > lengths / 2, ends, (starts + ends) / 2)
+@cache
+def _ball(dimension: int) -> Array:
+    points = mesh([np.linspace(-1, 1, 2 * _RADIUS + 1)] * dimension)
+    return points[np.linalg.norm(points, axis=1) <= 1]

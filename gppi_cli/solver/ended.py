@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from importlib.metadata import version
 from typing import Any
@@ -15,6 +15,7 @@ from gppi_cli.engine.job import Answer, Job
 from gppi_cli.inference import checks
 from gppi_cli.numerics.machine import threads_for
 from gppi_cli.priors.cost import is_gauged
+from gppi_cli.simulation.audit import Audit
 from gppi_cli.solver.spec import Spec, fingerprint
 from gppi_cli.solver.truth import Truth
 from gppi_cli.store.container import encode
@@ -34,6 +35,7 @@ class Ended:
     truth: Truth | None
     reference_seconds: float
     answer: Answer
+    audit: Audit = field(default_factory=Audit)
 
     def encoded(self) -> tuple[dict[str, Any], bytes]:
         spec, job, truth, answer = self.spec, self.job, self.truth, self.answer
@@ -96,6 +98,7 @@ class Ended:
             "reference_solver": truth.solver if truth else None,
             "residual": answer.residual,
             "error_estimate": answer.estimate,
+            "audit": self.audit.scores,
             "min_m": answer.least_density,
             "basis_size": answer.size,
             "misfit": {name: one.misfit for name, one in answer.residuals.items() if one.misfit is not None},

@@ -9,6 +9,8 @@ from typing import Any
 from gppi_cli.engine.interface import Engine
 from gppi_cli.engine.job import Answer, Fallback, Job, Journal, Progress, Verdict
 from gppi_cli.grid.engine import GRID
+from gppi_cli.numerics.machine import threads_for
+from gppi_cli.simulation.audit import Audit, audit
 from gppi_cli.solver.bands import carried_on
 from gppi_cli.solver.ended import Ended
 from gppi_cli.solver.equilibria import choose_equilibrium
@@ -18,6 +20,11 @@ from gppi_cli.solver.spec import Spec
 from gppi_cli.solver.truth import find_truth
 from gppi_cli.spec.statement import problem_with
 from gppi_cli.store.files import write_whole
+
+_AFTER_AUDIT = (
+    "Look there for a narrow feature of a formula, and widen it; with open sides, check that agents can keep their "
+    "cost finite. Another strategy, or a smaller solver.accuracy, may resolve it."
+)
 
 
 @dataclass(frozen=True)
@@ -85,6 +92,7 @@ def _attempt(spec: Spec, engine: Engine, report: Progress) -> Ended:
     progress("first iteration")
     try:
         answer = engine.fit(job) if job.problem.is_fitted else choose_equilibrium(job, engine.solve)
+        answer, audited = _audited(answer, job)
     except KeyboardInterrupt:
         if not job.journal.latest:
             raise
@@ -93,4 +101,16 @@ def _attempt(spec: Spec, engine: Engine, report: Progress) -> Ended:
     if spec.doubts and not spec.problem.is_fitted and answer.verdict.status == "converged":
         progress("carrying the uncertainty on")
         answer = replace(answer, uncertainty=carried_on(answer.solution, spec.document, spec.doubts.values()))
-    return ended(answer)
+    return ended(answer, audited)
+
+
+def _audited(answer: Answer, job: Job) -> tuple[Answer, Audit]:
+    """An answer that is not trusted anyway needs no audit."""
+    if answer.verdict.status != "converged":
+        return answer, Audit()
+    job.journal.progress("auditing the result by simulated agents")
+    with threads_for(0):
+        found = audit(answer.solution, answer.estimate or 0.0, job.settings.seed)
+    if fault := found.fault:
+        answer = replace(answer, verdict=Verdict.unresolved(f"it fails its audit: {fault}", _AFTER_AUDIT))
+    return answer, found

@@ -1,0 +1,155 @@
+"""What an agent pays by the spec's own formulas, and the least that it can pay.
+
+Where a Hamiltonian is given, the cost of the velocity q is its Legendre transform, the greatest -q.p - H(p).
+"""
+
+import numpy as np
+
+from gppi_cli.model.crowd import Density, derivative_name
+from gppi_cli.model.formulas.enclosure import enclose
+from gppi_cli.model.formulas.formula import Formula
+from gppi_cli.model.population import Population
+from gppi_cli.model.problem import Problem
+from gppi_cli.model.solution import Solution
+from gppi_cli.numerics.axes import Array, PerAxis, mesh
+from gppi_cli.numerics.intervals import EVERYTHING, Interval
+from gppi_cli.simulation.motion import crowd_seen
+from gppi_cli.simulation.steps import cell_widths
+from gppi_cli.simulation.walls import STOPS
+
+# Derivatives of u are differences over a cell, or over this share of an axis, which balances rounding in the second.
+_DIFFERENCE = 1e-4
+# Where a bound on q binds, the best p lies along q from grad u, and is sought at these multiples of |grad u|.
+_ALONG = np.linspace(0, 2, 129)
+# The costs are bounded on so many boxes along each axis, and as many beyond each open side, out to so many lengths.
+_BOXES, _FARTHEST = PerAxis({1: 64, 2: 16, 3: 6}), 1e4
+
+
+class Costs:
+    """Those of a solution whose relative error is `estimate`."""
+
+    def __init__(self, solution: Solution, estimate: float) -> None:
+        self.solution, self.problem, self.estimate = solution, solution.problem, estimate
+        problem, anywhere = self.problem, np.array([[axis.low for axis in solution.problem.shown]])
+        levels = [problem.group_of(index).level for index in range(len(problem.populations))]
+        self.levels = [float(solution.at(level, anywhere)[0]) if level else 0.0 for level in levels]
+        self.lengths = np.array([axis.length for axis in problem.shown])
+        self.ends = np.transpose([(-np.inf, np.inf) if a.periodic else (a.low, a.high) for a in problem.axes])
+
+    def values(self, populations: Array, points: Array) -> Array:
+        """The u of each agent, at `points` (..., agents, axes)."""
+        values = np.zeros(points.shape[:-1])
+        for index in np.unique(populations):
+            own = points[..., populations == index, :]
+            found = self.solution.at(self.problem.populations[index].u, own.reshape(-1, own.shape[-1]))
+            values[..., populations == index] = found.reshape(own.shape[:-1])
+        return values
+
+    def differences(self, populations: Array, points: Array, u: Array, spacings: Array) -> tuple[Array, Array]:
+        """The slopes and curvatures of u, from its values `spacings` (agents, axes) away along each of the last axes.
+
+        Near an end of the box, the parabola is that through three points inside it.
+        """
+        first = points.shape[1] - spacings.shape[1]
+        middles, centres = points.copy(), u.copy()
+        middles[:, first:] = np.clip(
+            points[:, first:], self.ends[0, first:] + spacings, self.ends[1, first:] - spacings
+        )
+        is_moved = (middles != points).any(axis=1)
+        centres[is_moved] = self.values(populations[is_moved], middles[is_moved])
+        shifts = np.zeros((spacings.shape[1], *points.shape))
+        shifts[..., first:] = spacings * np.eye(spacings.shape[1])[:, None, :]
+        ahead, behind = self.values(populations, np.stack([middles + shifts, middles - shifts])).transpose(0, 2, 1)
+        curvatures = (ahead + behind - 2 * centres[:, None]) / spacings**2
+        return (ahead - behind) / (2 * spacings) + curvatures * (points - middles)[:, first:], curvatures
+
+    def meter(self, index: int, points: Array, values: dict[str, Array], rates: Array) -> Array:
+        """For each agent: u; what it pays per unit of time; and how much the error of the densities may change that.
+
+        The payment is less lambda, and holds the mean gain from switching in place of the jumps of u themselves.
+        """
+        problem, one = self.problem, self.problem.populations[index]
+        u = self.solution.at(one.u, points)
+        values = values | self._derivatives(index, points, u)
+        paid = self._running(one, points, values)
+        names = [variable.name for variable in problem.crowd if isinstance(variable, Density)]
+        denser = {name: values[name] + self.estimate * values[name].max() for name in names}
+        doubt = np.abs(self._running(one, points, values | denser) - paid) if names else 0 * paid
+        paid += one.cost.at(problem.axes, points) if one.cost else self.solution.at("V", points)
+        for target in np.flatnonzero(rates.any(axis=0)):
+            paid += rates[:, target] * (self.solution.at(problem.populations[target].u, points) - u)
+        return np.column_stack([u, paid - self.levels[index], doubt])
+
+    def _derivatives(self, index: int, points: Array, u: Array) -> dict[str, Array]:
+        """Those that a Hamiltonian or a planner's tolls read."""
+        problem = self.problem
+        if not (problem.populations[index].hamiltonian or problem.tolls):
+            return {}
+        spacings = np.maximum(cell_widths(self.solution, points), _DIFFERENCE * self.lengths)[:, problem.timed :]
+        slopes, curvatures = self.differences(np.full(len(points), index), points, u, spacings)
+        found: dict[str, Array] = {}
+        for i, axis in enumerate(problem.space):
+            found |= {derivative_name(axis.name, 1): slopes[:, i], derivative_name(axis.name, 2): curvatures[:, i]}
+        return found
+
+    def _running(self, one: Population, points: Array, values: dict[str, Array]) -> Array:
+        axes, space = self.problem.axes, self.problem.space
+        coupling = one.coupling.at(axes, points, **values)
+        if not one.hamiltonian:
+            return coupling + one.control_cost.at(axes, points, **values)
+        q = np.array([values[name] for name in one.controls.names])[:, None]
+        p = np.array([values[derivative_name(axis.name, 1)] for axis in space])[:, None]
+        if one.controls.bound:
+            p = p + _ALONG[:, None] * q * np.linalg.norm(p, axis=0) / (np.linalg.norm(q, axis=0) + 1e-300)
+        slopes = {f"p{axis.name}": part for axis, part in zip(space, p, strict=True)}
+        return coupling + np.max(-np.sum(q * p, axis=0) - one.hamiltonian.at(axes, points, **values | slopes), axis=0)
+
+    def final(self, index: int, fate: int, points: Array) -> Array:
+        """What agents pay who exit, stop or else reach the horizon.
+
+        A stopping region is known only to a cell, so its cost is the one within a cell that is nearest to u.
+        """
+        problem, one = self.problem, self.problem.populations[index]
+        values = crowd_seen(self.solution, points)
+        if fate == STOPS and one.stopping_cost:
+            widths = cell_widths(self.solution, points)
+            bounds = enclose(one.stopping_cost, problem.axes, Interval(points - widths, points + widths), **values)
+            return np.clip(self.solution.at(one.u, points), *bounds)
+        formula = one.sides[fate].boundary.value if fate >= 0 else one.terminal_cost
+        return formula.at(problem.axes, points, **values)
+
+
+def least_value(problem: Problem, index: int) -> float:
+    """A sure lower bound on a population's lambda, if it has one, or else on its u, in a stationary problem."""
+    group, boxes = problem.group_of(index), _everywhere(problem)
+    bounds = []
+    for one in (problem.populations[k] for k in group.members):
+        if one.cost is None:
+            return -np.inf
+        effort = Formula("-H(0)", ("neg", one.hamiltonian.tree)) if one.hamiltonian else one.control_cost
+        rate = _least(problem, one, boxes, effort, one.coupling, one.cost)
+        if not (group.level or one.discount or rate >= 0):
+            return -np.inf
+        bounds += [rate] if group.level else [rate / one.discount] if one.discount else []
+        endings = [one.stopping_cost, *(side.boundary.value for side in one.sides if side.boundary.absorbs)]
+        bounds += [_least(problem, one, boxes, formula) for formula in endings if formula]
+    return min(bounds, default=-np.inf)
+
+
+def _least(problem: Problem, one: Population, boxes: Interval, *formulas: Formula) -> float:
+    """Of their sum, whatever the controls and the crowd."""
+    free: dict[str, Interval | float] = dict.fromkeys(problem.typical(one), EVERYTHING)
+    free |= {v.name: Interval(np.zeros(()), np.array(np.inf)) for v in problem.crowd if isinstance(v, Density)}
+    free |= {control.name: Interval(np.array(control.low), np.array(control.high)) for control in one.controls.members}
+    free |= {f"p{axis.name}": 0.0 for axis in problem.space if one.hamiltonian}
+    return float(np.min(sum(enclose(formula, problem.axes, boxes, **free).low for formula in formulas)))
+
+
+def _everywhere(problem: Problem) -> Interval:
+    """Boxes that cover where agents can go."""
+    count = _BOXES[len(problem.space)]
+    edges = [np.linspace(axis.low, axis.high, count + 1) for axis in problem.shown]
+    for side in (side for side in problem.sides if side.boundary.is_artificial):
+        beyond = problem.shown[side.axis].length * np.geomspace(1 / count, _FARTHEST, count)
+        edges[side.axis] = np.union1d(edges[side.axis], side.end(problem.shown) + side.outward * beyond)
+    return Interval(mesh([part[:-1] for part in edges]), mesh([part[1:] for part in edges]))

@@ -1,0 +1,130 @@
+"""How long an agent's next step may be.
+
+Each limit is known before the noise of the step is drawn, and no step is taken back, since a choice that looked at the
+noise would bias the path (Gaines and Lyons, 1997). So steps shrink ahead of whatever is narrow.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from gppi_cli.grid.solution import CellSolution
+from gppi_cli.model.solution import Solution
+from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.intervals import Interval
+from gppi_cli.simulation.landmarks import marks_of
+from gppi_cli.simulation.motion import Motion
+from gppi_cli.simulation.walls import Walls
+
+# At a fineness of 1, noise or drift carry an agent over at most this share of an axis in a step, time included.
+_REACH = 0.04
+# Noise hardly ever carries it farther than this many standard deviations.
+_SAFE = 3.0
+# Within a narrow feature, the reach is this share of its width.
+_OF_WIDTH = 0.4
+# Over a step, the drift, the viscosity and the rates may change by this share of what they do. A change that amounts
+# to less than the second share of an axis, or to the third chance of a switch, is too small to matter.
+_CHANGE, _SLIGHT_MOVE, _SLIGHT_CHANCE = 0.3, 1e-3, 0.02
+# From one step to the next, that limit grows and shrinks at most by these factors.
+_GROWTH, _SHRINKING = 1.6, 0.1
+# The reach is halved at most so often next to an obstacle, where mirroring is exact but for curvature and drift; at
+# the end of a door, where u has a singularity; and next to a stopping region, down to this share of a cell.
+_AT_OBSTACLE, _AT_DOOR, _AT_STOPPING, _OF_CELL = 1, 6, 12, 0.25
+
+
+def cell_widths(solution: Solution, points: Array) -> Array:
+    """Those (count, all axes) of the cells and time steps that hold the points; 0 for a solution without cells."""
+    if not isinstance(solution, CellSolution):
+        return np.zeros(points.shape)
+    every = [solution.cells.times] * solution.problem.timed + list(solution.cells.edges)
+    widths = [np.diff(edges)[np.searchsorted(edges[1:-1], x)] for edges, x in zip(every, points.T, strict=True)]
+    return np.column_stack(widths)
+
+
+class StepRule:
+    """Distances shrink in proportion to `fineness`."""
+
+    def __init__(self, solution: Solution, walls: Sequence[Walls], fineness: float) -> None:
+        self.solution, self.problem, self.walls, self.fineness = solution, solution.problem, walls, fineness
+        self.marks, self.space = marks_of(self.problem), self.problem.shown[self.problem.timed :]
+        self.lengths = np.array([axis.length for axis in self.space])
+        self.middles = np.array([axis.low for axis in self.space]) + self.lengths / 2
+
+    def longest(self, populations: Array, points: Array, motion: Motion) -> Array:
+        """As far as the agent's place and its motion there say. It is infinite for one that nothing moves."""
+        problem, timed = self.problem, self.problem.timed
+        # Far beyond an open side the scale is the distance, or an agent that runs away would never arrive.
+        reach = _REACH * self.fineness * np.maximum(self.lengths, np.abs(points[:, timed:] - self.middles))
+        for i, (axis, marks) in enumerate(zip(self.space, self.marks[timed:], strict=True)):
+            if len(marks.places):
+                away = np.abs(axis.shortest(points[:, timed + i, None] - marks.places)) - marks.widths
+                nearest = np.maximum(away / _SAFE, _OF_WIDTH * self.fineness * marks.widths).min(axis=1)
+                reach[:, i] = np.minimum(reach[:, i], nearest)
+        steps = _time_for(reach, motion.drift, motion.viscosity)
+        if timed:
+            steps = np.minimum(steps, _REACH * self.fineness * problem.axes[0].length)
+        for index, walls in enumerate(self.walls):
+            if (walls.obstacle or walls.doors or walls.stopped) and len(own := np.flatnonzero(populations == index)):
+                steps[own] = self._near(walls, points[own], motion.drift[own], motion.viscosity[own], steps[own])
+        return steps
+
+    def _near(self, walls: Walls, points: Array, drift: Array, viscosity: Array, steps: Array) -> Array:
+        timed = self.problem.timed
+
+        def cleared(steps: Array, meets: Callable[[Interval], Array], halvings: int, least: Array) -> Array:
+            steps, near = steps.copy(), np.flatnonzero(np.isfinite(steps))
+            for _ in range(halvings):
+                if not len(near := near[steps[near] > least[near]]):
+                    break
+                step = steps[near, None]
+                reach = np.abs(drift[near]) * step + _SAFE * np.sqrt(2 * viscosity[near] * step)
+                behind, ahead = (np.hstack([span] * timed + [reach]) for span in (0 * step, step))
+                near = near[meets(Interval(points[near] - behind, points[near] + ahead))]
+                steps[near] = np.maximum(steps[near] / 4, least[near])
+            return steps
+
+        if walls.obstacle:
+            steps = cleared(steps, walls.obstacle.may_meet, _AT_OBSTACLE, np.zeros(len(steps)))
+        for k in walls.doors:
+            steps = cleared(steps, partial(_meets_doorpost, walls, k), _AT_DOOR, np.zeros(len(steps)))
+        if walls.stopped:
+            least = _time_for(_OF_CELL * cell_widths(self.solution, points)[:, timed:], drift, viscosity)
+            steps = cleared(steps, walls.stopped.may_meet, _AT_STOPPING, least)
+        return steps
+
+    def next_cut(self, clocks: Array) -> Array:
+        """The first time after each clock at which a step must end, since a formula jumps or peaks."""
+        cuts = np.append(self.marks[0].cuts if self.problem.timed else [], np.inf)
+        return cuts[np.searchsorted(cuts, clocks, side="right")]
+
+    def paces(self, paces: Array, steps: Array, before: Motion, after: Motion) -> Array:
+        """The limits on the next steps, from how much the motion changed over `steps`, whose limits were `paces`."""
+        step, slight = steps[:, None], _SLIGHT_MOVE * self.lengths
+        variances = (before.viscosity + after.viscosity) * step
+        moves = np.abs(before.drift) * step + np.sqrt(variances)
+        changes = [
+            np.abs(after.drift - before.drift) / (moves + slight),
+            np.abs(after.viscosity - before.viscosity) / (variances + slight**2),
+            np.abs(after.rates - before.rates) / (before.rates * step + _SLIGHT_CHANCE),
+        ]
+        wanted = _CHANGE * self.fineness / (np.hstack(changes).max(axis=1) + 1e-300)
+        return np.clip(wanted, _SHRINKING * paces, np.maximum(paces, _GROWTH * steps))
+
+
+def _time_for(reach: Array, drift: Array, viscosity: Array) -> Array:
+    """In which noise or drift carry an agent so far along some axis."""
+    with np.errstate(divide="ignore", over="ignore"):
+        return 1 / np.maximum(2 * viscosity / reach**2, np.abs(drift) / reach).max(axis=1)
+
+
+def _meets_doorpost(walls: Walls, k: int, boxes: Interval) -> Array:
+    """Whether boxes may reach a part of side k that is neither all door nor all wall."""
+    column, edge = walls.timed + walls.sides[k].axis, walls.edges[k]
+    meets = (boxes.low[:, column] <= edge) & (edge <= boxes.high[:, column])
+    if meets.any():
+        faces = boxes.rows(meets)
+        faces.low[:, column] = faces.high[:, column] = edge
+        bounds = walls.doors[k].bounds(faces)
+        meets[meets] = (bounds.low <= 0) & (bounds.high > 0)
+    return meets

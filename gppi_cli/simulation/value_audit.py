@@ -1,0 +1,231 @@
+"""The audit of u, by Dynkin's formula: for an agent who follows the policy, and any stopping time s,
+
+    u(X_0) = E[ integral to s of exp(-discount t) (cost - lambda) dt + exp(-discount s) u(X_s) ],
+
+where the spec's own cost takes the place of u(X_s) for one who exits, stops or reaches the horizon. Here s is the end
+of a fixed number of steps. The noise's own part of each change of u, to second order, has mean 0 and is taken off as a
+control variate (Glasserman, 2004, section 4.1). Agents start in cohorts, so that errors of opposite sign do not cancel.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.random import Generator
+
+from gppi_cli.model.margins import open_sides
+from gppi_cli.model.solution import Solution
+from gppi_cli.numerics.axes import Array, PerAxis
+from gppi_cli.simulation.costs import Costs, least_value
+from gppi_cli.simulation.gaps import Gap, confirmed, worst
+from gppi_cli.simulation.landmarks import marks_of
+from gppi_cli.simulation.steps import cell_widths
+from gppi_cli.simulation.walker import Agents, Step, Walker
+from gppi_cli.simulation.walls import GOES_ON
+
+# The agents of one look, which the compiled policy takes in one call; and the fewest of a cohort that give it a mean.
+_AGENTS, _FEWEST = 1024, 16
+# Their steps at a fineness of 1, which carry them over about a sixth of an axis by noise.
+_STEPS = 16
+# Cohorts along each axis, by the number of axes; and the most that start at narrow features, the narrowest first.
+_COHORTS, _AT_FEATURES = PerAxis({1: 8, 2: 3, 3: 2, 4: 2}), 6
+# Heun's correction leaves at most about this share of itself as a bias, at a fineness of 1.
+_LEFT_BY_HEUN = 0.1
+# No walk lasts longer than it takes the discount to fall by the factor e.
+_DISCOUNTED = 1.0
+# The relative error of a sum of values of u, from rounding and from the tolerance of a solve.
+_ROUNDING = 1e-12
+# A u that is 0 but for rounding has no size. It is taken to vary by this share of the viscosity, which moves no agent.
+_OF_VISCOSITY = 1e-3
+# Slopes of u are differences over at least this share of an axis.
+_LEAST_SPACING = 1e-6
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """Agents of one population who start evenly in a box."""
+
+    index: int
+    low: Array
+    high: Array
+
+
+def value_gap(solution: Solution, estimate: float, random: Generator) -> Gap | None:
+    audit = _ValueAudit(solution, estimate, random)
+    gaps = [confirmed(audit.cohorts(), audit.look), *audit.below_bounds()]
+    return worst([gap for gap in gaps if gap])
+
+
+class _ValueAudit:
+    def __init__(self, solution: Solution, estimate: float, random: Generator) -> None:
+        self.solution, self.problem, self.estimate, self.random = solution, solution.problem, estimate, random
+        self.costs, problem = Costs(solution, estimate), solution.problem
+        self.low, self.high = np.transpose([(axis.low, axis.high) for axis in problem.shown])
+        self.discounts = np.array([one.discount for one in problem.populations])
+        wholes = [Cohort(index, self.low, self.high) for index in range(len(problem.populations))]
+        walker = Walker(solution, random, 1.0, self.costs.meter)
+        self.sample = sample = self._placed(walker, wholes)[0]
+        u, paid, _ = sample.motion.readings.T
+        # The estimate is a share of how much u and the costs vary, which no constant in a cost changes.
+        elsewhere = np.hstack(
+            [sample.points[:, : problem.timed], random.permutation(sample.points[:, problem.timed :])]
+        )
+        self.u_spread = _spread(u - self.costs.values(sample.populations, elsewhere))
+        self.u_spread += _OF_VISCOSITY * float(sample.motion.viscosity.mean())
+        self.rate_spread = _spread(paid) + self.discounts.max() * _spread(u) * problem.timed
+        usual = min(_STEPS * walker.usual_step(sample), _DISCOUNTED / self.discounts.max())
+        self.duration = usual if np.isfinite(usual) else 1.0
+
+    def cohorts(self) -> list[Cohort]:
+        problem, count = self.problem, _COHORTS[len(self.problem.axes)]
+        size = (self.high - self.low) / count
+        corners = itertools.product(range(count), repeat=len(size))
+        boxes = [(self.low + size * corner, self.low + size * corner + size) for corner in corners]
+        narrow = [
+            (width / (self.high[i] - self.low[i]), i, place, width)
+            for i, marks in enumerate(marks_of(problem))
+            for place, width in zip(marks.places, marks.widths, strict=True)
+            if self.low[i] < place < self.high[i]
+        ]
+        for _, i, place, width in sorted(narrow)[:_AT_FEATURES]:
+            low, high = self.low.copy(), self.high.copy()
+            low[i], high[i] = max(place - width, low[i]), min(place + width, high[i])
+            boxes.append((low, high))
+        return [Cohort(index, *box) for index in range(len(problem.populations)) for box in boxes]
+
+    def _placed(self, walker: Walker, cohorts: Sequence[Cohort]) -> tuple[Agents, Array]:
+        """Agents outside the obstacles, and the number of each one's cohort."""
+        problem, members = self.problem, np.repeat(np.arange(len(cohorts)), max(_AGENTS // len(cohorts), 2 * _FEWEST))
+        populations, low, high = (
+            np.array([getattr(c, key) for c in cohorts])[members] for key in ("index", "low", "high")
+        )
+        points = self.random.uniform(low, high)
+        blocked = np.array([one.blocks(problem.axes, points) for one in problem.populations])
+        is_free = ~blocked[populations, np.arange(len(points))]
+        is_free[0] |= not is_free.any()
+        clocks = points[is_free, 0] * problem.timed
+        return walker.placed(populations[is_free], points[is_free], clocks), members[is_free]
+
+    def look(self, cohorts: Sequence[Cohort], fineness: float) -> list[list[Gap]]:
+        walker = Walker(self.solution, self.random, fineness, self.costs.meter)
+        agents, members = self._placed(walker, cohorts)
+        gaps, allowances = self._walk(walker, agents, fineness)
+        found = []
+        for k, cohort in enumerate(cohorts):
+            own, words = (
+                gaps[members == k],
+                f"agents who start {self._where(cohort)} pay {{}} than {self._name(cohort)} says",
+            )
+            if len(own) < _FEWEST:
+                found.append([Gap(np.nan, np.nan, np.nan, words)])
+            else:
+                found.append(
+                    [Gap(own.mean(), own.std(ddof=1) / len(own) ** 0.5, allowances[members == k].mean(), words)]
+                )
+        return found
+
+    def _walk(self, walker: Walker, agents: Agents, fineness: float) -> tuple[Array, Array]:
+        """For each agent, what it pays beyond u, and how much of that the steps and the estimate may explain."""
+        problem, count, most = self.problem, len(agents.ids), round(_STEPS / fineness**2)
+        ends = np.minimum(agents.clocks + self.duration, self.high[0] if problem.timed else np.inf)
+        agents, gaps, weights = agents._replace(ends=ends), np.zeros(count), np.ones(count)
+        allowances = self._unsure(agents.populations, agents.points)
+        last_points, last_populations, last_biases = agents.points.copy(), agents.populations.copy(), np.zeros(count)
+        for _ in range(most):
+            if not len(ids := agents.ids):
+                break
+            step = walker.step(agents, np.minimum(2 * self.duration / most, self._before_edge(agents, most)))
+            gap, bias, doubt = self._of_step(agents, step)
+            # Where a formula has no value, the walk ends before the step.
+            is_known = np.isfinite(gap + bias + doubt)
+            gaps[ids] += weights[ids] * np.where(is_known, gap, 0)
+            allowances[ids] += weights[ids] * np.where(is_known, _LEFT_BY_HEUN * fineness * bias + doubt, 0)
+            weights[ids] *= np.exp(-self.discounts[agents.populations] * (step.agents.clocks - agents.clocks))
+            last_points[ids], last_populations[ids] = step.agents.points, agents.populations
+            last_biases[ids], agents = np.where(is_known, bias, 0), step.agents
+            is_shown = np.all((self.low <= agents.points) & (agents.points <= self.high), axis=1)
+            agents = agents.rows(is_known & is_shown & (step.fates == GOES_ON) & (agents.clocks < agents.ends))
+        # The correction of the last step is never made.
+        return gaps, allowances + weights * (last_biases + self._unsure(last_populations, last_points))
+
+    def _before_edge(self, agents: Agents, most: int) -> Array:
+        """A walk ends beyond an open side, and its last step must not go far past all that was solved."""
+        problem, motion, longest = self.problem, agents.motion, np.full(len(agents.ids), np.inf)
+        for side in open_sides(problem):
+            room = np.abs(side.end(problem.space) - agents.points[:, problem.timed + side.axis])
+            reach = np.maximum(room / 3, self.costs.lengths[problem.timed + side.axis] / (10 * most))
+            pace = 2 * motion.viscosity[:, side.axis] / reach**2 + np.abs(motion.drift[:, side.axis]) / reach
+            longest = np.minimum(longest, 1 / (pace + 1e-300))
+        return longest
+
+    def _of_step(self, agents: Agents, step: Step) -> tuple[Array, Array, Array]:
+        """What each pays beyond u in a step; the size of Heun's correction to that; and the estimate's part of it."""
+        timed, before, after, steps = (
+            self.problem.timed,
+            agents.motion,
+            step.reached,
+            step.agents.clocks - agents.clocks,
+        )
+        (u, paid, doubt), (u_after, paid_after, _) = before.readings.T, after.readings.T.copy()
+        has_ended = (step.fates != GOES_ON) | (timed & (step.agents.clocks >= self.high[0]))
+        for index, fate in np.unique(np.column_stack([agents.populations, step.fates])[has_ended], axis=0):
+            own = has_ended & (agents.populations == index) & (step.fates == fate)
+            u_after[own] = self.costs.final(index, fate, step.agents.points[own])
+        decay = self.discounts[agents.populations] * steps
+        span = steps * np.where(decay > 0, -np.expm1(-decay) / (decay + 1e-300), 1.0)
+        spacings = np.maximum(step.deviations, np.abs(before.drift) * steps[:, None])
+        spacings = np.maximum(spacings, _LEAST_SPACING * self.costs.lengths[timed:])
+        slopes, curvatures = self.costs.differences(agents.populations, agents.points, u, spacings)
+        noise = slopes * step.deviations * step.draws + curvatures * step.deviations**2 * (step.draws**2 - 1) / 2
+        gap = np.exp(-decay) * (u_after - noise.sum(axis=1)) - u + span * (paid + paid_after) / 2
+        owed = np.abs(slopes * step.agents.owed[:, 0]) + np.abs(curvatures * step.agents.owed[:, 1]) / 2
+        bias = span * np.abs(paid_after - paid) / 2 + owed.sum(axis=1)
+        sizes = np.abs(u) + span * np.abs(self.costs.levels).max()
+        return gap, bias, span * (doubt + self.estimate * self.rate_spread) + _ROUNDING * sizes
+
+    def _unsure(self, populations: Array, points: Array) -> Array:
+        """How far off u may be at points: by the estimate, and between cells by its second differences."""
+        unsure, widths = np.full(len(points), self.estimate * self.u_spread), cell_widths(self.solution, points)
+        if widths.any():
+            # Beyond the centre of its last cell u is a straight line, which would hide the bend.
+            u, spacings = self.costs.values(populations, points), 1.5 * widths
+            unsure += np.nansum(np.abs(self.costs.differences(populations, points, u, spacings)[1]) * widths**2, axis=1)
+        return unsure
+
+    def below_bounds(self) -> list[Gap]:
+        """With open sides and no horizon, the equation has exact solutions that are no agent's cost.
+
+        Such a one keeps Dynkin's formula by promising ever more, ever later. It is below the least that can be paid.
+        """
+        problem, sample, gaps = self.problem, self.sample, []
+        for index in range(len(problem.populations)) if open_sides(problem) and not problem.timed else ():
+            if not len(own := np.flatnonzero(sample.populations == index)):
+                continue
+            if level := problem.group_of(index).level:
+                name, value, unsure = level, self.costs.levels[index], self.estimate * self.rate_spread
+                where = "per unit of time"
+            else:
+                lowest = own[[np.argmin(sample.motion.readings[own, 0])]]
+                name, value = problem.populations[index].u, sample.motion.readings[lowest[0], 0]
+                unsure = self._unsure(sample.populations[lowest], sample.points[lowest])[0]
+                unsure += self.estimate * self.rate_spread / (self.discounts[index] or np.inf)
+                where = "from " + ", ".join(
+                    f"{a.name} = {x:.3g}" for a, x in zip(problem.axes, sample.points[lowest[0]], strict=True)
+                )
+            words = f"{where}, the least that any agent can pay is {{}} than {name} says"
+            gaps.append(Gap(max(least_value(problem, index) - value, 0.0), 0.0, unsure + _ROUNDING * abs(value), words))
+        return gaps
+
+    def _name(self, cohort: Cohort) -> str:
+        u, level = self.problem.populations[cohort.index].u, self.problem.group_of(cohort.index).level
+        return f"{u} with {level}" if level else u
+
+    def _where(self, cohort: Cohort) -> str:
+        ranges = zip(self.problem.shown, cohort.low, cohort.high, strict=True)
+        return "at " + ", ".join(f"{axis.name} in [{low:.4g}, {high:.4g}]" for axis, low, high in ranges)
+
+
+def _spread(values: Array) -> float:
+    known = values[np.isfinite(values)]
+    return float(known.std()) if len(known) else 0.0
