@@ -15,7 +15,7 @@ from numpy.random import Generator
 from gppi_cli.model.solution import Solution
 from gppi_cli.numerics.axes import Array, Axis
 from gppi_cli.simulation.gaps import Gap, confirmed
-from gppi_cli.simulation.landmarks import marks_of
+from gppi_cli.simulation.narrows import narrowest
 from gppi_cli.simulation.places import Arrivals, Boxes, edges_of
 from gppi_cli.simulation.walker import Walker
 
@@ -87,10 +87,8 @@ class _DensityAudit:
         populations, points = (np.concatenate(column) for column in zip(*drawn, strict=True))
         duration = _STEPS * walker.usual_step(walker.placed(populations, points, np.zeros(len(points))))
         duration = min(duration, horizon / _WINDOWS) if np.isfinite(duration) else min(1.0, horizon / _WINDOWS)
-        if problem.timed:
-            marks = marks_of(problem)[0]
-            narrowest = marks.places[np.argsort(marks.widths)[:_WINDOWS]]
-            starts += list(np.clip(narrowest - duration / 2, 0, horizon - duration))
+        pulses = [box[:, 0] for box in narrowest(problem, _WINDOWS) if problem.timed and np.ptp(box[:, 0]) < horizon]
+        starts += [float(np.clip(pulse.mean() - duration / 2, 0, horizon - duration)) for pulse in pulses]
         windows = [Window(start, min(start + duration, horizon)) for start in starts]
         return [window for window in windows if self._masses(window.start).sum() + self._arriving(window) > 0]
 
@@ -114,7 +112,7 @@ class _DensityAudit:
         drawn = (self._drawn(window, count) for window in windows)
         populations, points, clocks, is_early = (np.concatenate(column) for column in zip(*drawn, strict=True))
         ends = np.repeat([window.end for window in windows], count)
-        cuts = len(walker.rule.marks[0].cuts) * timed
+        cuts = max(np.ptp(np.searchsorted(walker.rule.marks[0].cuts, window)) for window in windows) * timed
         agents = walker.placed(populations, points, clocks)._replace(ends=ends)
         agents = walker.walked(agents, _MOST_STEPS / fineness**2 + cuts)
         # Each agent's population where a test function sees it, and -1 where none does.

@@ -10,7 +10,7 @@ from gppi_cli.grid.solution import CellSolution
 from gppi_cli.model.formulas.tabulated import nodes_of
 from gppi_cli.model.solution import Solution
 from gppi_cli.numerics.axes import Array, PerAxis, mesh, product_weights
-from gppi_cli.simulation.landmarks import marks_of
+from gppi_cli.simulation.narrows import marks_of
 
 # Boxes along each axis, by dimension, in which a smooth density is taken as level.
 _BOXES = PerAxis({1: 4096, 2: 256, 3: 48})

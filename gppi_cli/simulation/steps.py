@@ -6,6 +6,7 @@ noise would bias the path (Gaines and Lyons, 1997). So steps shrink ahead of wha
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,8 +14,8 @@ from gppi_cli.grid.solution import CellSolution
 from gppi_cli.model.solution import Solution
 from gppi_cli.numerics.axes import Array
 from gppi_cli.numerics.intervals import Interval
-from gppi_cli.simulation.landmarks import marks_of
 from gppi_cli.simulation.motion import Motion
+from gppi_cli.simulation.narrows import marks_of, ridges_of
 from gppi_cli.simulation.walls import Walls
 
 # At a fineness of 1, noise or drift carry an agent over at most this share of an axis in a step, time included.
@@ -29,8 +30,9 @@ _CHANGE, _SLIGHT_MOVE, _SLIGHT_CHANCE = 0.3, 1e-3, 0.02
 # From one step to the next, that limit grows and shrinks at most by these factors.
 _GROWTH, _SHRINKING = 1.6, 0.1
 # The reach is halved at most so often next to an obstacle, where mirroring is exact but for curvature and drift; at
-# the end of a door, where u has a singularity; and next to a stopping region, down to this share of a cell.
-_AT_OBSTACLE, _AT_DOOR, _AT_STOPPING, _OF_CELL = 1, 6, 12, 0.25
+# the end of a door, where u has a singularity; and elsewhere.
+# Next to a stopping region it ends at this share of a cell.
+_AT_OBSTACLE, _AT_DOOR, _MOST_HALVINGS, _OF_CELL = 1, 6, 16, 0.25
 
 
 def cell_widths(solution: Solution, points: Array) -> Array:
@@ -42,12 +44,38 @@ def cell_widths(solution: Solution, points: Array) -> Array:
     return np.column_stack(widths)
 
 
+class _Ahead(NamedTuple):
+    """Where agents can get in a step."""
+
+    points: Array
+    drift: Array
+    viscosity: Array
+
+    def cleared(self, steps: Array, meets: Callable[[Interval], Array], halvings: int, least: Array) -> Array:
+        """The steps, shortened until nothing is met within their reach or they are the `least`."""
+        steps, near, timed = (
+            steps.copy(),
+            np.flatnonzero(np.isfinite(steps)),
+            self.points.shape[1] - self.drift.shape[1],
+        )
+        for _ in range(halvings):
+            if not len(near := near[steps[near] > least[near]]):
+                break
+            step = steps[near, None]
+            reach = np.abs(self.drift[near]) * step + _SAFE * np.sqrt(2 * self.viscosity[near] * step)
+            behind, ahead = (np.hstack([span] * timed + [reach]) for span in (0 * step, step))
+            near = near[meets(Interval(self.points[near] - behind, self.points[near] + ahead))]
+            steps[near] = np.maximum(steps[near] / 4, least[near])
+        return steps
+
+
 class StepRule:
     """Distances shrink in proportion to `fineness`."""
 
     def __init__(self, solution: Solution, walls: Sequence[Walls], fineness: float) -> None:
         self.solution, self.problem, self.walls, self.fineness = solution, solution.problem, walls, fineness
         self.marks, self.space = marks_of(self.problem), self.problem.shown[self.problem.timed :]
+        self.ridges = ridges_of(self.problem)
         self.lengths = np.array([axis.length for axis in self.space])
         self.middles = np.array([axis.low for axis in self.space]) + self.lengths / 2
 
@@ -61,36 +89,28 @@ class StepRule:
                 away = np.abs(axis.shortest(points[:, timed + i, None] - marks.places)) - marks.widths
                 nearest = np.maximum(away / _SAFE, _OF_WIDTH * self.fineness * marks.widths).min(axis=1)
                 reach[:, i] = np.minimum(reach[:, i], nearest)
-        steps = _time_for(reach, motion.drift, motion.viscosity)
+        steps = time_for(reach, motion.drift, motion.viscosity)
         if timed:
             steps = np.minimum(steps, _REACH * self.fineness * problem.axes[0].length)
+        ahead = _Ahead(points, motion.drift, motion.viscosity)
+        for ridge in self.ridges:
+            across = _OF_WIDTH * self.fineness * ridge.widths
+            least = np.minimum(time_for(across[timed:], motion.drift, motion.viscosity), across[0] if timed else np.inf)
+            steps = ahead.cleared(steps, ridge.may_meet, _MOST_HALVINGS, least)
         for index, walls in enumerate(self.walls):
             if (walls.obstacle or walls.doors or walls.stopped) and len(own := np.flatnonzero(populations == index)):
-                steps[own] = self._near(walls, points[own], motion.drift[own], motion.viscosity[own], steps[own])
+                steps[own] = self._near(walls, _Ahead(*(part[own] for part in ahead)), steps[own])
         return steps
 
-    def _near(self, walls: Walls, points: Array, drift: Array, viscosity: Array, steps: Array) -> Array:
-        timed = self.problem.timed
-
-        def cleared(steps: Array, meets: Callable[[Interval], Array], halvings: int, least: Array) -> Array:
-            steps, near = steps.copy(), np.flatnonzero(np.isfinite(steps))
-            for _ in range(halvings):
-                if not len(near := near[steps[near] > least[near]]):
-                    break
-                step = steps[near, None]
-                reach = np.abs(drift[near]) * step + _SAFE * np.sqrt(2 * viscosity[near] * step)
-                behind, ahead = (np.hstack([span] * timed + [reach]) for span in (0 * step, step))
-                near = near[meets(Interval(points[near] - behind, points[near] + ahead))]
-                steps[near] = np.maximum(steps[near] / 4, least[near])
-            return steps
-
+    def _near(self, walls: Walls, ahead: _Ahead, steps: Array) -> Array:
         if walls.obstacle:
-            steps = cleared(steps, walls.obstacle.may_meet, _AT_OBSTACLE, np.zeros(len(steps)))
+            steps = ahead.cleared(steps, walls.obstacle.may_meet, _AT_OBSTACLE, np.zeros(len(steps)))
         for k in walls.doors:
-            steps = cleared(steps, partial(_meets_doorpost, walls, k), _AT_DOOR, np.zeros(len(steps)))
+            steps = ahead.cleared(steps, partial(_meets_doorpost, walls, k), _AT_DOOR, np.zeros(len(steps)))
         if walls.stopped:
-            least = _time_for(_OF_CELL * cell_widths(self.solution, points)[:, timed:], drift, viscosity)
-            steps = cleared(steps, walls.stopped.may_meet, _AT_STOPPING, least)
+            widths = cell_widths(self.solution, ahead.points)[:, self.problem.timed :]
+            least = time_for(_OF_CELL * widths, ahead.drift, ahead.viscosity)
+            steps = ahead.cleared(steps, walls.stopped.may_meet, _MOST_HALVINGS, least)
         return steps
 
     def next_cut(self, clocks: Array) -> Array:
@@ -112,7 +132,7 @@ class StepRule:
         return np.clip(wanted, _SHRINKING * paces, np.maximum(paces, _GROWTH * steps))
 
 
-def _time_for(reach: Array, drift: Array, viscosity: Array) -> Array:
+def time_for(reach: Array, drift: Array, viscosity: Array) -> Array:
     """In which noise or drift carry an agent so far along some axis."""
     with np.errstate(divide="ignore", over="ignore"):
         return 1 / np.maximum(2 * viscosity / reach**2, np.abs(drift) / reach).max(axis=1)

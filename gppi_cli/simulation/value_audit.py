@@ -19,8 +19,8 @@ from gppi_cli.model.solution import Solution
 from gppi_cli.numerics.axes import Array, PerAxis
 from gppi_cli.simulation.costs import Costs, least_value
 from gppi_cli.simulation.gaps import Gap, confirmed, worst
-from gppi_cli.simulation.landmarks import marks_of
-from gppi_cli.simulation.steps import cell_widths
+from gppi_cli.simulation.narrows import narrowest
+from gppi_cli.simulation.steps import cell_widths, time_for
 from gppi_cli.simulation.walker import Agents, Step, Walker
 from gppi_cli.simulation.walls import GOES_ON
 
@@ -38,6 +38,9 @@ _DISCOUNTED = 1.0
 _ROUNDING = 1e-12
 # A u that is 0 but for rounding has no size. It is taken to vary by this share of the viscosity, which moves no agent.
 _OF_VISCOSITY = 1e-3
+# A walk ends beyond an open side, or this share of an axis short of the end of all that was solved. A step toward that
+# end reaches the second share of the way.
+_CLEAR, _OF_ROOM = 0.02, 0.25
 # Slopes of u are differences over at least this share of an axis.
 _LEAST_SPACING = 1e-6
 
@@ -62,6 +65,11 @@ class _ValueAudit:
         self.solution, self.problem, self.estimate, self.random = solution, solution.problem, estimate, random
         self.costs, problem = Costs(solution, estimate), solution.problem
         self.low, self.high = np.transpose([(axis.low, axis.high) for axis in problem.shown])
+        self.inner = np.array([self.low, self.high])
+        for side in open_sides(problem):
+            column, end = problem.timed + side.axis, int(side.outward > 0)
+            clear = side.end(problem.space) - side.outward * _CLEAR * problem.shown[column].length
+            self.inner[end, column] = np.clip(clear, self.low[column], self.high[column])
         self.discounts = np.array([one.discount for one in problem.populations])
         wholes = [Cohort(index, self.low, self.high) for index in range(len(problem.populations))]
         walker = Walker(solution, random, 1.0, self.costs.meter)
@@ -82,16 +90,7 @@ class _ValueAudit:
         size = (self.high - self.low) / count
         corners = itertools.product(range(count), repeat=len(size))
         boxes = [(self.low + size * corner, self.low + size * corner + size) for corner in corners]
-        narrow = [
-            (width / (self.high[i] - self.low[i]), i, place, width)
-            for i, marks in enumerate(marks_of(problem))
-            for place, width in zip(marks.places, marks.widths, strict=True)
-            if self.low[i] < place < self.high[i]
-        ]
-        for _, i, place, width in sorted(narrow)[:_AT_FEATURES]:
-            low, high = self.low.copy(), self.high.copy()
-            low[i], high[i] = max(place - width, low[i]), min(place + width, high[i])
-            boxes.append((low, high))
+        boxes += [(low, high) for low, high in narrowest(problem, _AT_FEATURES)]
         return [Cohort(index, *box) for index in range(len(problem.populations)) for box in boxes]
 
     def _placed(self, walker: Walker, cohorts: Sequence[Cohort]) -> tuple[Agents, Array]:
@@ -100,7 +99,7 @@ class _ValueAudit:
         populations, low, high = (
             np.array([getattr(c, key) for c in cohorts])[members] for key in ("index", "low", "high")
         )
-        points = self.random.uniform(low, high)
+        points = np.clip(self.random.uniform(low, high), *self.inner)
         blocked = np.array([one.blocks(problem.axes, points) for one in problem.populations])
         is_free = ~blocked[populations, np.arange(len(points))]
         is_free[0] |= not is_free.any()
@@ -135,7 +134,7 @@ class _ValueAudit:
         for _ in range(most):
             if not len(ids := agents.ids):
                 break
-            step = walker.step(agents, np.minimum(2 * self.duration / most, self._before_edge(agents, most)))
+            step = walker.step(agents, np.minimum(2 * self.duration / most, self._before_edge(agents)))
             gap, bias, doubt = self._of_step(agents, step)
             # Where a formula has no value, the walk ends before the step.
             is_known = np.isfinite(gap + bias + doubt)
@@ -144,19 +143,18 @@ class _ValueAudit:
             weights[ids] *= np.exp(-self.discounts[agents.populations] * (step.agents.clocks - agents.clocks))
             last_points[ids], last_populations[ids] = step.agents.points, agents.populations
             last_biases[ids], agents = np.where(is_known, bias, 0), step.agents
-            is_shown = np.all((self.low <= agents.points) & (agents.points <= self.high), axis=1)
+            is_shown = np.all((self.inner[0] <= agents.points) & (agents.points <= self.inner[1]), axis=1)
             agents = agents.rows(is_known & is_shown & (step.fates == GOES_ON) & (agents.clocks < agents.ends))
         # The correction of the last step is never made.
         return gaps, allowances + weights * (last_biases + self._unsure(last_populations, last_points))
 
-    def _before_edge(self, agents: Agents, most: int) -> Array:
-        """A walk ends beyond an open side, and its last step must not go far past all that was solved."""
+    def _before_edge(self, agents: Agents) -> Array:
+        """The longest steps that do not leave the box on which u was solved."""
         problem, motion, longest = self.problem, agents.motion, np.full(len(agents.ids), np.inf)
         for side in open_sides(problem):
-            room = np.abs(side.end(problem.space) - agents.points[:, problem.timed + side.axis])
-            reach = np.maximum(room / 3, self.costs.lengths[problem.timed + side.axis] / (10 * most))
-            pace = 2 * motion.viscosity[:, side.axis] / reach**2 + np.abs(motion.drift[:, side.axis]) / reach
-            longest = np.minimum(longest, 1 / (pace + 1e-300))
+            own = [side.axis]
+            room = np.abs(side.end(problem.space) - agents.points[:, problem.timed :][:, own])
+            longest = np.minimum(longest, time_for(_OF_ROOM * room, motion.drift[:, own], motion.viscosity[:, own]))
         return longest
 
     def _of_step(self, agents: Agents, step: Step) -> tuple[Array, Array, Array]:

@@ -24,9 +24,13 @@ def leaving(x):
 def regulator(written, root, discount=0.1, constant=0.0):
     """u = P x^2 / 2 + const, where P^2 + (discount - 0.4) P = 1. `root` is 1 for the P that stabilises."""
     p = (0.4 - discount + root * np.sqrt((0.4 - discount) ** 2 + 4)) / 2
-    problem = OPEN | {"drift": "0.2 * x + q", "cost": f"x^2 / 2 + {constant}"} | ({"discount": discount} if discount else {})
+    problem = (
+        OPEN | {"drift": "0.2 * x + q", "cost": f"x^2 / 2 + {constant}"} | ({"discount": discount} if discount else {})
+    )
     rate = 0.1 * p + constant
-    return written(problem, 2000, u=lambda x: p * x**2 / 2 + (discount and rate / discount), q=lambda x: -p * x, level=rate)
+    return written(
+        problem, 2000, u=lambda x: p * x**2 / 2 + (discount and rate / discount), q=lambda x: -p * x, level=rate
+    )
 
 
 @pytest.mark.parametrize("discount", [0.1, 0])

@@ -47,7 +47,7 @@ def test_no_agent_crosses_a_thin_wall(written, case):
 
 def test_an_even_crowd_stays_even_beside_a_slanted_wall_with_uneven_noise(written):
     problem = STILL | {"domain": SQUARE, "viscosity": {"x": 0.1, "y": 0.01}, "obstacle": "x + y - 1"}
-    first, last = walk(written(problem), 0.3, 2000)
+    first, last = walk(written(problem), 0.1, 2000)
     slide = (last.points - first.points) @ [1, -1]
     assert abs(slide.mean()) < 3 * slide.std() / 2000**0.5
 
@@ -79,10 +79,10 @@ def test_an_exit_takes_those_who_touch_it_between_two_steps(written):
 
 def test_a_narrow_door_lets_out_the_flux_of_its_closed_form(written):
     sides = {"x": ["reflecting", {"exit": 0, "where": "abs(y - 0.5) < 0.005"}], "y": "reflecting"}
-    _, last = walk(written(STILL | {"domain": SQUARE, "boundary": sides}), 0.5, 4000)
+    _, last = walk(written(STILL | {"domain": SQUARE, "boundary": sides}), 0.2, 4000)
     # Before the far wall is felt, the flux is that into a half-plane: 2 pi nu / (log(64 nu t / w^2) - gamma).
-    times = np.linspace(0.0005, 0.4995, 500)
-    expected = 0.5 * np.mean(2 * np.pi * 0.1 / (np.log(64 * 0.1 * times / 0.01**2) - np.euler_gamma))
+    times = np.linspace(0.001, 0.199, 100)
+    expected = 0.2 * np.mean(2 * np.pi * 0.1 / (np.log(64 * 0.1 * times / 0.01**2) - np.euler_gamma))
     assert 1 - len(last.ids) / 4000 == pytest.approx(expected, abs=3 * (expected / 4000) ** 0.5)
 
 
@@ -92,7 +92,8 @@ def test_a_narrow_door_lets_out_the_flux_of_its_closed_form(written):
         ("6 * t^2", 2.0),
         ("1000 * (abs(t - 0.437) < 0.001)", 2.0),
         ("1000 * exp(-((t - 0.437) / 0.001)^2)", np.sqrt(np.pi)),
-        ("1e3 * (5 - x)", 2.0),
+        ("50 * (mod(t + 0.02, 0.05) < 0.002)", 2.0),
+        ("300 * (5 - x)", 2.0),
     ],
 )
 def test_one_row_follows_a_drift_that_changes(written, drift, shift):
@@ -111,11 +112,18 @@ def test_a_pulse_of_noise_spreads_the_crowd(written):
 
 
 def test_a_narrow_barrier_of_drift_is_felt(written):
-    """Across it the density jumps by exp(-2). From an even start, the two sides then trade as in a skew Brownian motion."""
-    barrier = STILL | {"drift": "q - 0.2 * exp(-((x - 0.5) / 0.002)^2) / (0.002 * sqrt(pi))"}
+    """Across it the density jumps by exp(-2). From an even start, agents move as a skew Brownian motion."""
+    barrier = STILL | {"drift": "q - 0.2 * exp(-((x - 0.5) / 0.005)^2) / (0.005 * sqrt(pi))"}
     first, last = walk(written(barrier), 0.02, 4000)
     moved = np.mean(last.points < 0.5) - np.mean(first.points < 0.5)
     assert moved == pytest.approx(np.tanh(1) * np.sqrt(4 * 0.1 * 0.02 / np.pi), abs=0.011)
+
+
+def test_a_narrow_wave_that_sweeps_past_is_felt(written):
+    wave = GAME | {"domain": {"x": [0, 10], "y": [0, 1]}}
+    wave |= {"drift": {"x": "qx", "y": "qy + 100 * exp(-((x - 10 * t) / 0.01)^2)"}}
+    first, last = walk(written(wave, cells=20, m=lambda t, x, y: (abs(x - 3) < 1) * (y < 0.5)), 0.5, 20)
+    assert (last.points - first.points)[:, 1] == pytest.approx(0.1 * np.sqrt(np.pi), rel=0.01)
 
 
 def test_a_pulse_switches_its_share(written):

@@ -1,0 +1,107 @@
+"""The narrow peaks and the jumps of the formulas, which no step may pass unawares.
+
+One that depends on a single axis is a mark on it. One that depends on several may be a ridge, curved or moving, and is
+found ahead of each step by the enclosure of its part of the formula.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from gppi_cli.model.features.search import Feature, features_of
+from gppi_cli.model.formulas.formula import Formula
+from gppi_cli.model.problem import Problem
+from gppi_cli.numerics.axes import Array, Axis
+from gppi_cli.numerics.intervals import Interval
+from gppi_cli.simulation.regions import Positive
+
+# No agent feels these on its way, or the walls see to them.
+_UNFELT = ("initial_density", "obstacle", "boundary")
+# A lone jump counts as a peak whose width is this share of the axis.
+_JUMP_WIDTH = 0.04
+# A jump is cut out by this share of the axis on either side, and two that are closer are one.
+_INSTANT = 1e-7
+# A peak is cut into about so many parts to its width, and so many times on either side. Its tails are cut alike, each
+# time twice as coarsely, up to this share of the axis.
+_PARTS, _EACH_SIDE, _COARSEST = 4, 6, 0.02
+# A box meets a ridge if its formula may change there by this share of the ridge's height.
+_OF_HEIGHT = 0.05
+
+
+class Marks(NamedTuple):
+    """Those of one axis. `cuts` part it into stretches on each of which the formulas are smooth and vary slowly."""
+
+    places: Array
+    widths: Array
+    cuts: Array
+
+
+@dataclass(frozen=True)
+class Ridge:
+    """`widths` are the least along each axis, and infinite along one where it is not narrow."""
+
+    part: Positive
+    height: float
+    widths: Array
+
+    def may_meet(self, boxes: Interval) -> Array:
+        bounds = self.part.bounds(boxes)
+        return bounds.high - bounds.low > _OF_HEIGHT * self.height
+
+
+def _felt(problem: Problem) -> list[Feature]:
+    return [one for one in features_of(problem).found if not (one.moves or one.key.startswith(_UNFELT))]
+
+
+@lru_cache(maxsize=8)
+def marks_of(problem: Problem) -> list[Marks]:
+    """For each axis."""
+    return [_marks(axis, [one for one in _felt(problem) if {*one.place} == {axis.name}]) for axis in problem.shown]
+
+
+def _marks(axis: Axis, features: list[Feature]) -> Marks:
+    places, widths = np.reshape([(one.place[axis.name], one.widths[axis.name]) for one in features], (-1, 2)).T
+    jumps, instant = np.sort(places[widths == 0]), _INSTANT * axis.length
+    jumps, places, widths = jumps[np.diff(jumps, prepend=-np.inf) > instant], places[widths > 0], widths[widths > 0]
+    gaps = np.diff(jumps, prepend=-np.inf, append=np.inf)
+    apart = np.minimum(np.minimum(gaps[1:], gaps[:-1]), _JUMP_WIDTH * axis.length)
+    cuts = [jumps - instant, jumps + instant]
+    for place, width in zip(places, widths, strict=True):
+        # Powers of 2, so that peaks which overlap share their cuts.
+        spacings = 2.0 ** np.arange(np.round(np.log2(width / _PARTS)), np.log2(_COARSEST * axis.length))[:, None]
+        cuts.append(np.ravel(spacings * (np.round(place / spacings) + np.arange(-_EACH_SIDE, _EACH_SIDE + 1))))
+    return Marks(np.append(places, jumps), np.append(widths, apart), np.unique(axis.wrap(np.concatenate(cuts))))
+
+
+@lru_cache(maxsize=8)
+def ridges_of(problem: Problem) -> list[Ridge]:
+    features, ridges = [one for one in _felt(problem) if len(one.place) > 1], []
+    for tree in dict.fromkeys(one.part for one in features):
+        own, part = [one for one in features if one.part == tree], Positive(Formula("", tree), problem.axes)
+        boxes = Interval(*np.transpose([_around(problem, one) for one in own], (1, 0, 2)))
+        heights = np.abs(part.values(boxes.middle) - np.array([part.values(corner) for corner in boxes]))
+        widths = [min(one.widths.get(axis.name, np.inf) for one in own) for axis in problem.axes]
+        ridges.append(Ridge(part, float(np.nan_to_num(heights).max()), np.array(widths)))
+    return ridges
+
+
+def _around(problem: Problem, feature: Feature) -> Array:
+    """The box (2, axes) that reaches a width to either side, or over all of an axis on which it does not depend."""
+    ends = []
+    for axis in problem.shown:
+        place, width = feature.place.get(axis.name), feature.widths.get(axis.name, 0.0) or _JUMP_WIDTH * axis.length
+        ends.append((axis.low, axis.high) if place is None else (place - width, place + width))
+    return np.transpose(ends)
+
+
+def narrowest(problem: Problem, count: int) -> list[Array]:
+    """Boxes (2, axes) around at most so many features in the box shown, no two of which hold each other's middle."""
+    low, high = np.transpose([(axis.low, axis.high) for axis in problem.shown])
+    boxes, kept = [np.clip(_around(problem, one), low, high) for one in _felt(problem)], list[Array]()
+    for box in sorted(boxes, key=lambda box: np.prod(box[1] - box[0])):
+        is_known = any(((box[0] <= other.mean(axis=0)) & (other.mean(axis=0) <= box[1])).all() for other in kept)
+        if (box[1] > box[0]).all() and not is_known and len(kept) < count:
+            kept.append(box)
+    return kept
