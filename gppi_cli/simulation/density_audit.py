@@ -12,23 +12,34 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from gppi_cli.grid.solution import CellSolution
 from gppi_cli.model.solution import Solution
 from gppi_cli.numerics.axes import Array, Axis
-from gppi_cli.simulation.gaps import Gap, confirmed
+from gppi_cli.simulation.gaps import Gap, confirmed, worst
+from gppi_cli.simulation.motion import motion_at
 from gppi_cli.simulation.narrows import narrowest
 from gppi_cli.simulation.places import Arrivals, Boxes, edges_of
+from gppi_cli.simulation.steps import time_for
 from gppi_cli.simulation.walker import Walker
 
 # The agents of the first look, which the compiled policy takes in one call. A second look has so many times as many.
-_AGENTS, _AGAIN = 1024, 2
-# A walk lasts as long as so many usual steps. An agent who needs the second number of steps is left where it is.
-_STEPS, _MOST_STEPS = 8, 24
+_AGENTS, _AGAIN = 1024, 3
+# A walk lasts as long as so many usual steps. An agent who needs the second number of steps is left where it is;
+# in a close-up, where all take the short steps of a narrow feature, the third.
+_STEPS, _MOST_STEPS, _MOST_CLOSE_STEPS = 8, 24, 200
 # With a horizon, walks start at so many even times, and ahead of at most as many narrow features in time.
 _WINDOWS = 4
 # The bumps stand at these quantiles of the crowd, and their width is this share of the distance of the outer two.
 _QUANTILES, _WIDTH = (1 / 8, 3 / 8, 5 / 8, 7 / 8), 0.25
 # The bias of the steps at a fineness of 1, as a share of the mean change of f over an agent's walk.
 _BIAS = 0.02
+# The most narrow features that get a close-up. Its agents are drawn out to so many half-widths beyond the feature, from
+# so many boxes, and walk over the last share of a half-width, so that none from farther out would arrive.
+_CLOSE_UPS, _AROUND, _CLOSE_BOXES, _CROSSED = 2, 3.0, 128, 0.8
+# Most of them never meet the feature, so there are more. Only a feature of these formulas moves mass by itself.
+_CLOSE_AGENTS, _MOVING = 3072, ("drift", "viscosity", "hamiltonian")
+# An agent on a wall may be this share of an axis beyond it by rounding.
+_SLACK = 1e-9
 # The walks are timed by so many agents.
 _SCOUTS = 128
 
@@ -36,6 +47,8 @@ _SCOUTS = 128
 class Window(NamedTuple):
     start: float
     end: float
+    agents: int = _AGENTS
+    most_steps: int = _MOST_STEPS
 
 
 class Bump(NamedTuple):
@@ -50,26 +63,61 @@ class Bump(NamedTuple):
         return np.exp(-((self.axis.shortest(x - self.centre) / self.width) ** 2) / 2)
 
     def __str__(self) -> str:
-        return f"near {self.axis.name} = {self.centre:.4g}" if np.isfinite(self.width) else "in the domain"
+        return f"near {self.axis.name} = {self.centre:.4g}" if np.isfinite(self.width) else "in the region"
 
 
 def density_gap(solution: Solution, estimate: float, random: Generator) -> Gap | None:
-    audit = _DensityAudit(solution, estimate, random)
-    windows = audit.windows()
-    return confirmed(windows, audit.look) if windows else None
+    shown = np.transpose([(axis.low, axis.high) for axis in solution.problem.shown[solution.problem.timed :]])
+    whole = _DensityAudit(solution, estimate, random, edges_of(solution, with_margins=True), shown)
+    trials = [(whole, whole.windows()), *whole.close_ups()]
+    return worst([gap for audit, windows in trials if windows and (gap := confirmed(windows, audit.look))])
 
 
 class _DensityAudit:
-    def __init__(self, solution: Solution, estimate: float, random: Generator) -> None:
+    """Agents are drawn between `edges`, and the test functions vanish outside the box `seen` (2, space axes)."""
+
+    def __init__(self, solution: Solution, estimate: float, random: Generator, edges: list[Array], seen: Array) -> None:
         self.solution, self.problem, self.estimate, self.random = solution, solution.problem, estimate, random
-        self.edges, self.space = edges_of(solution, with_margins=True), self.problem.shown[self.problem.timed :]
-        self.boxes, has_inflow = Boxes(solution, self.edges), any(one.inflow for one in self.problem.populations)
-        self.arrivals = Arrivals(solution, self.edges) if has_inflow else None
+        self.edges, self.seen, self.space = edges, seen, self.problem.shown[self.problem.timed :]
+        self.boxes, has_inflow = Boxes(solution, edges), any(one.inflow for one in self.problem.populations)
+        self.arrivals = Arrivals(solution, edges) if has_inflow else None
         self.is_shown, self.looks = self._shows(self.boxes.centres), 0
         self._known: dict[float, Array] = {}
 
+    def close_ups(self) -> Iterator[tuple["_DensityAudit", list[Window]]]:
+        """Few agents of a whole crowd cross a narrow feature, so these are drawn around it alone, for a short walk.
+
+        With a horizon, m is not kept at times so close together.
+        """
+        problem, whole = self.problem, self._masses(0.0).sum(axis=0) / self.boxes.volumes
+        for box in narrowest(problem, _CLOSE_UPS * (not problem.timed), _MOVING):
+            reach = np.where((box == self.seen).all(axis=0), np.inf, np.ptp(box, axis=0) / 2)
+            cut = [self._around(i, *box[:, i]) if np.isfinite(reach[i]) else None for i in range(len(reach))]
+            edges = [old if new is None else new for old, new in zip(self.edges, cut, strict=True)]
+            near = zip(edges, box.T, reach, strict=True)
+            # Across a seam or an open end, agents who were not drawn would come in.
+            if any(np.isfinite(r) and min(a - e[0], e[-1] - b) < _AROUND * r * (1 - 1e-6) for e, (a, b), r in near):
+                continue
+            seen = np.transpose(
+                [part[np.abs(part - ends[:, None]).argmin(axis=1)] for part, ends in zip(edges, box.T, strict=True)]
+            )
+            close = _DensityAudit(self.solution, self.estimate, self.random, edges, seen)
+            if (masses := close._masses(0.0)).any():
+                close.estimate *= max(whole.max() * close.boxes.volumes.sum() / masses.sum(), 1.0)
+                motion = motion_at(self.solution, *close.boxes.drawn(masses, _AGENTS, 0.0, self.random))
+                duration = float(time_for(_CROSSED * reach, motion.drift, motion.viscosity).min())
+                yield close, [Window(0.0, duration, _CLOSE_AGENTS, _MOST_CLOSE_STEPS)] * bool(np.isfinite(duration))
+
+    def _around(self, i: int, low: float, high: float) -> Array:
+        """Edges along axis i, as far as they go toward so many half-widths beyond a stretch."""
+        edges, extra = self.edges[i], _AROUND * (high - low) / 2
+        if not isinstance(self.solution, CellSolution):
+            return np.unique(np.clip(np.linspace(low - extra, high + extra, _CLOSE_BOXES + 1), edges[0], edges[-1]))
+        return edges[max(np.searchsorted(edges, low - extra) - 1, 0) : np.searchsorted(edges, high + extra) + 1]
+
     def _shows(self, places: Array) -> Array:
-        return ~np.any([axis.outside(x) for axis, x in zip(self.space, places.T, strict=True)], axis=0)
+        slack = _SLACK * np.ptp(self.seen, axis=0)
+        return np.all((self.seen[0] - slack <= places) & (places <= self.seen[1] + slack), axis=1)
 
     def _masses(self, time: float) -> Array:
         time *= self.problem.timed
@@ -78,7 +126,7 @@ class _DensityAudit:
         return self._known[time]
 
     def windows(self) -> list[Window]:
-        problem, walker, windows = self.problem, Walker(self.solution, self.random, 1.0), []
+        problem, walker = self.problem, Walker(self.solution, self.random, 1.0)
         horizon = problem.axes[0].high if problem.timed else np.inf
         starts = [horizon * k / _WINDOWS for k in range(_WINDOWS)] if problem.timed else [0.0]
         drawn = [self.boxes.drawn(m, _SCOUTS, t, self.random) for t in starts if (m := self._masses(t)).any()]
@@ -93,7 +141,7 @@ class _DensityAudit:
         return [window for window in windows if self._masses(window.start).sum() + self._arriving(window) > 0]
 
     def _arriving(self, window: Window) -> float:
-        return self.arrivals.mass(*window) if self.arrivals else 0.0
+        return self.arrivals.mass(window.start, window.end) if self.arrivals else 0.0
 
     def _drawn(self, window: Window, count: int) -> tuple[Array, Array, Array, Array]:
         """The populations, points and clocks of agents, and which are there from the start."""
@@ -102,19 +150,19 @@ class _DensityAudit:
         parts = [
             (*self.boxes.drawn(masses, count - late, window.start, self.random), np.full(count - late, window.start))
         ]
-        parts += [self.arrivals.drawn(*window, late, self.random)] if self.arrivals and late else []
+        parts += [self.arrivals.drawn(window.start, window.end, late, self.random)] if self.arrivals and late else []
         populations, points, clocks = (np.concatenate(column) for column in zip(*parts, strict=True))
         return populations, points, clocks, np.arange(count) < count - late
 
     def look(self, windows: Sequence[Window], fineness: float) -> list[list[Gap]]:
-        timed, count = self.problem.timed, _AGENTS * (_AGAIN if self.looks else 1) // len(windows)
+        timed, count = self.problem.timed, windows[0].agents * (_AGAIN if self.looks else 1) // len(windows)
         self.looks, walker = self.looks + 1, Walker(self.solution, self.random, fineness)
         drawn = (self._drawn(window, count) for window in windows)
         populations, points, clocks, is_early = (np.concatenate(column) for column in zip(*drawn, strict=True))
         ends = np.repeat([window.end for window in windows], count)
-        cuts = max(np.ptp(np.searchsorted(walker.rule.marks[0].cuts, window)) for window in windows) * timed
+        cuts = max(np.ptp(np.searchsorted(walker.rule.marks[0].cuts, window[:2])) for window in windows) * timed
         agents = walker.placed(populations, points, clocks)._replace(ends=ends)
-        agents = walker.walked(agents, _MOST_STEPS / fineness**2 + cuts)
+        agents = walker.walked(agents, windows[0].most_steps / fineness**2 + cuts)
         # Each agent's population where a test function sees it, and -1 where none does.
         first = np.where(is_early & self._shows(points[:, timed:]), populations, -1)
         last, places, undone = np.full(len(points), -1), points.copy(), np.zeros(len(points))
@@ -130,7 +178,7 @@ class _DensityAudit:
         """As shares of the mass of all the agents."""
         problem, count, shape = self.problem, len(first), [len(nodes) for nodes in self.boxes.nodes]
         total = self._masses(window.start).sum() + self._arriving(window)
-        before, after = (self._masses(time) * self.is_shown / total for time in window)
+        before, after = (self._masses(time) * self.is_shown / total for time in (window.start, window.end))
         when = f"from t = {window.start:.4g} to {window.end:.4g}" if problem.timed else f"in a time of {window.end:.2g}"
         unfinished = float(np.mean(np.sqrt(undone / (window.end - window.start))))
         for index, one in enumerate(problem.populations):

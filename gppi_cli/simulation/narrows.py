@@ -26,6 +26,8 @@ _INSTANT = 1e-7
 # A peak is cut into about so many parts to its width, and so many times on either side. Its tails are cut alike, each
 # time twice as coarsely, up to this share of the axis.
 _PARTS, _EACH_SIDE, _COARSEST = 4, 6, 0.02
+# A peak is at most this many times as wide as the fronts that are its flanks.
+_WITH_FLANKS = 8
 # A box meets a ridge if its formula may change there by this share of the ridge's height.
 _OF_HEIGHT = 0.05
 
@@ -96,12 +98,17 @@ def _around(problem: Problem, feature: Feature) -> Array:
     return np.transpose(ends)
 
 
-def narrowest(problem: Problem, count: int) -> list[Array]:
-    """Boxes (2, axes) around at most so many features in the box shown, no two of which hold each other's middle."""
+def narrowest(problem: Problem, count: int, keys: tuple[str, ...] = ("",)) -> list[Array]:
+    """Boxes (2, axes) around at most so many features in the box shown. A peak stands for its own flanks too."""
     low, high = np.transpose([(axis.low, axis.high) for axis in problem.shown])
-    boxes, kept = [np.clip(_around(problem, one), low, high) for one in _felt(problem)], list[Array]()
-    for box in sorted(boxes, key=lambda box: np.prod(box[1] - box[0])):
-        is_known = any(((box[0] <= other.mean(axis=0)) & (other.mean(axis=0) <= box[1])).all() for other in kept)
-        if (box[1] > box[0]).all() and not is_known and len(kept) < count:
-            kept.append(box)
+    found = [_around(problem, one) for one in _felt(problem) if one.key.startswith(keys)]
+    boxes = np.clip(np.reshape(found, (-1, 2, len(low))), low, high)
+    volumes, middles, kept = np.ptp(boxes, axis=1).prod(axis=1), boxes.mean(axis=1), list[Array]()
+    holds = np.all((boxes[:, :1] <= middles) & (middles <= boxes[:, 1:]), axis=2)
+    is_left = volumes > 0
+    while is_left.any() and len(kept) < count:
+        first = np.argmin(np.where(is_left, volumes, np.inf))
+        whole = np.argmax(volumes * (holds[:, first] & (volumes <= _WITH_FLANKS * volumes[first])))
+        is_left &= ~(holds[whole] | holds[:, whole])
+        kept.append(boxes[whole])
     return kept

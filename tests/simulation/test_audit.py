@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from builders import HJB, LINE, STATIONARY, make_spec, solved
+from scipy.special import erf
 
 from gppi_cli.gp.engine import GpEngine
 from gppi_cli.gp.solution import SeriesSolution
@@ -29,7 +30,7 @@ def regulator(written, root, discount=0.1, constant=0.0):
     )
     rate = 0.1 * p + constant
     return written(
-        problem, 2000, u=lambda x: p * x**2 / 2 + (discount and rate / discount), q=lambda x: -p * x, level=rate
+        problem, 2000, u=lambda x: p * x**2 / 2 + (discount and rate / discount), qx=lambda x: -p * x, level=rate
     )
 
 
@@ -89,6 +90,12 @@ def test_a_wrong_density_is_refused_with_its_place(written):
     right = audit(written(problem, m=lambda x: np.exp(np.sin(2 * np.pi * x)) / np.i0(1)), 1e-6, 0)
     wrong = audit(written(problem, m=lambda x: 1 - 0.5 * np.sin(2 * np.pi * x)), 1e-6, 0)
     assert right.scores["m"] < 3 and "near x = 0." in wrong.fault and "than m says" in wrong.fault
+
+
+def test_a_density_that_ignores_a_narrow_barrier_is_refused(written):
+    problem = RING | {"boundary": "reflecting", "drift": "q - 0.2 * exp(-((x - 0.4) / 0.001)^2) / (0.001 * sqrt(pi))"}
+    assert not audit(written(problem, 20_000, m=lambda x: np.exp(-erf((x - 0.4) / 0.001))), 1e-6, 0).fault
+    assert "near x = 0." in audit(written(problem, 20_000), 1e-6, 0).fault
 
 
 def test_a_missed_pulse_of_inflow_is_refused(written):
