@@ -52,18 +52,24 @@ class Window(NamedTuple):
 
 
 class Bump(NamedTuple):
-    """A Gaussian along the space axis of that number; with an infinite width, the constant 1."""
+    """A Gaussian along the space axis of that number; with an infinite width, the constant 1.
+
+    One that `is_odd` is its slope instead, which sees the crowd shift.
+    """
 
     number: int
     axis: Axis
     centre: float
     width: float
+    is_odd: bool = False
 
     def __call__(self, x: Array) -> Array:
-        return np.exp(-((self.axis.shortest(x - self.centre) / self.width) ** 2) / 2)
+        z = self.axis.shortest(x - self.centre) / self.width
+        return z * np.exp((1 - z**2) / 2) if self.is_odd else np.exp(-(z**2) / 2)
 
     def __str__(self) -> str:
-        return f"near {self.axis.name} = {self.centre:.4g}" if np.isfinite(self.width) else "in the region"
+        way = "above rather than below, near" if self.is_odd else "near"
+        return f"{way} {self.axis.name} = {self.centre:.4g}" if np.isfinite(self.width) else "in the region"
 
 
 def density_gap(solution: Solution, estimate: float, random: Generator) -> Gap | None:
@@ -204,7 +210,9 @@ class _DensityAudit:
         for i, (axis, masses) in enumerate(zip(self.space, marginals, strict=True)):
             if masses.any():
                 centres = np.interp(_QUANTILES, np.append(0, np.cumsum(masses)) / masses.sum(), self.edges[i])
-                yield from (Bump(i, axis, centre, _WIDTH * (centres[-1] - centres[0])) for centre in centres)
+                span = centres[-1] - centres[0]
+                yield from (Bump(i, axis, centre, _WIDTH * span) for centre in centres)
+                yield Bump(i, axis, centres.mean(), span / 2, is_odd=True)
 
 
 def _marginals(masses: Array) -> list[Array]:
