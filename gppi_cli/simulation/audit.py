@@ -9,6 +9,7 @@ from gppi_cli.model.solution import Solution
 from gppi_cli.simulation.density_audit import density_gap
 from gppi_cli.simulation.gaps import Gap, worst
 from gppi_cli.simulation.value_audit import value_gap
+from gppi_cli.simulation.walls import sticky_sides
 
 # A lasting gap of more standard errors than this refuses a solution. Chance alone gives one in about two million.
 REFUSED = 5.0
@@ -39,7 +40,9 @@ def audit(solution: Solution, estimate: float, seed: int) -> Audit:
     problem, estimate = solution.problem, max(estimate, _LEAST_ESTIMATE)
     for_u, for_m = (np.random.default_rng(own) for own in np.random.SeedSequence(seed).spawn(2))
     # A fit holds all its mass inside the box, as its data say nothing of what lies beyond an open side.
-    has_density = problem.game and not (problem.is_fitted and open_sides(problem))
+    is_boxed_in = problem.is_fitted and open_sides(problem)
+    # The mass that a constraint holds against noise is set by the grid's last cell, and by no formula of the spec.
+    has_density = problem.game and not (is_boxed_in or sticky_sides(problem))
     with np.errstate(all="ignore"):
         u = value_gap(solution, estimate, for_u)
         return Audit(u, density_gap(solution, estimate, for_m) if has_density else None)

@@ -13,14 +13,14 @@ from gppi_cli.model.problem import Problem
 from gppi_cli.model.solution import Solution
 from gppi_cli.numerics.axes import Array, PerAxis, mesh
 from gppi_cli.numerics.intervals import EVERYTHING, Interval
-from gppi_cli.simulation.motion import crowd_seen
-from gppi_cli.simulation.steps import cell_widths
+from gppi_cli.simulation.motion import cell_widths, crowd_seen
 from gppi_cli.simulation.walls import STOPS
 
 # Derivatives of u are differences over a cell, or over this share of an axis, which balances rounding in the second.
 _DIFFERENCE = 1e-4
-# Where a bound on q binds, the best p lies along q from grad u, and is sought at these multiples of |grad u|.
-_ALONG = np.linspace(0, 2, 129)
+# Where q is above this share of its bound, the best p lies along q from grad u. It is sought at these distances, and
+# then so many times at so many more around the best.
+_BINDING, _ALONG, _ZOOMS, _PER_ZOOM = 0.9, np.append(0.0, np.geomspace(1e-9, 1e9, 31)), 4, 11
 # The costs are bounded on so many boxes along each axis, and as many beyond each open side, out to so many lengths.
 _BOXES, _FARTHEST = PerAxis({1: 64, 2: 16, 3: 6}), 1e4
 
@@ -99,10 +99,21 @@ class Costs:
             return coupling + one.control_cost.at(axes, points, **values)
         q = np.array([values[name] for name in one.controls.names])[:, None]
         p = np.array([values[derivative_name(axis.name, 1)] for axis in space])[:, None]
+        hamiltonian, speeds = one.hamiltonian, np.linalg.norm(q, axis=0)
+
+        def gains(distances: Array) -> Array:
+            costates = p + distances * q / (speeds + 1e-300)
+            slopes = {f"p{axis.name}": part for axis, part in zip(space, costates, strict=True)}
+            return -np.sum(q * costates, axis=0) - hamiltonian.at(axes, points, **values | slopes)
+
+        distances = np.zeros((1, len(points)))
         if one.controls.bound:
-            p = p + _ALONG[:, None] * q * np.linalg.norm(p, axis=0) / (np.linalg.norm(q, axis=0) + 1e-300)
-        slopes = {f"p{axis.name}": part for axis, part in zip(space, p, strict=True)}
-        return coupling + np.max(-np.sum(q * p, axis=0) - one.hamiltonian.at(axes, points, **values | slopes), axis=0)
+            distances = _ALONG[:, None] * (speeds > _BINDING * one.controls.bound)
+            for _ in range(_ZOOMS):
+                best = np.nan_to_num(gains(distances), nan=-np.inf).argmax(axis=0) + np.array([[-1], [1]])
+                low, high = np.take_along_axis(distances, np.clip(best, 0, len(distances) - 1), axis=0)
+                distances = np.linspace(low, high, _PER_ZOOM)
+        return coupling + gains(distances).max(axis=0)
 
     def final(self, index: int, fate: int, points: Array) -> Array:
         """What agents pay who exit, stop or else reach the horizon.

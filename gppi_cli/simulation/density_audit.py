@@ -35,7 +35,7 @@ _QUANTILES, _WIDTH = (1 / 8, 3 / 8, 5 / 8, 7 / 8), 0.25
 _BIAS = 0.02
 # The most narrow features that get a close-up. Its agents are drawn out to so many half-widths beyond the feature, from
 # so many boxes, and walk over the last share of a half-width, so that none from farther out would arrive.
-_CLOSE_UPS, _AROUND, _CLOSE_BOXES, _CROSSED = 2, 3.0, 128, 0.8
+_CLOSE_UPS, _AROUND, _CLOSE_BOXES, _CROSSED = 2, 3.0, 1024, 0.8
 # Most of them never meet the feature, so there are more. Only a feature of these formulas moves mass by itself.
 _CLOSE_AGENTS, _MOVING = 3072, ("drift", "viscosity", "hamiltonian")
 # An agent on a wall may be this share of an axis beyond it by rounding.

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gppi_cli.grid.solution import CellSolution
 from gppi_cli.model.crowd import Density
 from gppi_cli.model.solution import Solution
 from gppi_cli.model.terms import Switching
@@ -38,6 +39,15 @@ def motion_at(solution: Solution, populations: Array, points: Array, meter: Mete
     parts = [_of_population(solution, int(populations[own[0]]), points[own], meter) for own in groups]
     order = np.argsort(np.concatenate(groups))
     return Motion(*(np.concatenate(column)[order] for column in zip(*parts, strict=True)))
+
+
+def cell_widths(solution: Solution, points: Array) -> Array:
+    """Those (count, all axes) of the cells and time steps that hold the points; 0 for a solution without cells."""
+    if not isinstance(solution, CellSolution):
+        return np.zeros(points.shape)
+    every = [solution.cells.times] * solution.problem.timed + list(solution.cells.edges)
+    widths = [np.diff(edges)[np.searchsorted(edges[1:-1], x)] for edges, x in zip(every, points.T, strict=True)]
+    return np.column_stack(widths)
 
 
 def crowd_seen(solution: Solution, points: Array) -> dict[str, Array]:

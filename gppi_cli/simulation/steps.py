@@ -10,13 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gppi_cli.grid.solution import CellSolution
 from gppi_cli.model.solution import Solution
 from gppi_cli.numerics.axes import Array
 from gppi_cli.numerics.intervals import Interval
-from gppi_cli.simulation.motion import Motion
-from gppi_cli.simulation.narrows import marks_of, ridges_of
-from gppi_cli.simulation.walls import Walls
+from gppi_cli.simulation.motion import Motion, cell_widths, motion_at
+from gppi_cli.simulation.narrows import Marks, marks_of, ridges_of
+from gppi_cli.simulation.walls import Walls, face_of
 
 # At a fineness of 1, noise or drift carry an agent over at most this share of an axis in a step, time included.
 _REACH = 0.04
@@ -33,15 +32,8 @@ _GROWTH, _SHRINKING = 1.6, 0.1
 # the end of a door, where u has a singularity; and elsewhere.
 # Next to a stopping region it ends at this share of a cell.
 _AT_OBSTACLE, _AT_DOOR, _MOST_HALVINGS, _OF_CELL = 1, 6, 16, 0.25
-
-
-def cell_widths(solution: Solution, points: Array) -> Array:
-    """Those (count, all axes) of the cells and time steps that hold the points; 0 for a solution without cells."""
-    if not isinstance(solution, CellSolution):
-        return np.zeros(points.shape)
-    every = [solution.cells.times] * solution.problem.timed + list(solution.cells.edges)
-    widths = [np.diff(edges)[np.searchsorted(edges[1:-1], x)] for edges, x in zip(every, points.T, strict=True)]
-    return np.column_stack(widths)
+# A layer at an exit is looked for at these shares of the axis from it.
+_DEPTHS = np.append(0.0, np.geomspace(1e-5, _REACH, 13))
 
 
 class _Ahead(NamedTuple):
@@ -75,9 +67,26 @@ class StepRule:
     def __init__(self, solution: Solution, walls: Sequence[Walls], fineness: float) -> None:
         self.solution, self.problem, self.walls, self.fineness = solution, solution.problem, walls, fineness
         self.marks, self.space = marks_of(self.problem), self.problem.shown[self.problem.timed :]
+        self.marks = [*self.marks[: self.problem.timed], *map(self._with_layers, range(len(self.space)))]
         self.ridges = ridges_of(self.problem)
         self.lengths = np.array([axis.length for axis in self.space])
         self.middles = np.array([axis.low for axis in self.space]) + self.lengths / 2
+
+    def _with_layers(self, i: int) -> Marks:
+        """Those of a space axis, and each layer in which agents turn back from an exit, or one step would pass it."""
+        timed, marks = self.problem.timed, self.marks[self.problem.timed + i]
+        for index, walls in enumerate(self.walls):
+            for k in (k for k, side in walls.sides.items() if side.axis == i and side.boundary.absorbs):
+                depths = self.space[i].length * _DEPTHS
+                points = np.repeat(face_of(self.problem, walls.sides[k])[:, None], len(depths), axis=1)
+                points[..., timed + i] -= walls.sides[k].outward * depths
+                motion = motion_at(self.solution, np.full(points[..., 0].size, index), np.concatenate(list(points)))
+                drift, viscosity = (part[:, i].reshape(-1, len(depths)) for part in (motion.drift, motion.viscosity))
+                turns = np.abs(drift - drift[:, :1]) * depths > _CHANGE * (viscosity + np.abs(drift) * depths)
+                if turns.any():
+                    width = depths[turns.any(axis=0)].min()
+                    marks = Marks(np.append(marks.places, walls.edges[k]), np.append(marks.widths, width), marks.cuts)
+        return marks
 
     def longest(self, populations: Array, points: Array, motion: Motion) -> Array:
         """As far as the agent's place and its motion there say. It is infinite for one that nothing moves."""

@@ -19,10 +19,11 @@ from gppi_cli.model.solution import Solution
 from gppi_cli.numerics.axes import Array, PerAxis
 from gppi_cli.simulation.costs import Costs, least_value
 from gppi_cli.simulation.gaps import Gap, confirmed, worst
+from gppi_cli.simulation.motion import cell_widths
 from gppi_cli.simulation.narrows import narrowest
-from gppi_cli.simulation.steps import cell_widths, time_for
+from gppi_cli.simulation.steps import time_for
 from gppi_cli.simulation.walker import Agents, Step, Walker
-from gppi_cli.simulation.walls import GOES_ON
+from gppi_cli.simulation.walls import GOES_ON, sticky_sides
 
 # The agents of one look, which the compiled policy takes in one call; and the fewest of a cohort that give it a mean.
 _AGENTS, _FEWEST = 1024, 16
@@ -38,8 +39,8 @@ _DISCOUNTED = 1.0
 _ROUNDING = 1e-12
 # A u that is 0 but for rounding has no size. It is taken to vary by this share of the viscosity, which moves no agent.
 _OF_VISCOSITY = 1e-3
-# A walk ends beyond an open side, or this share of an axis short of the end of all that was solved. A step toward that
-# end reaches the second share of the way.
+# A walk ends beyond an open side, or this share of an axis short of the end of all that was solved, or of a
+# constraint that switches noise off. A step toward that end reaches the second share of the way.
 _CLEAR, _OF_ROOM = 0.02, 0.25
 # Slopes of u are differences over at least this share of an axis.
 _LEAST_SPACING = 1e-6
@@ -66,7 +67,8 @@ class _ValueAudit:
         self.costs, problem = Costs(solution, estimate), solution.problem
         self.low, self.high = np.transpose([(axis.low, axis.high) for axis in problem.shown])
         self.inner = np.array([self.low, self.high])
-        for side in open_sides(problem):
+        self.edges = open_sides(problem) + sticky_sides(problem)
+        for side in self.edges:
             column, end = problem.timed + side.axis, int(side.outward > 0)
             clear = side.end(problem.space) - side.outward * _CLEAR * problem.shown[column].length
             self.inner[end, column] = np.clip(clear, self.low[column], self.high[column])
@@ -151,7 +153,7 @@ class _ValueAudit:
     def _before_edge(self, agents: Agents) -> Array:
         """The longest steps that do not leave the box on which u was solved."""
         problem, motion, longest = self.problem, agents.motion, np.full(len(agents.ids), np.inf)
-        for side in open_sides(problem):
+        for side in self.edges:
             own = [side.axis]
             room = np.abs(side.end(problem.space) - agents.points[:, problem.timed :][:, own])
             longest = np.minimum(longest, time_for(_OF_ROOM * room, motion.drift[:, own], motion.viscosity[:, own]))

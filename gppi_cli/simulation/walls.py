@@ -12,8 +12,10 @@ import numpy as np
 from numpy.random import Generator
 
 from gppi_cli.model.boundaries import Side
+from gppi_cli.model.problem import Problem
 from gppi_cli.model.solution import Solution
-from gppi_cli.numerics.axes import Array, mesh, wrapped
+from gppi_cli.numerics.axes import Array, lattice, mesh, wrapped
+from gppi_cli.simulation.motion import cell_widths, motion_at
 from gppi_cli.simulation.regions import Positive, Stopped, first_meeting
 
 # What becomes of an agent in a step. One that exits has the number of its side instead.
@@ -25,6 +27,10 @@ _NEAR, _RADIUS = 1e-5, 4
 _BOUNCES = 2
 # An agent that slides along an obstacle is lifted off it by this share of the push, so as not to meet it again.
 _LIFT = 0.05
+# A drift below this share of an axis in a unit of time is the rounding of none.
+_STILL = 1e-9
+# A side is sampled where a lattice of so many points falls on it.
+_FACE_POINTS = 32
 # Beyond this, the law of the time of an exit is as good as its limit, and a draw from it loses its digits.
 _EXTREME = 1e6
 
@@ -42,6 +48,7 @@ class Walls:
 
     def __init__(self, solution: Solution, index: int) -> None:
         problem, population = solution.problem, solution.problem.populations[index]
+        self.solution, self.index, self.has_plain_noise = solution, index, population.has_plain_noise
         self.axes, self.timed = problem.axes, problem.timed
         self.sides = {k: side for k, side in enumerate(population.sides) if not side.boundary.is_artificial}
         self.edges = {k: side.end(problem.shown[problem.timed :]) for k, side in self.sides.items()}
@@ -62,6 +69,8 @@ class Walls:
             if side.boundary.absorbs and len(met := np.flatnonzero(excess > 0)):
                 share, place = self._touch(k, side, starts[met], ends[met], variances[met], random)
                 leaves = (share <= shares[met]) & (self.doors[k].holds(place) if k in self.doors else True)
+                if not (self.has_plain_noise and variance.all()):
+                    leaves &= ~self._holds_back(side, place)
                 met = met[leaves]
                 points[met], shares[met], fates[met] = place[leaves], share[leaves], k
         points = self._inside(points)
@@ -86,6 +95,14 @@ class Walls:
         places = starts + share * (ends - starts) + aside
         places[:, column] = self.edges[k]
         return share[:, 0], self._inside(places)
+
+    def _holds_back(self, side: Side, places: Array) -> Array:
+        """Without noise, an agent may stand at an exit and not take it. The last cell's policy says whether it does."""
+        column, centres = self.timed + side.axis, places.copy()
+        centres[:, column] -= side.outward * cell_widths(self.solution, places)[:, column] / 2
+        motion = motion_at(self.solution, np.full(len(places), self.index), wrapped(self.axes, centres))
+        is_still = side.outward * motion.drift[:, side.axis] <= _STILL * self.lengths[column]
+        return is_still & (motion.viscosity[:, side.axis] == 0)
 
     def _inside(self, points: Array) -> Array:
         for k, side in self.sides.items():
@@ -125,6 +142,24 @@ class Walls:
         landing.points[met] = turns[met] + shares[:, None] * (landing.points[met] - turns[met])
         landing.shares[met] *= np.where((turns[met] == starts[met]).all(axis=1), shares, 1.0)
         landing.fates[met] = STOPS
+
+
+def face_of(problem: Problem, side: Side) -> Array:
+    """A few points (count, all axes) spread over a side."""
+    face = lattice(problem.shown, _FACE_POINTS)
+    face[:, problem.timed + side.axis] = side.end(problem.shown[problem.timed :])
+    return np.unique(face, axis=0)
+
+
+def sticky_sides(problem: Problem) -> list[Side]:
+    """The constraints that noise reaches. The grid switches it off in their last cell, which no formula tells of."""
+    sticky = []
+    for index, one in enumerate(problem.populations):
+        for side in (side for side in one.sides if side.boundary.confines):
+            is_chosen = one.viscosity[side.axis].names & {*one.controls.names}
+            if is_chosen or problem.typical_viscosity(face_of(problem, side))[index, side.axis].any():
+                sticky.append(side)
+    return sticky
 
 
 @cache

@@ -104,6 +104,22 @@ def test_a_missed_pulse_of_inflow_is_refused(written):
     assert not audit(written(problem, m=lambda t, x: 1 + 0.4 * (t > 0.437)), 1e-6, 0).fault
 
 
+RIGHT = {
+    "a dear exit without noise": LEAVING
+    | {"drift": "q", "viscosity": 0, "discount": 1, "cost": "x", "boundary": {"exit": 2}},
+    "a dear exit with little noise": LEAVING
+    | {"drift": "q", "viscosity": 0.01, "discount": 1, "cost": "x", "boundary": {"exit": 0.3}},
+    "noise at a constraint": RING | {"boundary": "constrained", "cost": "3 * x", "discount": 1},
+    "a bound on a hamiltonian": {"kind": "stationary_hjb", "domain": LINE, "viscosity": 0.1, "discount": 1}
+    | {"hamiltonian": "p^2 / 2 + p", "control_bound": 0.5, "cost": "0.1 * sin(2*pi*x)"},
+}
+
+
+@pytest.mark.parametrize("case", RIGHT)
+def test_a_right_result_passes_where_a_plain_walk_would_not(case):
+    assert solved(RIGHT[case], solver={"strategy": "grid"}).summary["audit"]["u"] < 3
+
+
 def test_a_gap_that_chance_or_the_steps_made_does_not_last():
     def lasting(*sizes):
         found = iter(sizes)
