@@ -31,6 +31,8 @@ _STEPS, _MOST_STEPS, _MOST_CLOSE_STEPS = 8, 24, 200
 _WINDOWS = 4
 # The bumps stand at these quantiles of the crowd, and their width is this share of the distance of the outer two.
 _QUANTILES, _WIDTH = (1 / 8, 3 / 8, 5 / 8, 7 / 8), 0.25
+# That distance counts as at least so many boxes, since m says nothing of where an atom lies within its own.
+_LEAST_SPAN = 12
 # The bias of the steps at a fineness of 1, as a share of the mean change of f over an agent's walk.
 _BIAS = 0.02
 # The most narrow features that get a close-up. Its agents are drawn out to so many half-widths beyond the feature, from
@@ -210,7 +212,8 @@ class _DensityAudit:
         for i, (axis, masses) in enumerate(zip(self.space, marginals, strict=True)):
             if masses.any():
                 centres = np.interp(_QUANTILES, np.append(0, np.cumsum(masses)) / masses.sum(), self.edges[i])
-                span = centres[-1] - centres[0]
+                boxes = np.diff(self.edges[i])[np.searchsorted(self.edges[i][1:-1], centres)]
+                span = max(centres[-1] - centres[0], _LEAST_SPAN * boxes.max())
                 yield from (Bump(i, axis, centre, _WIDTH * span) for centre in centres)
                 yield Bump(i, axis, centres.mean(), span / 2, is_odd=True)
 

@@ -10,6 +10,7 @@ from scipy.special import erf
 from gppi_cli.gp.engine import GpEngine
 from gppi_cli.gp.solution import SeriesSolution
 from gppi_cli.simulation.audit import audit
+from gppi_cli.simulation.crowd import Crowd
 from gppi_cli.simulation.gaps import Gap, confirmed
 
 OPEN = {"kind": "stationary_hjb", "domain": {"x": [-1, 1]}, "boundary": "open", "viscosity": 0.1}
@@ -104,11 +105,22 @@ def test_a_missed_pulse_of_inflow_is_refused(written):
     assert not audit(written(problem, m=lambda t, x: 1 + 0.4 * (t > 0.437)), 1e-6, 0).fault
 
 
+def test_agents_turn_back_in_a_thin_layer_at_a_dear_exit(written):
+    """By Hopf-Cole, exp(-u / (2 nu)) is linear."""
+    problem = LEAVING | {"drift": "q", "cost": 0, "viscosity": 0.1, "boundary": {"exit": "-0.2 * log(x + 1e-4)"}}
+    solution = written(problem, 100_000, u=lambda x: -0.2 * np.log(x + 1e-4), qx=lambda x: 0.2 / (x + 1e-4))
+    first, last = Crowd(solution, 2000, 0).snapshots(1, 0.02)
+    assert np.isin(first.ids[first.points[:, 0] < 0.1], last.ids).mean() > 0.97 and not audit(solution, 1e-6, 0).fault
+
+
+def test_an_atom_may_lie_anywhere_in_its_cell(written):
+    problem = RING | {"boundary": "reflecting", "viscosity": 0, "drift": "q - 1"}
+    assert audit(written(problem, m=lambda x: 200 * (x < 0.005)), 1e-6, 0).scores["m"] < 3
+
+
 RIGHT = {
     "a dear exit without noise": LEAVING
     | {"drift": "q", "viscosity": 0, "discount": 1, "cost": "x", "boundary": {"exit": 2}},
-    "a dear exit with little noise": LEAVING
-    | {"drift": "q", "viscosity": 0.01, "discount": 1, "cost": "x", "boundary": {"exit": 0.3}},
     "noise at a constraint": RING | {"boundary": "constrained", "cost": "3 * x", "discount": 1},
     "a bound on a hamiltonian": {"kind": "stationary_hjb", "domain": LINE, "viscosity": 0.1, "discount": 1}
     | {"hamiltonian": "p^2 / 2 + p", "control_bound": 0.5, "cost": "0.1 * sin(2*pi*x)"},
