@@ -13,8 +13,9 @@ import numpy as np
 from numpy.random import Generator
 
 from gppi_cli.grid.solution import CellSolution
+from gppi_cli.model.distance import may_hold_atoms
 from gppi_cli.model.solution import Solution
-from gppi_cli.numerics.axes import Array, Axis
+from gppi_cli.numerics.axes import Array, Axis, ByDimension
 from gppi_cli.simulation.gaps import Gap, confirmed, worst
 from gppi_cli.simulation.motion import motion_at
 from gppi_cli.simulation.narrows import narrowest
@@ -33,6 +34,9 @@ _WINDOWS = 4
 _QUANTILES, _WIDTH = (1 / 8, 3 / 8, 5 / 8, 7 / 8), 0.25
 # That distance counts as at least so many boxes, since m says nothing of where an atom lies within its own.
 _LEAST_SPAN = 12
+# Where atoms may form, the estimate speaks only of means over bins. It then counts as this share of an axis, by their
+# number, which makes a bump two bins wide.
+_ATOMS_SPAN = ByDimension({1: 1 / 8, 2: 1 / 3, 3: 2 / 3})
 # The bias of the steps at a fineness of 1, as a share of the mean change of f over an agent's walk.
 _BIAS = 0.02
 # The most narrow features that get a close-up. Its agents are drawn out to so many half-widths beyond the feature, from
@@ -194,7 +198,7 @@ class _DensityAudit:
                 _marginals(masses.reshape(shape))
                 for masses in (before[index] + after[index], after[index] - before[index])
             )
-            for bump in self._bumps(held):
+            for bump in self._bumps(held, _ATOMS_SPAN[len(shape)] * may_hold_atoms(problem, index)):
                 i = bump.number
                 changes = (last == index) * bump(places[:, i]) - (first == index) * bump(starts[:, i])
                 # Within its box, an agent's place is not known.
@@ -207,13 +211,14 @@ class _DensityAudit:
                 # What is too rare to have happened to any agent has the sampling error of one.
                 yield Gap(size, np.hypot(changes.std() / count**0.5, 1 / count), allowance, words)
 
-    def _bumps(self, marginals: Sequence[Array]) -> Iterator[Bump]:
+    def _bumps(self, marginals: Sequence[Array], least: float) -> Iterator[Bump]:
+        """`least` is the share of an axis that they span in any case."""
         yield Bump(0, self.space[0], 0.0, np.inf)
         for i, (axis, masses) in enumerate(zip(self.space, marginals, strict=True)):
             if masses.any():
                 centres = np.interp(_QUANTILES, np.append(0, np.cumsum(masses)) / masses.sum(), self.edges[i])
                 boxes = np.diff(self.edges[i])[np.searchsorted(self.edges[i][1:-1], centres)]
-                span = max(centres[-1] - centres[0], _LEAST_SPAN * boxes.max())
+                span = max(centres[-1] - centres[0], _LEAST_SPAN * boxes.max(), least * axis.length)
                 yield from (Bump(i, axis, centre, _WIDTH * span) for centre in centres)
                 yield Bump(i, axis, centres.mean(), span / 2, is_odd=True)
 
