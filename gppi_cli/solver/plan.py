@@ -34,8 +34,8 @@ def engine_for(strategy: str) -> Engine:
 def attempts(request: Request, strategy: str) -> list[Attempt]:
     """A strategy that the spec names is never swapped. Where it is only the default, others get a turn.
 
-    `joint` does for a game of the paper's kind: between wells that an all but empty region separates, the
-    Fokker-Planck equation alone cannot say how the mass is shared, which every splitting asks of it.
+    `joint` gets a turn on a game of the paper's kind: where the support is all but disconnected, the Fokker-Planck
+    equation alone cannot say how the mass is shared, which every splitting asks of it.
     """
     if strategy == GRID:
         return [Attempt(GridEngine())]

@@ -92,6 +92,8 @@ def _attempt(spec: Spec, engine: Engine, report: Progress) -> Ended:
     progress("first iteration")
     try:
         answer = engine.fit(job) if job.problem.is_fitted else choose_equilibrium(job, engine.solve)
+        if answer.estimate is not None:
+            answer = replace(answer, estimate=answer.estimate + spec.inherited_error)
         answer, audited = _audited(answer, job)
     except KeyboardInterrupt:
         if not job.journal.latest:

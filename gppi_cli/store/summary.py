@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from gppi_cli.model.problem import Problem
-from gppi_cli.model.solution import Solution, average_costs
-from gppi_cli.numerics.axes import Array, product_weights
+from gppi_cli.model.solution import Solution, average_costs, masses_of
+from gppi_cli.numerics.axes import Array
 from gppi_cli.observations.observed import Observed
 from gppi_cli.priors.cost import Tuning
 
@@ -16,7 +16,7 @@ from gppi_cli.priors.cost import Tuning
 def of_agents(solution: Solution) -> dict[str, Any]:
     """lambda, `average_cost` and the mass, in all and for each named population. Mass on a limit is that at the end."""
     problem, (nodes, lengths) = solution.problem, solution.rule()
-    anywhere, masses = [part[:1] for part in nodes], _masses(solution) if problem.game else []
+    anywhere, masses = [part[:1] for part in nodes], masses_of(solution) if problem.game else []
     totals = [own.reshape(len(own), -1).sum(axis=1) for own in masses]
     means: list[Any] = [np.average(total, weights=lengths[0] if problem.timed else None) for total in totals]
     errors = [np.abs(sum(totals[k] for k in g.members) - g.mass).max() for g in problem.groups if masses and g.mass]
@@ -37,14 +37,6 @@ def of_agents(solution: Solution) -> dict[str, Any]:
         "mass_error": max(errors, default=None),
         "mass_on_limits": _mass_on_limits(problem, [own[-1] for own in masses]) or None,
     }
-
-
-def _masses(solution: Solution) -> list[Array]:
-    """For each population, those (times, *nodes in space) for which the nodes of the solution's rule stand."""
-    problem, (nodes, lengths) = solution.problem, solution.rule()
-    volumes = product_weights(lengths[problem.timed :]).reshape([len(part) for part in nodes[problem.timed :]])
-    densities = [solution.on(one.m, nodes).reshape(-1, *volumes.shape) for one in problem.populations]
-    return [volumes * solution.room(k) * m for k, m in enumerate(densities)]
 
 
 def _mass_on_limits(problem: Problem, masses: list[Array]) -> dict[str, dict[str, float]]:
