@@ -12,6 +12,7 @@ from gppi_cli.grid.crowd import CrowdOnCells
 from gppi_cli.grid.mesh.cells import Cells
 from gppi_cli.grid.mesh.cut_cells import openings
 from gppi_cli.model.distance import flat_values
+from gppi_cli.model.features.search import features_of, landmarks
 from gppi_cli.model.unknowns import Role
 from gppi_cli.numerics.axes import Array, midpoints, multilinear
 from gppi_cli.numerics.interpolation import averaging, bracket, interpolation, transformed
@@ -20,6 +21,9 @@ from gppi_cli.numerics.series import Series
 # The output grid is thinned until a field has at most this many values.
 _MAX_OUTPUT = 2_500_000
 _MAX_INTERVALS = 4096
+# The keys whose jumps the best control has too; and those that the density has, since viscosity m is continuous.
+_CONTROL_JUMPS = ("control_cost", "drift", "hamiltonian", "viscosity")
+_DENSITY_JUMPS: tuple[str, ...] = ("viscosity",)
 
 
 class CellSolution:
@@ -93,6 +97,16 @@ class CellSolution:
     def _is_density(self, name: str) -> bool:
         return name in self.problem.names(Role.DENSITY)
 
+    def _edges_of(self, name: str, position: int) -> tuple[list[bool], Sequence[float]]:
+        """Along one axis, the ends at which a field is level, and the places at which it jumps with a formula."""
+        index, keys = self._owner(name), _DENSITY_JUMPS if self._is_density(name) else ()
+        if index is not None and name == self.problem.populations[index].field("controls"):
+            keys = _CONTROL_JUMPS
+        features = [one for one in features_of(self.problem).found if one.key in keys] if keys else []
+        is_continuous = self._is_density(name) and position < self.problem.timed
+        jumps = () if is_continuous or not features else landmarks(features, self.problem.shown[position]).jumps
+        return self._flat_ends(name, position), jumps
+
     def _flat_ends(self, name: str, position: int) -> list[bool]:
         """A density is level beyond the last centre, which keeps its mass, unless it falls to 0 at an exit.
 
@@ -150,7 +164,7 @@ class CellSolution:
 
     def _interpolations(self, name: str, nodes: Sequence[Array]) -> list[Any]:
         axes = enumerate(self.problem.axes)
-        return [interpolation(self.nodes[i], axis, nodes[i], self._flat_ends(name, i)) for i, axis in axes]
+        return [interpolation(self.nodes[i], axis, nodes[i], *self._edges_of(name, i)) for i, axis in axes]
 
     def shown(self, name: str, nodes: Sequence[Array]) -> Array:
         """Along an axis whose cells are finer than the nodes, a density is its mean around each, so no mass is lost."""
@@ -160,7 +174,7 @@ class CellSolution:
         for i, axis in enumerate(problem.axes):
             spacing, space = nodes[i][1] - nodes[i][0], i - problem.timed
             if space < 0 or axis.periodic or self.cells.widths[space].min() > 0.9 * spacing:
-                matrices.append(interpolation(self.nodes[i], axis, nodes[i], self._flat_ends(name, i)))
+                matrices.append(interpolation(self.nodes[i], axis, nodes[i], *self._edges_of(name, i)))
             else:
                 around = np.clip(np.append(nodes[i] - spacing / 2, nodes[i][-1] + spacing / 2), axis.low, axis.high)
                 matrices.append(averaging(self.cells.edges[space], around))
@@ -172,7 +186,7 @@ class CellSolution:
         values, axes = self._values(name), self.problem.axes
         if values.ndim < len(axes):
             return self._in_time(values, points[:, 0])
-        brackets = [bracket(self.nodes[i], axis, points[:, i], self._flat_ends(name, i)) for i, axis in enumerate(axes)]
+        brackets = [bracket(self.nodes[i], axis, points[:, i], *self._edges_of(name, i)) for i, axis in enumerate(axes)]
         return self._finished(name, multilinear(values, brackets), points[:, 0])
 
     @cached_property

@@ -10,24 +10,29 @@ from gppi_cli.numerics.axes import Array, Axis
 
 
 def bracket(
-    nodes: Array, axis: Axis, points: Array, flat: Sequence[bool] = (False, False)
+    nodes: Array, axis: Axis, points: Array, flat: Sequence[bool] = (False, False), jumps: Sequence[float] = ()
 ) -> tuple[Array, Array, Array]:
     """For each point, the nodes on its left and right, and its share of the way between them.
 
-    Beyond the first or last node the share extrapolates, unless that end is `flat`.
+    Beyond the first or last node the share extrapolates, unless that end is `flat`. Next to one of the `jumps`, a point
+    takes the node on its own side.
     """
     if axis.periodic:
         ring = np.concatenate([nodes[-1:] - axis.length, nodes, nodes[:1] + axis.length])
-        left, right, share = bracket(ring, Axis(axis.name, axis.low, axis.high, False), axis.wrap(points))
+        left, right, share = bracket(ring, Axis(axis.name, axis.low, axis.high, False), axis.wrap(points), flat, jumps)
         return (left - 1) % len(nodes), (right - 1) % len(nodes), share
     left = np.clip(np.searchsorted(nodes, points) - 1, 0, len(nodes) - 2)
     share = (points - nodes[left]) / (nodes[left + 1] - nodes[left])
+    for jump in jumps:
+        share = np.where((nodes[left] <= jump) & (jump <= nodes[left + 1]), points >= jump, share)
     return left, left + 1, np.clip(share, 0 if flat[0] else -np.inf, 1 if flat[1] else np.inf)
 
 
-def interpolation(nodes: Array, axis: Axis, points: Array, flat: Sequence[bool] = (False, False)) -> Any:
+def interpolation(
+    nodes: Array, axis: Axis, points: Array, flat: Sequence[bool] = (False, False), jumps: Sequence[float] = ()
+) -> Any:
     """The matrix (points, nodes) of linear interpolation."""
-    left, right, share = bracket(nodes, axis, points, flat)
+    left, right, share = bracket(nodes, axis, points, flat, jumps)
     entries = np.concatenate([1 - share, share]), (np.tile(np.arange(len(points)), 2), np.concatenate([left, right]))
     return sparse.csr_array(entries, shape=(len(points), len(nodes)))
 

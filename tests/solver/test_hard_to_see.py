@@ -241,3 +241,10 @@ def test_a_stationary_game_on_the_grid_is_the_same_in_any_units():
 
     (_, truth), (stored, values) = in_units(1), in_units(1e-6)
     assert within_estimate(stored, values, truth)
+
+
+def test_a_policy_that_jumps_with_its_cost_is_not_smeared():
+    problem = {"kind": "stationary_hjb", "domain": LINE, "boundary": {"x": [{"exit": 0}, "reflecting"]}, "cost": 0.1}
+    stored = solved(problem | {"viscosity": 0.1, "control_cost": "q^2 * (1 + 3 * (x > 0.4137))"}, solver=QUICK)
+    before, after = stored.evaluate(0.4137 + np.array([[-1e-9], [1e-9]]))["q"].ravel()
+    assert before / after == pytest.approx(4, rel=1e-2)

@@ -24,7 +24,7 @@ def design_for(problem, **sections):
 
 def stage_with(by_axis, level=(6, 6), height=1.0, undershoot=0.0, problem=PLANE, **sections):
     design, error = design_for(problem, **sections), float(np.linalg.norm(by_axis))
-    fields = {name: Series(design.problem.axes, np.full((1, 1), height)) for name in "um"}
+    fields = {name: Series(design.problem.axes, np.full((1, 1), height)) for name in ("u", "m", "lambda")}
     assessment = Assessment(error, error, np.array(by_axis), -undershoot, undershoot)
     resolution = Resolution(design, level)
     return Stage(resolution, 1.0, design.problem, fields, None, Tuning(), None, assessment, error, {}, 1)

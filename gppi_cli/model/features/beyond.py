@@ -12,7 +12,8 @@ import numpy as np
 from gppi_cli.model.features.placed import placed_formulas
 from gppi_cli.model.features.survey import ROUNDING, Survey, nonlinear_parts
 from gppi_cli.model.formulas.formula import names_in
-from gppi_cli.model.margins import FARTHEST, open_names, widened_space
+from gppi_cli.model.formulas.tabulated import tables_read
+from gppi_cli.model.margins import FARTHEST, known_share, open_names, widened_space
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.axes import Array
 
@@ -29,7 +30,9 @@ _CLEARANCE = 1.25
 
 def far_places(problem: Problem, keys: Collection[str] | None = None) -> list[dict[str, float]]:
     """Places that a margin must hold before it can be believed, for the formulas of these keys or of all."""
-    whole = problem.shown[: problem.timed] + widened_space(problem, FARTHEST)
+    # A table is level beyond its own margin, which is no feature of the function that it stands for.
+    shares = FARTHEST, min(FARTHEST, known_share(problem))
+    boxes = [problem.shown[: problem.timed] + widened_space(problem, share) for share in shares]
     names = open_names(problem)
     trees = [
         formula.placed(part)
@@ -37,7 +40,11 @@ def far_places(problem: Problem, keys: Collection[str] | None = None) -> list[di
         if keys is None or formula.key in keys
         for part in (formula.tree, *nonlinear_parts(formula.tree))
     ]
-    surveys = [Survey.of(tree, problem.shown, whole) for tree in dict.fromkeys(trees) if names_in(tree) & names]
+    surveys = [
+        Survey.of(tree, problem.shown, boxes[bool(tables_read(tree))])
+        for tree in dict.fromkeys(trees)
+        if names_in(tree) & names
+    ]
     return [place for survey in surveys for place in _places(survey)]
 
 
