@@ -30,7 +30,8 @@ def solve_on_grids(job: Job, frugal: bool = False) -> Answer:
     with machine.threads_for(0), np.errstate(all="ignore"):
         quadratic_values(job.problem)  # it refuses a value that is infinite
         stage, doubt = with_margins(job.problem, grids.first, lambda _: tolerance, exact=False)
-        stage, lacked = grids.refined(stage, budget)
+        # No finer grid mends what the margins leave open.
+        stage, lacked = grids.refined(stage, budget) if doubt <= budget.accuracy else (stage, None)
         (solution, lost), densities = thinned(stage.solution, stage.estimate), job.problem.names(Role.DENSITY)
         stage = replace(stage, thinning=lost)
         verdict = _judge(stage, solution, doubt, lacked, budget)
@@ -46,7 +47,7 @@ def _judge(stage: Stage, solution: CellSolution, doubt: float, lacked: str | Non
         return Verdict.failed(f"grid did not converge on {cells} cells: {stage.failure}.", _advice(solution))
     if runaway := _runaway_advice(solution):
         return Verdict.failed(*runaway)
-    if stage.missed:
+    if stage.missed and doubt <= budget.accuracy:
         fault = f"{described(stage.missed)} has a feature finer than the {cells} cells that can be afforded"
         remedy = "Widen it, or narrow problem.domain."
     elif stage.solved.split:
@@ -54,7 +55,7 @@ def _judge(stage: Stage, solution: CellSolution, doubt: float, lacked: str | Non
             "the density falls apart into crowds that exchange no agents, so that nothing says how they share the mass"
         )
         remedy = "Raise problem.viscosity, or give a horizon and an initial density."
-    elif doubt > max(stage.estimate, budget.accuracy / 2):
+    elif doubt > np.clip(stage.estimate, budget.accuracy / 2, budget.accuracy):
         fault = f"it still changes by {doubt:.1e} as the open sides are moved outward"
         fault = fault if doubt < np.inf else "it could not be solved on a margin that is wide enough for its formulas"
         remedy = "The value may be infinite on the whole axis; end that with another boundary."

@@ -17,7 +17,7 @@ from gppi_cli.model.terms import Noise
 from gppi_cli.numerics.axes import Array, Axes, PerAxis, composite_gauss, mesh, midpoints, product_weights
 
 # The formulas are tried this many lengths beyond a side, at so many distances and so many points across.
-FARTHEST = 64
+_FARTHEST = 64
 _DISTANCES = 400
 _ACROSS = 5
 # A viscosity below this share of its size on the side has vanished.
@@ -132,7 +132,7 @@ def _room(problem: Problem, side: Side) -> float:
     """How far beyond a side the formulas hold, and agents can get."""
     shown, position = problem.shown, problem.timed + side.axis
     length = shown[position].length
-    distances = length * np.append(0.0, np.geomspace(1e-4, FARTHEST, _DISTANCES))
+    distances = length * np.append(0.0, np.geomspace(1e-4, _FARTHEST, _DISTANCES))
     nodes = [np.linspace(axis.low, axis.high, _ACROSS) for axis in shown]
     nodes[position] = side.end(shown[problem.timed :]) + side.outward * distances
     points = np.moveaxis(mesh(nodes).reshape(*map(len, nodes), -1), position, 0).reshape(len(distances), -1, len(shown))

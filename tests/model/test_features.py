@@ -109,6 +109,8 @@ def test_a_narrow_start_and_a_narrow_kernel_are_weighed_exactly():
         ("x^2 - 100 * exp(-(x - 7)^2 / 1e-4)", 7),
         ("-max(x - 20, 0)", 20),
         ("-log(1 + exp(5 * (-9 - x)))", -9),
+        ("x^2 - 1e-4 * x^4", 100),
+        ("-(x > 200)", 200),
         ("x^2 + tanh(x - 12)", 12),
         ("x^2 * (x - 9)^2 - x", 9),
         ("x^4 + abs(x) + cosh(x) + exp(-9 * x^2)", None),

@@ -248,3 +248,8 @@ def test_a_policy_that_jumps_with_its_cost_is_not_smeared():
     stored = solved(problem | {"viscosity": 0.1, "control_cost": "q^2 * (1 + 3 * (x > 0.4137))"}, solver=QUICK)
     before, after = stored.evaluate(0.4137 + np.array([[-1e-9], [1e-9]]))["q"].ravel()
     assert before / after == pytest.approx(4, rel=1e-2)
+
+
+def test_a_cost_that_turns_down_far_out_has_no_value():
+    problem = OPEN | {"kind": "hjb", "horizon": 1, "terminal_cost": "x^2 - 1e-4 * x^4"}
+    assert "may be infinite" in solved(problem, "under_resolved", solver=QUICK).summary["message"]

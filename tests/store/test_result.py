@@ -74,15 +74,15 @@ def test_the_api_warns_about_a_result_that_cannot_be_trusted():
         assert gppi_cli.solve(spec, "gppi").status == "not_converged"
 
 
-def evaluated_on_its_grid(name):
-    """A file of format 2, written by release 1.1.0 and never to be replaced; its stored fields must come out again."""
-    result = gppi_cli.open_result(FORMAT_1.with_name(f"format_2_{name}.h5"))
+def evaluated_on_its_grid(name, version=2):
+    """A file that an earlier release wrote, and that is never to be replaced; its stored fields must come out again."""
+    result = gppi_cli.open_result(FORMAT_1.with_name(f"format_{version}_{name}.h5"))
     data = result.to_xarray()
     axes = [axis for axis in data.u.dims if axis != "population"]
     values = result.evaluate(**dict(zip(axes, np.meshgrid(*(data[axis] for axis in axes), indexing="ij"), strict=True)))
     for field in () if "population" in data else values:
         np.testing.assert_allclose(values[field], data[field], atol=1e-6)
-    assert result.status == "converged" and data.attrs["format_version"] == 2
+    assert result.status == "converged" and data.attrs["format_version"] == version
     assert list(report_on(result.path, Path("figures"), "svg", print))
     return result, data, values
 

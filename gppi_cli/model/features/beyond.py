@@ -13,12 +13,12 @@ from gppi_cli.model.features.placed import placed_formulas
 from gppi_cli.model.features.survey import ROUNDING, Survey, nonlinear_parts
 from gppi_cli.model.formulas.formula import names_in
 from gppi_cli.model.formulas.tabulated import tables_read
-from gppi_cli.model.margins import FARTHEST, known_share, open_names, widened_space
+from gppi_cli.model.margins import known_share, open_names, widened_space
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.axes import Array
 
-# The boxes grow by these shares of their axes, in steps of a factor of 2.
-_RINGS = np.append(0.0, np.geomspace(FARTHEST / 512, FARTHEST, 10))
+# The boxes grow by these shares of their axes, in steps of a factor of 2, up to the widest margin that is solved on.
+_RINGS = np.append(0.0, 2.0 ** np.arange(-3, 10))
 # An extreme has come to rest if the last ring adds under the first share to it. Then it matters if what it moved by
 # beyond the box is the second share of the whole range.
 _AT_REST, _MATTERS = 0.01, 0.05
@@ -31,7 +31,7 @@ _CLEARANCE = 1.25
 def far_places(problem: Problem, keys: Collection[str] | None = None) -> list[dict[str, float]]:
     """Places that a margin must hold before it can be believed, for the formulas of these keys or of all."""
     # A table is level beyond its own margin, which is no feature of the function that it stands for.
-    shares = FARTHEST, min(FARTHEST, known_share(problem))
+    shares = _RINGS[-1], min(_RINGS[-1], known_share(problem))
     boxes = [problem.shown[: problem.timed] + widened_space(problem, share) for share in shares]
     names = open_names(problem)
     trees = [
@@ -53,14 +53,17 @@ def far_places(problem: Problem, keys: Collection[str] | None = None) -> list[di
 def _places(survey: Survey) -> list[dict[str, float]]:
     points = np.vstack([survey.centres, survey.peaks.points])
     values, (lows, highs) = survey.at(points), np.transpose([(axis.low, axis.high) for axis in survey.shown])
-    points, values = points[np.isfinite(values)], values[np.isfinite(values)]
-    nearest = np.clip(points, lows, highs)
+    nearest, is_finite = np.clip(points, lows, highs), np.isfinite(values)
     rings = np.searchsorted(_RINGS, (np.abs(points - nearest) / (highs - lows)).max(axis=1))
+    overflow = rings[~is_finite & (rings > 0)].min(initial=len(_RINGS) + 1)
+    points, values, nearest, rings = (part[is_finite] for part in (points, values, nearest, rings))
     if not (rings == 0).any() or not rings.any():
         return []
     places, inside = [], float(np.ptp(values[rings == 0]) + ROUNDING * np.abs(values[rings == 0]).max()) + 1e-300
     for signed in (values, -values):
         best = [int(np.argmax(np.where(rings <= ring, signed, -np.inf))) for ring in range(rings.max() + 1)]
+        if 0 <= overflow - rings[best[-1]] <= 1:  # it has not come to rest there
+            best = best[: max(overflow, 2)]
         if (ring := _last_onset(np.diff(signed[best]), inside)) is not None:
             # Of the points that reach the same height, as on a plateau, the nearest will do.
             level = np.flatnonzero(signed >= signed[best[ring + 1]])
