@@ -40,7 +40,7 @@ class Distance(NamedTuple):
 
 
 class _Costs(NamedTuple):
-    """The mean and the least of the running cost and of the terminal one, and their standard deviations."""
+    """The mean and the least of the running cost and of the terminal one, and their standard deviations over space."""
 
     running: Array
     final: Array
@@ -55,8 +55,11 @@ def _costs(problem: Problem, index: int) -> _Costs:
 
     def figures(*formulas: Formula | None) -> tuple[Array, float]:
         values = np.sum([f.at(problem.shown, points, **problem.typical(one)) for f in formulas if f], axis=0)
-        values = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
-        return np.array([values.mean(), values.min()]), float(np.std(values - values[0]))
+        if not np.isfinite(values).any():
+            return np.zeros(2), 0.0
+        by_time = np.ma.masked_invalid(values).reshape(len(np.unique(points[:, 0])) if problem.timed else 1, -1)
+        spread = (by_time - by_time.min(axis=1, keepdims=True)).std(axis=1).mean()
+        return np.array([by_time.mean(), by_time.min()]), float(spread)
 
     running, final = figures(one.cost, one.coupling, one.control_cost), figures(one.terminal_cost)
     return _Costs(running[0], final[0], running[1], final[1])
@@ -84,7 +87,10 @@ def variation_scale(problem: Problem, index: int, variation: float, gained: floa
         return size + 1e-300
     # In a game, u may be flat because the crowd makes up for the cost.
     noise = float(problem.typical_viscosity(lattice(problem.shown, 1))[index].min()) if problem.game else 0.0
-    return variation + _UNFELT * (gained + min(noise, size)) + 1e-300
+    duration = problem.axes[0].length if problem.timed else 1 / (problem.populations[index].discount or 1e-100)
+    # A cost of time alone is gained too, but steers nobody.
+    felt = min(gained, costs.running_spread * duration + costs.final_spread)
+    return variation + _UNFELT * (felt + min(noise, size)) + 1e-300
 
 
 def between_times(problem: Problem) -> Array:

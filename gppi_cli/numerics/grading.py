@@ -12,7 +12,7 @@ import numpy as np
 from gppi_cli.numerics.axes import Array, Axis
 
 # On a margin, cells grow by a factor of e over each stretch that would hold this share of the axis's cells.
-STRETCH = 0.15
+_STRETCH = 0.15
 # Two places are one within this share of the axis, or the second of their size.
 _SAME, _ROUNDING = 1e-11, 1e-14
 # The count of cells up to a place is tabulated in steps of this size of the sinh's argument.
@@ -34,9 +34,14 @@ class Landmarks:
         return Landmarks(tuple((abs(place), width) for place, width in self.peaks), tuple(map(abs, self.jumps)))
 
 
+def local_length(shown: Axis, places: Array | float) -> Array:
+    """The length against which a feature is narrow: that of the axis, growing on a margin as its cells do."""
+    return np.asarray(shown.length + np.abs(places - np.clip(places, shown.low, shown.high)) / _STRETCH)
+
+
 def extended(inside: Array, whole: Axis) -> Array:
     """Edges, continued to the ends of `whole`."""
-    stretch = STRETCH * (len(inside) - 1)
+    stretch = _STRETCH * (len(inside) - 1)
     below = _margin(inside[0] - whole.low, inside[1] - inside[0], stretch)
     above = _margin(whole.high - inside[-1], inside[-1] - inside[-2], stretch)
     return np.concatenate([inside[0] - below[::-1], inside, inside[-1] + above])

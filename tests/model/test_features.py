@@ -111,6 +111,7 @@ def test_a_narrow_start_and_a_narrow_kernel_are_weighed_exactly():
         ("-log(1 + exp(5 * (-9 - x)))", -9),
         ("x^2 - 1e-4 * x^4", 100),
         ("-(x > 200)", 200),
+        ("x^2 * (1 - x / 100)^2 / 2 - x / 100", 100),
         ("x^2 + tanh(x - 12)", 12),
         ("x^2 * (x - 9)^2 - x", 9),
         ("x^4 + abs(x) + cosh(x) + exp(-9 * x^2)", None),

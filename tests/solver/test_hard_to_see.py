@@ -250,6 +250,17 @@ def test_a_policy_that_jumps_with_its_cost_is_not_smeared():
     assert before / after == pytest.approx(4, rel=1e-2)
 
 
+def test_a_large_cost_of_time_alone_hides_no_error_of_the_policy():
+    stored = solved(HJB | {"cost": "1e8 * (1 + t)", "terminal_cost": "1e9 + 0.1 * cos(2*pi*x)"}, solver=QUICK)
+    ahead, behind = (hopf_cole(X + h, lambda y: 0.1 * np.cos(2 * np.pi * y)) for h in (1e-5, -1e-5))
+    assert within_estimate(stored, at_start(stored, X, "q").ravel(), (behind - ahead) / 2e-5)
+
+
+def test_a_deeper_well_far_out_sets_lambda():
+    stored = solved(OPEN | {"viscosity": 0.5, "cost": "x^2 * (1 - x / 100)^2 / 2 - x / 100"}, None, solver=QUICK)
+    assert stored.summary["status"] != "converged" or stored.summary["lambda"] == pytest.approx(-0.5, abs=1e-2)
+
+
 def test_a_cost_that_turns_down_far_out_has_no_value():
     problem = OPEN | {"kind": "hjb", "horizon": 1, "terminal_cost": "x^2 - 1e-4 * x^4"}
     assert "may be infinite" in solved(problem, "under_resolved", solver=QUICK).summary["message"]

@@ -7,6 +7,7 @@ import numpy as np
 
 from gppi_cli.model.features.survey import ROUNDING, Survey
 from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.grading import local_length
 
 # A peak is narrow along an axis if its full width at half height is below this share of it. Any first grid or basis
 # sees a wider one.
@@ -49,7 +50,7 @@ def shapes_of(survey: Survey) -> tuple[Shape, ...]:
     for position in range(dimension):
         behind, ahead = (_half_width(survey, points, tops, feet, position, way) for way in (-1, 1))
         behind, ahead = np.where(np.isnan(behind), ahead, behind), np.where(np.isnan(ahead), behind, ahead)
-        is_narrow = behind + ahead < NARROW * survey.scale(position, points[:, position])
+        is_narrow = behind + ahead < NARROW * local_length(survey.shown[position], points[:, position])
         widths[:, position] = np.where(is_narrow, behind + ahead, np.inf)
         centres[:, position] += np.where(is_narrow, ahead, 0.0) / 2 - np.where(is_narrow, behind, 0.0) / 2
     shapes = [Shape(centres[k], widths[k], (tops[k], feet[k])) for k in np.flatnonzero(np.isfinite(widths).any(axis=1))]
@@ -66,7 +67,7 @@ def _is_flank(front: Shape, peak: Shape) -> bool:
 
 def _half_width(survey: Survey, points: Array, tops: Array, feet: Array, position: int, way: int) -> Array:
     """From each peak in one direction: infinite if it is not narrow, and NaN if the box ends first."""
-    distances = np.outer(survey.scale(position, points[:, position]), _DISTANCES)
+    distances = np.outer(local_length(survey.shown[position], points[:, position]), _DISTANCES)
     moved = np.repeat(points[:, None], len(_DISTANCES), axis=1)
     moved[..., position] += way * distances
     axis = survey.whole[position]

@@ -15,9 +15,9 @@ from gppi_cli.model.formulas.algebra import degree
 from gppi_cli.model.formulas.formula import Formula, Node, names_in
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.axes import Array, Axes, Axis
-from gppi_cli.numerics.grading import Landmarks
+from gppi_cli.numerics.grading import Landmarks, local_length
 
-# A polynomial up to this degree has nothing narrow.
+# A polynomial up to this degree has nothing narrow in the box shown.
 _PLAIN_DEGREE = 8
 # A feature that changes its formula by less than this share of its range is hidden by the rest of it.
 _HIDDEN = 1e-7
@@ -95,7 +95,7 @@ def landmarks(features: Sequence[Feature], axis: Axis, layers: Sequence[tuple[fl
     for part in dict.fromkeys(one.part for one in own):
         marks = _merged([(one.place[name], one.widths[name]) for one in own if one.part == part and not one.is_jump])
         peaks += marks if len(marks) <= _MOST_OF_A_PART else []
-    peaks = _merged([(place, width) for place, width in peaks if width < _GATHERED * axis.length])
+    peaks = _merged([(place, width) for place, width in peaks if width < _GATHERED * local_length(axis, place)])
     # Cut cells follow an obstacle's surface as it is.
     jumps = sorted({one.place[name] for one in own if one.is_jump and one.key != "obstacle"})
     return Landmarks(tuple(peaks[:_MOST_PEAKS]), tuple(jumps) if len(jumps) <= _MOST_JUMPS else ())
@@ -124,10 +124,14 @@ def features_in(formula: PlacedFormula, shown: Axes, axes: Axes) -> list[Feature
     """Those of one formula in the box `axes`."""
     names, found = {axis.name for axis in axes}, list[Feature]()
     whole = Survey.of(formula.placed(formula.tree), shown, axes)
-    for part in dict.fromkeys(nonlinear_parts(formula.tree)):
+    # On a margin the terms of a sum, or of a polynomial, may cancel into a narrow well.
+    has_margin = whole.whole != whole.shown
+    for part in dict.fromkeys([*nonlinear_parts(formula.tree), *[formula.tree] * has_margin]):
         tree, moves = formula.placed(part), bool(names_in(part) - names)
         # A control times a spike has the spike's feature, which does not move.
-        if degree(tree, names) <= _PLAIN_DEGREE or (moves and {one.part for one in found} & {*nonlinear_parts(part)}):
+        if degree(tree, names) <= (2 if has_margin else _PLAIN_DEGREE) or (
+            moves and {one.part for one in found} & {*nonlinear_parts(part)}
+        ):
             continue
         survey = Survey.of(tree, shown, axes)
         for shape in shapes_of(survey):
@@ -147,7 +151,7 @@ def _height(whole: Survey, formula: PlacedFormula, part: Node, place: Mapping[st
         Formula("", formula.placed(_replaced(formula.tree, part, float(end))))(values) for end in shape.values
     )
     height, size = np.nan_to_num([np.fmax.reduce(np.abs(x), axis=None) for x in (one - other, one)])
-    return float(height) if height > _HIDDEN * whole.range + ROUNDING * size else 0.0
+    return float(height) if height > _HIDDEN * whole.shown_range + ROUNDING * size else 0.0
 
 
 def _replaced(node: Node, part: Node, value: float) -> Node:

@@ -13,7 +13,7 @@ import numpy as np
 from gppi_cli.model.formulas.enclosure import enclose
 from gppi_cli.model.formulas.formula import Formula, Node, names_in
 from gppi_cli.numerics.axes import Array, Axes, PerAxis, mesh
-from gppi_cli.numerics.grading import STRETCH, extended
+from gppi_cli.numerics.grading import extended
 from gppi_cli.numerics.intervals import Interval, find_above
 
 # The cells of the lattice across the box shown, by the number of axes that the formula depends on.
@@ -56,11 +56,6 @@ class Survey:
         values = Formula("", self.tree).at(self.whole, points)
         return np.where(np.isfinite(values), values, np.nan)
 
-    def scale(self, position: int, coordinates: Array) -> Array:
-        """The length against which a feature is narrow: that of the axis, growing on a margin as its cells do."""
-        axis = self.shown[position]
-        return axis.length + np.abs(coordinates - np.clip(coordinates, axis.low, axis.high)) / STRETCH
-
     @cached_property
     def edges(self) -> list[Array]:
         count, pairs = _CELLS[len(self.whole)], zip(self.shown, self.whole, strict=True)
@@ -84,6 +79,16 @@ class Survey:
         return float(np.nan_to_num(np.fmax.reduce(self.samples) - np.fmin.reduce(self.samples)))
 
     @cached_property
+    def is_shown(self) -> Array:
+        """Which cells lie in the box shown."""
+        return ~np.any([axis.outside(x) for axis, x in zip(self.shown, self.centres.T, strict=True)], axis=0)
+
+    @cached_property
+    def shown_range(self) -> float:
+        inside = self.samples[self.is_shown]
+        return float(np.nan_to_num(np.fmax.reduce(inside) - np.fmin.reduce(inside)))
+
+    @cached_property
     def peaks(self) -> Peaks:
         """The peaks and dips that the samples do not show."""
         with np.errstate(all="ignore"):
@@ -101,6 +106,10 @@ class Survey:
         # Held level beyond the ends, a slope up to one of them is no peak.
         opened = _spread(_spread(np.pad(values, 1, "edge"), np.fmin, 1), np.fmax, 2)[(slice(1, -1),) * values.ndim]
         ceilings = (opened + _STANDS_OUT * self.range + ROUNDING * np.abs(opened)).ravel()
+        feet = _spread(values, np.fmin, _FOOT).ravel()
+        if not self.is_shown.all():
+            record, above = self._records(values)
+            ceilings, feet = np.fmin(ceilings, above), np.where(above < ceilings, record, feet)
         parts = _PARTS_OF_A_LINE if len(self.whole) == 1 else 1
         cuts = np.linspace(*self.cells, parts + 1, axis=1)
         boxes = Interval(cuts[:, :-1].reshape(-1, len(self.whole)), cuts[:, 1:].reshape(-1, len(self.whole)))
@@ -112,8 +121,18 @@ class Survey:
             found, points = found[is_top], points[is_top]
         near = _POLE * np.array([axis.length for axis in self.shown])
         is_bounded = np.isfinite(bound(Interval(points - near, points + near)))
-        feet = sign * _spread(values, np.fmin, _FOOT).ravel()[found // parts]
-        return points[is_bounded], self.at(points)[is_bounded], feet[is_bounded]
+        return points[is_bounded], self.at(points)[is_bounded], sign * feet[found // parts][is_bounded]
+
+    def _records(self, values: Array) -> tuple[float, Array]:
+        """The highest sample in the box shown, and for each cell of a margin what would stand out as a new record.
+
+        Far out a formula may span so much that a well which beats all in the box is nothing beside its range. Where
+        a sample next to the cell has that record already, or the cell is the last, nothing is hidden.
+        """
+        record = float(np.fmax.reduce(values.ravel()[self.is_shown]))
+        near = _spread(np.pad(np.where(np.isnan(values), np.inf, values), 1, constant_values=np.inf), np.fmax, 1)
+        above = record + _STANDS_OUT * self.shown_range + ROUNDING * abs(record)
+        return record, np.where((near[(slice(1, -1),) * values.ndim].ravel() <= above) & ~self.is_shown, above, np.inf)
 
 
 def _spread(values: Array, choose: Callable[[Array, Array], Array], reach: int) -> Array:
