@@ -38,7 +38,8 @@ _RIVALS = {"relative_noise": "noise", "noise": "relative_noise", "file": "count"
 class Document:
     """`data` as read from `source`. `lines` holds 0 for a key that an override set, and is None without a file.
 
-    `tables` holds the functions that keys take from files, once those are read.
+    `tables` holds the functions that keys take from files, once those are read. `blanks` are the keys that
+    were typed with nothing after them.
     """
 
     source: str
@@ -46,6 +47,7 @@ class Document:
     lines: Mapping[Key, int] | None
     warnings: tuple[str, ...] = ()
     tables: Mapping[Key, Tabulated] = field(default_factory=dict)
+    blanks: tuple[Key, ...] = ()
 
     def place(self, key: Key) -> str:
         """`file:line: dotted.key`, using the nearest enclosing key that the file has."""
@@ -104,7 +106,7 @@ def parse_document(text: str, source: str) -> Document:
     data = builder.parse(text, ())
     if not isinstance(data, dict):
         raise InputError(f"{source}:1: expected YAML keys such as 'problem:'; `gppi init` lists examples")
-    return Document(source, data, builder.lines)
+    return Document(source, data, builder.lines, blanks=tuple(builder.blanks))
 
 
 def parse_override(assignment: str) -> tuple[str, Any]:
@@ -122,6 +124,7 @@ class _Builder:
     def __init__(self, source: str) -> None:
         self.source = source
         self.lines: dict[Key, int] = {}
+        self.blanks: list[Key] = []
         self.count = 0
 
     def parse(self, text: str, key: Key) -> Any:
@@ -180,6 +183,7 @@ class _Builder:
         text = node.value
         if getattr(node, "style", None) or (key and key[-1] in _TEXT_KEYS and text not in ("", "null")):
             return text
+        self.blanks += [key] * (not text)
         if text.lower() in _WORDS:
             return _WORDS[text.lower()]
         if _REAL.fullmatch(text):

@@ -14,7 +14,7 @@ from gppi_cli.errors import suggest
 from gppi_cli.model.formulas.algebra import is_squares
 from gppi_cli.model.formulas.formula import Formula, Node, Tunable, interpret
 from gppi_cli.spec.crowd import CrowdVariables
-from gppi_cli.spec.spelling import as_python, typed_form
+from gppi_cli.spec.spelling import as_declared, as_python, typed_form
 
 MAX_LENGTH = 20_000
 MAX_DEPTH = 200
@@ -105,6 +105,8 @@ class Parser:
         return scope
 
     def _name(self, name: str, scope: Mapping[str, Vector]) -> Vector:
+        if name not in scope and name not in self.constants:
+            name = as_declared(name, [*scope, *self.constants])
         if name in scope:
             return [self.crowd.density(name)] if name in self.crowd.densities else scope[name]
         if name in self.constants and name not in (*self.space, *(self.controls or ())):
@@ -169,7 +171,7 @@ class Parser:
         return _function(name, [self._read(argument, scope, depth) for argument in syntax])
 
     def _convolution(self, syntax: list[ast.expr], scope: Mapping[str, Vector], depth: int) -> Node:
-        density = syntax[0].id if isinstance(syntax[0], ast.Name) else ""
+        density = as_declared(syntax[0].id, self.crowd.densities) if isinstance(syntax[0], ast.Name) else ""
         if "m" not in scope or density not in self.crowd.densities:
             raise FormulaError("convolve is written convolve(m, K), in a formula that may use m")
         tree = _single(self._read(syntax[1], self._scope(self.space), depth))
@@ -182,7 +184,7 @@ class Parser:
             raise FormulaError("mean is written mean(f), or mean(f, population)")
         names, members = self.crowd.populations, self.crowd.densities["m"]
         if syntax[1:]:
-            whose = syntax[1].id if isinstance(syntax[1], ast.Name) else "?"
+            whose = as_declared(syntax[1].id, names) if isinstance(syntax[1], ast.Name) else "?"
             if whose not in names:
                 remedy = suggest(whose, names) if any(names) else "this spec has none, so write mean(f)"
                 raise FormulaError(f"the second argument of mean must name a population; {remedy}")

@@ -1,17 +1,18 @@
 """Reads the section `problem`: the kind, the axes, and each population."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 
 from gppi_cli.model.population import Population
 from gppi_cli.model.problem import KINDS, Problem
 from gppi_cli.numerics.axes import Axes, Axis
 from gppi_cli.spec.crowd import CrowdVariables
-from gppi_cli.spec.document import Document
+from gppi_cli.spec.document import Document, Key
 from gppi_cli.spec.parameters import read_estimated, read_markets, solved_for, tuned
 from gppi_cli.spec.parser import Parser
 from gppi_cli.spec.population import PopulationReader
-from gppi_cli.spec.reader import Reader, check_free_name, is_infinite
+from gppi_cli.spec.reader import Reader, check_distinct, check_free_name, is_infinite
 from gppi_cli.spec.schema import Settings
 
 _MAX_DIMENSION = 3
@@ -23,6 +24,7 @@ _CARTESIAN = ("x", "y", "z")
 def read_problem(document: Document, settings: Settings) -> tuple[Reader, Problem]:
     """The problem as written, and the reader of any further formulas. `spec.probing` completes the problem."""
     section = settings.problem
+    check_distinct(document, _declared(settings))
     space = _axis_names(document, settings)
     crowd = CrowdVariables(_population_names(document, settings))
     reader, sections = Reader(document, Parser(space, crowd)), solved_for(document, settings)
@@ -37,6 +39,18 @@ def read_problem(document: Document, settings: Settings) -> tuple[Reader, Proble
     markets = read_markets(reader, sections, [member.parser for member in members])
     problem = Problem(section.kind, axes, axes, populations, crowd.variables, timed_cost, markets)
     return reader, replace(problem, tuned=tuned(reader.parser), estimated=read_estimated(reader, sections))
+
+
+def _declared(settings: Settings) -> list[Key]:
+    """The key of every name that formulas may use."""
+    section = settings.problem
+    named: dict[Key, Iterable[str] | None] = {("parameters",): settings.parameters}
+    named |= {("problem", word): getattr(section, word) for word in ("domain", "controls", "populations")}
+    for name, own in (section.populations or {}).items():
+        named |= {
+            ("problem", "populations", name, word): getattr(own, word, None) for word in ("parameters", "controls")
+        }
+    return [(*key, name) for key, names in named.items() for name in names or ()]
 
 
 def _axis_names(document: Document, settings: Settings) -> list[str]:

@@ -3,8 +3,7 @@
 import keyword
 import math
 import re
-import unicodedata
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,6 +11,7 @@ from gppi_cli.errors import suggest
 from gppi_cli.model.formulas.formula import Formula, Tunable
 from gppi_cli.spec.document import Document, Key
 from gppi_cli.spec.parser import FUNCTIONS, VARIABLES, FormulaError, Parser
+from gppi_cli.spec.spelling import as_parsed
 
 _INFINITE = re.compile(r"([-+−]?)\s*(\.?inf|infinity|∞|np\.inf|math\.inf)", re.IGNORECASE)
 _IN_FORMULAS = {*VARIABLES, *FUNCTIONS, "pi", "lambda", "unknown"}
@@ -107,10 +107,20 @@ class Reader:
                 self.parser.constants[name] = self.number((*key, name), text)
 
 
+def check_distinct(document: Document, keys: Iterable[Key]) -> None:
+    """Each key ends in a name. No two spellings may be the same to a formula."""
+    spellings = {name: name for name in _IN_FORMULAS}
+    for key in keys:
+        name = str(key[-1])
+        if (other := spellings.setdefault(as_parsed(name), name)) != name:
+            both = f"'{name}' ({ascii(name)[1:-1]}) from '{other}' ({ascii(other)[1:-1]})"
+            raise document.error(key, f"a formula cannot tell {both}; rename one, or spell both alike")
+
+
 def check_free_name(document: Document, key: Key, taken: Mapping[str, str], allowed: Collection[str] = ()) -> None:
     """The last part of `key` names an axis, a control or a population. `taken` says what else has each name."""
     name = str(key[-1])
-    if not name.isidentifier() or name.startswith("_") or unicodedata.normalize("NFKC", name) != name:
+    if not name.isidentifier() or name.startswith("_"):
         raise document.error(key, "a name must be a plain word of letters, digits and _, which starts with a letter")
     if name not in allowed and (name in _IN_FORMULAS | _IN_RESULTS or keyword.iskeyword(name)):
         raise document.error(key, f"the name '{name}' is taken, as it has a meaning of its own here; choose another")

@@ -1,7 +1,8 @@
 """Formulas as people paste them. What has one meaning is rewritten; for the rest, the form to type is worked out."""
 
 import re
-from collections.abc import Collection
+import unicodedata
+from collections.abc import Collection, Iterable
 
 # `^` must become `**` before parsing, or x^2+1 would group as x^(2+1).
 _SYMBOLS = str.maketrans(
@@ -20,6 +21,16 @@ _MAX_NESTING = 50
 def as_python(text: str) -> str:
     """The text in Python's syntax, with |a|, sin^2(a) and np.sin(a) read as they are meant."""
     return _powers_of_functions(_bars(_MODULE.sub("", text.translate(_SYMBOLS))))
+
+
+def as_parsed(name: str) -> str:
+    """A name as it comes out of a formula, where Python reads µ as μ and ϵ as ε."""
+    return unicodedata.normalize("NFKC", name.replace("π", "pi"))
+
+
+def as_declared(parsed: str, names: Iterable[str]) -> str:
+    """The spec's own spelling of a name from a formula."""
+    return next((name for name in names if not name.isascii() and as_parsed(name) == parsed), parsed)
 
 
 def typed_form(text: str, functions: Collection[str]) -> str:

@@ -1,7 +1,7 @@
 """All that the YAML of a spec says, checked and frozen. It needs no data file."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -61,8 +61,23 @@ def read_statement(document: Document, settings: Settings, default_name: str) ->
     prober = Prober(problem, document)
     truth = _read_truth(reader, prober, settings)
     initial = _read_initial(reader, prober, settings)
-    notes = (*document.warnings, *warnings, *prober.warnings)
+    notes = (*document.warnings, *_left_empty(document), *warnings, *prober.warnings)
     return reader, Statement(name, settings, problem, truth, initial, notes, document)
+
+
+def _left_empty(document: Document) -> Iterator[str]:
+    """A key of the equations with nothing after it was meant to say something, and yet its default holds."""
+    problem = document.data["problem"]
+    sections = {("problem", "populations", name): own for name, own in (problem.get("populations") or {}).items()}
+    for place, section in {("problem",): problem, **sections}.items():
+        for name, value in (section or {}).items():
+            key = (*place, name)
+            if name == "boundary" and not value:
+                is_shared = value is None and section is not problem and problem.get(name)
+                taken = "that of problem holds" if is_shared else "every axis is periodic"
+                yield f"{document.place(key)}: has no value, so {taken}; give one or remove the key"
+            elif value is None and key in document.blanks:
+                yield f"{document.place(key)}: has no value, and is ignored; give one or remove the key"
 
 
 def equations(document: Document, settings: Settings) -> tuple[Reader, Problem, list[str]]:

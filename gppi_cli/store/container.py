@@ -13,6 +13,8 @@ from gppi_cli.numerics.axes import Array
 
 _BOOKKEEPING = ("_", "CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST")
 _BARE_DIMENSION = b"This is a netCDF dimension but not a netCDF variable"
+# This ends the name of an array that shares it with a group. No name in a spec can hold it.
+_BESIDE_GROUP = ".array"
 
 
 @dataclass
@@ -32,23 +34,37 @@ class Group:
 def encode(root: Group) -> bytes:
     stream = io.BytesIO()
     with h5netcdf.File(stream, "w") as file:
-        _write(file, root, set())
+        _write(file, root, {})
     return stream.getvalue()
 
 
-def _write(target: Any, group: Group, inherited: set[str]) -> None:
-    known = set(inherited)
+def _write(target: Any, group: Group, inherited: dict[str, int]) -> None:
+    sizes = dict(inherited)
     target.attrs.update(group.attributes)
     for name, values in group.arrays.items():
-        for dimension, size in zip(group.dimensions[name], values.shape, strict=True):
-            if dimension not in known:
-                target.dimensions[dimension] = size
-                known.add(dimension)
+        dimensions = []
+        for wanted, size in zip(group.dimensions[name], values.shape, strict=True):
+            dimensions.append(dimension := _free_dimension(wanted, size, group, sizes))
+            if dimension not in sizes:
+                target.dimensions[dimension] = sizes[dimension] = size
         is_text = values.dtype.kind == "U"
         data, dtype = (values.astype(object), h5py.string_dtype()) if is_text else (values, values.dtype)
-        target.create_variable(name, group.dimensions[name], dtype, data)
+        target.create_variable(name + _BESIDE_GROUP * (name in group.groups), tuple(dimensions), dtype, data)
+    visible = {name: size for name, size in sizes.items() if name not in inherited or not _is_hidden(name, group)}
     for name, child in group.groups.items():
-        _write(target.create_group(name), child, known)
+        _write(target.create_group(name), child, visible)
+
+
+def _free_dimension(name: str, size: int, group: Group, sizes: dict[str, int]) -> str:
+    """Users name axes and populations, so a dimension's name may be taken. It then gains underscores."""
+    while sizes.get(name, size) != size or _is_hidden(name, group):
+        name += "_"
+    return name
+
+
+def _is_hidden(dimension: str, group: Group) -> bool:
+    """Whether its name is that of a member of the group, other than its own coordinates."""
+    return dimension in group.groups or group.dimensions.get(dimension, (dimension,)) != (dimension,)
 
 
 def decode(path: Path) -> Group:
@@ -81,7 +97,8 @@ def _read(source: Any) -> Group:
             group.groups[name] = _read(item)
         elif not bytes(item.attrs.get("NAME", b"")).startswith(_BARE_DIMENSION):
             is_text = h5py.check_string_dtype(item.dtype)
-            group.arrays[name] = np.asarray(item.asstr()[()], dtype=str) if is_text else np.asarray(item[()])
+            values = np.asarray(item.asstr()[()], dtype=str) if is_text else np.asarray(item[()])
+            group.arrays[name.removesuffix(_BESIDE_GROUP)] = values
     return group
 
 

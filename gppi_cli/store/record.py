@@ -16,7 +16,7 @@ from gppi_cli.observations.observed import Counted, Observed
 from gppi_cli.spec.document import Key
 from gppi_cli.store.container import Group
 from gppi_cli.store.fields import controls_by_name, output_grid
-from gppi_cli.store.solutions import put_series, put_solution, put_table
+from gppi_cli.store.solutions import put_series, put_solution, put_table, variance_name
 
 # Counts are whole but for rounding, unless repeated sightings have been counted for less.
 _DECIMALS = 6
@@ -128,7 +128,7 @@ class Record:
             if isinstance(variance, Tabulated):
                 put_table(model.group("variances"), name, variance)
             elif self.problem.unknowns[name].role is not Role.TALLY:
-                put_series(model, f"{name}_variance", variance)
+                put_series(model, variance_name(self.problem, name), variance)
         for name, changes in uncertainty.changes.items():
             model.group("changes").put(
                 name, changes, *(f"{axis.name}_node" for axis in self.problem.space), "direction"

@@ -18,7 +18,7 @@ from gppi_cli.model.solution import Solution
 from gppi_cli.numerics.axes import Array, Axes, wrapped
 from gppi_cli.store.container import Group, decode, decode_attributes
 from gppi_cli.store.fields import fields_at
-from gppi_cli.store.solutions import axes_in, solution_in, tables_in
+from gppi_cli.store.solutions import axes_in, solution_in, tables_in, variance_name
 
 FORMAT_VERSION = 3
 
@@ -70,8 +70,9 @@ class Stored:
         values = fields_at(self.solution, points)
         tables = tables_in(self.model, "variances", self.axes)
         for name in list(values):
-            if name in tables or f"{name}_variance" in self.model.arrays:
-                variance = tables[name].at(points) if name in tables else self.solution.at(f"{name}_variance", points)
+            series = variance_name(self.problem, name)
+            if (name in tables or series in self.model.arrays) and f"{name}_std" not in values:
+                variance = tables[name].at(points) if name in tables else self.solution.at(series, points)
                 values[f"{name}_std"] = np.where(np.isnan(values[name]), np.nan, np.sqrt(np.maximum(variance, 0)))
         return values
 

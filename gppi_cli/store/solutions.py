@@ -64,6 +64,14 @@ def put_series(model: Group, name: str, series: Series) -> None:
     model.put(name, series.coefficients, *(f"{name}_{axis.name}" for axis in series.axes))
 
 
+def variance_name(problem: Problem, field: str) -> str:
+    """That of the series which holds a field's variance. It gives way to the fields of populations."""
+    name = f"{field}_variance"
+    while name in problem.unknowns:
+        name += "_"
+    return name
+
+
 def put_table(group: Group, name: str, table: Tabulated) -> None:
     group.put(name, table.values, *(f"{name}_{axis.name}_node" for axis in table.axes))
     for axis, nodes in zip(table.axes, table.own_nodes, strict=False):
