@@ -1,4 +1,4 @@
-"""The one exception that users meet."""
+"""The one exception that users meet, and its kinds."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -6,6 +6,10 @@ from difflib import get_close_matches
 
 class InputError(ValueError):
     """Bad input. The message names the place, the cause and the remedy; the command exits 2."""
+
+
+class RowError(InputError):
+    """A fault in a row of a table that has the right columns."""
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

@@ -31,6 +31,7 @@ MISSING: tuple[str, ...] = (
     "None",
 )
 MISSING += ("\\N", ".", "-", "--", "–", "—", "?")
+MISSING += ("#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!", "#SPILL!", "#CALC!")
 
 # Makes the error for a cell, from its column, its position among the records, and what is wrong with it.
 Fault = Callable[[str, int, str], InputError]
@@ -64,7 +65,7 @@ def numbers(cells: Any, mark: str, fault: Fault) -> Array:
     if cells.dtype.kind in "fiu":
         values = cells.to_numpy(dtype=float, na_value=np.nan)
     else:
-        text = _present(cells).str.replace("−", "-")
+        text = present(cells).str.replace("−", "-")
         is_number, is_mixed = text.str.fullmatch(NUMBER), text.str.contains("," if mark == "." else ".", regex=False)
         for index in text.index[~is_number | is_mixed][:1]:
             reason = "is ambiguous: the table mixes decimal marks; use one"
@@ -76,38 +77,6 @@ def numbers(cells: Any, mark: str, fault: Fault) -> Array:
     return values
 
 
-def _present(cells: Any) -> Any:
+def present(cells: Any) -> Any:
     text = cells.dropna().astype(str).str.strip()
     return text[~text.isin(MISSING)]
-
-
-def seconds(cells: Any, fault: Fault) -> Array:
-    """A pandas series of dates, or of times of day, as seconds since 1970. A date with no zone is taken as UTC."""
-    import pandas as pd
-
-    text = _present(cells)
-    readings = [pd.to_datetime(text, format=layout, utc=True, errors="coerce") for layout in _layouts(text.iloc[0])]
-    best = max(readings, key=lambda dates: dates.notna().sum())
-    for index in text.index[best.isna()][:1]:
-        raise fault(cells.name, index, f"'{text[index][:40]}' is not a date like the others; write 2020-01-31 14:00:00")
-    for other in readings:
-        for index in text.index[(other != best) & other.notna().all()][:1]:
-            message = "is ambiguous: the day or the month may come first; write dates as 2020-01-31"
-            raise fault(cells.name, index, f"'{text[index]}' {message}")
-    elapsed = (best - pd.Timestamp(0, tz="UTC")).dt.total_seconds()
-    return elapsed.reindex(cells.index).to_numpy(dtype=float)
-
-
-def _layouts(example: str) -> list[str]:
-    """The ways to read dates like this one. Those with points have the day first wherever they are used."""
-    clock = ""
-    if found := re.search(r"[0-9]:[0-9]{2}(:[0-9]{2}(\.[0-9]+)?)?( ?[AaPp][Mm])?", example):
-        clock = ("%I" if found[3] else "%H") + ":%M" + ":%S" * bool(found[1]) + ".%f" * bool(found[2])
-        clock += (" %p" if found[3].startswith(" ") else "%p") if found[3] else ""
-    date = re.match(r"[0-9]{1,2}([-/. ])([0-9]{1,2}|[A-Za-z]{3,9})\1([0-9]{2,4})(,? ?)", example)
-    if not date:
-        return [clock] if re.match(r"[0-9]{1,2}:", example) else ["ISO8601"]
-    year = "%Y" if len(date[3]) == 4 else "%y"
-    month = "%m" if date[2].isdigit() else "%b" if len(date[2]) == 3 else "%B"
-    orders = [("%d", month, year)] + [(month, "%d", year)] * (date[1] != "." and month == "%m")
-    return [date[1].join(order) + date[4] + clock for order in orders]

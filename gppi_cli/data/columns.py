@@ -15,6 +15,10 @@ _ALIASES = {
     "id": re.compile(r"(pers|person|ped|agent|animal|individual|object|particle|tag|track|trajectory)([-_. ]?id)?"),
     "count": re.compile(r"counts"),
 }
+_DEGREES = (re.compile(r"(location[-_. ])?(lon|long|lng|longitude)"), re.compile(r"(location[-_. ])?(lat|latitude)"))
+# What TrackMate calls them. Its column ID numbers the spots, and not the tracks.
+_TRACKMATE = {"id": "track_id", "t": "position_t", "x": "position_x", "y": "position_y", "z": "position_z"}
+_MOVEBANK_ID = re.compile(r"individual[-_. ]local[-_. ]identifier")
 # The only columns that may hold dates, and the only one that may hold labels.
 TIMES, LABELS = ("t", "t_min", "t_max"), "id"
 # A message lists at most this many of a table's columns.
@@ -30,18 +34,28 @@ def bare(name: str) -> str:
     return name.lstrip("#%").strip(" '\"").casefold()
 
 
+def listed(names: Sequence[str]) -> str:
+    return ", ".join(name[:40] for name in names[:_LISTED]) + ", ..." * (len(names) > _LISTED)
+
+
 @dataclass(frozen=True)
 class Wanted:
     """The columns to read: each of `required` under any of its names, and those of `optional` that are there.
 
     `renamed` is the spec's `columns`: for a name, what the file calls that column, or its number from 1. It is None
-    where no spec could give it. `matrix` names the axis along each dimension of a grid of values.
+    where no spec could give it. `matrix` names the axis along each dimension of a grid of values. `rows` has the
+    values to keep, by the file's name for their column. `degrees` are the names that stand for a longitude and a
+    latitude. `tracked` says that the rows follow agents.
     """
 
     required: Sequence[Sequence[str]]
     optional: Collection[str] = ()
     renamed: Mapping[str, str | int] | None = None
     matrix: Sequence[str] | None = None
+    rows: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    timezone: str | None = None
+    degrees: Sequence[str] = ()
+    tracked: bool = False
 
     @property
     def names(self) -> list[str]:
@@ -55,19 +69,18 @@ class Wanted:
 
     def candidates(self, header: Sequence[str]) -> dict[str, list[int]]:
         """The positions that each name could stand for. A column goes to the name that has the best claim on it."""
-        found: dict[str, list[int]] = {}
-        for name, given in (self.renamed or {}).items():
-            if isinstance(given, int):
-                found[name] = [given - 1] if given <= len(header) else []
-            else:
-                found[name] = [i for i, cell in enumerate(header) if bare(cell) == bare(given)]
-                found[name] = found[name] or [i for i, cell in enumerate(header) if plain(cell) == bare(given)]
-        for matches in (_is_named, _has_unit, _is_alias):
-            taken = {i for positions in found.values() for i in positions}
-            for name in self.names:
-                positions = [i for i, cell in enumerate(header) if i not in taken and matches(cell, name)]
-                if positions and name not in found and (len(positions) == 1 or matches is not _is_alias):
-                    found[name] = positions
+        found = {name: _called(given, header) for name, given in (self.renamed or {}).items()}
+        required = [name for names in self.required for name in names]
+        claims = [self._is_degrees, _is_named, _has_unit, self._is_animal, is_alias]
+        if {_TRACKMATE["id"], _TRACKMATE["x"]} <= set(map(bare, header)):
+            claims.insert(0, _is_trackmate)
+        for matches in claims:
+            for group in (required, self.optional):
+                taken = {i for positions in found.values() for i in positions}
+                for name in group:
+                    positions = [i for i, cell in enumerate(header) if i not in taken and matches(cell, name)]
+                    if positions and name not in found and (len(positions) == 1 or matches is not is_alias):
+                        found[name] = positions
         return {name: positions for name, positions in found.items() if positions}
 
     def missing(self, header: Sequence[str]) -> list[Sequence[str]]:
@@ -77,12 +90,12 @@ class Wanted:
 
     def locate(self, header: Sequence[str], place: str) -> dict[str, int]:
         """The position of each column. `place` starts any message."""
-        listed = ", ".join(cell[:40] for cell in header[:_LISTED]) + ", ..." * (len(header) > _LISTED)
+        among = listed(header)
         for names in self.missing(header):
             if self.renamed and names[0] in self.renamed:
-                raise InputError(f"{place}: no column '{self.renamed[names[0]]}' among {listed}; correct columns")
+                raise InputError(f"{place}: no column '{self.renamed[names[0]]}' among {among}; correct columns")
             absent = " or ".join(f"'{name}'" for name in names)
-            raise InputError(f"{place}: no column {absent} among {listed}; {self._remedy(header)}")
+            raise InputError(f"{place}: no column {absent} among {among}; {self._remedy(header)}")
         found, owners = self.candidates(header), dict[int, str]()
         for name, (position, *others) in found.items():
             if others:
@@ -91,11 +104,47 @@ class Wanted:
                 raise InputError(f"{place}: '{header[position]}' cannot be both {owners[position]} and {name}")
         return {name: positions[0] for name, positions in found.items()}
 
+    def pick_candidates(self, header: Sequence[str]) -> dict[str, list[int]]:
+        """The positions that each key of `rows` could stand for: by the file's name, by the spec's, or by number."""
+        found = self.candidates(header) if self.rows else {}
+        return {
+            key: _called(key, header) or found.get(key) or (_called(int(key), header) if key.isdecimal() else [])
+            for key in self.rows
+        }
+
+    def locate_picks(self, header: Sequence[str], place: str) -> dict[str, int]:
+        found = self.pick_candidates(header)
+        for key, positions in found.items():
+            if len(positions) != 1:
+                fault = "several columns" if positions else "no column"
+                raise InputError(f"{place}: {fault} '{key}' among {listed(header)}; correct rows")
+        return {key: positions[0] for key, positions in found.items()}
+
     def _remedy(self, header: Sequence[str]) -> str:
         if self.renamed is None:
             return "add or rename it"
         example = ", ".join(f"{names[0]}: NAME" for names in self.missing(header))
-        return f"say which is which, as in columns: {{{example}}}"
+        has_degrees = all(any(pattern.fullmatch(plain(cell)) for cell in header) for pattern in _DEGREES)
+        projection = ", or project its degrees to km with lonlat: [LON, LAT]" * (has_degrees and not self.degrees)
+        return f"say which is which, as in columns: {{{example}}}{projection}"
+
+    def _is_degrees(self, cell: str, name: str) -> bool:
+        return name in self.degrees and bool(_DEGREES[self.degrees.index(name)].fullmatch(plain(cell)))
+
+    def _is_animal(self, cell: str, name: str) -> bool:
+        return self.tracked and name == LABELS and bool(_MOVEBANK_ID.fullmatch(bare(cell)))
+
+
+def _called(given: str | int, header: Sequence[str]) -> list[int]:
+    """The positions of the column that a spec names, or numbers from 1."""
+    if isinstance(given, int):
+        return [given - 1] if 0 < given <= len(header) else []
+    positions = [i for i, cell in enumerate(header) if bare(cell) == bare(given)]
+    return positions or [i for i, cell in enumerate(header) if plain(cell) == bare(given)]
+
+
+def _is_trackmate(cell: str, name: str) -> bool:
+    return bare(cell) == _TRACKMATE.get(name)
 
 
 def _is_named(cell: str, name: str) -> bool:
@@ -106,7 +155,7 @@ def _has_unit(cell: str, name: str) -> bool:
     return plain(cell) == name.casefold()
 
 
-def _is_alias(cell: str, name: str) -> bool:
+def is_alias(cell: str, name: str) -> bool:
     return name in _ALIASES and bool(_ALIASES[name].fullmatch(plain(cell)))
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gppi_cli.data import cells
+from gppi_cli.data import cells, dates, labels
 from gppi_cli.data.columns import LABELS, TIMES, Columns, Wanted
 from gppi_cli.errors import InputError
 
@@ -45,18 +45,21 @@ def from_frame(source: str, frame: Any, wanted: Wanted) -> Columns:
         return InputError(f"{source}: row {index + 1}, column '{column}': {message}")
 
     header = [str(name) for name in frame.columns]
-    positions, found = wanted.locate(header, source), Columns({}, np.arange(1, len(frame) + 1), [])
+    positions, picks, notes = wanted.locate(header, source), wanted.locate_picks(header, source), list[str]()
+    if picks:
+        frame = frame[labels.picked(source, {key: frame.iloc[:, i] for key, i in picks.items()}, wanted, notes)]
+    unused = [name for i, name in enumerate(header) if i not in (*positions.values(), *picks.values())]
+    found, ids = Columns({}, frame.index.to_numpy() + 1, unused, notes=notes), dict[str, int]()
+    if LABELS in positions:
+        found.values[LABELS] = labels.numbered(frame.iloc[:, positions.pop(LABELS)], ids, fault)
+        notes += labels.lookalikes(list(ids))
     for name, position in positions.items():
         column = frame.iloc[:, position].rename(name)
-        if name == LABELS:
-            codes = column.factorize()[0]
-            found.values[name] = np.where(codes < 0, np.nan, codes)
-        elif name in TIMES and column.dtype.kind == "m":
+        if name in TIMES and column.dtype.kind == "m":
             found.values[name] = column.dt.total_seconds().to_numpy(dtype=float)
-        elif name in TIMES and any(cells.DATE.fullmatch(str(cell)) for cell in column.dropna()[:1]):
-            found.values[name] = cells.seconds(column, fault)
+        elif name in TIMES and any(cells.DATE.fullmatch(str(cell)) for cell in column.dropna().iloc[:1]):
+            found.values[name] = dates.seconds(column, fault, wanted, found.values.get(LABELS), notes)
             found.dated.add(name)
         else:
             found.values[name] = cells.numbers(column, ".", fault)
-    found.unused += [name for i, name in enumerate(header) if i not in positions.values()]
     return found

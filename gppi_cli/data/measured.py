@@ -52,13 +52,17 @@ def measured_values(table: Table, names: tuple[str, ...], axes: Axes, warnings: 
 
 
 def measured_sightings(table: Table, axes: Axes, warnings: list[str]) -> Measured:
-    columns = table.columns
+    columns = {name: values for name, values in table.columns.items() if name == "t" or name not in _names(axes)}
     if "count" in columns:
         _refuse_fill_values(table, "count")
         if (columns["count"] < 0).any() or not columns["count"].any():
             raise table.error(columns["count"] <= 0, "count", "is no number of agents")
-    points, widths = _places(table, axes, warnings)
+    points, widths = _places(table, axes, warnings, ". With crop: true, such rows are left out")
     return Measured(points, widths, columns.get("count"), None, table.rows, columns.get("id"), columns.get("t"))
+
+
+def _names(axes: Axes) -> list[str]:
+    return [axis.name for axis in axes]
 
 
 def _refuse_fill_values(table: Table, column: str) -> None:
@@ -102,29 +106,29 @@ def confine(table: Table, column: str, axis: Axis, warnings: list[str], remedy: 
     return values
 
 
-def _confined(table: Table, column: str, axis: Axis, warnings: list[str]) -> Array:
+def _confined(table: Table, column: str, axis: Axis, warnings: list[str], advice: str) -> Array:
     """With advice for the case that the whole column is in other units."""
     values, key = table.columns[column], "horizon" if axis.name == "t" else "domain"
     remedy = f"the column runs from {values.min():g} to {values.max():g}"
     if column in table.dated:
         remedy = f"dates count as seconds since the earliest, so {remedy}"
     remedy += f". Correct the row, change problem.{key}, or convert the units with scale: {{{axis.name}: FACTOR}}"
-    return confine(table, column, axis, warnings, remedy)
+    return confine(table, column, axis, warnings, remedy + advice)
 
 
-def _places(table: Table, axes: Axes, warnings: list[str]) -> tuple[Array, Array]:
+def _places(table: Table, axes: Axes, warnings: list[str], advice: str = "") -> tuple[Array, Array]:
     """The centres and the widths. Zeros that are never written take no memory."""
     shape = len(table.rows), len(axes)
     centres, widths = np.empty(shape), np.zeros(shape)
     for i, axis in enumerate(axes):
         names = f"{axis.name}_min", f"{axis.name}_max"
-        present = [name in table.columns for name in names]
+        present = [name in table.columns and name not in _names(axes) for name in names]
         if not any(present):
-            centres[:, i] = axis.wrap(_confined(table, axis.name, axis, warnings))
+            centres[:, i] = axis.wrap(_confined(table, axis.name, axis, warnings, advice))
             continue
         if not all(present):
             raise InputError(f"{table.path}: no column '{names[present[0]]}'; a box needs both of its ends")
-        low, high = (_confined(table, name, axis, warnings) for name in names)
+        low, high = (_confined(table, name, axis, warnings, advice) for name in names)
         if (high < low).any():
             raise table.error(high < low, names[1], f"is below {names[0]}; swap them")
         centres[:, i], widths[:, i] = axis.wrap((low + high) / 2), high - low

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from gppi_cli.data import gridded, workbook
 from gppi_cli.data.columns import Columns, Wanted
-from gppi_cli.data.delimited import read_delimited
+from gppi_cli.data.formats import archive, gpx, gridded, parquet, workbook
+from gppi_cli.data.formats.delimited import read_delimited
 from gppi_cli.errors import InputError
 from gppi_cli.numerics.axes import Array, Axes
 from gppi_cli.spec.text import as_text, read_bytes
@@ -56,6 +56,8 @@ def complete(path: Path, found: Columns, wanted: Wanted, may_skip: bool = True) 
         if name in found.values and np.isnan(found.values[name]).all() and len(found.values) > 1:
             found.notes.append(f"the column '{name}' is empty, and is not used")
             del found.values[name]
+    if wanted.timezone and not found.dated:
+        found.notes.append("timezone is not used, as no column that is read holds dates")
     table = Table(path, found.values, found.rows, found.unused, found.dated & found.values.keys(), found.notes)
     lacks = np.zeros(len(table.rows), dtype=bool)
     for name, values in table.columns.items():
@@ -81,19 +83,13 @@ def _read(path: Path, wanted: Wanted, axes: Axes) -> Columns:
             return gridded.read_matrix(source, text, wanted, by_name)
         return read_delimited(source, text, wanted)
 
+    if archive.is_archive(content):
+        content = archive.only_table(path, content, MAX_BYTES)
     if content[:4] in gridded.ENGINES:
         return gridded.read_gridded(source, content, wanted, by_name, MAX_BYTES)
-    if not content.startswith(workbook.SIGNATURES):
-        content = as_text(path, content)[0].encode()
-        return from_text(source, content)
-    read, faults = {}, []
-    for name, text in workbook.sheets(source, content, MAX_BYTES):
-        try:
-            read[name] = from_text(f"{source}, sheet '{name}'", text)
-        except InputError as error:
-            faults.append(error)
-    if not read:
-        raise faults[0] if faults else InputError(f"{source}: every sheet is empty")
-    name, first = next(iter(read.items()))
-    first.notes += [f"only the sheet '{name}' is read, of {len(read) + len(faults)}"] * (len(read) + len(faults) > 1)
-    return first
+    if content.startswith(workbook.SIGNATURES):
+        return workbook.read_workbook(source, content, MAX_BYTES, from_text)
+    if content.startswith(parquet.SIGNATURE) and b"\0" in content:
+        return parquet.read_parquet(source, content, wanted, MAX_BYTES)
+    content = as_text(path, content)[0].encode()
+    return gpx.read_gpx(source, content, wanted) if gpx.is_gpx(content) else from_text(source, content)

@@ -50,7 +50,7 @@ class Agents(Observation[AgentsSection]):
             raise self.error(f"must lie in the time interval [0, {self.axes[0].high:g}]", "times")
 
     @property
-    def wanted(self) -> Wanted:
+    def columns(self) -> Wanted:
         names = [axis.name for axis in self.axes]
         optional = [word for word in ("id", "count", "t") if word not in names]
         return Wanted([(name,) for name in names], optional, self.source.columns)

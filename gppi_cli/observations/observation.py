@@ -12,13 +12,14 @@ import numpy as np
 
 from gppi_cli.data.columns import Wanted
 from gppi_cli.data.measured import Measured
+from gppi_cli.data.region import cropped, projected
 from gppi_cli.data.table import Table
 from gppi_cli.errors import InputError
 from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.axes import Array
 from gppi_cli.observations.observed import Observed
-from gppi_cli.spec.observations import read_scales
+from gppi_cli.spec.observations import check_timezone, degree_axes, picked_values, read_scales
 from gppi_cli.spec.reader import Reader
 from gppi_cli.spec.schema import Settings, Source
 
@@ -60,9 +61,13 @@ class Observation(ABC, Generic[Section]):
             raise self.error("cannot be used together with populations; observe their total m, or agents")
         if (source.count is None) == (source.file is None):
             raise self.error("needs either count (synthetic data) or file (measured data)")
-        for word in ("columns", "scale", "values", "matrix"):
+        for word in ("columns", "scale", "values", "matrix", "rows", "crop", "lonlat", "timezone"):
             if getattr(source, word, None) and source.file is None:
                 raise self.error("is only for a file; remove it", word)
+            if word in ("rows", "lonlat") and getattr(source, word) and getattr(source, "matrix", None):
+                raise self.error("is not for a matrix, which has no columns; remove it", word)
+        check_timezone(self.document, self.key, source.timezone)
+        self.degrees = degree_axes(self.document, self.key, source.lonlat, problem.space)
         self.scales = read_scales(reader, self.key, source, self.wanted.names, self.axes, self.value_columns)
 
     def error(self, message: str, *key: str) -> InputError:
@@ -74,8 +79,22 @@ class Observation(ABC, Generic[Section]):
 
     @property
     @abstractmethod
+    def columns(self) -> Wanted:
+        """Those of its table."""
+
+    @property
     def wanted(self) -> Wanted:
-        """The columns of its table."""
+        """Its columns, and how the entry says to read them."""
+        return replace(
+            self.columns, rows=picked_values(self.source), timezone=self.source.timezone, degrees=self.degrees
+        )
+
+    def placed(self, table: Table, origin: float) -> Table:
+        """In the problem's coordinates, with dates counted from `origin`."""
+        if centre := self.source.lonlat:
+            table = projected(table, self.degrees, centre)
+        table = table.converted(origin, self.scales)
+        return cropped(table, self.axes, self.columns.tracked) if self.source.crop else table
 
     @property
     def reading_key(self) -> Hashable:

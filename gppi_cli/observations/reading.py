@@ -62,9 +62,9 @@ def read_tables(
                 tables[name] = read_table(folder / file, entry.wanted, entry.axes)
     origin = min((table.columns[name].min() for table in tables.values() for name in table.dated), default=0.0)
     for name, entry in given.items():
-        table = tables.pop(name).converted(origin, entry.scales)
-        warnings += [f"{table.path}: {note}" for note in (*table.notes, *_unused(table))]
         with _about(entry):
+            table = entry.placed(tables.pop(name), origin)
+            warnings += [f"{table.path}: {note}" for note in (*table.notes, *_unused(table))]
             measured[name] = entry.read(table, warnings)
     return measured
 

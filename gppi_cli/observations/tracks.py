@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gppi_cli.data.columns import Wanted
+from gppi_cli.data.columns import Wanted, is_alias
 from gppi_cli.data.measured import Measured, measured_sightings
 from gppi_cli.data.table import Table
 from gppi_cli.errors import InputError
@@ -27,6 +27,8 @@ _MARGIN, _LONGEST = 2.5, 0.1
 _MAX_BOXES, _STEPS_PER_BOX = 2048, 8
 # The viscosity is far smoother than the drift, and its errors are Gaussian only for many steps to a box.
 _STEPS_PER_VISCOSITY_BOX, _MAX_VISCOSITY_BOXES = 400, 64
+# An agent whose times repeat at over this share of its steps, and this often, is several agents under one id.
+_SHARED, _OFTEN = 0.25, 5
 
 
 class Tracks(Observation[TracksSection]):
@@ -38,12 +40,15 @@ class Tracks(Observation[TracksSection]):
         self.seen = read_seen(reader, self)
 
     @property
-    def wanted(self) -> Wanted:
-        return Wanted([("id",), ("t",), *((axis.name,) for axis in self.problem.space)], [], self.source.columns)
+    def columns(self) -> Wanted:
+        required = [("t",), *((axis.name,) for axis in self.problem.space)]
+        return Wanted(required, ["id"], self.source.columns, tracked=True)
 
     def read(self, table: Table, warnings: list[str]) -> Measured:
         rows = measured_sightings(table, self.axes, warnings)
-        _check_tracks(str(table.path), rows)
+        if rows.ids is None:
+            rows = replace(rows, ids=np.zeros(len(rows)))
+        _check_tracks(table, rows, warnings)
         return rows
 
     def likelihood(self, rows: Measured, warnings: list[str]) -> dict[str, Observed]:
@@ -57,16 +62,48 @@ class Tracks(Observation[TracksSection]):
         return observe_agents(self.problem, replace(rows.only(is_first), ids=None), self.seen, []), rows
 
 
-def _check_tracks(source: str, data: Measured) -> None:
-    assert data.ids is not None and data.times is not None and data.rows is not None
-    order = np.lexsort([data.times, data.ids])
-    is_same_agent = np.diff(data.ids[order]) == 0
-    if not is_same_agent.any():
+def _check_tracks(table: Table, data: Measured, warnings: list[str]) -> None:
+    assert data.ids is not None and data.times is not None
+    source, has_ids, order = table.path, "id" in table.columns, np.lexsort([data.times, data.ids])
+    agents = np.unique(data.ids, return_inverse=True)[1][order]
+    is_step = np.diff(agents) == 0
+    if not is_step.any():
         raise InputError(f"{source}: no id has two rows, so there are no steps; give the table as agents")
-    is_clash = is_same_agent & (np.diff(data.times[order]) == 0) & np.diff(data.points[order], axis=0).any(axis=1)
-    for i in np.flatnonzero(is_clash)[:1]:
-        first, second = sorted(data.rows[order[i : i + 2]])
-        raise InputError(f"{source}: rows {first} and {second} put one agent in two places at one time; correct its id")
+    remedy = "correct its id" if has_ids else "name the column that tells agents apart, as in columns: {id: NAME}"
+    is_clash = is_step & (np.diff(data.times[order]) == 0) & np.diff(data.points[order], axis=0).any(axis=1)
+    clashes, steps = np.bincount(agents[1:], is_clash), np.bincount(agents[1:], is_step)
+    is_shared = ((clashes >= _OFTEN) & (clashes > _SHARED * steps)) | (clashes.sum() == steps.sum())
+
+    def first_pair(marked: Array) -> str:
+        return "rows {} and {}".format(*sorted(table.rows[order[np.argmax(marked) :][:2]]))
+
+    if (is_fault := is_clash & is_shared[agents[1:]]).any():
+        finer = ", or give the times more digits"
+        raise InputError(f"{source}: {first_pair(is_fault)} put one agent in two places at one time; {remedy}{finer}")
+    if is_clash.any():
+        warnings.append(
+            f"{source}: {is_clash.sum():,} repeated time(s) put an agent in two places, first on "
+            f"{first_pair(is_clash)}; the step between such rows is left out"
+        )
+    if not has_ids and (sign := _sign_of_several(table)):
+        warnings.append(
+            f"{source}: has no id, so it is read as one track, though {sign}; if it holds several, {remedy}"
+        )
+
+
+def _sign_of_several(table: Table) -> str | None:
+    """What suggests that a table with no id holds more than one agent."""
+    steps = np.diff(table.columns["t"])
+    if (steps < 0).any() and (steps > 0).any():
+        return "its times are out of order"
+    return next(
+        (
+            f"it has the column '{name}'"
+            for name in table.unused
+            if is_alias(name, "id") or name.casefold() in ("name", "label")
+        ),
+        None,
+    )
 
 
 def observe_tracks(problem: Problem, steps: Steps, seen: Formula | None, warnings: list[str]) -> dict[str, Observed]:

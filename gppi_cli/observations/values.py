@@ -59,7 +59,7 @@ class FieldValues(Observation[ValuesSection]):
         return value_names(own, self.axes, self.source.columns)
 
     @property
-    def wanted(self) -> Wanted:
+    def columns(self) -> Wanted:
         return wanted_values(self._value_names, self.axes, ["std"], self.source.columns, self.source.matrix)
 
     @property

@@ -13,7 +13,7 @@ from gppi_cli.spec.document import MAX_DEPTH, Document, parse_document
 
 SOURCE = "spec"
 # Keys of an entry that take a list which is no column.
-_LISTS = ("times", "matrix")
+_LISTS = ("times", "matrix", "lonlat")
 
 
 def document_of(mapping: Mapping[str, Any]) -> Document:

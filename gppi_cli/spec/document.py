@@ -181,7 +181,7 @@ class _Builder:
             self.lines.update({(*key, i): item.start_mark.line + 1 for i, item in enumerate(node.value)})
             return [self.build(item, (*key, i)) for i, item in enumerate(node.value)]
         text = node.value
-        if getattr(node, "style", None) or (key and key[-1] in _TEXT_KEYS and text not in ("", "null")):
+        if getattr(node, "style", None) or (_holds_text(key) and text not in ("", "null")):
             return text
         self.blanks += [key] * (not text)
         if text.lower() in _WORDS:
@@ -206,6 +206,11 @@ class _Builder:
             self.lines[(*key, name)] = name_node.start_mark.line + 1
             own[name] = self.build(value, (*key, name))
         return merged | own
+
+
+def _holds_text(key: Key) -> bool:
+    """The values of `rows` are compared with cells, in which 007 is not 7."""
+    return bool(key) and (key[-1] in _TEXT_KEYS or (key[:1], key[2:3]) == (("observations",), ("rows",)))
 
 
 def _rejoined(items: list[Any]) -> list[Any]:

@@ -1,5 +1,8 @@
 """What the entries that name a table have in common: the factors on its columns, and the axes of a bare matrix."""
 
+import difflib
+import zoneinfo
+
 from gppi_cli.errors import suggest
 from gppi_cli.numerics.axes import Axes
 from gppi_cli.spec.document import Document, Key
@@ -26,6 +29,29 @@ def read_scales(
             raise reader.document.error((*key, "scale", word), f"is nothing to convert; {suggest(word, converted)}")
         scales |= dict.fromkeys(converted[word], float(reader.positive((*key, "scale", word), text)))
     return scales
+
+
+def picked_values(source: Source) -> dict[str, list[str]]:
+    """Its `rows`, as text."""
+    return {name: list(map(str, given if isinstance(given, list) else [given])) for name, given in source.rows.items()}
+
+
+def check_timezone(document: Document, key: Key, name: str | None) -> None:
+    if name is not None and name not in (zones := zoneinfo.available_timezones()):
+        close = difflib.get_close_matches(name, zones, 1) or ["Europe/Berlin"]
+        raise document.error((*key, "timezone"), f"'{name[:60]}' is no time zone; write one such as {close[0]}")
+
+
+def degree_axes(document: Document, key: Key, lonlat: list[float] | None, space: Axes) -> tuple[str, ...]:
+    """Those that `lonlat` takes for the longitude and the latitude: x and y, or else the first two."""
+    if lonlat is None:
+        return ()
+    names = tuple(axis.name for axis in space)
+    if len(names) < 2:
+        raise document.error((*key, "lonlat"), "needs a domain with two axes, x and y; add one, or remove it")
+    if abs(lonlat[0]) > 360 or abs(lonlat[1]) > 90:
+        raise document.error((*key, "lonlat"), "is no place on Earth; write [longitude, latitude] in degrees")
+    return ("x", "y") if {"x", "y"} <= set(names) else names[:2]
 
 
 def check_matrix(document: Document, key: Key, matrix: list[str] | None, axes: Axes) -> None:

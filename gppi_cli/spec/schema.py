@@ -58,6 +58,9 @@ def _described(description: str) -> Any:
 
 
 Columns = dict[str, Annotated[int, Field(strict=True, ge=1)] | str]
+_Cell = str | bool | int | float
+Picked = _Cell | Annotated[list[_Cell], Field(min_length=1)]
+LonLat = Annotated[list[Annotated[float, _Number]], Field(min_length=2, max_length=2)]
 
 
 class GivenSection(Section):
@@ -144,6 +147,14 @@ class Source(Section):
     file: str | None = Field(default=None, description="A table or a gridded file, relative to the spec.")
     columns: Columns = Field(default={}, description="Which column is what: by its name, or by its number from 1.")
     scale: dict[str, Expression] = Field(default={}, description="Factors from the file's units to the problem's.")
+    rows: dict[str, Picked] = Field(
+        default={}, description="Keep the rows whose column has this value, or one of a list."
+    )
+    crop: bool = Field(default=False, description="Leave out the rows beyond the domain, and cut tracks there.")
+    lonlat: LonLat | None = _described(
+        "x and y are degrees, and become km east and north of this [longitude, latitude]."
+    )
+    timezone: str | None = _described("That of the dates which have none, such as Europe/Berlin.")
 
 
 class ValuesSection(Source):

@@ -68,8 +68,9 @@ def read_statement(document: Document, settings: Settings, default_name: str) ->
 def _left_empty(document: Document) -> Iterator[str]:
     """A key of the equations with nothing after it was meant to say something, and yet its default holds."""
     problem = document.data["problem"]
-    sections = {("problem", "populations", name): own for name, own in (problem.get("populations") or {}).items()}
-    for place, section in {("problem",): problem, **sections}.items():
+    sections: dict[tuple[str, ...], Any] = {("problem",): problem}
+    sections |= {("problem", "populations", name): own for name, own in (problem.get("populations") or {}).items()}
+    for place, section in sections.items():
         for name, value in (section or {}).items():
             key = (*place, name)
             if name == "boundary" and not value:

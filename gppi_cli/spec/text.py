@@ -25,6 +25,10 @@ def read_bytes(path: Path, limit: int) -> bytes:
             raw = stream.read(limit + 1)
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: cannot read it ({getattr(error, 'strerror', error)}); check the path") from None
+    return unpacked(path, raw, limit)
+
+
+def unpacked(path: Path, raw: bytes, limit: int) -> bytes:
     if raw.startswith(_GZIP) and len(raw) <= limit:
         try:
             raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(limit + 1)

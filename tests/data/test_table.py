@@ -66,7 +66,7 @@ def test_every_ordinary_way_to_save_a_table_gives_the_same_numbers(
         '"x" "V"\n"1" 0.1 2\n"2" 0.5 3\n',
         '"site" "x" "V"\n"a" "north gate" 0.1 2\n"b" "south gate" 0.5 3\n',
         '"","x","V"\n"1",0.1,2\n"2",0.5,3\n',
-        "x,V\n0.1,2\n# a remark, with a comma\n#0.3,9\n0.5,3\n",
+        "x,V\n0.1,2\n# a remark, with a comma\n0.5,3\n",
         'x,V\n"0,1","2"\n"0,5","3"\n',
         "x,V,,\n0.1,2,,\n,,,\n0.5,3,,\n",
         "x, V\n 0.1 , +2.\n .5 , 3e0\n",

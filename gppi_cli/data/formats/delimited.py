@@ -2,17 +2,18 @@
 
 import csv
 import io
-import re
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from gppi_cli.data import cells
+from gppi_cli.data import cells, dates, labels
 from gppi_cli.data.columns import LABELS, Columns, Wanted
-from gppi_cli.data.layout import SPACES, Layout, find_layout
-from gppi_cli.errors import InputError
+from gppi_cli.data.formats.layout import SPACES, Layout, find_layout
+from gppi_cli.data.formats.lines import Lines, line_ends
+from gppi_cli.errors import InputError, RowError
 from gppi_cli.numerics.axes import Array
 
 # The layout is found from this many bytes at the start.
@@ -21,7 +22,6 @@ HEAD = 200_000
 _CHUNK, _GLANCE = 200_000, 1_000
 # Cells beyond the header are looked for in this many further columns.
 _SPARE = 3
-_COMMENT = re.compile(rb"(?m)^[ \t]*\"?#(?!N/A).*")
 _BLANK = b' \t,;|"\n'
 # Before this version, pandas misreads the last digit of some numbers unless it is told not to.
 _EXACT_PANDAS = (3, 1)
@@ -33,7 +33,7 @@ def read_delimited(source: str, content: bytes, wanted: Wanted) -> Columns:
 
     try:
         layout = find_layout(source, head_of(content), wanted)
-        return _Body(source, content, layout).read()
+        return _Body(source, content, layout, wanted).read()
     except (csv.Error, pd.errors.ParserError) as error:
         reason = str(error).strip().rpartition("error: ")[2]
         raise InputError(f"{source}: not a readable table ({reason}); check its quotation marks") from None
@@ -48,19 +48,21 @@ def head_of(content: bytes) -> str:
 class _Body:
     """The records below the header. A record's number is its position among the lines there."""
 
-    def __init__(self, source: str, content: bytes, layout: Layout) -> None:
-        self.source, self.layout, self.width = source, layout, len(layout.header)
+    def __init__(self, source: str, content: bytes, layout: Layout, wanted: Wanted) -> None:
+        self.source, self.layout, self.wanted, self.width = source, layout, wanted, len(layout.header)
         start = 0
         for _ in range(layout.above):
             start = content.index(b"\n", start) + 1
         # A first line of our own, wider than the header, makes pandas keep the cells beyond it.
         names = layout.delimiter.join(map(str, range(self.width + _SPARE))).encode()
-        self.text = b"".join([names, b"\n", memoryview(content)[start:]])
-        if b"#" in self.text:
-            self.text = _COMMENT.sub(b"", self.text)
+        lines = Lines(source, layout)
+        self.text = b"".join([names, b"\n", lines.tidied(content[start:])])
+        self.notes = [*_passed_over(layout), *lines.notes]
+        #: The records that `rows` keeps, or None for all.
+        self.is_picked: Array | None = None
 
     def fault(self, column: str, index: int, message: str) -> InputError:
-        return InputError(f"{self.source}: row {self.layout.above + 1 + index}, column '{column}': {message}")
+        return RowError(f"{self.source}: row {self.layout.above + 1 + index}, column '{column}': {message}")
 
     def _chunks(self, positions: set[int], size: int, **options: Any) -> Iterator[Any]:
         import pandas as pd
@@ -71,8 +73,20 @@ class _Body:
         if tuple(map(int, pd.__version__.split(".")[:2])) < _EXACT_PANDAS:
             options["float_precision"] = "round_trip"
         with pd.read_csv(io.BytesIO(self.text), sep=delimiter, usecols=positions, chunksize=size, **options) as reader:
+            count = 0
             for chunk in reader:
-                yield chunk.rename(columns=int)
+                count += len(chunk)
+                yield (chunk if self.is_picked is None else chunk[self.is_picked[chunk.index]]).rename(columns=int)
+        if (lost := self.text.count(b"\n") - self.text.endswith(b"\n") - count) > 0:
+            raise RowError(f"{self.source}: {lost:,} line(s) are swallowed by a quoted cell; check its quotation marks")
+
+    def _pick(self) -> None:
+        import pandas as pd
+
+        if picks := self.layout.picks:
+            frame = pd.concat(self._chunks(set(picks.values()), _CHUNK, dtype=str))
+            columns = {key: frame[position] for key, position in picks.items()}
+            self.is_picked = labels.picked(self.source, columns, self.wanted, self.notes)
 
     def _decimal_mark(self, numeric: dict[str, int]) -> str:
         delimiter, text = self.layout.delimiter, self.text
@@ -88,7 +102,8 @@ class _Body:
 
         layout, positions = self.layout, self.layout.positions
         numeric = {name: i for name, i in positions.items() if name != LABELS and name not in layout.dated}
-        mark, labels = self._decimal_mark(numeric), dict[str, int]()
+        self._pick()
+        mark, ids = self._decimal_mark(numeric), dict[str, int]()
         as_text = {str(i): str for name, i in positions.items() if name not in numeric}
         parts: dict[str, list[Any]] = {name: [] for name in positions}
         read = {*positions.values(), *range(self.width - (layout.delimiter == SPACES), self.width + _SPARE)}
@@ -97,17 +112,28 @@ class _Body:
             for name, position in positions.items():
                 column = chunk[position].rename(name)
                 if name == LABELS:
-                    parts[name].append(_numbered(column, labels))
+                    parts[name].append(labels.numbered(column, ids, self.fault))
                 else:
                     parts[name].append(cells.numbers(column, mark, self.fault) if name in numeric else column)
-        values = {name: cells.seconds(pd.concat(parts.pop(name)), self.fault) for name in layout.dated}
-        values |= {name: np.concatenate(parts.pop(name)) for name in list(parts)}
-        records = self._not_blank(values)
-        if len(records) < len(next(iter(values.values()))):
-            values = {name: values.pop(name)[records] for name in list(values)}
-        unused = [name for i, name in enumerate(layout.header) if name and i not in positions.values()]
-        notes = [f"row {line} is taken as a row of units, which are not converted" for line in layout.units]
-        return Columns(values, records + (layout.above + 1), unused, layout.dated, notes)
+        values = {name: np.concatenate(parts.pop(name)) for name in list(parts) if name not in layout.dated}
+        for name in list(parts):
+            values[name] = dates.seconds(
+                pd.concat(parts.pop(name)), self.fault, self.wanted, values.get(LABELS), self.notes
+            )
+        count = len(next(iter(values.values())))
+        records = np.arange(count, dtype=np.int32) if self.is_picked is None else np.flatnonzero(self.is_picked)
+        if not (is_kept := self._not_blank(values, records)).all():
+            values, records = {name: values.pop(name)[is_kept] for name in list(values)}, records[is_kept]
+        used = {*positions.values(), *layout.picks.values()}
+        unused = [name for i, name in enumerate(layout.header) if name and i not in used]
+        found = Columns(
+            values, records + (layout.above + 1), unused, layout.dated, self.notes + labels.lookalikes(list(ids))
+        )
+        return (
+            _across_restarts(found, self.wanted)
+            if layout.is_plumed and values.keys() & {"t", LABELS} == {"t"}
+            else found
+        )
 
     def _check_widths(self, chunk: Any) -> None:
         """Between spaces an empty cell leaves no trace, so that a short row is as doubtful as a long one."""
@@ -121,7 +147,7 @@ class _Body:
                 remedy = "with decimal commas, separate the cells with semicolons"
                 remedy = remedy if len(row) > self.width else "write NA for a missing value"
                 place = f"{self.source}: row {self.layout.above + 1 + index}"
-                raise InputError(f"{place}: {len(row)} cells under {self.width} column names; {remedy}")
+                raise RowError(f"{place}: {len(row)} cells under {self.width} column names; {remedy}")
 
     def _lines(self, records: Array) -> Iterator[tuple[int, bytes]]:
         for index in records.tolist():
@@ -129,18 +155,38 @@ class _Body:
 
     @cached_property
     def _ends(self) -> Array:
-        return np.append(np.flatnonzero(np.frombuffer(self.text, np.uint8) == ord("\n")), len(self.text))
+        return line_ends(self.text)
 
-    def _not_blank(self, values: dict[str, Array]) -> Array:
-        """The numbers of the records that hold anything, if only NA."""
+    def _not_blank(self, values: dict[str, Array], records: Array) -> Array:
+        """Which of the records hold anything, if only NA."""
         is_kept = np.any([~np.isnan(column) for column in values.values()], axis=0)
-        for index, line in self._lines(np.flatnonzero(~is_kept)):
-            is_kept[index] = bool(line.strip(_BLANK))
-        return np.flatnonzero(is_kept).astype(np.int32)
+        is_kept[~is_kept] = [bool(line.strip(_BLANK)) for _, line in self._lines(records[~is_kept])]
+        return is_kept
 
 
-def _numbered(column: Any, labels: dict[str, int]) -> Array:
-    """The number of each label, which `labels` keeps from one chunk to the next."""
-    codes, names = column.factorize()
-    known = [labels.setdefault(name.strip(), len(labels)) for name in names]
-    return np.array([*known, np.nan])[codes]
+def _passed_over(layout: Layout) -> Iterator[str]:
+    if unread := layout.unread:
+        yield f"{len(unread):,} line(s) above the table look like rows, and are not read, first row {unread[0]}"
+    if len(units := layout.units) == 1:
+        yield f"row {units[0]} is taken as a row of units, which are not converted"
+    elif units:
+        yield f"rows {units[0]} to {units[-1]} are taken as further names and units, which are not converted"
+
+
+def _across_restarts(found: Columns, wanted: Wanted) -> Columns:
+    """A PLUMED run prints its last frame again when it restarts. One that goes back in time is another track."""
+    values, rows, notes = found.values, found.rows, list(found.notes)
+    is_again = np.all([np.diff(column, prepend=np.nan) == 0 for column in values.values()], axis=0)
+    is_back = np.diff(values["t"], prepend=np.nan) < 0
+    if is_again.any():
+        notes.append(
+            f"{is_again.sum():,} frame(s) repeat the one before and are left out, first row {rows[is_again][0]}"
+        )
+    if is_back.any() and wanted.tracked:
+        values = values | {LABELS: np.cumsum(is_back, dtype=float)}
+        notes.append(
+            f"its time goes back {is_back.sum():,} time(s), first on row {rows[is_back][0]}; a new track starts there"
+        )
+    return replace(
+        found, values={name: own[~is_again] for name, own in values.items()}, rows=rows[~is_again], notes=notes
+    )

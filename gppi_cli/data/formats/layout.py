@@ -1,11 +1,11 @@
 """Finds how a text table is laid out, from its first lines: the delimiter, the header, and where the data start."""
 
 import csv
-import io
 import re
 from collections import Counter
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from itertools import islice
+from itertools import takewhile
 from typing import NamedTuple
 
 from gppi_cli.data.cells import DATE, MISSING, is_value
@@ -18,8 +18,12 @@ _DELIMITERS = ("\t", ";", ",", "|", SPACES)
 # The header lies within this many lines, and the layout is judged from this many records below it.
 _HEADER_WITHIN = 200
 _SAMPLE = 50
-# Loggers write up to this many rows between the names and the data.
-_UNIT_ROWS = 2
+# Loggers and TrackMate write up to this many rows between the names and the data.
+_UNIT_ROWS = 3
+# A quoted name or title spans at most this many lines.
+_LONGEST_NAME = 10
+# The words that start the header of a PLUMED file.
+PLUMED = ["#!", "FIELDS"]
 
 
 class Record(NamedTuple):
@@ -37,7 +41,10 @@ class Record(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """The data lie below line `above`. `header` has a name for each cell of a row, and `units` are lines of units."""
+    """The data lie below line `above`. `header` has a name for each cell of a row, and `units` are lines of units.
+
+    `picks` are the positions of the columns that `rows` names. `unread` are lines above the data that look like rows.
+    """
 
     delimiter: str
     header: list[str]
@@ -45,6 +52,9 @@ class Layout:
     above: int
     dated: set[str]
     units: list[int]
+    picks: dict[str, int]
+    unread: list[int]
+    is_plumed: bool
 
 
 class _Header(NamedTuple):
@@ -58,15 +68,29 @@ class _Header(NamedTuple):
         return self.missing, self.delimiter == SPACES, -self.record.line, _DELIMITERS.index(self.delimiter)
 
 
+def _first_record(lines: list[str], delimiter: str) -> tuple[list[str], int]:
+    """Its cells, and how many of the lines it takes."""
+    lines = [line.replace("\t", SPACES) for line in lines] if delimiter == SPACES else lines
+    reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
+    return [cell.strip() for cell in next(reader) if cell or delimiter != SPACES], reader.line_num
+
+
+def cells_of(line: str, delimiter: str) -> list[str]:
+    return _first_record([line], delimiter)[0]
+
+
 def records(text: str, delimiter: str) -> list[Record]:
-    """The first lines that are not blank."""
-    text = text.replace("\t", SPACES) if delimiter == SPACES else text
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    found = []
-    for cells in islice(reader, 2 * (_HEADER_WITHIN + _SAMPLE)):
-        cells = [cell.strip() for cell in cells if cell or delimiter != SPACES]
+    """The first lines that are not blank. Only names may span lines here, so that a stray quote hides no row."""
+    lines, found, start = text.split("\n")[: 2 * (_HEADER_WITHIN + _SAMPLE)], [], 0
+    while start < len(lines):
+        cells, count = _first_record(lines[start : start + _LONGEST_NAME], delimiter)
+        if count > 1:
+            span = [cells_of(line.replace('"', ""), delimiter) for line in lines[start : start + count]]
+            if count == _LONGEST_NAME or any(is_value(cell) for own in span for cell in own):
+                cells, count = cells_of(lines[start], delimiter), 1
+        start += count
         if any(cells):
-            found.append(Record(reader.line_num, cells))
+            found.append(Record(start, cells))
     return found
 
 
@@ -77,7 +101,9 @@ def split_every_way(text: str) -> dict[str, list[Record]]:
 def find_layout(source: str, text: str, wanted: Wanted) -> Layout:
     """`text` is the start of the file `source`."""
     split = split_every_way(text)
-    if wanted.is_numbered and not any(isinstance(given, str) for given in (wanted.renamed or {}).values()):
+    is_named = any(isinstance(given, str) for given in (wanted.renamed or {}).values())
+    is_named |= any(not key.isdecimal() and key not in (wanted.renamed or {}) for key in wanted.rows)
+    if is_bare := wanted.is_numbered and not is_named:
         delimiter, first = first_data(split, source)
         line, header = first.line - 1, [f"column {i + 1}" for i in range(len(first.cells))]
         positions = wanted.locate(header, f"{source}: row {first.line}")
@@ -88,8 +114,7 @@ def find_layout(source: str, text: str, wanted: Wanted) -> Layout:
         header = [""] * _has_row_names(_below(split[delimiter], line), len(header)) + header
         positions = wanted.locate(header, f"{source}: row {line}")
     below = _below(split[delimiter], line)
-    units = [record.line for record in below[:_UNIT_ROWS] if _is_units(record, positions)]
-    units = units if units and units[0] == below[0].line else []
+    units = [record.line for record in takewhile(lambda record: _is_units(record, positions), below[:_UNIT_ROWS])]
     if not below[len(units) :]:
         raise InputError(f"{source}: no rows below the header on row {line}")
     dated = {
@@ -97,7 +122,17 @@ def find_layout(source: str, text: str, wanted: Wanted) -> Layout:
         for name in positions.keys() & TIMES
         if any(DATE.fullmatch(cell) for record in below for cell in record.cells[positions[name] :][:1])
     }
-    return Layout(delimiter, header, positions, max([line, *units]), dated, units)
+    above, picks = max([line, *units]), wanted.locate_picks(header, f"{source}: row {line + is_bare}")
+    passed = [record for record in split[delimiter] if record.line <= above and (is_bare or record.line != line)]
+    unread = [record.line for record in passed if _is_row(record, positions, len(header), any if is_bare else all)]
+    is_plumed = any(record.line == line and record.cells[: len(PLUMED)] == PLUMED for record in split[SPACES])
+    return Layout(delimiter, header, positions, above, dated, units, picks, unread, is_plumed and not is_bare)
+
+
+def _is_row(record: Record, positions: dict[str, int], width: int, enough: Callable[[Iterable[bool]], bool]) -> bool:
+    cells = [record.cells[0].lstrip("# "), *record.cells[1:]]
+    is_wide = len(cells) == width and cells[0] != "!"
+    return is_wide and enough(is_value(cells[i]) for name, i in positions.items() if name != LABELS)
 
 
 def first_data(split: dict[str, list[Record]], source: str) -> tuple[str, Record]:
@@ -124,9 +159,10 @@ def _find_header(split: dict[str, list[Record]], wanted: Wanted, source: str) ->
         for record in rows[:_HEADER_WITHIN]:
             if is_found and record.has_values:
                 break
-            missing = len(wanted.missing(_names(record.cells, delimiter)))
-            if missing < most:
-                headers.append(_Header(delimiter, record, missing))
+            names = _names(record.cells, delimiter)
+            if (missing := len(wanted.missing(names))) < most:
+                unpicked = sum(not positions for positions in wanted.pick_candidates(names).values())
+                headers.append(_Header(delimiter, record, missing + unpicked))
                 is_found = is_found or not missing
     if headers:
         return min(headers, key=lambda header: header.rank)
@@ -156,7 +192,7 @@ def _names(cells: list[str], delimiter: str) -> list[str]:
     """Between spaces, a comment's mark is no name, and a unit belongs to the name before it."""
     if delimiter == SPACES:
         names: list[str] = []
-        for cell in cells[cells[0] in ("#", "%") :]:
+        for cell in cells[len(PLUMED) if cells[: len(PLUMED)] == PLUMED else cells[0] in ("#", "%") :]:
             if names and (cell[0] in "([/" or names[-1].endswith(" /")):
                 names[-1] += " " + cell
             else:
@@ -166,7 +202,12 @@ def _names(cells: list[str], delimiter: str) -> list[str]:
 
 
 def _below(rows: list[Record], line: int) -> list[Record]:
-    return [record for record in rows if record.line > line and not record.is_comment][:_SAMPLE]
+    """Where every line starts with #, that is part of a label."""
+    rows = [record for record in rows if record.line > line]
+    labelled = [
+        record for record in rows if re.match(r"#[^\s#!]", record.cells[0]) and any(map(is_value, record.cells))
+    ]
+    return ([record for record in rows if not record.is_comment] or labelled)[:_SAMPLE]
 
 
 def _delimiter_of_rows(split: dict[str, list[Record]], header: _Header, width: int) -> str:

@@ -1,0 +1,115 @@
+"""Dates and times of day as seconds, across the changes of a local clock."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from gppi_cli.data.cells import Fault, present
+from gppi_cli.data.columns import Wanted
+from gppi_cli.numerics.axes import Array
+
+_ZONED = r":[0-9]{2}(?:[.,][0-9]+)?\s*(?:Z|[-+][0-9]{2}(?::?[0-9]{2})?)$"
+_HOUR = 3600.0
+# Clocks go back by an hour, nearly everywhere on a Sunday, and before this hour.
+_SUNDAY, _DAWN = 6, 4
+
+
+def seconds(cells: Any, fault: Fault, wanted: Wanted, ids: Array | None, notes: list[str]) -> Array:
+    """A pandas series of dates, or of times of day, as seconds since 1970. `ids` has the agent of each cell.
+
+    A date with no zone is in `wanted.timezone`, or else in UTC.
+    """
+    text = present(cells)
+    if text.empty:
+        return np.full(len(cells), np.nan)
+    dates, agents = _parsed(text, fault), np.zeros(len(text)) if ids is None else ids[cells.index.isin(text.index)]
+    if wanted.timezone:
+        elapsed = _in_zone(text, dates, agents, wanted.timezone, fault, notes)
+    else:
+        elapsed = _since_1970(dates)
+        _check_clock(text, dates, agents, wanted.tracked, fault, notes)
+    return elapsed.reindex(cells.index).to_numpy(dtype=float)
+
+
+def _parsed(text: Any, fault: Fault) -> Any:
+    import pandas as pd
+
+    readings = [pd.to_datetime(text, format=layout, utc=True, errors="coerce") for layout in _layouts(text.iloc[0])]
+    best = max(readings, key=lambda dates: dates.notna().sum())
+    for index in text.index[best.isna()][:1]:
+        raise fault(text.name, index, f"'{text[index][:40]}' is not a date like the others; write 2020-01-31 14:00:00")
+    for other in readings:
+        for index in text.index[(other != best) & other.notna().all()][:1]:
+            message = "is ambiguous: the day or the month may come first; write dates as 2020-01-31"
+            raise fault(text.name, index, f"'{text[index]}' {message}")
+    return best
+
+
+def _since_1970(dates: Any) -> Any:
+    import pandas as pd
+
+    return (dates - pd.Timestamp(0, tz="UTC")).dt.total_seconds()
+
+
+def _in_zone(text: Any, dates: Any, agents: Array, zone: str, fault: Fault, notes: list[str]) -> Any:
+    """An hour comes twice when the clocks go back, and the order of an agent's rows tells which is meant."""
+    clock, is_zoned = dates.dt.tz_localize(None), text.str.contains(_ZONED)
+    readings = [
+        _since_1970(clock.dt.tz_localize(zone, ambiguous=np.full(len(text), is_summer), nonexistent="NaT"))
+        for is_summer in (True, False)
+    ]
+    early, late = np.sort([reading.mask(is_zoned, _since_1970(dates)) for reading in readings], axis=0)
+    for index in text.index[np.isnan(early)][:1]:
+        message = f"is no time in {zone}, where the clocks went forward then; correct timezone"
+        raise fault(text.name, index, f"'{text[index]}' {message}")
+    elapsed, is_twice, days = early.copy(), early != late, clock.dt.normalize().to_numpy()
+    for agent in np.unique(agents[is_twice & ~np.isnan(agents)]):
+        own = np.flatnonzero(agents == agent)
+        own = own[::-1] if early[own[0]] > late[own[-1]] else own  # the newest may come first
+        for day in np.unique(days[own[is_twice[own]]]):
+            rows = own[is_twice[own] & (days[own] == day)]
+            steps = np.diff(early[rows])
+            turns = np.flatnonzero(steps < 0 if (steps < 0).any() else steps == 0)
+            if len(turns) == 1:
+                elapsed[rows[turns[0] + 1 :]] = late[rows[turns[0] + 1 :]]
+            else:
+                elapsed[rows] = np.nan
+    if (is_open := np.isnan(elapsed)).any():
+        notes.append(
+            f"{is_open.sum():,} time(s) such as '{text[is_open].iloc[0]}' came twice in {zone}, and the order of the "
+            "rows does not tell which is meant, so they count as missing"
+        )
+    return readings[0].where(np.zeros(len(text), dtype=bool), elapsed)
+
+
+def _check_clock(text: Any, dates: Any, agents: Array, is_tracked: bool, fault: Fault, notes: list[str]) -> None:
+    """Rows that are in order, but for a step back early on a Sunday, are in local time."""
+    order = np.argsort(agents, kind="stable")
+    times, is_same = _since_1970(dates).to_numpy()[order], np.diff(agents[order]) == 0
+    steps = np.diff(times)
+    is_back = is_same & (steps < 0)
+    is_night = ((dates.dt.day_of_week == _SUNDAY) & (dates.dt.hour < _DAWN)).to_numpy()[order[1:]]
+    if not is_back.any() or not (is_night & (steps >= -_HOUR))[is_back].all() or re.search(_ZONED, text.iloc[0]):
+        return
+    first = order[np.argmax(is_back) + 1]
+    message = f"'{text.iloc[first]}' is earlier than the row before, as when the clocks go back; "
+    message += "if the times are local, name their zone, as in timezone: Europe/Berlin"
+    if is_tracked and np.sum((agents == agents[first]) & (dates == dates.iloc[first])) > 1:
+        raise fault(text.name, text.index[first], message)
+    notes.append(message)
+
+
+def _layouts(example: str) -> list[str]:
+    """The ways to read dates like this one. Those with points have the day first wherever they are used."""
+    clock = ""
+    if found := re.search(r"[0-9]:[0-9]{2}(:[0-9]{2}(\.[0-9]+)?)?( ?[AaPp][Mm])?", example):
+        clock = ("%I" if found[3] else "%H") + ":%M" + ":%S" * bool(found[1]) + ".%f" * bool(found[2])
+        clock += (" %p" if found[3].startswith(" ") else "%p") if found[3] else ""
+    date = re.match(r"[0-9]{1,2}([-/. ])([0-9]{1,2}|[A-Za-z]{3,9})\1([0-9]{2,4})(,? ?)", example)
+    if not date:
+        return [clock] if re.match(r"[0-9]{1,2}:", example) else ["ISO8601"]
+    year = "%Y" if len(date[3]) == 4 else "%y"
+    month = "%m" if date[2].isdigit() else "%b" if len(date[2]) == 3 else "%B"
+    orders = [("%d", month, year)] + [(month, "%d", year)] * (date[1] != "." and month == "%m")
+    return [date[1].join(order) + date[4] + clock for order in orders]
