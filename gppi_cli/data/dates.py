@@ -13,6 +13,8 @@ _ZONED = r":[0-9]{2}(?:[.,][0-9]+)?\s*(?:Z|[-+][0-9]{2}(?::?[0-9]{2})?)$"
 _HOUR = 3600.0
 # Clocks go back by an hour, nearly everywhere on a Sunday, and before this hour.
 _SUNDAY, _DAWN = 6, 4
+# Spreadsheets number the days from 1900. These are the years 1954 to 2064.
+_SERIALS = (20_000, 60_000)
 
 
 def seconds(cells: Any, fault: Fault, wanted: Wanted, ids: Array | None, notes: list[str]) -> Array:
@@ -30,6 +32,15 @@ def seconds(cells: Any, fault: Fault, wanted: Wanted, ids: Array | None, notes: 
         elapsed = _since_1970(dates)
         _check_clock(text, dates, agents, wanted.tracked, fault, notes)
     return elapsed.reindex(cells.index).to_numpy(dtype=float)
+
+
+def serial_notes(header: str, times: Array) -> list[str]:
+    """A note if a column that is named for dates holds a spreadsheet's numbers for them."""
+    times = times[~np.isnan(times)]
+    is_serial = len(times) and _SERIALS[0] < times.min() and times.max() < _SERIALS[1]
+    if not is_serial or not re.search("date|stamp", header.casefold()):
+        return []
+    return [f"the column '{header}' seems to hold a spreadsheet's day numbers, so t is in days, and not in seconds"]
 
 
 def _parsed(text: Any, fault: Fault) -> Any:

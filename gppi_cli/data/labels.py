@@ -14,6 +14,9 @@ from gppi_cli.errors import InputError
 from gppi_cli.numerics.axes import Array
 
 _DITTOS = ('"', "''", "〃", "”", "“", "„")
+# Zeros after a point, and what separates two words; then a minus sign, a number without its leading zeros, or a word.
+_IMMATERIAL = re.compile(r"\.0+$|[-_ .](?<=[^\W\d].)(?=[^\W\d])")
+_PARTS = re.compile(r"^-(?=\d)|[1-9][0-9]*|0(?![0-9])|[^\W0-9_]+")
 
 
 def _coded(column: Any) -> tuple[Array, list[str]]:
@@ -43,12 +46,10 @@ def lookalikes(ids: Sequence[str]) -> list[str]:
 
 
 def _essence(text: str) -> tuple[str, ...]:
-    if text.isascii() and text.isdigit():
-        return (text.lstrip("0"),)
-    letters = unicodedata.normalize("NFKD", text).casefold()
-    text = re.sub(r"\.0+$", "", "".join(letter for letter in letters if not unicodedata.combining(letter)))
-    text = re.sub(r"(?<=[^\W\d])[-_ .]+(?=[^\W\d])", "", text)
-    return tuple(part.lstrip("0") for part in re.findall(r"^-(?=\d)|\d+|[^\W\d_]+", text)) or (text,)
+    """Its runs of letters, and its numbers."""
+    if not text.isascii():
+        text = "".join(letter for letter in unicodedata.normalize("NFKD", text) if not unicodedata.combining(letter))
+    return tuple(_PARTS.findall(_IMMATERIAL.sub("", text.casefold()))) or (text,)
 
 
 def picked(source: str, columns: Mapping[str, Any], wanted: Wanted, notes: list[str]) -> Array:

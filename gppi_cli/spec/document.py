@@ -96,7 +96,7 @@ def read_document(path: Path) -> Document:
     text, guessed = read_text(path, MAX_BYTES)
     document = parse_document(text, str(path))
     if guessed and not repr(document.data).isascii():
-        warning = f"{path}: is not UTF-8, so its accented text was read as Windows-1252; save it as UTF-8"
+        warning = f"{path}: is not UTF-8, so some of its accented text was read as Windows-1252; save it as UTF-8"
         return replace(document, warnings=(warning,))
     return document
 
@@ -136,6 +136,7 @@ class _Builder:
             remedy = "indent with spaces, not tabs" if re.match(r" *\t", faulty) else "check indents and brackets"
             if pasted := re.search(r"[:,]\s+([|*`][^\s#]*[\w|])", faulty):
                 remedy = f"put quotes around a formula that starts with {pasted[1][0]}, or write |q|^2 as norm(q)^2"
+            remedy = "remove the lines of ``` around it" if faulty.startswith("```") else remedy
             raise InputError(f"{self.source}:{line}: not valid YAML ({error.problem}); {remedy}") from None
         return None if node is None else self.build(node, key)
 

@@ -60,4 +60,10 @@ def _decode(raw: bytes) -> tuple[str | None, bool]:
         return raw.decode(encoding or "utf-8"), False
     except UnicodeDecodeError:
         # Keys and numbers are ASCII in every legacy code page, so the choice of page only affects labels.
-        return None if encoding else raw.decode("cp1252", errors="replace"), True
+        return None if encoding else _mixed(raw), True
+
+
+def _mixed(raw: bytes) -> str:
+    """Files get joined and edited, so what is valid UTF-8 is read as that, and only the rest as Windows-1252."""
+    strays = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
+    return raw.decode(errors="surrogateescape").translate(strays)

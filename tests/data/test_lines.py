@@ -61,3 +61,8 @@ def test_a_first_row_unlike_the_others_is_counted():
 def test_a_line_that_cannot_be_read_is_refused(text, message):
     with pytest.raises(InputError, match=message):
         read(text)
+
+
+def test_a_ditto_mark_between_spaces_hides_no_missing_column():
+    with pytest.raises(InputError, match="no column 'm'"):
+        read('x note\n0 a\n1 "\n')

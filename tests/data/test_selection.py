@@ -149,3 +149,18 @@ def test_an_axis_is_no_weight(axis):
 def test_keys_that_do_not_suit_the_table_are_refused(text, keys, problem, message):
     with pytest.raises(InputError, match=message):
         loaded(text, keys, problem)
+
+
+def test_day_numbers_in_a_column_of_dates_are_told():
+    assert "day numbers" in loaded("timestamp,x\n44266.25,0.1\n44266.5,0.2\n")[1]
+    assert not loaded("t,x\n44266.25,0.1\n44266.5,0.2\n")[1]
+
+
+def test_an_id_is_the_same_in_a_file_of_mixed_encodings():
+    loaded("t,x\n0,0.1\n1,0.2\n")
+    Path("d.csv").write_bytes("id,t,x\nZoë,0,0.1\n".encode() + "Zoë,1,0.2\n".encode("cp1252"))
+    assert load_spec("s.yaml").measured["tracks"].ids.tolist() == [0, 0]
+
+
+def test_a_time_zone_without_dates_is_told():
+    assert "timezone is not used" in loaded("t,x\n0,0.1\n1,0.2\n", "timezone: UTC")[1]

@@ -61,3 +61,9 @@ def test_a_population_is_not_taken_for_a_variance():
     stored = solved(STATIONARY | {"cost": 0, "populations": {"variance": {}, "a": {}, "a_x": {}}})
     values = stored.evaluate(np.array([[0.3]]))
     assert "m_std" not in values and values["m_variance"] == pytest.approx(1 / 3)
+
+
+def test_a_spec_pasted_with_its_fence_is_told_so():
+    Path("s.yaml").write_text(f"```yaml\n{spec_text(HJB)}```\n")
+    with pytest.raises(InputError, match="remove the lines of ```"):
+        load(Path("s.yaml"))

@@ -120,6 +120,8 @@ class _Body:
             values[name] = dates.seconds(
                 pd.concat(parts.pop(name)), self.fault, self.wanted, values.get(LABELS), self.notes
             )
+        if "t" in numeric:
+            self.notes += dates.serial_notes(layout.header[positions["t"]], values["t"])
         count = len(next(iter(values.values())))
         records = np.arange(count, dtype=np.int32) if self.is_picked is None else np.flatnonzero(self.is_picked)
         if not (is_kept := self._not_blank(values, records)).all():

@@ -193,7 +193,7 @@ def _names(cells: list[str], delimiter: str) -> list[str]:
     if delimiter == SPACES:
         names: list[str] = []
         for cell in cells[len(PLUMED) if cells[: len(PLUMED)] == PLUMED else cells[0] in ("#", "%") :]:
-            if names and (cell[0] in "([/" or names[-1].endswith(" /")):
+            if names and (cell.startswith(("(", "[", "/")) or names[-1].endswith(" /")):
                 names[-1] += " " + cell
             else:
                 names.append(cell)
