@@ -13,7 +13,7 @@ import numpy as np
 from gppi_cli.engine.prices import Result
 from gppi_cli.model.distance import distance
 from gppi_cli.model.features.beyond import far_places
-from gppi_cli.model.margins import is_linear_quadratic, known_share, open_sides, widened, widened_space
+from gppi_cli.model.margins import has_natural_end, is_linear_quadratic, known_share, open_sides, widened, widened_space
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.solution import crowding_at_edge
 from gppi_cli.model.unknowns import Role
@@ -23,6 +23,8 @@ from gppi_cli.numerics.refinement import refine
 _SHARES = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 32.0, 128.0, 512.0)
 # Where the changes from one margin to the next fall, all further ones add up to at most this many times the next.
 _CAUTION = 3.0
+# Toward a natural end they fall only as a power of what is left of the way, and a fall to under this share is luck.
+_FASTEST_FALL = 0.05
 # Where they hardly fall, or rise, this many more are assumed.
 _MOST_TO_COME = 10.0
 # A share that is worked out from the nodes of a table may fall short by this factor.
@@ -113,6 +115,8 @@ class _Margins(Generic[Result]):
         if not result.failure:
             before, self.change, self.share = self.change, distance(narrower.solution, result.solution), share
             self.doubt = self.change * (_still_to_come(self.change / before) if 0 < before < math.inf else 1.0)
+            if before < math.inf and has_natural_end(self.problem):
+                self.doubt = max(self.doubt, _FASTEST_FALL * before)
         return result
 
 

@@ -62,6 +62,11 @@ def widened(problem: Problem, share: float) -> Problem:
     return replace(problem, axes=problem.shown[: problem.timed] + space, populations=populations, margin=share)
 
 
+def has_natural_end(problem: Problem) -> bool:
+    """Whether the model ends beyond an open side, as wealth does at 0, so that a margin only ever nears that end."""
+    return any(0 < _room(problem, side) < math.inf for side in open_sides(problem))
+
+
 def known_share(problem: Problem) -> float:
     """The widest margin over which all that it takes from earlier results is known."""
     shown, shares = problem.shown[problem.timed :], [math.inf]

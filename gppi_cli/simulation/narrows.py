@@ -63,6 +63,13 @@ def marks_of(problem: Problem) -> list[Marks]:
     return [_marks(axis, [one for one in _felt(problem) if {*one.place} == {axis.name}]) for axis in problem.shown]
 
 
+def inflow_cuts(problem: Problem) -> list[Array]:
+    """Along each axis, those of the marks, and of an inflow that is narrow along several axes at once."""
+    features = [one for one in _felt(problem) if one.key == "inflow"]
+    own = [_marks(axis, [one for one in features if axis.name in one.widths]) for axis in problem.shown]
+    return [np.union1d(one.cuts, other.cuts) for one, other in zip(own, marks_of(problem), strict=True)]
+
+
 def _marks(axis: Axis, features: list[Feature]) -> Marks:
     places, widths = np.reshape([(one.place[axis.name], one.widths[axis.name]) for one in features], (-1, 2)).T
     jumps, instant = np.sort(places[widths == 0]), _INSTANT * axis.length

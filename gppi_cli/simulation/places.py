@@ -10,7 +10,7 @@ from gppi_cli.grid.solution import CellSolution
 from gppi_cli.model.formulas.tabulated import nodes_of
 from gppi_cli.model.solution import Solution
 from gppi_cli.numerics.axes import Array, PerAxis, mesh, product_weights
-from gppi_cli.simulation.narrows import marks_of
+from gppi_cli.simulation.narrows import inflow_cuts
 
 # Boxes along each axis, by dimension, in which a smooth density is taken as level.
 _BOXES = PerAxis({1: 4096, 2: 256, 3: 48})
@@ -83,12 +83,12 @@ class Arrivals:
     """The agents that an inflow brings. Its boxes are cut finer than `edges`, and at the narrow features."""
 
     def __init__(self, solution: Solution, edges: Sequence[Array]) -> None:
-        problem, marks = solution.problem, marks_of(solution.problem)
-        parts = zip(edges, _even_edges(solution), marks[problem.timed :], strict=True)
-        cuts = [np.unique(np.clip(np.concatenate([own, even, at.cuts]), own[0], own[-1])) for own, even, at in parts]
+        problem, narrow = solution.problem, inflow_cuts(solution.problem)
+        parts = zip(edges, _even_edges(solution), narrow[problem.timed :], strict=True)
+        cuts = [np.unique(np.clip(np.concatenate([own, even, at]), own[0], own[-1])) for own, even, at in parts]
         self.boxes, self.cuts = Boxes(solution, cuts), np.zeros(0)
         if any(one.inflow and "t" in one.inflow.names for one in problem.populations):
-            self.cuts = np.union1d(problem.axes[0].uniform(round(1 / _INFLOW_SPAN) + 1), marks[0].cuts)
+            self.cuts = np.union1d(problem.axes[0].uniform(round(1 / _INFLOW_SPAN) + 1), narrow[0])
         self._rates: dict[int, float] = {}
 
     def _spans(self, start: float, end: float) -> list[tuple[float, float, float, float]]:

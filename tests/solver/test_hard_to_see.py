@@ -257,10 +257,22 @@ def test_a_large_cost_of_time_alone_hides_no_error_of_the_policy():
 
 
 def test_a_deeper_well_far_out_sets_lambda():
-    stored = solved(OPEN | {"viscosity": 0.5, "cost": "x^2 * (1 - x / 100)^2 / 2 - x / 100"}, None, solver=QUICK)
-    assert stored.summary["status"] != "converged" or stored.summary["lambda"] == pytest.approx(-0.5, abs=1e-2)
+    stored = solved(OPEN | {"viscosity": 0.5, "cost": "x^2 * (1 - x / 100)^2 / 2 - x / 100"}, solver=QUICK)
+    assert stored.summary["lambda"] == pytest.approx(-0.5, abs=1e-2)
 
 
 def test_a_cost_that_turns_down_far_out_has_no_value():
     problem = OPEN | {"kind": "hjb", "horizon": 1, "terminal_cost": "x^2 - 1e-4 * x^4"}
     assert "may be infinite" in solved(problem, "under_resolved", solver=QUICK).summary["message"]
+
+
+def test_an_inflow_that_is_narrow_in_space_and_time_passes_its_audit():
+    inflow = "0.2 * exp(-((x - 0.71) / 0.001)^2 - ((t - 0.33) / 0.001)^2) / (pi * 1e-6)"
+    stored = solved(HJB | {"kind": "time_dependent_mfg", "inflow": inflow}, solver={"accuracy": 1e-2})
+    assert stored.root.arrays["m"][-1].mean() == pytest.approx(1.2, rel=1e-3)
+
+
+def test_a_steady_crowd_is_not_left_in_the_shallower_basin_of_its_drift():
+    problem = OPEN | {"kind": "stationary_mfg", "viscosity": 0.1, "drift": "-x * (1 - x / 3) * (1 - x / 8)"}
+    summary = solved(problem | {"cost": "x^2"}, None, solver=QUICK | {"strategy": "grid"}).summary
+    assert summary["status"] != "converged" or summary["lambda"] == pytest.approx(64, rel=1e-2)

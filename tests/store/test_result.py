@@ -8,8 +8,10 @@ import xarray
 from builders import ROOT, SQUARE, STATIONARY, TIMED, solved, write_spec
 
 import gppi_cli
+from gppi_cli.model.features.panels import steps_of
 from gppi_cli.report.folder import report_on
 from gppi_cli.store.files import write_whole
+from gppi_cli.store.result import read
 
 FORMAT_1 = ROOT / "tests" / "store" / "format_1.h5"
 
@@ -107,3 +109,16 @@ def test_an_economy_of_format_2_opens_whole():
     assert float(data.r) == result.summary["parameters"]["r"]["value"] == pytest.approx(0.0361, abs=1e-3)
     for field in ("u", "c"):
         np.testing.assert_allclose(values[f"{field}_poor"], data[field].sel(population="poor"), rtol=1e-9)
+
+
+def test_a_grid_result_of_format_3_keeps_its_margin():
+    result, data, values = evaluated_on_its_grid("margins", 3)
+    np.testing.assert_allclose(values["u_calm"], data.u.sel(population="calm"), rtol=1e-9)
+    assert read(result.path).solution.cells.edges[0][-1] >= 1.5 and result.summary["audit"]["m"] < 3
+
+
+def test_a_chained_result_of_format_3_keeps_the_cells_that_it_started_from():
+    result, _, values = evaluated_on_its_grid("chained", 3)
+    problem = read(result.path).problem
+    assert steps_of(problem.populations[0].initial_density) and problem.mass == pytest.approx(1, rel=1e-12)
+    np.testing.assert_allclose(values["m"][-1], values["m"][0], rtol=1e-3)

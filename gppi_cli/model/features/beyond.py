@@ -4,18 +4,19 @@ Two narrow margins agree if neither reaches a far reward, or the place where a p
 the running extremes of a formula, or of a part of it, over ever wider boxes: they move, after all, far out.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from functools import lru_cache
 
 import numpy as np
 
 from gppi_cli.model.features.placed import placed_formulas
 from gppi_cli.model.features.survey import ROUNDING, Survey, nonlinear_parts
-from gppi_cli.model.formulas.formula import names_in
+from gppi_cli.model.formulas.calculus import substituted
+from gppi_cli.model.formulas.formula import Node, names_in
 from gppi_cli.model.formulas.tabulated import tables_read
-from gppi_cli.model.margins import known_share, open_names, widened_space
+from gppi_cli.model.margins import known_share, open_names, open_sides, widened_space
 from gppi_cli.model.problem import Problem
-from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.axes import Array, Axes
 
 # The boxes grow by these shares of their axes, in steps of a factor of 2, up to the widest margin that is solved on.
 _RINGS = np.append(0.0, 2.0 ** np.arange(-3, 10))
@@ -45,7 +46,29 @@ def far_places(problem: Problem, keys: Collection[str] | None = None) -> list[di
         for tree in dict.fromkeys(trees)
         if names_in(tree) & names
     ]
-    return [place for survey in surveys for place in _places(survey)]
+    places = [place for survey in surveys for place in _places(survey)]
+    return places + (list(_other_basins(problem, boxes[0])) if keys is None else [])
+
+
+def _other_basins(problem: Problem, whole: Axes) -> Iterator[dict[str, float]]:
+    """Beyond a side at which the drift holds agents in, where it next carries them off, and as far as it does so.
+
+    In the long run they all get there, however rare the escape, which matters to a steady crowd and to lambda.
+    """
+    for index, one in enumerate(problem.populations):
+        is_long_run = not problem.timed and (problem.game or problem.group_of(index).level)
+        for side in open_sides(problem) if is_long_run and not one.hamiltonian else ():
+            at_rest: dict[str, Node] = {name: float(value) for name, value in problem.typical(one).items()}
+            survey = Survey.of(substituted(one.drift[side.axis].tree, at_rest), problem.shown, whole)
+            names, name = [axis.name for axis in survey.whole], problem.space[side.axis].name
+            if name not in names:
+                continue
+            end = side.end(problem.shown)
+            distances = side.outward * (survey.centres[:, names.index(name)] - end)
+            away = distances[(distances > 0) & (side.outward * survey.samples > 0)]
+            if len(away) and away.min() > distances[distances > 0].min():
+                reach = away.max() if away.max() < distances.max() else away.min()
+                yield {name: end + side.outward * min(_CLEARANCE * reach, distances.max())}
 
 
 @lru_cache(maxsize=64)

@@ -92,10 +92,7 @@ class Survey:
     def peaks(self) -> Peaks:
         """The peaks and dips that the samples do not show."""
         with np.errstate(all="ignore"):
-            points, tops, feet = map(np.concatenate, zip(self._peaks(1), self._peaks(-1), strict=True))
-        heights = np.abs(tops - feet)
-        is_high = heights >= _STANDS_OUT * heights.max(initial=0.0)  # the others are tails of these
-        return Peaks(points[is_high], tops[is_high], feet[is_high])
+            return Peaks(*map(np.concatenate, zip(self._peaks(1), self._peaks(-1), strict=True)))
 
     def _peaks(self, sign: int) -> tuple[Array, Array, Array]:
         def bound(boxes: Interval) -> Array:
@@ -107,9 +104,9 @@ class Survey:
         opened = _spread(_spread(np.pad(values, 1, "edge"), np.fmin, 1), np.fmax, 2)[(slice(1, -1),) * values.ndim]
         ceilings = (opened + _STANDS_OUT * self.range + ROUNDING * np.abs(opened)).ravel()
         feet = _spread(values, np.fmin, _FOOT).ravel()
-        if not self.is_shown.all():
-            record, above = self._records(values)
-            ceilings, feet = np.fmin(ceilings, above), np.where(above < ceilings, record, feet)
+        record, above = self._records(values, opened)
+        is_record = above < ceilings
+        ceilings, feet = np.where(is_record, above, ceilings), np.where(is_record, record, feet)
         parts = _PARTS_OF_A_LINE if len(self.whole) == 1 else 1
         cuts = np.linspace(*self.cells, parts + 1, axis=1)
         boxes = Interval(cuts[:, :-1].reshape(-1, len(self.whole)), cuts[:, 1:].reshape(-1, len(self.whole)))
@@ -120,17 +117,24 @@ class Survey:
             is_top = heights[found + 1] >= np.maximum(heights[found], heights[found + 2])
             found, points = found[is_top], points[is_top]
         near = _POLE * np.array([axis.length for axis in self.shown])
-        is_bounded = np.isfinite(bound(Interval(points - near, points + near)))
-        return points[is_bounded], self.at(points)[is_bounded], sign * feet[found // parts][is_bounded]
+        is_kept, cells, tops = (
+            np.isfinite(bound(Interval(points - near, points + near))),
+            found // parts,
+            self.at(points),
+        )
+        heights = (sign * tops - feet[cells]) * is_kept
+        for is_alike in (is_record[cells], ~is_record[cells]):  # the low ones are tails of the high ones
+            is_kept &= ~is_alike | (heights >= _STANDS_OUT * heights[is_alike].max(initial=0.0))
+        return points[is_kept], tops[is_kept], sign * feet[cells][is_kept]
 
-    def _records(self, values: Array) -> tuple[float, Array]:
+    def _records(self, values: Array, opened: Array) -> tuple[float, Array]:
         """The highest sample in the box shown, and for each cell of a margin what would stand out as a new record.
 
         Far out a formula may span so much that a well which beats all in the box is nothing beside its range. Where
-        a sample next to the cell has that record already, or the cell is the last, nothing is hidden.
+        the opened samples next to the cell have that record already, or the cell is the last, nothing is hidden.
         """
         record = float(np.fmax.reduce(values.ravel()[self.is_shown]))
-        near = _spread(np.pad(np.where(np.isnan(values), np.inf, values), 1, constant_values=np.inf), np.fmax, 1)
+        near = _spread(np.pad(np.where(np.isnan(values), np.inf, opened), 1, constant_values=np.inf), np.fmax, 1)
         above = record + _STANDS_OUT * self.shown_range + ROUNDING * abs(record)
         return record, np.where((near[(slice(1, -1),) * values.ndim].ravel() <= above) & ~self.is_shown, above, np.inf)
 
