@@ -85,11 +85,12 @@ def variation_scale(problem: Problem, index: int, variation: float, gained: floa
     costs = _costs(problem, index)
     if variation <= _FLAT * size and not costs.running_spread + costs.final_spread:
         return size + 1e-300
-    # In a game, u may be flat because the crowd makes up for the cost.
-    noise = float(problem.typical_viscosity(lattice(problem.shown, 1))[index].min()) if problem.game else 0.0
     duration = problem.axes[0].length if problem.timed else 1 / (problem.populations[index].discount or 1e-100)
     # A cost of time alone is gained too, but steers nobody.
     felt = min(gained, costs.running_spread * duration + costs.final_spread)
+    if problem.crowd and variation <= _UNFELT * felt:
+        return felt + 1e-300  # the crowd makes up for the cost, and what is left of u may be all error
+    noise = float(problem.typical_viscosity(lattice(problem.shown, 1))[index].min()) if problem.game else 0.0
     return variation + _UNFELT * (felt + min(noise, size)) + 1e-300
 
 
