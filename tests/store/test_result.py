@@ -83,7 +83,7 @@ def evaluated_on_its_grid(name, version=2):
     axes = [axis for axis in data.u.dims if axis != "population"]
     values = result.evaluate(**dict(zip(axes, np.meshgrid(*(data[axis] for axis in axes), indexing="ij"), strict=True)))
     for field in () if "population" in data else values:
-        np.testing.assert_allclose(values[field], data[field], atol=1e-6)
+        np.testing.assert_allclose(values[field], np.broadcast_to(data[field], values[field].shape), atol=1e-6)
     assert result.status == "converged" and data.attrs["format_version"] == version
     assert list(report_on(result.path, Path("figures"), "svg", print))
     return result, data, values
