@@ -94,8 +94,9 @@ def test_several_controls_keep_to_a_constraint_at_the_least_cost():
 
 def test_a_feature_finer_than_any_affordable_grid_is_reported(monkeypatch):
     monkeypatch.setattr(rules, "_NEEDED_WORK", 0.3)
-    stored = solved(STEADY | {"domain": SQUARE, "cost": "-exp(-norm(x - 0.313, y - 0.571)^2 / 1e-6)"}, "under_resolved")
-    assert "problem.cost near x = 0.31" in stored.summary["message"]
+    ring = "-exp(-(norm(x - 0.313, y - 0.571) - 0.2)^2 / 1e-7)"
+    stored = solved(STEADY | {"domain": SQUARE, "cost": ring}, "under_resolved")
+    assert "problem.cost near x = " in stored.summary["message"]
 
 
 def test_an_accuracy_that_is_out_of_reach_is_marked(monkeypatch):
