@@ -136,7 +136,9 @@ def value_distance(one: Solution, other: Solution, index: int, nodes: Sequence[A
 def policy_norm(problem: Problem, index: int) -> Callable[[Array], float]:
     """L2; or L1 where the slopes of u may jump or be unbounded, so that they converge only in that."""
     population = problem.populations[index]
-    has_corners = population.obstacle or any(side.boundary.where for side in population.sides)
+    has_corners = (
+        population.obstacle or population.stopping_cost or any(side.boundary.where for side in population.sides)
+    )
     return _mean_size if has_corners or may_hold_atoms(problem, index) else rms
 
 

@@ -85,6 +85,11 @@ class Population:
         """Which of `points` (..., axes) lie in its obstacle."""
         return self.obstacle.at(axes, points) > 0 if self.obstacle else np.zeros(points.shape[:-1], dtype=bool)
 
+    def exit_cost(self, side: Side) -> Formula:
+        """An agent who may stop does so just before an exit that costs more."""
+        value, stopping = side.boundary.value, self.stopping_cost
+        return Formula(value.text, ("minimum", value.tree, stopping.tree)) if stopping else value
+
     @property
     def has_exit(self) -> bool:
         return any(side.boundary.absorbs for side in self.sides)

@@ -126,7 +126,7 @@ class Costs:
             widths = cell_widths(self.solution, points)
             bounds = enclose(one.stopping_cost, problem.axes, Interval(points - widths, points + widths), **values)
             return np.clip(self.solution.at(one.u, points), *bounds)
-        formula = one.sides[fate].boundary.value if fate >= 0 else one.terminal_cost
+        formula = one.exit_cost(one.sides[fate]) if fate >= 0 else one.terminal_cost
         return formula.at(problem.axes, points, **values)
 
 

@@ -121,3 +121,8 @@ def test_the_margin_must_hold_what_lies_far_beyond_it(cost, place):
     problem = make_spec(OPEN | {"cost": cost}).problem
     (axis,) = widened_space(problem, needed_share(problem))
     assert abs(place) < axis.high < 8 * abs(place) if place else axis.high < 1.5
+
+
+def test_the_natural_end_of_an_axis_is_no_far_feature():
+    problem = OPEN | {"domain": {"x": [50, 150]}, "viscosity": "0.02 * x^2", "drift": "q + x / 20", "cost": "log(x)"}
+    assert needed_share(make_spec(problem).problem) < 1

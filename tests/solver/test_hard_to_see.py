@@ -68,6 +68,7 @@ def test_the_last_mass_of_a_series_is_handed_on():
     assert make_spec(problem | {"initial_density": {"result": "early.h5"}}).problem.mass == pytest.approx(2, rel=1e-5)
 
 
+@pytest.mark.long
 def test_a_reward_far_beyond_an_open_side_is_found():
     problem = OPEN | {"kind": "hjb", "horizon": 1, "terminal_cost": "x^2 / 2 - 10 * exp(-(x - 3)^2 / 0.1)"}
     stored = solved(problem, solver=QUICK | {"strategy": "grid"})
@@ -81,6 +82,7 @@ def test_an_option_far_out_of_the_money_has_its_value():
     assert within_estimate(stored, stored.evaluate(-X[:, None])["u"], -np.exp(k * (-X - 0.5) - 1) / k)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("strategy", [None, "grid"])
 def test_a_fit_looks_beyond_its_first_margin(strategy):
     def slopes(x, y):
@@ -130,11 +132,13 @@ def test_a_pulse_in_time_is_paid_for():
     assert within_estimate(stored, at_start(stored, X), 1 + hopf_cole(X, lambda y: 0.1 * np.cos(2 * np.pi * y)))
 
 
+@pytest.mark.long
 def test_a_pulse_of_inflow_brings_its_mass():
     problem = HJB | {"kind": "time_dependent_mfg", "coupling": "m", "inflow": "100 * (t > 0.421) * (t < 0.431)"}
     assert solved(problem, solver=QUICK).root.arrays["m"][-1].mean() == pytest.approx(2, rel=1e-6)
 
 
+@pytest.mark.long
 def test_a_spike_in_the_terminal_cost_gets_its_layer_in_time():
     stored = solved(HJB | {"terminal_cost": "-2 * exp(-((x - 0.4137) / 0.001)^2)"}, solver=QUICK)
     truth = hopf_cole(X, lambda y: -2 * np.exp(-(((y % 1 - 0.4137) / 0.001) ** 2)), nodes=np.linspace(-3, 4, 140001))
@@ -205,6 +209,7 @@ def test_a_value_is_handed_on_with_what_lies_beyond_the_box(final):
     assert within_estimate(stored, at_start(stored, 2 * X - 1), truth)
 
 
+@pytest.mark.long
 def test_a_result_that_ends_too_soon_is_reported():
     problem = OPEN | {"kind": "hjb", "drift": "q + 3"}
     Path(solved(problem | {"horizon": 1e-3, "terminal_cost": "sin(x)"}, solver=QUICK).path).rename("late.h5")
@@ -213,6 +218,7 @@ def test_a_result_that_ends_too_soon_is_reported():
     assert "ends too soon" in stored.summary["message"]
 
 
+@pytest.mark.long
 def test_a_fit_can_move_a_jump():
     problem = {"kind": "stationary_mfg", "domain": LINE, "boundary": "reflecting", "viscosity": 0.2, "cost": "x > a"}
     truth = solved(problem, parameters={"a": 0.6}, solver={"strategy": "grid"}).evaluate(X[:, None])["m"]
@@ -250,6 +256,7 @@ def test_a_policy_that_jumps_with_its_cost_is_not_smeared():
     assert before / after == pytest.approx(4, rel=1e-2)
 
 
+@pytest.mark.long
 def test_a_large_cost_of_time_alone_hides_no_error_of_the_policy():
     stored = solved(HJB | {"cost": "1e8 * (1 + t)", "terminal_cost": "1e9 + 0.1 * cos(2*pi*x)"}, solver=QUICK)
     ahead, behind = (hopf_cole(X + h, lambda y: 0.1 * np.cos(2 * np.pi * y)) for h in (1e-5, -1e-5))
@@ -261,18 +268,28 @@ def test_a_deeper_well_far_out_sets_lambda():
     assert stored.summary["lambda"] == pytest.approx(-0.5, abs=1e-2)
 
 
+@pytest.mark.long
 def test_a_cost_that_turns_down_far_out_has_no_value():
     problem = OPEN | {"kind": "hjb", "horizon": 1, "terminal_cost": "x^2 - 1e-4 * x^4"}
     assert "may be infinite" in solved(problem, "under_resolved", solver=QUICK).summary["message"]
 
 
+@pytest.mark.long
 def test_an_inflow_that_is_narrow_in_space_and_time_passes_its_audit():
     inflow = "0.2 * exp(-((x - 0.71) / 0.001)^2 - ((t - 0.33) / 0.001)^2) / (pi * 1e-6)"
     stored = solved(HJB | {"kind": "time_dependent_mfg", "inflow": inflow}, solver={"accuracy": 1e-2})
     assert stored.root.arrays["m"][-1].mean() == pytest.approx(1.2, rel=1e-3)
 
 
+@pytest.mark.long
 def test_a_steady_crowd_is_not_left_in_the_shallower_basin_of_its_drift():
     problem = OPEN | {"kind": "stationary_mfg", "viscosity": 0.1, "drift": "-x * (1 - x / 3) * (1 - x / 8)"}
     summary = solved(problem | {"cost": "x^2"}, None, solver=QUICK | {"strategy": "grid"}).summary
     assert summary["status"] != "converged" or summary["lambda"] == pytest.approx(64, rel=1e-2)
+
+
+@pytest.mark.long
+def test_an_agent_stops_just_before_an_exit_that_costs_more():
+    problem = HJB | {"horizon": 0.2, "cost": "0.1 + x", "stopping_cost": "0.1 + x / 10"}
+    dear, fair = (solved(problem | {"boundary": {"exit": cost}}, solver=QUICK) for cost in (5, "0.1 + x / 10"))
+    assert within_estimate(dear, at_start(dear, X), at_start(fair, X))

@@ -92,7 +92,7 @@ class Local:
         space, costs = self.problem.space, {}
         for side in filter(lambda side: side.boundary.absorbs, self.population.sides):
             end = {space[side.axis].name: np.float64(side.end(space))}
-            costs[side.axis, side.outward] = side.boundary.value(self.everything | end, self.xp)
+            costs[side.axis, side.outward] = self.population.exit_cost(side)(self.everything | end, self.xp)
         return costs
 
     def stencil(self, u: Any, added: Sequence[Any]) -> Stencil:

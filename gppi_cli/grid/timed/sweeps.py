@@ -151,7 +151,8 @@ class Sweeps:
             sources.append(place.masked(policy.running + correction) + place.cost + rates[k].paid)
         equation = Equation(value_generator(places, rates), stacked(places, sources))
         later, earlier = (self._locals(setting, start + left - back, crowd) for back in (0.0, step))
-        if any("t" in side.boundary.value.names for side in problem.sides):
+        exits = [one.exit_cost(side) for one in problem.populations for side in one.sides if side.boundary.absorbs]
+        if any("t" in cost.names for cost in exits):
             # The cells at an exit follow its cost within a step, so that holding it would be of first order there.
             trend = [
                 last.rates(policy.weights).paid - first.rates(policy.weights).paid

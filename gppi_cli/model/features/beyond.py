@@ -83,18 +83,24 @@ def _places(survey: Survey) -> list[dict[str, float]]:
     if not (rings == 0).any() or not rings.any():
         return []
     places, inside = [], float(np.ptp(values[rings == 0]) + ROUNDING * np.abs(values[rings == 0]).max()) + 1e-300
+    distances, first, last = np.abs(points - nearest).sum(axis=1), points.min(axis=0), points.max(axis=0)
     for signed in (values, -values):
         best = [int(np.argmax(np.where(rings <= ring, signed, -np.inf))) for ring in range(rings.max() + 1)]
-        if 0 <= overflow - rings[best[-1]] <= 1:  # it has not come to rest there
-            best = best[: max(overflow, 2)]
+        ends = _nearest_alike(signed, best[-1], distances)
+        is_outermost = np.any(((points[ends] == first) | (points[ends] == last)) & (points[ends] != nearest[ends]))
+        if is_outermost or 0 <= overflow - rings[ends] <= 1:  # it has not come to rest, and its last ring is cut short
+            best = best[: max(rings[ends], 2)]
         if (ring := _last_onset(np.diff(signed[best]), inside)) is not None:
-            # Of the points that reach the same height, as on a plateau, the nearest will do.
-            level = np.flatnonzero(signed >= signed[best[ring + 1]])
-            k = level[np.argmin(np.abs(points - nearest)[level].sum(axis=1))]
+            k = _nearest_alike(signed, best[ring + 1], distances)
             # The model itself may end before that.
-            place = np.clip(nearest[k] + _CLEARANCE * (points[k] - nearest[k]), points.min(axis=0), points.max(axis=0))
+            place = np.clip(nearest[k] + _CLEARANCE * (points[k] - nearest[k]), first, last)
             places.append({axis.name: float(x) for axis, x in zip(survey.whole, place, strict=True)})
     return places
+
+
+def _nearest_alike(values: Array, k: int, distances: Array) -> int:
+    """Of the points that are as high as the one of that number, as on a plateau, the nearest."""
+    return int(np.argmin(np.where(values >= values[k], distances, np.inf)))
 
 
 def _last_onset(moves: Array, inside: float) -> int | None:
