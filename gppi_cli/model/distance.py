@@ -24,6 +24,8 @@ _COMPARED_POINTS, _COST_POINTS = 20_000, 4096
 _NEGLIGIBLE = 1e-6
 # Where no cost varies, a u that varies by less than this share of its size is flat but for rounding.
 _FLAT = 1e-8
+# And any u that varies by less than this share, as where all stop at one cost.
+_ROUNDING = 1e-14
 # Any variation of u that is below this share of its gain, or of the viscosity, moves no agent noticeably.
 _UNFELT = 1e-3
 # Times keep this share of a stretch away from its ends, where a field that is given may be singular.
@@ -40,12 +42,16 @@ class Distance(NamedTuple):
 
 
 class _Costs(NamedTuple):
-    """The mean and the least of the running cost and of the terminal one, and their standard deviations over space."""
+    """The mean and the least of the running cost and of the terminal one, and their standard deviations over space.
+
+    `endings` are the mean costs of exits and of stopping.
+    """
 
     running: Array
     final: Array
     running_spread: float
     final_spread: float
+    endings: list[float]
 
 
 @lru_cache(maxsize=32)
@@ -62,7 +68,8 @@ def _costs(problem: Problem, index: int) -> _Costs:
         return np.array([by_time.mean(), by_time.min()]), float(spread)
 
     running, final = figures(one.cost, one.coupling, one.control_cost), figures(one.terminal_cost)
-    return _Costs(running[0], final[0], running[1], final[1])
+    endings = [one.stopping_cost, *(side.boundary.value for side in one.sides if side.boundary.absorbs)]
+    return _Costs(running[0], final[0], running[1], final[1], [figures(cost)[0][0] for cost in endings if cost])
 
 
 def flat_values(problem: Problem, index: int, times: Array) -> Array:
@@ -76,14 +83,15 @@ def flat_values(problem: Problem, index: int, times: Array) -> Array:
 
 
 def gain(problem: Problem, index: int, times: Array, means: Array) -> float:
-    """How far these means of u lie from the nearer of the flat values, or from 0 if that is nearer still."""
-    return min(rms(means - value) for value in (*flat_values(problem, index, times), 0.0))
+    """How far these means of u lie from the nearest of the flat values, the costs of ending, and 0."""
+    values = *flat_values(problem, index, times), *_costs(problem, index).endings, 0.0
+    return min(rms(means - value) for value in values)
 
 
 def variation_scale(problem: Problem, index: int, variation: float, gained: float, size: float) -> float:
     """What the errors of u are measured against, given how much it varies in space, its gain and its size."""
     costs = _costs(problem, index)
-    if variation <= _FLAT * size and not costs.running_spread + costs.final_spread:
+    if variation <= (_ROUNDING if costs.running_spread + costs.final_spread else _FLAT) * size:
         return size + 1e-300
     duration = problem.axes[0].length if problem.timed else 1 / (problem.populations[index].discount or 1e-100)
     # A cost of time alone is gained too, but steers nobody.
@@ -136,9 +144,7 @@ def value_distance(one: Solution, other: Solution, index: int, nodes: Sequence[A
 def policy_norm(problem: Problem, index: int) -> Callable[[Array], float]:
     """L2; or L1 where the slopes of u may jump or be unbounded, so that they converge only in that."""
     population = problem.populations[index]
-    has_corners = (
-        population.obstacle or population.stopping_cost or any(side.boundary.where for side in population.sides)
-    )
+    has_corners = population.obstacle or any(side.boundary.where for side in population.sides)
     return _mean_size if has_corners or may_hold_atoms(problem, index) else rms
 
 

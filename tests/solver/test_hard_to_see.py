@@ -293,3 +293,10 @@ def test_an_agent_stops_just_before_an_exit_that_costs_more():
     problem = HJB | {"horizon": 0.2, "cost": "0.1 + x", "stopping_cost": "0.1 + x / 10"}
     dear, fair = (solved(problem | {"boundary": {"exit": cost}}, solver=QUICK) for cost in (5, "0.1 + x / 10"))
     assert within_estimate(dear, at_start(dear, X), at_start(fair, X))
+
+
+def test_a_constant_in_the_cost_of_an_exit_does_not_lower_the_estimate():
+    problem = {"kind": "stationary_hjb", "domain": LINE, "viscosity": 0.1, "cost": "1 + abs(x - 0.4)"}
+    solver = {"strategy": "grid", "accuracy": 1e-3}
+    plain, raised = (solved(problem | {"boundary": {"exit": cost}}, solver=solver).summary for cost in (0, 1e6))
+    assert raised["error_estimate"] == pytest.approx(plain["error_estimate"], rel=0.1)

@@ -26,6 +26,8 @@ _POINTS = 70_000
 _BINS = PerAxis({1: 64, 2: 24, 3: 12})
 # Slopes are compared this many nodes clear of an obstacle, which is beyond the coarser grid's cut cells.
 _CLEARANCE = 3
+# Stopping after each step leaves a layer at an exit, in which the slopes converge slowly. It is within this share.
+_LAYER = 0.02
 # Controls are compared at this many times, since each takes a search.
 _GLIMPSES = 10
 # A field that varies by less than this share of its size has no sharpness to speak of.
@@ -43,7 +45,9 @@ def difference(coarse: CellSolution, fine: CellSolution) -> Distance:
     times = np.append(between_times(problem), problem.axes[0].high)
     for index, population in enumerate(problem.populations):
         free = _free(problem, index, space)
-        of_value = value_distance(coarse, fine, index, [times[:-1]] * problem.timed + space, _clear(free))
+        of_value = value_distance(
+            coarse, fine, index, [times[:-1]] * problem.timed + space, _clear(problem, index, space)
+        )
         differences.append(of_value.fields)
         policies.append(of_value.policy)
         if problem.game and may_hold_atoms(problem, index):
@@ -77,7 +81,7 @@ def control_difference(coarse: CellSolution, fine: CellSolution) -> float:
         is_plain = not (is_bounded or one.controls.needs_iteration or one.controls_noise or one.hamiltonian)
         if one.jumping or (is_plain and not featured & {"control_cost", "drift"}):
             continue
-        counted = np.broadcast_to(_clear(_free(problem, index, space)), [len(part) for part in nodes]).ravel()
+        counted = np.broadcast_to(_clear(problem, index, space), [len(part) for part in nodes]).ravel()
         ours, theirs = (solution.controls_on(index, nodes)[counted] for solution in (coarse, fine))
         norm = policy_norm(problem, index)
         differences.append(norm(ours - theirs) / (norm(theirs) + 1e-300))
@@ -94,8 +98,14 @@ def _free(problem: Problem, index: int, space: list[Array]) -> Array:
     return ~problem.populations[index].blocks(problem.space, mesh(space)).reshape([len(nodes) for nodes in space])
 
 
-def _clear(free: Array) -> Array:
-    if free.all():
+def _clear(problem: Problem, index: int, space: list[Array]) -> Array:
+    """The nodes at which slopes are compared: away from obstacles, and from exits at which agents may also stop."""
+    one, free = problem.populations[index], _free(problem, index, space)
+    for side in one.sides if one.stopping_cost and problem.timed else ():
+        nodes = space[side.axis]
+        is_in_layer = side.boundary.absorbs & (np.abs(nodes - side.end(problem.space)) < _LAYER * np.ptp(nodes))
+        np.moveaxis(free, side.axis, 0)[is_in_layer] = False
+    if not one.obstacle:
         return free
     from scipy.ndimage import binary_erosion  # slow to import
 
