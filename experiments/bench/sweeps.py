@@ -33,7 +33,12 @@ def sweep_of(name: str, cells: Sequence[int], steps: int) -> Sweep:
     run = partial(level.call, "backward", *arguments)
     effort = run()[1]
     with jax.enable_x64(True):
-        sizes = jax.jit(Sweeps(level.problem, level.implicit).backward).lower(*arguments).compile().memory_analysis()
+        sizes = (
+            jax.jit(Sweeps(level.problem, level.schemes, level.implicit).backward)
+            .lower(*arguments)
+            .compile()
+            .memory_analysis()
+        )
     memory = sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
     method = (
         "implicit" if level.implicit else f"{np.ceil(effort.stiffness / effort.steps) + 1:.0f} explicit stages a step"
