@@ -68,7 +68,7 @@ def _costs(problem: Problem, index: int) -> _Costs:
         return np.array([by_time.mean(), by_time.min()]), float(spread)
 
     running, final = figures(one.cost, one.coupling, one.control_cost), figures(one.terminal_cost)
-    endings = [one.stopping_cost, *(side.boundary.value for side in one.sides if side.boundary.absorbs)]
+    endings = one.ending_costs
     return _Costs(running[0], final[0], running[1], final[1], [figures(cost)[0][0] for cost in endings if cost])
 
 

@@ -85,6 +85,11 @@ class Population:
         """Which of `points` (..., axes) lie in its obstacle."""
         return self.obstacle.at(axes, points) > 0 if self.obstacle else np.zeros(points.shape[:-1], dtype=bool)
 
+    @property
+    def ending_costs(self) -> list[Formula | None]:
+        """That of stopping, or None, and those of its exits."""
+        return [self.stopping_cost, *(side.boundary.value for side in self.sides if side.boundary.absorbs)]
+
     def exit_cost(self, side: Side) -> Formula:
         """An agent who may stop does so just before an exit that costs more."""
         value, stopping = side.boundary.value, self.stopping_cost

@@ -142,7 +142,7 @@ def least_value(problem: Problem, index: int) -> float:
         if not (group.level or one.discount or rate >= 0):
             return -np.inf
         bounds += [rate] if group.level else [rate / one.discount] if one.discount else []
-        endings = [one.stopping_cost, *(side.boundary.value for side in one.sides if side.boundary.absorbs)]
+        endings = one.ending_costs
         bounds += [_least(problem, one, boxes, formula) for formula in endings if formula]
     return min(bounds, default=-np.inf)
 
