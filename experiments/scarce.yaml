@@ -5,4 +5,4 @@ problem:
   boundary: reflecting
   viscosity: 0.05
   coupling: 1.5 * m
-  cost: {result: ../results/gallery/tracks_inverse/joint.h5}
+  cost: {result: ../results/gallery/collars/joint.h5}

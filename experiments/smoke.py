@@ -22,6 +22,7 @@ GPPI = [sys.executable, "-m", "gppi_cli"]
 LIMITS = {
     "agents_inverse": {"V": 0.3},
     "corridor_congestion": {"m": 1e-4},
+    "collars": {"V": 0.4},
     "cournot_capacity": {"m": 1e-3},
     "crowd_room": {"m": 1e-3},
     "flocking": {"m": 1e-5},
@@ -39,7 +40,10 @@ LIMITS = {
 # What the shipped tables were simulated with.
 TRUTHS = {
     "agents_inverse": {"cost": "cos(2*pi*x)/2 + x"},
-    "tracks_inverse": {"cost": tutorial_tracks.COST, "nu": tutorial_tracks.PROBLEM["viscosity"]},
+    **{
+        name: {"cost": tutorial_tracks.COST, "nu": tutorial_tracks.PROBLEM["viscosity"]}
+        for name in ("tracks_inverse", "collars")
+    },
 }
 
 

@@ -10,8 +10,10 @@ import numpy as np
 import yaml
 from problems.answers import path_of
 
+from gppi_cli.solver.observing import gather, rows_of
 from gppi_cli.solver.run import run
 from gppi_cli.solver.spec import build, load
+from gppi_cli.solver.truth import find_truth
 from gppi_cli.spec.document import parse_document
 from gppi_cli.store.result import read
 
@@ -72,3 +74,11 @@ def started(*words, **options):
     """The command as a terminal starts it. A test run in the background would hand down its deafness to Ctrl-C."""
     hearing = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
     return subprocess.Popen([*GPPI, *map(str, words)], preexec_fn=hearing, **options)
+
+
+def gathered_for(spec):
+    """Its data as a fit gets them, with no pilot."""
+    warnings = []
+    found = gather(spec, rows_of(spec, find_truth(spec), warnings))
+    found.findings.warnings[:0] = warnings
+    return found

@@ -10,7 +10,9 @@ from calibration.trial import MAY_WARN, Figures, trial
 
 
 def main() -> None:
-    print("| data | draws | error of V | inside the band | width | warned | seconds |\n" + "| --- " * 7 + "|")
+    print(
+        "| data | draws | error of V | inside the band | width | nu off by | warned | seconds |\n" + "| --- " * 8 + "|"
+    )
     found = []
     with joblib.Parallel(n_jobs=-1) as parallel:
         for label, row in ROWS.items():
@@ -18,8 +20,9 @@ def main() -> None:
                 continue
             figures = Figures(row, parallel(joblib.delayed(trial)(label, seed) for seed in range(row.count)))
             band = [f"{figures.error:.1%}", f"{figures.coverage:.0%}", f"{figures.width:.1f}"]
+            band.append(f"{figures.parameter_miss:.1f}" if figures.parameter_miss else "")
             seconds = np.median([one.seconds for one in figures.trials])
-            cells = [label, row.count, *(band if row.fittable else [""] * 3), figures.warned, f"{seconds:.1f}"]
+            cells = [label, row.count, *(band if row.fittable else [""] * 4), figures.warned, f"{seconds:.1f}"]
             print("| " + " | ".join(map(str, cells)) + " |" + " MISSED" * (not figures.holds), flush=True)
             found.append(figures)
     clean = [one.warns for figures in found if figures.row.clean for one in figures.trials]

@@ -1,7 +1,6 @@
 """The kinds of data. Each draws one problem, writes its tables to the present folder, and says what is true."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -9,74 +8,28 @@ import yaml
 from numpy.random import Generator
 
 import gppi_cli
-from calibration.world import Cost, World
-
-
-@dataclass(frozen=True)
-class Draw:
-    """`cost` takes points of the unit box."""
-
-    problem: dict
-    observations: dict
-    cost: Cost
-
-
-@dataclass(frozen=True)
-class Row:
-    """A `clean` row must not warn, and one that is not `fittable` must. `limit` is on the median error of V."""
-
-    draw: Callable[[Generator], Draw]
-    count: int
-    clean: bool = False
-    fittable: bool = True
-    limit: float = np.inf
-
-
-def _table(name: str, header: str, *columns: np.ndarray) -> dict:
-    np.savetxt(name, np.column_stack(columns), delimiter=",", header=header, comments="", fmt="%.10g")
-    return {"file": name}
-
-
-def _axes(world: World) -> str:
-    return ",".join("xy"[: world.dimension])
-
-
-def _draw(world: World, **observations: dict) -> Draw:
-    problem = {"kind": "stationary_mfg", "domain": {axis: [0, 1] for axis in "xy"[: world.dimension]}}
-    problem |= {"boundary": "periodic" if world.periodic else "reflecting", "viscosity": 0.1, "coupling": "m"}
-    return Draw(problem | {"cost": "unknown"}, observations, world.cost)
+from calibration import tracks
+from calibration.draws import Draw, Row, axes_of, draw_of, smooth, table, wells
+from calibration.world import World
 
 
 def _densities(random: Generator, world: World, count: int = 400, reach: float = 1.0, factor: float = 1.0) -> dict:
     """With a noise of 1e-3, which is stated in half of the draws."""
     points = reach * random.random((count, world.dimension))
     values = factor * world.at(points) + random.normal(0, 1e-3, count)
-    return _table("m.csv", f"{_axes(world)},m", points, values) | ({"noise": 1e-3} if random.random() < 0.5 else {})
-
-
-def _waves(random: Generator, dimension: int, periodic: bool) -> Cost:
-    """A few slow waves. Between walls they need not fit the box."""
-    cycles = random.integers(0, 2, (3, dimension)) + np.eye(dimension)[random.integers(dimension, size=3)]
-    cycles = cycles * random.choice([-1, 1], cycles.shape) * (1 if periodic else random.uniform(0.4, 0.9, (3, 1)))
-    heights, phases = random.uniform(0.1, 0.35, 3), random.uniform(0, 2 * np.pi, 3)
-    return lambda x: np.sin(2 * np.pi * x @ cycles.T + phases) @ heights
-
-
-def _smooth(random: Generator, dimension: int = 1, periodic: bool | None = None, viscosity: float = 0.1) -> World:
-    periodic = bool(random.random() < 0.5) if periodic is None else periodic
-    return World(_waves(random, dimension, periodic), dimension, periodic, viscosity)
+    return table("m.csv", f"{axes_of(world)},m", points, values) | ({"noise": 1e-3} if random.random() < 0.5 else {})
 
 
 def _with_feature(random: Generator, feature: Callable[[np.ndarray], np.ndarray], dimension: int = 1) -> World:
     """`feature` is a function of the distance from a random place."""
-    base, centre = _smooth(random, dimension), random.uniform(0.3, 0.7, dimension)
+    base, centre = smooth(random, dimension), random.uniform(0.3, 0.7, dimension)
     return World(lambda x: base.cost(x) / 2 + feature(np.linalg.norm(x - centre, axis=-1)), dimension, base.periodic)
 
 
 def _by_density(make: Callable[[Generator], World], count: int = 400) -> Callable[[Generator], Draw]:
     def draw(random: Generator) -> Draw:
         world = make(random)
-        return _draw(world, m=_densities(random, world, count))
+        return draw_of(world, m=_densities(random, world, count))
 
     return draw
 
@@ -84,7 +37,7 @@ def _by_density(make: Callable[[Generator], World], count: int = 400) -> Callabl
 def _by_agents(make: Callable[[Generator], World], count: int) -> Callable[[Generator], Draw]:
     def draw(random: Generator) -> Draw:
         world = make(random)
-        return _draw(world, agents=_table("agents.csv", _axes(world), world.agents(random, count)))
+        return draw_of(world, agents=table("agents.csv", axes_of(world), world.agents(random, count)))
 
     return draw
 
@@ -94,56 +47,51 @@ def _ripples(random: Generator) -> World:
     return World(lambda x: 0.5 * np.sin(2 * np.pi * x[..., 0]) + 0.2 * np.sin(2 * np.pi * cycles * x[..., 0]))
 
 
-def _wells(random: Generator) -> World:
-    centres = random.uniform(0.2, 0.8, (3, 2))
-    return World(lambda x: -9 * np.exp(-np.sum((x[..., None, :] - centres) ** 2, -1) / 0.03).max(-1), 2, False)
-
-
 def _half(random: Generator) -> Draw:
-    base, place, height = _smooth(random), random.uniform(0.65, 0.85), random.uniform(0.3, 1)
+    base, place, height = smooth(random), random.uniform(0.65, 0.85), random.uniform(0.3, 1)
     world = World(lambda x: base.cost(x) + height * np.exp(-(((x[..., 0] - place) / 0.07) ** 2)), 1, base.periodic)
-    return _draw(world, m=_densities(random, world, reach=0.5))
+    return draw_of(world, m=_densities(random, world, reach=0.5))
 
 
 def _outliers(random: Generator) -> Draw:
-    world = _smooth(random)
+    world = smooth(random)
     source = _densities(random, world)
     rows = np.loadtxt("m.csv", delimiter=",", skiprows=1)
     rows[:4, 1] += random.choice([-1, 1], 4) * random.uniform(0.1, 1, 4)
-    return _draw(world, m=source | _table("m.csv", "x,m", rows))
+    return draw_of(world, m=source | table("m.csv", "x,m", rows))
 
 
 def _followed(kind: str, dimension: int, agents: int, steps: int, duration: float) -> Callable[[Generator], Draw]:
     def draw(random: Generator) -> Draw:
-        world = _smooth(random, dimension)
+        world = smooth(random, dimension)
         path, (times, ids) = world.tracks(random, agents, steps, duration), np.indices((steps, agents))
         columns = ids.ravel(), duration * times.ravel(), path.reshape(-1, dimension)
-        return _draw(world, **{kind: _table("paths.csv", f"id,t,{_axes(world)}", *columns)})
+        return draw_of(world, **{kind: table("paths.csv", f"id,t,{axes_of(world)}", *columns)})
 
     return draw
 
 
 def _partly_watched(random: Generator) -> Draw:
-    world, edge = _smooth(random), random.uniform(0.5, 0.8)
+    world, edge = smooth(random), random.uniform(0.5, 0.8)
     agents = world.agents(random, 50_000)
-    return _draw(world, agents=_table("agents.csv", "x", agents[agents < edge]) | {"seen": f"x < {edge}"})
+    return draw_of(world, agents=table("agents.csv", "x", agents[agents < edge]) | {"seen": f"x < {edge}"})
 
 
 def _wrong_mass(random: Generator) -> Draw:
-    world = _smooth(random)
-    return _draw(world, m=_densities(random, world, factor=random.choice([1.2, 2])))
+    world = smooth(random)
+    return draw_of(world, m=_densities(random, world, factor=random.choice([1.2, 2])))
 
 
 def _wrong_viscosity(random: Generator) -> Draw:
-    world, points = _smooth(random, viscosity=random.choice([0.05, 0.2])), random.random((20, 1))
-    costs = _table("V.csv", "x,V", points, world.cost(points) + random.normal(0, 1e-3, len(points)))
-    return _draw(world, m=_densities(random, world), V=costs)
+    world, points = smooth(random, viscosity=random.choice([0.05, 0.2])), random.random((20, 1))
+    costs = table("V.csv", "x,V", points, world.cost(points) + random.normal(0, 1e-3, len(points)))
+    return draw_of(world, m=_densities(random, world), V=costs)
 
 
 def _walls_as_ring(random: Generator) -> Draw:
-    base, tilt = _smooth(random, periodic=True), random.choice([-1, 1]) * random.uniform(0.3, 1)
+    base, tilt = smooth(random, periodic=True), random.choice([-1, 1]) * random.uniform(0.3, 1)
     world = World(lambda x: base.cost(x) * np.sin(np.pi * x[..., 0]) ** 2 + tilt * x[..., 0], 1, False)
-    return _draw(World(world.cost), m=_densities(random, world))
+    return draw_of(World(world.cost), m=_densities(random, world))
 
 
 def _in_time(random: Generator, viscosity: float, length: float = 1.0, horizon: float = 1.0) -> Draw:
@@ -161,7 +109,7 @@ def _in_time(random: Generator, viscosity: float, length: float = 1.0, horizon: 
     Path("truth.yaml").write_text(yaml.safe_dump({"problem": problem | truth, "solver": {"accuracy": 1e-4}}))
     t, x = horizon * random.random(400), length * random.random(400)
     m = gppi_cli.solve(gppi_cli.load_spec("truth.yaml"), "grid").evaluate(t=t, x=x)["m"]
-    source = _table("m.csv", "t,x,m", t, x, m + random.normal(0, 1e-3 / length, 400))
+    source = table("m.csv", "t,x,m", t, x, m + random.normal(0, 1e-3 / length, 400))
     return Draw(problem | {"cost": "unknown"}, {"m": source}, lambda x: height * np.sin(2 * np.pi * x[..., 0] + phase))
 
 
@@ -171,16 +119,16 @@ def _other_units(random: Generator) -> Draw:
 
 
 ROWS = {
-    "smooth cost": Row(_by_density(_smooth), 20, clean=True),
-    "smooth cost, 2D": Row(_by_density(lambda random: _smooth(random, 2)), 6, clean=True),
-    "20,000 agents": Row(_by_agents(_smooth, 20_000), 10, clean=True),
+    "smooth cost": Row(_by_density(smooth), 20, clean=True),
+    "smooth cost, 2D": Row(_by_density(lambda random: smooth(random, 2)), 6, clean=True),
+    "20,000 agents": Row(_by_agents(smooth, 20_000), 10, clean=True),
     "with time, also on [0, 1e-3]": Row(_other_units, 6, clean=True),
     "ripples": Row(_by_density(_ripples), 10, clean=True, limit=0.1),
     "a kink": Row(_by_density(lambda random: _with_feature(random, lambda r: 2 * np.minimum(r, 0.25))), 10, clean=True),
     "a step": Row(_by_density(lambda random: _with_feature(random, lambda r: 0.6 * (r < 0.2))), 10, clean=True),
     "a narrow bump": Row(_by_density(lambda r: _with_feature(r, lambda d: np.exp(-((d / 0.03) ** 2)))), 10, clean=True),
     "an obstacle, 2D": Row(_by_density(lambda r: _with_feature(r, lambda d: 2.0 * (d < 0.15), 2), 1000), 4, clean=True),
-    "2,000 agents in clusters, 2D": Row(_by_agents(_wells, 2000), 6),
+    "2,000 agents in clusters, 2D": Row(_by_agents(wells, 2000), 6),
     "half of the domain": Row(_half, 10),
     "1% outliers": Row(_outliers, 10, limit=0.03),
     "50 agents seen 2,000 times": Row(_followed("agents", 1, 50, 2000, 1e-3), 10),
@@ -191,4 +139,5 @@ ROWS = {
     "a viscosity off by 2, V observed": Row(_wrong_viscosity, 10, fittable=False),
     "a viscosity off by 2, with time": Row(lambda r: _in_time(r, float(r.choice([0.05, 0.2]))), 10, fittable=False),
     "walls under a periodic spec": Row(_walls_as_ring, 10, fittable=False),
+    **tracks.ROWS,
 }

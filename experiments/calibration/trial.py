@@ -13,10 +13,12 @@ import numpy as np
 import yaml
 
 import gppi_cli
-from calibration.rows import ROWS, Row
+from calibration.draws import Row
+from calibration.rows import ROWS
 
-# A band must hold this share of V on average, at no more than this many times the width that the error calls for.
-COVERAGE, WIDTH = 0.88, 3.0
+# A band has at most this many times the width that the error calls for. The errors of parameters, in their standard
+# deviations, have at most the second figure as their root mean square, which ten honest ones pass once in 200.
+WIDTH, PARAMETER_MISS = 3.0, 1.6
 # A row that cannot be fitted must warn in this share of its draws, and clean data in at most the second.
 MUST_WARN, MAY_WARN = 0.9, 0.05
 
@@ -31,6 +33,7 @@ class Trial:
     coverage: float
     miss: float
     std: float
+    parameter_misses: list[float]
 
     @property
     def warns(self) -> bool:
@@ -41,7 +44,9 @@ def trial(label: str, seed: int) -> Trial:
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         draw = ROWS[label].draw(np.random.default_rng([seed, zlib.crc32(label.encode())]))
-        Path("spec.yaml").write_text(yaml.safe_dump({"problem": draw.problem, "observations": draw.observations}))
+        guesses = {name: {"guess": 2 * value, "range": [0, "inf"]} for name, value in draw.parameters.items()}
+        document = {"problem": draw.problem, "observations": draw.observations}
+        Path("spec.yaml").write_text(yaml.safe_dump(document | ({"parameters": guesses} if guesses else {})))
         started = time.perf_counter()
         result = gppi_cli.solve(gppi_cli.load_spec("spec.yaml"))
     fields, lines = result.fields, [(np.arange(100) + 0.5) / 100] * len(draw.problem["domain"])
@@ -52,7 +57,9 @@ def trial(label: str, seed: int) -> Trial:
     misses, std = found["V"] - truth, found["V_std"]
     miss, seconds = float(np.sqrt(np.mean(misses**2))), time.perf_counter() - started
     covered = float(np.mean(np.abs(misses) < 1.96 * std))
-    return Trial(result.summary, seconds, miss / float(np.std(truth)), covered, miss, float(std.mean()))
+    estimates = result.summary["parameters"]
+    scores = [(estimates[name]["value"] - value) / estimates[name]["std"] for name, value in draw.parameters.items()]
+    return Trial(result.summary, seconds, miss / float(np.std(truth)), covered, miss, float(std.mean()), scores)
 
 
 @dataclass(frozen=True)
@@ -75,11 +82,18 @@ class Figures:
 
     @property
     def warned(self) -> int:
-        return sum(one.warns for one in self.trials)
+        return sum(one.warns and self.row.cause in " ".join(one.summary["warnings"]) for one in self.trials)
+
+    @property
+    def parameter_miss(self) -> float:
+        """The root mean square of the parameters' errors, in their standard deviations; 0 if there are none."""
+        misses = [miss for one in self.trials for miss in one.parameter_misses]
+        return float(np.linalg.norm(misses) / np.sqrt(len(misses) or 1))
 
     @property
     def holds(self) -> bool:
         if not self.row.fittable:
             return self.warned >= MUST_WARN * len(self.trials)
         is_converged = all(one.summary["status"] == "converged" for one in self.trials)
-        return is_converged and self.coverage >= COVERAGE and self.width <= WIDTH and self.error <= self.row.limit
+        is_honest = self.coverage >= self.row.coverage and self.parameter_miss <= PARAMETER_MISS
+        return is_converged and is_honest and self.width <= WIDTH and self.error <= self.row.limit

@@ -155,6 +155,11 @@ def _has_unit(cell: str, name: str) -> bool:
     return plain(cell) == name.casefold()
 
 
+def are_degrees(east: str, north: str) -> bool:
+    """Whether these are the names of a longitude and a latitude."""
+    return all(pattern.fullmatch(plain(name)) for pattern, name in zip(_DEGREES, (east, north), strict=True))
+
+
 def is_alias(cell: str, name: str) -> bool:
     return name in _ALIASES and bool(_ALIASES[name].fullmatch(plain(cell)))
 

@@ -37,6 +37,11 @@ class Measured:
     def __len__(self) -> int:
         return len(self.points)
 
+    @property
+    def weights(self) -> Array:
+        """For sightings, how many each row stands for."""
+        return np.ones(len(self)) if self.values is None else self.values
+
     def only(self, kept: Array | slice) -> "Measured":
         return replace(self, **{name: part[kept] for name, part in vars(self).items() if part is not None})
 

@@ -72,7 +72,8 @@ class Journal:
 class Job:
     """All that an engine is told. Its settings hold no reference, and `rebuild` serves to clear markets.
 
-    `family` holds the problems among which a fit chooses, of which `problem` is the first.
+    `family` holds the problems among which a fit chooses, of which `problem` is the first. A fit that `is_trial` is
+    wanted only for a rough solution.
     """
 
     problem: Problem
@@ -82,6 +83,7 @@ class Job:
     journal: Journal
     rebuild: Rebuild
     family: Family
+    is_trial: bool = False
 
     @property
     def design(self) -> Design:
@@ -125,9 +127,9 @@ class Answer:
     uncertainty: Uncertainty = field(default_factory=Uncertainty)
     residuals: Mapping[str, Residuals] = field(default_factory=dict)
 
-    def fitted(self, conclusion: Conclusion, posterior: Posterior, failure: str | None = None) -> "Answer":
-        """With what a fit concludes about its solution, or why that fit did not converge."""
-        found = uncertainty(conclusion, posterior, self.solution.problem)
+    def fitted(self, conclusion: Conclusion, posterior: Posterior | None, failure: str | None = None) -> "Answer":
+        """With what a fit concludes about its solution, or why it did not converge. Its bands need a `posterior`."""
+        found = uncertainty(conclusion, posterior, self.solution.problem) if posterior else Uncertainty()
         failure = OUT_OF_ITERATIONS if failure == RAN_OUT else failure
         verdict = Verdict.failed(f"The fit did not converge: {failure}.", CHECK_DATA) if failure else self.verdict
         return replace(

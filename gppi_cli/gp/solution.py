@@ -80,3 +80,25 @@ class SeriesSolution:
 
     def controls_on(self, index: int, nodes: Sequence[Array]) -> Array:
         return self.controls(index, mesh(nodes))
+
+
+# The series of log m among the fields of a solution that has one.
+LOG_DENSITY = "log_m"
+
+
+class LogSeriesSolution(SeriesSolution):
+    """One whose density is the exponential of a series, and so stays positive, and right where it is all but 0."""
+
+    def at(self, name: str, points: Array) -> Array:
+        return np.exp(super().at(LOG_DENSITY, points)) if name == "m" else super().at(name, points)
+
+    def on(self, name: str, nodes: Sequence[Array]) -> Array:
+        return np.exp(super().on(LOG_DENSITY, nodes)) if name == "m" else super().on(name, nodes)
+
+    def slope(self, name: str, along: int, nodes: Sequence[Array]) -> Array:
+        if name == "m":
+            return self.on(name, nodes) * super().slope(LOG_DENSITY, along, nodes)
+        return super().slope(name, along, nodes)
+
+    def crowd_at(self, points: Array) -> dict[str, Array]:
+        return {variable.name: self.at("m", points) for variable in self.problem.crowd}

@@ -91,7 +91,7 @@ def solve_with_series(job: Job, strategy: str, gives_way_to: str | None) -> Answ
     answer = replace(answer, collocation=stage.collocation)
     if stage.conclusion and stage.posterior:
         with threads_for(stage.size**2):
-            return answer.fitted(stage.conclusion, stage.posterior)
+            return answer.fitted(stage.conclusion, None if job.is_trial else stage.posterior)
     if job.problem.inverse:
         prior = stage.resolution.design, stage.resolution.bases["V"]
         answer = replace(

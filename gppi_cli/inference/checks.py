@@ -10,8 +10,9 @@ from gppi_cli.inference.periodic_jumps import axes_with_jump
 from gppi_cli.inference.regression import Linear, Regression
 from gppi_cli.inference.residuals import Residuals
 from gppi_cli.model.problem import Problem
-from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.axes import Array, place_of
 from gppi_cli.numerics.series import Series
+from gppi_cli.observations.findings import some_of
 from gppi_cli.observations.observed import Observed
 from gppi_cli.priors.basis import Basis
 from gppi_cli.priors.cost import CostPrior, Tuning, gaps_of
@@ -21,13 +22,14 @@ from gppi_cli.priors.design import Design
 _MISFIT_LIMIT = 3.0
 # The viscosity that steps show may be off by this share, for their finite length, and by this many standard errors.
 _VISCOSITY_SLACK, _STANDARD_ERRORS = 0.1, 4.0
+# It varies in space if the boxes differ by this share of it beyond their noise, which chance gives this seldom.
+_VARYING, _FALSE_ALARM = 0.1, 1e-3
 # An inferred noise is doubted from this multiple of what neighbours show, if Fisher's z of their correlation is this
 # high, among at least this many rows. About this share of the rows make pairs of their own.
 _TOO_NOISY, _FISHER_Z, _ENOUGH_ROWS, _PAIRS = 1.5, 3.3, 6, 0.7
 # The user is told of gaps in the data that take this share of the domain.
 _LARGE_GAP = 0.25
 _BAND = 2 * 1.96
-_LISTED = 10
 _SUSPECTS = "check the viscosity, the coupling, the boundary and the units"
 
 
@@ -41,10 +43,9 @@ def data_warnings(residuals: Mapping[str, Residuals], strategy: str) -> list[str
     warnings = []
     for name, one in residuals.items():
         if rows := outlying_rows(one):
-            listed = ", ".join(map(str, rows[:_LISTED])) + ", ..." * (len(rows) > _LISTED)
-            warnings.append(f"{name}: {len(rows)} outlier(s) are left out of the fit, on the row(s) {listed}")
+            warnings.append(f"{name}: {len(rows)} outlier(s) are left out of the fit, on the row(s) {some_of(rows)}")
         if one.observed.field == "viscosity":
-            faults = [_other_viscosity(one)]
+            faults = [_varying_viscosity(one), _other_viscosity(one), _misfit(name, one, strategy)]
         else:
             faults = [_misfit(name, one, strategy), _inflated_noise(name, one), _structure(name, one)]
         warnings += [fault for fault in faults if fault][:1]
@@ -81,6 +82,27 @@ def _structure(name: str, residuals: Residuals) -> str | None:
         f"the residuals of {name} have structure (neighbours have the correlation "
         f"{residuals.structure.correlation:.2f}), so V and its band may be wrong; {_SUSPECTS}, and whether the errors "
         "of the rows are independent"
+    )
+
+
+def _varying_viscosity(residuals: Residuals) -> str | None:
+    """Whether the steps differ from the model by more than one factor along each axis."""
+    from scipy.special import chdtri
+
+    observed, components = residuals.observed, np.asarray(residuals.observed.components)
+    ratios, stds = observed.values / residuals.predicted, observed.std / residuals.predicted
+    levels = (np.bincount(components, ratios / stds**2) / np.bincount(components, stds**-2.0))[components]
+    freedom, squares = len(ratios) - components.max() - 1, np.sum(((ratios - levels) / stds) ** 2)
+    if not freedom or squares < max(chdtri(freedom, _FALSE_ALARM), freedom + np.sum((_VARYING * levels / stds) ** 2)):
+        return None
+    low, high = (
+        f"{observed.values[row]:.2g} near {place_of(residuals.axes, observed.points[row])}"
+        for row in (np.argmin((ratios - levels) / stds), np.argmax((ratios - levels) / stds))
+    )
+    return (
+        f"the model and the data disagree: the steps show a viscosity that varies in space, from {low} to {high}, "
+        "where the model's does not vary so, and V takes the blame; give problem.viscosity as a formula with "
+        "parameters to estimate"
     )
 
 

@@ -30,7 +30,7 @@ def weighted_rows(
 
     def block(rows: slice) -> Array:
         parts = shared[rows], factors[rows, None] * table(rows), observed.values[rows]
-        return weights[rows, None] * np.column_stack(parts)
+        return observed.decorrelated(weights[rows, None] * np.column_stack(parts))
 
     count = shared.shape[1]
     return np.ascontiguousarray(compress(map(block, observed.blocks), always=count > 0)[count:, count:])

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, Generic, Self, TypeVar, cast
+from typing import Any, ClassVar, Generic, Self, TypeVar, cast
 
 import numpy as np
 
@@ -131,6 +131,7 @@ class Descent(Generic[M]):
     design: Design
     most_steps: int
     observe: Observer[M]
+    prior_of: Callable[[Design, Any, Mapping[str, Observed]], CostPrior] = CostPrior
 
     def basis(self, orders: Orders) -> Basis:
         """That of V. Where the cost is known one function stands in for it, whose prior is 0."""
@@ -139,7 +140,7 @@ class Descent(Generic[M]):
 
     def fit(self, start: M, orders: Orders, tuning: Tuning, is_tuned: bool = False) -> Fitted[M]:
         """Raises FloatingPointError if not even a first step can be found."""
-        prior = CostPrior(self.design, start.basis if self.design.problem.inverse else None, start.data)
+        prior = self.prior_of(self.design, start.basis if self.design.problem.inverse else None, start.data)
         fit = Fit(prior, start.data, start.family, is_tuned)
         limit = min(self.most_steps, self.design.solver.max_iterations)
         with machine.threads_for(4 * start.basis.size**2), np.errstate(all="ignore"):

@@ -53,7 +53,7 @@ class Residuals:
     @cached_property
     def scaled(self) -> Array:
         """In units of the noise that was assumed at first."""
-        return (self.observed.values - self.expected) / self.observed.noise(self.expected)
+        return self.observed.decorrelated((self.observed.values - self.expected) / self.observed.noise(self.expected))
 
     @cached_property
     def kept(self) -> Array:
@@ -95,6 +95,8 @@ class Residuals:
         observed, sizes = self.observed, np.abs(self.scaled)
         if observed.trust == "fixed" or isinstance(observed, Counted) or len(observed) < _ENOUGH_ROWS:
             return ()
+        if observed.correlation_root is not None:  # no such row stands alone
+            return ()
         usual = max(_PER_MEDIAN * float(np.median(sizes)), self._negligible / _OF_NOISE)
         rows = np.flatnonzero(sizes > _OUTLYING * usual)
         if not len(rows):
@@ -128,18 +130,21 @@ class Residuals:
         if len(self.kept) < _ENOUGH_ROWS or self.is_negligible:
             return None
         rows, nearest = self._sample
-        values = np.clip(self.scaled[rows] / self.spread, -_CLIPPED, _CLIPPED)
+        # Where the noise is too high for fine features, what is left of wide ones makes neighbours go together.
+        is_generous = self.observed.is_generous and self.spread < 1
+        values = np.clip(self.scaled[rows] / (1.0 if is_generous else self.spread), -_CLIPPED, _CLIPPED)
         first, second = np.unique(np.sort([np.arange(len(rows)), nearest], axis=0), axis=1)
         products = values[first] * values[second]
         correlation = float(products.mean() / np.mean(values**2))
         # Where only some rows scatter, as counts do in a crowd, chance correlations are larger.
         chance = max(float(np.linalg.norm(products)), np.mean(values**2) * math.sqrt(len(products)))
-        cycles, excess = self._strongest_wave(self.observed.points[rows], values)
-        is_found = products.sum() > _CORRELATED * chance or excess > _WAVE_MARGIN
+        energy = len(values) if is_generous else values @ values
+        cycles, excess = self._strongest_wave(self.observed.points[rows], values / math.sqrt(energy))
+        is_found = (products.sum() > _CORRELATED * chance and not is_generous) or excess > _WAVE_MARGIN
         return Structure(cycles, correlation) if is_found else None
 
     def _strongest_wave(self, points: Array, values: Array) -> tuple[tuple[float, ...], float]:
-        """Its cycles, and its power beyond that of the luckiest wave in noise, whose powers are exponential."""
+        """Its cycles, and its power beyond that of the luckiest in noise of norm 1, whose powers are exponential."""
         space = [(i, axis) for i, axis in enumerate(self.axes) if axis.name != "t"]
         most = min(len(values) ** (1 / len(space)) / 2, _MOST_CYCLES[len(space)])
         along, phases = [], []
@@ -152,5 +157,5 @@ class Residuals:
             weighted = (weighted[:, :, None] * phase[:, None, :]).reshape(len(values), -1)
         sums = (weighted.T @ phases[-1] if len(space) > 1 else weighted.sum(axis=0)).ravel()
         # On a lattice the slowest and the finest waves are real, and so twice as likely to be large.
-        powers = np.abs(sums) ** 2 / (values @ values) / np.where(np.abs(sums.imag) < 1e-9 * np.abs(sums), 2, 1)
+        powers = np.abs(sums) ** 2 / np.where(np.abs(sums.imag) < 1e-9 * np.abs(sums), 2, 1)
         return tuple(np.abs(mesh(along)[np.argmax(powers)]).tolist()), float(powers.max()) - math.log(len(powers))

@@ -99,10 +99,15 @@ def _untold(conclusion: Conclusion, names: list[str], problem: Problem) -> list[
         return [name for name, share in zip(names, shares, strict=False) if share > _INVOLVED]
 
     kinds = {one.observed.field for one in conclusion.residuals.values()}
-    helpful = ["tracks"] * ("drift" not in kinds) + ["densities at several times"] * (
-        problem.game and not problem.timed
-    )
-    helpful += ["densities"] * (problem.game and "m" not in kinds) + ["values of u"] * ("u" not in kinds)
+    is_alone, has_tracks = not problem.populations[0].name, "tracks" in conclusion.residuals
+    advice = {
+        "tracks": is_alone and not has_tracks,
+        "tracks with shorter steps": has_tracks and "viscosity" not in kinds,
+        "densities at several times (in a kind with time)": problem.game and not problem.timed,
+        "densities": problem.game and "m" not in kinds,
+        "values of u": is_alone and "u" not in kinds,
+    }
+    helpful = [data for data, would_help in advice.items() if would_help]
     held, warnings = "keeps the guess, and the error bar is only that of the prior", []
     if listed := involved([combination for combination in conclusion.unidentified if combination.involves_cost]):
         data = ", ".join(helpful[:2]) + " or values of V"

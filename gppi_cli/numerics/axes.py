@@ -93,6 +93,10 @@ def coordinates(axes: Axes, points: Any) -> dict[str, Any]:
     return {axis.name: points[..., i] for i, axis in enumerate(axes)}
 
 
+def place_of(axes: Axes, point: Array) -> str:
+    return ", ".join(f"{axis.name} = {value:.3g}" for axis, value in zip(axes, point, strict=True))
+
+
 class ByDimension(dict[int, Any]):
     """A figure for each number of axes. Beyond the last that is listed, that one holds."""
 

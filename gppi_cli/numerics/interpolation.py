@@ -1,12 +1,13 @@
 """Sparse matrices that move values between the cells of an axis and other points or cells."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from gppi_cli.numerics.axes import Array, Axis
+from gppi_cli.numerics.axes import Array, Axes, Axis
 
 
 def bracket(
@@ -35,6 +36,22 @@ def interpolation(
     left, right, share = bracket(nodes, axis, points, flat, jumps)
     entries = np.concatenate([1 - share, share]), (np.tile(np.arange(len(points)), 2), np.concatenate([left, right]))
     return sparse.csr_array(entries, shape=(len(points), len(nodes)))
+
+
+def hats(axes: Axes, nodes: Sequence[Array], points: Array, along: int | None = None) -> Any:
+    """The matrix (points, nodes of a tensor grid) of multilinear interpolation, or of its derivative `along` an axis.
+
+    The nodes are evenly spaced. Beyond the first or last of them, it extrapolates.
+    """
+    weights, columns = np.ones((len(points), 1)), np.zeros((len(points), 1), dtype=np.int32)
+    for i, (axis, own) in enumerate(zip(axes, nodes, strict=True)):
+        left, right, share = bracket(own, axis, points[:, i])
+        pair = np.array([[-1.0, 1.0]]) / (own[1] - own[0]) if i == along else np.column_stack([1 - share, share])
+        ends = np.column_stack([left, right]).astype(np.int32)
+        weights = (weights[:, :, None] * pair[:, None]).reshape(len(points), -1)
+        columns = (columns[:, :, None] * len(own) + ends[:, None]).reshape(len(points), -1)
+    starts = weights.shape[1] * np.arange(len(points) + 1)
+    return sparse.csr_array((weights.ravel(), columns.ravel(), starts), shape=(len(points), math.prod(map(len, nodes))))
 
 
 def averaging(edges: Array, others: Array) -> Any:

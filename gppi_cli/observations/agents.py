@@ -1,47 +1,51 @@
-"""Sightings of agents, as counts in boxes, and how many independent sightings they are worth."""
+"""Sightings of agents, and what they have in common with tracks."""
 
-import math
 from dataclasses import replace
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
-from gppi_cli.data import places
 from gppi_cli.data.columns import Wanted
 from gppi_cli.data.measured import Measured, measured_sightings
 from gppi_cli.data.table import Table
-from gppi_cli.errors import InputError
-from gppi_cli.model.formulas.formula import Formula
-from gppi_cli.model.problem import Problem
-from gppi_cli.numerics.axes import Array, Axis, mesh
 from gppi_cli.numerics.points import stream
-from gppi_cli.observations.movement import movement_warnings, steps_of
+from gppi_cli.observations.degrees import degrees_warnings
+from gppi_cli.observations.dependence import halves, is_one_path
+from gppi_cli.observations.findings import Findings
+from gppi_cli.observations.movement import net_flow, unlike_diffusion
 from gppi_cli.observations.observation import Observation, World
-from gppi_cli.observations.observed import Counted, Observed, counted
+from gppi_cli.observations.observed import Observed
+from gppi_cli.observations.pilot import Pilot
+from gppi_cli.observations.sightings import Sightings, only_seen
+from gppi_cli.observations.steps import are_short, steps_of
 from gppi_cli.spec.reader import Reader
-from gppi_cli.spec.schema import AgentsSection
+from gppi_cli.spec.schema import AgentsSection, PositionsSection
 
-# The most groups of times, and boxes: in all, for each sighting, and (with the least) along an axis.
-_MAX_TIMES, _MAX_BOXES, _BOXES_PER_SIGHTING, _SIDES = 32, 4096, 4, (4, 128)
-# Positions that are rounded more finely than this share of a box are as good as exact.
-_FINE_ROUNDING = 0.02
-# A box counts if this share of it was watched, which is judged at this many points along each axis.
-_WATCHED, _SAMPLES = 0.5, 4
-# The worth of repeated sightings is judged on this many of the slowest waves along each axis. With fewer agents than
-# the second figure, their tracks are also cut into stretches, to have that many.
-_WAVES, _ENOUGH_AGENTS = 4, 10
-# Above this worth, which chance alone can take from independent sightings, they count in full.
-_AS_GOOD = 0.8
+Section = TypeVar("Section", bound=PositionsSection)
+
 # Synthetic agents are seen at this many times, unless the entry lists its own.
 _DRAWN_TIMES = 10
 
 
-class Agents(Observation[AgentsSection]):
+class Positions(Observation[Section]):
+    """Rows that say where an agent was. `seen` is the part of the domain that was watched."""
+
+    def study(self, reader: Reader) -> None:
+        text, names = self.source.seen, [axis.name for axis in self.axes]
+        self.seen = None if text is None else reader.scalar((*self.key, "seen"), text, names)
+
+    def halves(self, rows: Measured) -> tuple[Measured, Measured]:
+        """The rows for a trial fit, and those that are held out from it."""
+        first, second = halves(rows, stream(self.settings.seed, f"{self.name} held out"))
+        return first, second.only(self.seen.at(self.axes, second.points) > 0) if self.seen else second
+
+
+class Agents(Positions[AgentsSection]):
     field = "m"
 
     def study(self, reader: Reader) -> None:
+        super().study(reader)
         problem, times = self.problem, self.source.times
-        self.seen = read_seen(reader, self)
         if self.seen or problem.mass is None:
             self.beyond_values = "seen" if self.seen else "agents where exits or inflow change the mass"
         if times is not None and (self.source.file or not problem.timed):
@@ -56,9 +60,12 @@ class Agents(Observation[AgentsSection]):
         return Wanted([(name,) for name in names], optional, self.source.columns)
 
     def read(self, table: Table, warnings: list[str]) -> Measured:
-        if "t" in table.columns and "id" not in table.columns and not self.problem.timed:
+        rows = measured_sightings(table, self.axes, warnings)
+        if rows.ids is None and is_one_path(self.problem, rows):
+            return replace(rows, ids=np.zeros(len(rows)))
+        if rows.times is not None and rows.ids is None and not self.problem.timed:
             warnings.append(f"{table.path}: its column of times is not used; the sightings of all times are pooled")
-        return measured_sightings(table, self.axes, warnings)
+        return rows
 
     def drawn(self, world: World) -> Measured:
         """They are shared evenly among the times."""
@@ -69,124 +76,34 @@ class Agents(Observation[AgentsSection]):
         points = np.concatenate([world.sightings(time, len(share), self.seen, random) for time, share in shares])
         return Measured(points, np.zeros(points.shape))
 
-    def likelihood(self, rows: Measured, warnings: list[str]) -> dict[str, Observed]:
-        if rows.ids is not None:
-            warnings += movement_warnings(self.problem, self.name, steps_of(self.problem, rows))
-        return {self.name: observe_agents(self.problem, rows, self.seen, warnings)}
+    def likelihood(self, rows: Measured, findings: Findings, pilot: Pilot) -> dict[str, Observed]:
+        problem, warnings = self.problem, findings.warnings
+        warnings += degrees_warnings(self, rows)
+        if rows.ids is not None and (fault := net_flow(problem, steps_of(problem, rows))):
+            warnings.append(f"{self.name}: {fault}")
+        sightings = Sightings(problem, only_seen(problem, rows, self.seen, self.name, warnings), self.seen)
+        if sightings.worth < 1:
+            cause = "the same agents come again and again" if rows.ids is not None else "many agents share one place"
+            total, advice = sightings.data.weights.sum(), "; as tracks, their steps would tell more"
+            warnings.append(
+                f"{self.name}: {cause}, so for the widest features the {total:,.0f} sightings count as about "
+                f"{sightings.worth * total:,.0f} independent ones{advice * self._would_be_tracks(rows)}"
+            )
+        return {self.name: sightings.counted()}
 
-
-def read_seen(reader: Reader, entry: Observation[Any]) -> Formula | None:
-    """The part of the domain that was watched."""
-    text = entry.source.seen
-    return None if text is None else reader.scalar((*entry.key, "seen"), text, [axis.name for axis in entry.axes])
-
-
-def observe_agents(problem: Problem, data: Measured, seen: Formula | None, warnings: list[str]) -> Counted:
-    """Counts in a grid of boxes, at each time or in groups of nearby times."""
-    data = replace(data, values=np.ones(len(data))) if data.values is None else data
-    data = only_seen(problem, data, seen, "agents", warnings)
-    weights, groups = np.asarray(data.values), _by_time(problem, data)
-    budget = min(_MAX_BOXES, _BOXES_PER_SIGHTING * weights.sum()) / (groups.max() + 1)
-    side = int(np.clip(budget ** (1 / len(problem.space)) + 1e-9, *_SIDES))
-    positions = data.points[:, problem.timed :]
-    edges, on_lattice = zip(*(_edges(axis, positions[:, i], side) for i, axis in enumerate(problem.space)), strict=True)
-    worth = _worth(problem, data, groups) if all(on_lattice) else min(_worth(problem, data, groups), _clumped(weights))
-    if worth > _AS_GOOD:
-        worth = 1.0
-    else:
-        cause = "the same ids come again and again" if data.ids is not None else "many agents share one place"
-        advice = "; as tracks, their steps would tell more" * (data.ids is not None)
-        warnings.append(
-            f"agents: {cause}, so the {weights.sum():,.0f} sightings count as about {worth * weights.sum():,.0f} "
-            f"independent ones{advice}"
+    def _would_be_tracks(self, rows: Measured) -> bool:
+        """Whether this spec would take the same rows as tracks, and their steps would then be used."""
+        problem, named = self.problem, self.settings.solver.strategy or []
+        if rows.ids is None or rows.times is None or rows.values is not None or problem.populations[0].name:
+            return False
+        steps, is_split = (
+            steps_of(problem, rows),
+            {"gppi", "gppi-as"} & set([named] if isinstance(named, str) else named),
         )
-    centres, widths = mesh([(edge[1:] + edge[:-1]) / 2 for edge in edges]), mesh([np.diff(edge) for edge in edges])
-    inside = np.column_stack([_within(*pair) for pair in zip(problem.space, edges, positions.T, strict=True)])
-    counts = np.histogramdd(np.column_stack([groups, inside]), [np.arange(groups.max() + 2), *edges], weights=weights)[
-        0
-    ]
-    numbers = np.repeat(np.arange(len(counts)), len(centres))
-    boxes = Measured(np.tile(centres, (len(counts), 1)), np.tile(widths, (len(counts), 1)), worth * counts.ravel())
-    if problem.timed:
-        times = (np.bincount(groups, data.points[:, 0]) / np.bincount(groups))[numbers]
-        boxes = replace(
-            boxes, points=np.column_stack([times, boxes.points]), widths=np.pad(boxes.widths, ((0, 0), (1, 0)))
+        is_one_each = len(steps) + len(np.unique(rows.ids)) == len(rows)
+        return (
+            not is_split
+            and is_one_each
+            and float(np.mean(are_short(problem, steps))) > 0.5
+            and not unlike_diffusion(problem, rows, steps)
         )
-    shares = _watched_shares(problem, boxes, seen)
-    kept = shares >= _WATCHED
-    if not np.asarray(boxes.values)[kept].any():
-        raise InputError("observations.agents.seen: the part that was watched is too small to show anything")
-    return counted(problem, boxes.only(kept), numbers[kept], (shares * np.tile(widths.prod(axis=1), len(counts)))[kept])
-
-
-def only_seen(problem: Problem, data: Measured, seen: Formula | None, name: str, warnings: list[str]) -> Measured:
-    if seen is None or (is_seen := seen.at(problem.axes, data.points) > 0).all():
-        return data
-    if not is_seen.any():
-        raise InputError(f"observations.{name}.seen: '{seen.text}' holds at none of the rows; correct it")
-    warnings.append(f"{name}: {(~is_seen).sum():,} of {len(data):,} rows lie outside seen, and are left out")
-    return data.only(is_seen)
-
-
-def _by_time(problem: Problem, data: Measured) -> Array:
-    """The number of each row's group."""
-    if not problem.timed:
-        return np.zeros(len(data), dtype=int)
-    times, groups = np.unique(data.points[:, 0], return_inverse=True)
-    if len(times) > _MAX_TIMES:
-        parts = np.minimum((times - times[0]) / np.ptp(times) * _MAX_TIMES, _MAX_TIMES - 1).astype(int)
-        groups = np.unique(parts, return_inverse=True)[1][groups]
-    return groups
-
-
-def _edges(axis: Axis, positions: Array, side: int) -> tuple[Array, bool]:
-    """Those of about `side` boxes, and whether the positions lie on a lattice.
-
-    Each box then holds a whole number of its cells, as rounded positions would otherwise look like a comb.
-    """
-    spacing, width = places.lattice_spacing(positions), axis.length / side
-    if not _FINE_ROUNDING * width < spacing < axis.length / 2 * (1 + 1e-9):
-        return np.linspace(axis.low, axis.high, side + 1), False
-    width = spacing * math.ceil(width / spacing - 1e-6)
-    first = axis.low + (positions.min() + spacing / 2 - axis.low + spacing / 4) % spacing - spacing / 4
-    edges = first + width * np.arange(math.ceil(axis.length / width) + 1)
-    low, high = (first, first + axis.length) if axis.periodic else (axis.low, axis.high)
-    return np.concatenate([[low], edges[(edges > low + spacing / 4) & (edges < high - spacing / 4)], [high]]), True
-
-
-def _within(axis: Axis, edges: Array, positions: Array) -> Array:
-    wrapped = edges[0] + (positions - edges[0]) % axis.length if axis.periodic else positions
-    return np.clip(wrapped, edges[0], edges[-1])
-
-
-def _watched_shares(problem: Problem, boxes: Measured, seen: Formula | None) -> Array:
-    if seen is None:
-        return np.ones(len(boxes))
-    offsets = mesh([(np.arange(_SAMPLES) + 0.5) / _SAMPLES - 0.5] * len(problem.axes))
-    return np.mean(seen.at(problem.axes, boxes.points[:, None] + boxes.widths[:, None] * offsets) > 0, axis=1)
-
-
-def _clumped(weights: Array) -> float:
-    """The worth of one sighting, where each row is a clump of agents at a place of its own."""
-    return min(1.0, float(weights.sum() / np.sum(weights**2)))
-
-
-def _worth(problem: Problem, data: Measured, groups: Array) -> float:
-    """That of one sighting: how much less the agents' sums of a slow wave would scatter if all were independent."""
-    if data.ids is None or len(np.unique(data.ids)) == len(data):
-        return 1.0
-    agents = np.unique(data.ids, return_inverse=True)[1]
-    units = [agents] if agents.max() else []
-    if agents.max() + 1 < _ENOUGH_AGENTS:
-        place_in_line = np.argsort(np.lexsort([agents] if data.times is None else [data.times, agents]))
-        units.append(place_in_line * _ENOUGH_AGENTS // len(data))
-    weights, inflation = np.asarray(data.values), 1.0
-    for axis, positions in zip(problem.space, data.points[:, problem.timed :].T, strict=True):
-        angles = np.pi * (positions - axis.low) / axis.length
-        for k in range(1, _WAVES + 1):
-            wave = np.cos(2 * ((k + 1) // 2) * angles - k % 2 * np.pi / 2) if axis.periodic else np.cos(k * angles)
-            wave = weights * (wave - (np.bincount(groups, wave) / np.bincount(groups))[groups])
-            for unit in units:
-                sums = np.bincount(unit, wave)
-                inflation = max(inflation, np.var(sums, ddof=1) * len(sums) / (wave @ wave + 1e-300))
-    return 1 / inflation

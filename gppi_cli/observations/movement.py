@@ -1,81 +1,38 @@
-"""The steps of agents, and movement that the model cannot have, whatever its cost: a net flow, and persistence."""
+"""Movement that the model cannot have, whatever its cost. Each check returns the fault as a clause, or None."""
 
-from dataclasses import dataclass
+import itertools
 
 import numpy as np
+from scipy import special
 
-from gppi_cli.data import places
 from gppi_cli.data.measured import Measured
 from gppi_cli.model.games.classes import inertia_of
 from gppi_cli.model.problem import Problem
-from gppi_cli.numerics.axes import Array, Axis
+from gppi_cli.numerics.axes import Array
+from gppi_cli.observations.pilot import Pilot
+from gppi_cli.observations.steps import Steps, group_means, is_closed, scatter
 
-# Either is reported from this many standard errors, and a flow only among this many agents.
-_SIGNIFICANT, _ENOUGH_AGENTS = 5.0, 8
-# A correlation of successive steps that changes the viscosity which they show by half.
-_CORRELATED = 0.2
-# The drift is taken out as the mean step in boxes that hold about this many.
-_STEPS_PER_BOX = 50
-# The most boxes along an axis in which steps are pooled.
-_MAX_SIDE = 128
-
-
-@dataclass(frozen=True)
-class Steps:
-    """In the order of each agent's track. `starts` (count, all axes) holds the time of a step's middle.
-
-    `moves` is (count, space axes). `durations` are 1 where the table has no times.
-    """
-
-    agents: Array
-    starts: Array
-    moves: Array
-    durations: Array
-
-    def __len__(self) -> int:
-        return len(self.agents)
-
-    def only(self, kept: Array) -> "Steps":
-        return Steps(*(part[kept] for part in vars(self).values()))
-
-    @property
-    def next_moves(self) -> Array:
-        """The move that follows each, scaled to its duration; 0 at the end of a track."""
-        follows = (self.agents[1:] == self.agents[:-1]) * self.durations[:-1] / self.durations[1:]
-        return np.concatenate([follows[:, None] * self.moves[1:], np.zeros_like(self.moves[:1])])
-
-    def boxes(self, problem: Problem, count: float) -> Array:
-        """The number of each step's box, among about `count` equal ones, of which empty ones get none."""
-        side = int(np.clip(count ** (1 / len(problem.axes)), 1, _MAX_SIDE))
-        cells = np.minimum(places.to_unit(problem.axes, self.starts) * side, side - 1).astype(int)
-        return np.unique(np.ravel_multi_index(tuple(cells.T), [side] * len(problem.axes)), return_inverse=True)[1]
+# A fault is reported from this many standard errors, a flow only among this many agents, and any other among this
+# many steps.
+_SIGNIFICANT, _ENOUGH_AGENTS, _ENOUGH_STEPS = 5.0, 8, 30
+# Agents persist if a step has these correlations with the next or the one after. Blur alone gives up to 1/4, and 0.
+_PERSISTENT = {1: 0.3, 2: 0.08}
+# Mobilities are mixed from this correlation of the squares of steps that are two apart, as two viscosities in the ratio
+# 2 give it; or from this kurtosis, where a normal step has 3.
+_MIXED, _HEAVY_TAILS = 0.04, 4.0
+# Those squares are taken over their mean in boxes of this many steps, so that a viscosity may vary in space, and are
+# cut off at the second figure, so that a few cannot decide.
+_STEPS_PER_BOX, _LARGEST_SQUARE = 300, 25.0
+# Circulation is looked for in up to this many eddies along each axis, and is reported by chance this often.
+_EDDIES, _FALSE_ALARM = 3, 0.002
+# Its noise is taken from sums over this many steps, in which most of what does not circulate has cancelled.
+_STEPS_PER_SUM = 40
 
 
-def steps_of(problem: Problem, data: Measured) -> Steps:
-    """Between successive rows of each agent: by time, or else in the order of the file. Rows at one time make none."""
-    assert data.ids is not None
-    times = np.arange(len(data)) if data.times is None else data.times
-    order = np.lexsort([times, data.ids])
-    ids, points = data.ids[order], data.points[order]
-    moves = np.column_stack(list(map(Axis.shortest, problem.space, np.diff(points[:, problem.timed :].T))))
-    durations = np.ones(len(moves)) if data.times is None else np.diff(times[order])
-    starts = points[:-1].copy()
-    starts[:, : problem.timed] += durations[:, None] / 2
-    return Steps(ids[:-1], starts, moves, durations).only((ids[1:] == ids[:-1]) & (durations > 0))
-
-
-def movement_warnings(problem: Problem, name: str, steps: Steps) -> list[str]:
-    """At most one, since agents who walk through also keep their direction."""
-    if len(steps) < _ENOUGH_AGENTS:
-        return []
-    fault = _net_flow(problem, steps) or _persistence(problem, name, steps)
-    return [f"{name}: {fault}"] if fault else []
-
-
-def _net_flow(problem: Problem, steps: Steps) -> str | None:
+def net_flow(problem: Problem, steps: Steps) -> str | None:
     """In a steady crowd that nobody enters or leaves, as many go one way as the other, unless a current circles."""
     agents = np.unique(steps.agents, return_inverse=True)[1]
-    if problem.timed or problem.mass is None or agents.max() + 1 < _ENOUGH_AGENTS:
+    if not is_closed(problem) or agents.max(initial=0) + 1 < _ENOUGH_AGENTS:
         return None
     for axis, moves in zip(problem.space, steps.moves.T, strict=True):
         totals = np.bincount(agents, moves)
@@ -89,23 +46,77 @@ def _net_flow(problem: Problem, steps: Steps) -> str | None:
     return None
 
 
-def _persistence(problem: Problem, name: str, steps: Steps) -> str | None:
-    """Sightings that are far apart in time are rightly pulled back, which matters only where their steps are fitted."""
-    boxes, durations = steps.boxes(problem, len(steps) / _STEPS_PER_BOX), steps.durations
-    drift = np.column_stack([np.bincount(boxes, moves) / np.bincount(boxes, durations) for moves in steps.moves.T])
-    kicks = (steps.moves - drift[boxes] * durations[:, None]) / np.sqrt(durations[:, None])
-    follows = steps.agents[1:] == steps.agents[:-1]
-    correlation = float(np.sum((kicks[1:] * kicks[:-1])[follows]) / (np.sum(kicks**2) + 1e-300))
-    limit = max(_CORRELATED, _SIGNIFICANT / np.sqrt(follows.sum() + 1))
-    if correlation > limit:
-        return (
-            f"the agents keep their direction (successive steps have the correlation {correlation:.2f}), but the "
-            "model's noise has no such persistence, so the fit and its band may be wrong; keep only rows that are "
-            "further apart in time"
-        )
-    if correlation < -limit and name == "tracks":
-        return (
-            f"successive steps undo each other (correlation {correlation:.2f}), as errors in the positions make "
-            "them, which overstates the viscosity and the drift; keep only rows that are further apart in time"
-        )
-    return None
+def unlike_diffusion(problem: Problem, rows: Measured, steps: Steps) -> str | None:
+    """Why the steps are not those of one diffusion: the agents persist, or differ in their mobility, or both."""
+    if len(steps) < _ENOUGH_STEPS:
+        return None
+    kicks = _kicks(problem, rows, steps)
+    return ", and ".join(filter(None, [_persistence(steps, kicks), _mixed_mobilities(problem, steps, kicks)])) or None
+
+
+def _kicks(problem: Problem, rows: Measured, steps: Steps) -> Array:
+    """The steps less their drift, in units of those that are like them in duration and in their stated errors."""
+    moves, kinds = scatter(problem, steps), steps.kinds
+    errors = np.zeros(len(steps)) if rows.std is None else rows.std[steps.firsts] ** 2 + rows.std[steps.lasts] ** 2
+    errors, spans = errors[:, None], Pilot(problem).viscosity(steps.starts) * steps.durations[:, None]
+    squares = group_means(kinds, moves**2)
+    diffused = np.maximum(squares - group_means(kinds, errors), 1e-3 * squares) / group_means(kinds, spans)
+    return np.asarray(moves / np.sqrt(diffused[kinds] * spans + errors + np.finfo(float).tiny))
+
+
+def _correlation(steps: Steps, values: Array, lag: int) -> tuple[float, float]:
+    """That of `values` (steps, any) along a track, and what it must exceed to be no chance."""
+    firsts, power = steps.in_a_row(lag), np.mean(values**2)
+    if not (len(firsts) and power):
+        return 0.0, np.inf
+    products = np.mean(values[firsts] * values[firsts + lag], axis=1) / power
+    return float(products.mean()), _SIGNIFICANT * max(float(products.std()), 1.0) / np.sqrt(len(firsts))
+
+
+def _persistence(steps: Steps, kicks: Array) -> str | None:
+    found = {lag: _correlation(steps, kicks, lag) for lag in _PERSISTENT}
+    if not any(correlation > max(_PERSISTENT[lag], chance) for lag, (correlation, chance) in found.items()):
+        return None
+    return f"the agents keep their direction (successive steps have the correlation {found[1][0]:.2f})"
+
+
+def _mixed_mobilities(problem: Problem, steps: Steps, kicks: Array) -> str | None:
+    boxes = steps.boxes(problem, len(steps) / _STEPS_PER_BOX)
+    squares = np.minimum(kicks**2 / (group_means(boxes, kicks**2)[boxes] + np.finfo(float).tiny), _LARGEST_SQUARE)
+    correlation, chance = _correlation(steps, squares - squares.mean(axis=0), 2)
+    kurtosis = np.mean(squares**2) / max(np.mean(squares) ** 2, np.finfo(float).tiny)
+    is_heavy = kurtosis > max(_HEAVY_TAILS, 3 + _SIGNIFICANT * np.sqrt(24 / squares.size))
+    if not (correlation > max(_MIXED, chance) or is_heavy):
+        return None
+    return (
+        "the steps are not those of one viscosity, but mix mobilities, as when some agents are slow, or rest at times"
+    )
+
+
+def circulation(problem: Problem, steps: Steps) -> str | None:
+    """In a crowd at rest whose drift is a gradient, every path is as likely as its reverse, so no eddy is followed."""
+    (one,), middles = problem.populations, steps.along(0.5)
+    is_plain = len({part.tree for part in one.viscosity}) == 1 and not one.viscosity[0].names
+    if len(steps) < _ENOUGH_STEPS * _STEPS_PER_SUM / 4 or not (is_plain and inertia_of(one, problem)):
+        return None
+    low, high = np.quantile(middles, [0.001, 0.999], axis=0)
+    angles, moves = np.pi * np.clip((middles - low) / (high - low), 0, 1), steps.moves / (high - low)
+    sums, scores = np.arange(len(steps)) // _STEPS_PER_SUM, dict[tuple[int, int, int], float]()
+    for a, b in itertools.combinations(range(len(problem.space)), 2):
+        for j, k in itertools.product(range(1, _EDDIES + 1), repeat=2):
+            # The flow whose stream function is sin(j x_a) sin(k x_b).
+            along = k * np.sin(j * angles[:, a]) * np.cos(k * angles[:, b]) * moves[:, a]
+            across = j * np.cos(j * angles[:, a]) * np.sin(k * angles[:, b]) * moves[:, b]
+            turns = np.bincount(sums, along - across)
+            scores[a, b, j * k] = max(scores.get((a, b, j * k), 0.0), turns.sum() / np.linalg.norm(turns), key=abs)
+    if not scores:
+        return None
+    (a, b, eddies), score = max(scores.items(), key=lambda item: abs(item[1]))
+    if abs(score) < -special.ndtri(_FALSE_ALARM / 2 / (_EDDIES**2 * len(problem.space))):
+        return None
+    way = "in several eddies" if eddies > 1 else "anticlockwise" if score > 0 else "clockwise"
+    return (
+        f"the agents circulate {way} in the plane of {problem.space[a].name} and {problem.space[b].name}, at "
+        f"{abs(score):.1f} standard errors, and no cost can make a rotation, so V only mimics where they spend their "
+        "time; add the rotation to problem.drift, with a parameter for its rate"
+    )

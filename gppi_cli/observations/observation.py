@@ -18,7 +18,9 @@ from gppi_cli.errors import InputError
 from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.axes import Array
+from gppi_cli.observations.findings import Findings
 from gppi_cli.observations.observed import Observed
+from gppi_cli.observations.pilot import Pilot
 from gppi_cli.spec.observations import check_timezone, degree_axes, picked_values, read_scales
 from gppi_cli.spec.reader import Reader
 from gppi_cli.spec.schema import Settings, Source
@@ -108,9 +110,10 @@ class Observation(ABC, Generic[Section]):
         raise self.error("cannot be synthetic; give a file")
 
     @abstractmethod
-    def likelihood(self, rows: Measured, warnings: list[str]) -> dict[str, Observed]:
+    def likelihood(self, rows: Measured, findings: Findings, pilot: Pilot) -> dict[str, Observed]:
         """One data set or several, by name."""
 
     def at_start(self, rows: Measured, is_first: Array) -> tuple[Observed, Measured]:
         """What the rows at t = 0 say of the initial density, and the rows that are left for the fit."""
-        return self.likelihood(replace(rows.only(is_first), ids=None), [])[self.name], rows.only(~is_first)
+        first = self.likelihood(replace(rows.only(is_first), ids=None), Findings(), Pilot(self.problem))
+        return first[self.name], rows.only(~is_first)

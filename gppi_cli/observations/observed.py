@@ -23,6 +23,9 @@ class Observed:
     `trust` says how that noise came about: `fixed`, `stated`, left to `auto`, or taken as `exact`. `stated` is the
     noise that a misfit is judged against. Rows with the same number in `groups` are known only up to a common factor.
     For the drift or the viscosity, `components` says along which space axis. `rows` are lines in a file.
+
+    Rows whose noises go together have a `correlation_root`: the lower Cholesky factor of their correlations, as a band.
+    They make a single block. A noise that `is_generous` is right for wide features, and too high for fine ones.
     """
 
     field: str
@@ -35,6 +38,8 @@ class Observed:
     groups: Array | None = None
     components: Array | None = None
     rows: Array | None = None
+    correlation_root: Array | None = None
+    is_generous: bool = False
 
     def __len__(self) -> int:
         return len(self.values)
@@ -74,7 +79,15 @@ class Observed:
 
     def deviance(self, expected: Array) -> Array:
         """Twice the negative logarithm of each row's likelihood, less its least value."""
-        return ((self.values - expected) / self.std) ** 2
+        return self.decorrelated((self.values - expected) / self.std) ** 2
+
+    def decorrelated(self, scaled: Array) -> Array:
+        """Rows (count, ...) that were divided by their noise, combined so that their noises are independent."""
+        if self.correlation_root is None:
+            return scaled
+        from scipy.linalg import lapack
+
+        return np.reshape(lapack.dtbtrs(self.correlation_root, scaled.reshape(len(self), -1), "L")[0], scaled.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,10 +96,13 @@ class Counted(Observed):
 
     No box is taken to vary less than one that expects `floor` times the mean count. A fit whose density can dip
     below 0 needs that, and it keeps a stray sighting from outweighing all others.
+
+    Sightings that depend on each other also come `by_block`: as counts (blocks, rows) of long stretches of the record.
     """
 
     exposure: Array = None  # type: ignore[assignment]
     floor: float = 0.05
+    by_block: Array | None = None
 
     @property
     def counts(self) -> Array:

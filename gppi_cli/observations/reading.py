@@ -13,7 +13,7 @@ from gppi_cli.data.table import Table, complete, read_table
 from gppi_cli.errors import InputError
 from gppi_cli.observations.agents import Agents
 from gppi_cli.observations.observation import Observation
-from gppi_cli.observations.tracks import Tracks
+from gppi_cli.observations.tracks.entry import Tracks
 from gppi_cli.observations.values import FieldValues
 from gppi_cli.spec.observations import sources
 from gppi_cli.spec.reader import Reader

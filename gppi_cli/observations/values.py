@@ -14,8 +14,10 @@ from gppi_cli.errors import InputError
 from gppi_cli.numerics.axes import Array
 from gppi_cli.numerics.points import chosen_sites, stream
 from gppi_cli.observations import densities
+from gppi_cli.observations.findings import Findings
 from gppi_cli.observations.observation import Observation, World
 from gppi_cli.observations.observed import Observed, counted, root_mean_square
+from gppi_cli.observations.pilot import Pilot
 from gppi_cli.spec.observations import check_matrix
 from gppi_cli.spec.reader import Reader
 from gppi_cli.spec.schema import ValuesSection
@@ -101,7 +103,7 @@ class FieldValues(Observation[ValuesSection]):
         """As the entry states it, for values of this size; 0 if it does not."""
         return self.source.noise if isinstance(self.source.noise, float) else size * (self.source.relative_noise or 0.0)
 
-    def likelihood(self, rows: Measured, warnings: list[str]) -> dict[str, Observed]:
+    def likelihood(self, rows: Measured, findings: Findings, pilot: Pilot) -> dict[str, Observed]:
         """Of a table whose mass contradicts the model's, only the shape is believed."""
         problem, name = self.problem, self.name
         if self.source.values == "counts":

@@ -127,7 +127,7 @@ class CostPrior:
         """The standard deviation of each of the rough part's waves, such that all waves together have variance 1."""
 
         def spectrum(wavenumbers: Array) -> Array:
-            return (wavenumbers > 0) * (1 + (wavenumbers / _CORNER) ** 2) ** -(smoothness + len(self.problem.space) / 2)
+            return waves.matern(wavenumbers / _CORNER, smoothness, len(self.problem.space))
 
         distinct, counts = self._all_wavenumbers
         return np.sqrt(spectrum(self._waves.wavenumbers) / (counts @ spectrum(distinct)))

@@ -40,6 +40,11 @@ def wavenumbers(space: Sequence[Axis], counts: Sequence[int]) -> Array:
     return np.linalg.norm(mesh(along), axis=1).reshape(counts)
 
 
+def matern(wavenumbers: Array, smoothness: float, dimension: int) -> Array:
+    """Matern's spectrum without its constant, up to a factor. The wavenumbers are in units of its corner."""
+    return np.asarray((wavenumbers > 0) * (1 + wavenumbers**2) ** -(smoothness + dimension / 2))
+
+
 @lru_cache(maxsize=64)
 def _projected(axis: Axis, count: int, waves: int) -> Array:
     """(count, waves): the standing waves as weights of the axis's functions."""

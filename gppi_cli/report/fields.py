@@ -134,7 +134,7 @@ class FieldFigures:
         colours = matplotlib.colormaps[_MAPS[view.scale]].with_extremes(bad=marks.OBSTACLE_COLOUR)
         style = {"cmap": colours, "vmin": low, "vmax": high, "shading": "nearest", "rasterized": True}
         image = panel.pcolormesh(*nodes, view.values[plane].T, **style)
-        panel.set(xlabel=kept[0].name, ylabel=kept[1].name)
+        panel.set(xlabel=run.label(kept[0]), ylabel=run.label(kept[1]))
         spatial = kept[0].name != "t"
         if spatial and 1 / 3 < kept[0].length / kept[1].length < 3:
             panel.set_aspect("equal")
@@ -144,6 +144,8 @@ class FieldFigures:
         if spatial and has_flow and not sheet.population.controls.named:
             space = run.axes[run.problem.timed :]
             marks.draw_arrows(panel, sheet.arrays["q"], plane, nodes, [space.index(axis) for axis in kept])
+        if len(axes) == 2 and view.field in ("m", "V") and view.role in ("computed", "recovered"):
+            marks.draw_tracks(panel, sheet, kept)
         if len(axes) == len(run.axes):
             marks.mark_map(panel, sheet, plane)
         if view.field == "m" and view.scale == "value":

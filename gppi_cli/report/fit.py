@@ -1,7 +1,7 @@
 """The figure of a fit's data beside what it predicts for them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,10 +24,12 @@ class _Rows:
 
     title: str
     axes: Axes
+    labels: list[str]
     arrays: dict[str, Array]
 
     def only(self, kept: Array | slice, title: str = "") -> "_Rows":
-        return _Rows(self.title + title, self.axes, {name: values[kept] for name, values in self.arrays.items()})
+        arrays = {name: values[kept] for name, values in self.arrays.items()}
+        return replace(self, title=self.title + title, arrays=arrays)
 
     @property
     def residuals(self) -> Array:
@@ -41,7 +43,8 @@ def _parts(run: Stored) -> Iterator[_Rows]:
     for name, group in run.observations.items():
         if "fitted" not in group.arrays or name == "steps":
             continue
-        rows = _Rows(name, run.axes[-group.arrays["points"].shape[1] :], group.arrays)
+        axes = run.axes[-group.arrays["points"].shape[1] :]
+        rows = _Rows(name, axes, list(map(run.label, axes)), group.arrays)
         components = group.arrays.get("axis")
         space = run.axes[run.problem.timed :]
         by_axis = [rows]
@@ -78,7 +81,7 @@ def _on_a_line(figure: Figure, rows: _Rows, row: Any) -> None:
     row[1].plot(x[~is_outlier], rows.residuals[~is_outlier], ".", color=COLOURS[1], markersize=3)
     row[1].axhline(0, color=COLOURS[0])
     for panel, title in zip(row, (rows.title, "residual / noise"), strict=False):
-        panel.set(title=title, xlabel=rows.axes[0].name)
+        panel.set(title=title, xlabel=rows.labels[0])
     for panel in row[2:]:
         panel.set_visible(False)
 
@@ -100,6 +103,10 @@ def _on_a_plane(figure: Figure, rows: _Rows, row: Any) -> None:
         drawn.set(clim=limits, rasterized=True)
         panel.plot(*points[is_outlier].T, "x", color="black")
         panel.set(
-            title=title, xlabel=across.name, ylabel=up.name, xlim=(across.low, across.high), ylim=(up.low, up.high)
+            title=title,
+            xlabel=rows.labels[-2],
+            ylabel=rows.labels[-1],
+            xlim=(across.low, across.high),
+            ylim=(up.low, up.high),
         )
         figure.colorbar(drawn, ax=panel)

@@ -12,6 +12,8 @@ from gppi_cli.report.sheet import Sheet
 OBSTACLE_COLOUR = "0.55"
 _DOOR_COLOUR = COLOURS[1]
 _DOOR_POINTS = 801
+# Tracks are drawn up to this length in all, in sides of the map.
+_LONGEST_TRACKS = 40.0
 # Mass on a limit is pointed out from this share of all agents.
 _NOTICEABLE = 1e-4
 
@@ -70,6 +72,16 @@ def mark_map(panel: Any, sheet: Sheet, plane: Plane) -> None:
             points = mesh(nodes)
             points[side.boundary.where.at(run.axes, points) <= 0 if side.boundary.where else []] = np.nan
             panel.plot(*points[:, kept].T, color=_DOOR_COLOUR, linewidth=4, clip_on=False, solid_capstyle="butt")
+
+
+def draw_tracks(panel: Any, sheet: Sheet, shown: Sequence[Axis]) -> None:
+    """Over a map of two space axes: the first of them, as many as leave the map to be seen."""
+    paths, space = sheet.run.paths, list(sheet.run.axes[sheet.run.problem.timed :])
+    if paths is not None and all(axis in space for axis in shown):
+        points = paths[:, [space.index(axis) for axis in shown]]
+        lengths = np.linalg.norm(np.diff(points, axis=0, prepend=np.nan) / [axis.length for axis in shown], axis=1)
+        points = points[np.nancumsum(lengths) <= _LONGEST_TRACKS]
+        panel.plot(*points.T, color="white", linewidth=0.3, alpha=0.5, rasterized=True, scalex=False, scaley=False)
 
 
 def draw_arrows(panel: Any, q: Array, plane: Plane, nodes: Sequence[Array], components: Sequence[int]) -> None:

@@ -51,6 +51,11 @@ def _cells(summary: Mapping[str, Any]) -> dict[str, str]:
         ("reference", summary["reference_solver"], ""),
         *((f"relative L2 error of {name}", error["l2"], ".1e") for name, error in summary["errors"].items()),
         *((f"misfit of {name} / stated noise", ratio, ".2f") for name, ratio in summary["misfit"].items()),
+        *(
+            (f"held-out log density, {name.replace('_', ' ')}", score, ".3f")
+            for name, score in (summary.get("held_out") or {}).items()
+        ),
+        ("error of position", chosen.get("position_error"), ".3g"),
         *((f"noise assumed on {name}", noise, ".1e") for name, noise in chosen["noise"].items()),
         *(
             (f"length scale of V in {name}", scale, ".3g")

@@ -13,9 +13,11 @@ from gppi_cli import __version__
 from gppi_cli.engine.edges import edge_warnings
 from gppi_cli.engine.job import Answer, Job
 from gppi_cli.inference import checks
+from gppi_cli.inference.scores import Scores
 from gppi_cli.numerics.machine import threads_for
 from gppi_cli.priors.cost import is_gauged
 from gppi_cli.simulation.audit import Audit
+from gppi_cli.solver.observing import Gathered
 from gppi_cli.solver.spec import Spec, fingerprint
 from gppi_cli.solver.truth import Truth
 from gppi_cli.store.container import encode
@@ -28,28 +30,38 @@ _GOOD_REFERENCE = 1e-4
 
 
 @dataclass(frozen=True)
+class Prepared:
+    """What is found before an attempt begins, and the `seconds` that it took."""
+
+    truth: Truth | None
+    gathered: Gathered
+    held_out: Scores | None
+    seconds: float
+
+
+@dataclass(frozen=True)
 class Ended:
     spec: Spec
     strategy: str
     job: Job
-    truth: Truth | None
-    reference_seconds: float
+    prepared: Prepared
     answer: Answer
     audit: Audit = field(default_factory=Audit)
 
     def encoded(self) -> tuple[dict[str, Any], bytes]:
-        spec, job, truth, answer = self.spec, self.job, self.truth, self.answer
+        spec, job, truth, answer = self.spec, self.job, self.prepared.truth, self.answer
         with threads_for(0), np.errstate(all="ignore"):
             gauged = spec.problem.inverse and is_gauged(spec.problem, job.data)
             record = Record(answer.solution, partial(truth.on, gauged=gauged) if truth else None)
             record.add_history(job.journal.history)
             record.add_points(answer.collocation, job.data, answer.residuals)
             record.add_uncertainty(answer.uncertainty)
+            record.add_paths(self.prepared.gathered.findings.paths)
             record.add_tables(spec.document.tables)
             summary = self._summary(record)
         summary["normalisation"] = normalisation(spec.problem.cost_is_timed) if gauged else None
         summary["seconds"] = {
-            "reference": self.reference_seconds,
+            "reference": self.prepared.seconds,
             "compile": job.journal.compile_seconds,
             "solve": job.journal.seconds,
         }
@@ -67,15 +79,24 @@ class Ended:
         root.attributes = {name: value for name, value in attributes.items() if name != "lambda"}
         if truth:
             root.group("reference").attributes |= {"accuracy": truth.accuracy, "solver": truth.solver or "none"}
+        if units := {
+            name: "km" for one in spec.observations.values() for name in one.degrees if name not in one.scales
+        }:
+            root.group("model").attributes["units"] = json.dumps(units)
         if summary["hyperparameters"]:
             root.group("model").attributes["hyperparameters"] = json.dumps(summary["hyperparameters"])
         return summary, encode(root)
 
     def _summary(self, record: Record) -> dict[str, Any]:
-        spec, job, truth, answer = self.spec, self.job, self.truth, self.answer
+        spec, job, truth, answer = self.spec, self.job, self.prepared.truth, self.answer
         solution, arrays = answer.solution, record.root.arrays
-        warnings = [*spec.warnings, *checks.data_warnings(answer.residuals, self.strategy), *answer.warnings]
-        warnings += answer.uncertainty.warnings
+        findings, held_out = self.prepared.gathered.findings, self.prepared.held_out
+        warnings = [*spec.warnings, *findings.warnings, *checks.data_warnings(answer.residuals, self.strategy)]
+        warnings += [*answer.warnings, *answer.uncertainty.warnings, *(held_out.warnings if held_out else ())]
+        outliers = {name: checks.outlying_rows(one) for name, one in answer.residuals.items() if one.left_out}
+        chosen = answer.tuning and hyperparameters(
+            answer.tuning, job.data, spec.problem.inverse, findings.position_error
+        )
         if spec.problem.inverse and answer.residuals:
             watched = arrays["m" if spec.problem.game else "u"]
             warnings += checks.cost_warnings(solution.problem, job.data, arrays["V"], arrays.get("V_std"), watched)
@@ -102,10 +123,9 @@ class Ended:
             "min_m": answer.least_density,
             "basis_size": answer.size,
             "misfit": {name: one.misfit for name, one in answer.residuals.items() if one.misfit is not None},
-            "outliers": {name: checks.outlying_rows(one) for name, one in answer.residuals.items() if one.left_out},
-            "hyperparameters": hyperparameters(answer.tuning, job.data, spec.problem.inverse)
-            if answer.tuning
-            else None,
+            "outliers": outliers | findings.outliers,
+            "held_out": held_out and held_out.means,
+            "hyperparameters": chosen,
             "warnings": warnings,
         }
         return dict(json_safe(summary))

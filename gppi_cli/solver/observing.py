@@ -7,6 +7,7 @@ from functools import partial, reduce
 import numpy as np
 
 from gppi_cli.data.measured import Measured
+from gppi_cli.engine.job import Job, Journal
 from gppi_cli.gp.fits.log_density import LogDensity
 from gppi_cli.gp.fits.log_fit import fit_logs
 from gppi_cli.model.boundaries import Reflecting
@@ -18,7 +19,9 @@ from gppi_cli.model.problem import Problem
 from gppi_cli.model.terms import Drift, Noise
 from gppi_cli.numerics.axes import Array
 from gppi_cli.numerics.newton import unobserved
+from gppi_cli.observations.findings import Findings
 from gppi_cli.observations.observed import Observed
+from gppi_cli.observations.pilot import Pilot
 from gppi_cli.priors.design import design_of
 from gppi_cli.solver.spec import Spec
 from gppi_cli.solver.truth import Truth
@@ -37,31 +40,42 @@ _HELD, _MOST_DIRECTIONS = 0.99, {1: 16, 2: 32, 3: 32}
 class Gathered:
     data: dict[str, Observed]
     family: Family
-    warnings: list[str]
+    findings: Findings
 
 
-def gather(spec: Spec, truth: Truth | None) -> Gathered:
+def rows_of(spec: Spec, truth: Truth | None, warnings: list[str]) -> dict[str, Measured]:
     """Measured ones are as they were read, and synthetic ones are drawn from the reference."""
-    problem, warnings = spec.problem, list[str]()
+    rows = {}
+    for name, entry in spec.observations.items():
+        assert truth or name in spec.measured
+        own = entry.drawn(truth) if truth and name not in spec.measured else spec.measured[name]
+        rows[name] = _outside_obstacles(spec, name, own, warnings)
+    return rows
+
+
+def gather(spec: Spec, tables: Mapping[str, Measured], pilot: Pilot | None = None) -> Gathered:
+    """`tables` has the rows of each entry."""
+    problem, findings = spec.problem, Findings()
     data, first = dict[str, Observed](), dict[str, Observed]()
     for name, entry in spec.observations.items():
-        if name not in spec.measured:
-            assert truth
-            data |= entry.likelihood(_outside_obstacles(spec, name, entry.drawn(truth), warnings), warnings)
-            continue
-        rows = _outside_obstacles(spec, name, spec.measured[name], warnings)
-        if entry.shows_crowd and (is_first := _starting_rows(spec, rows)).sum() >= _ENOUGH_ROWS:
+        rows, may_start = tables[name], entry.shows_crowd and name in spec.measured
+        if may_start and (is_first := _starting_rows(spec, rows)).sum() >= _ENOUGH_ROWS:
             first[name], rows = entry.at_start(rows, is_first)
-            warnings.append(
+            findings.warnings.append(
                 f"{name}: the spec gives no initial_density, so the game starts from the {is_first.sum():,} rows at "
                 "t = 0; the band includes their uncertainty"
             )
         if len(rows):
-            data |= entry.likelihood(rows, warnings)
+            data |= entry.likelihood(rows, findings, pilot or Pilot(problem))
     if first and not data:
         raise spec.document.error(("observations",), "all rows are at t = 0, where the cost has had no effect yet")
     start = fitted_start(problem, spec.settings, first) if first else None
-    return Gathered(data, Family(problem, start, partial(problem_with, spec.document)), warnings)
+    return Gathered(data, Family(problem, start, partial(problem_with, spec.document)), findings)
+
+
+def job_for(spec: Spec, gathered: Gathered, journal: Journal) -> Job:
+    settings, rebuild = spec.settings.model_copy(update={"reference": False}), partial(problem_with, spec.document)
+    return Job(gathered.family.centre, settings, gathered.data, spec.initial, journal, rebuild, gathered.family)
 
 
 def _outside_obstacles(spec: Spec, name: str, rows: Measured, warnings: list[str]) -> Measured:

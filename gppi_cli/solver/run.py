@@ -2,7 +2,7 @@
 
 import time
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +12,13 @@ from gppi_cli.grid.engine import GRID
 from gppi_cli.numerics.machine import threads_for
 from gppi_cli.simulation.audit import Audit, audit
 from gppi_cli.solver.bands import carried_on
-from gppi_cli.solver.ended import Ended
+from gppi_cli.solver.ended import Ended, Prepared
 from gppi_cli.solver.equilibria import choose_equilibrium
-from gppi_cli.solver.observing import gather
+from gppi_cli.solver.held_out import trial_fit
+from gppi_cli.solver.observing import gather, job_for, rows_of
 from gppi_cli.solver.plan import GAVE_WAY, attempts
 from gppi_cli.solver.spec import Spec
 from gppi_cli.solver.truth import find_truth
-from gppi_cli.spec.statement import problem_with
 from gppi_cli.store.files import write_whole
 
 _AFTER_AUDIT = (
@@ -51,11 +51,13 @@ def run(spec: Spec, strategy: str, progress: Progress = lambda line: None) -> En
     """Make the attempts of the plan in turn, until one has converged."""
     kept: Ended | None = None
     ending = reason = ""
+    prepared = cache(partial(_prepared, spec, progress))
     for attempt in attempts(spec, strategy):
         if ending and ending not in attempt.after:
             continue
         try:
-            ended = _attempt(_explained(spec, strategy, attempt.engine, reason), attempt.engine, progress)
+            explained = _explained(spec, strategy, attempt.engine, reason)
+            ended = _attempt(explained, attempt.engine, prepared(attempt.engine.strategy), progress)
         except Fallback as fallback:
             ending, reason = GAVE_WAY, reason or str(fallback)
             continue
@@ -77,18 +79,26 @@ def _explained(spec: Spec, strategy: str, engine: Engine, reason: str) -> Spec:
     return replace(spec, warnings=(*spec.warnings, f"the default strategy {reason}, so {engine.strategy} was used"))
 
 
-def _attempt(spec: Spec, engine: Engine, report: Progress) -> Ended:
+def _prepared(spec: Spec, report: Progress, strategy: str) -> Prepared:
+    def progress(line: str) -> None:
+        report(f"{strategy}, {line}")
+
+    started, warnings = time.perf_counter(), list[str]()
+    progress("reference and data")
+    truth = find_truth(spec, strategy)
+    tables = rows_of(spec, truth, warnings)
+    trial = trial_fit(spec, strategy, tables, progress)
+    gathered = gather(spec, tables, trial.pilot)
+    gathered.findings.warnings[:0] = warnings
+    return Prepared(truth, gathered, trial.scores, time.perf_counter() - started)
+
+
+def _attempt(spec: Spec, engine: Engine, prepared: Prepared, report: Progress) -> Ended:
     def progress(line: str) -> None:
         report(f"{engine.strategy}, {line}")
 
-    started = time.perf_counter()
-    progress("reference and data")
-    truth = find_truth(spec, engine.strategy)
-    gathered = gather(spec, truth)
-    spec, family = replace(spec, warnings=(*spec.warnings, *gathered.warnings)), gathered.family
-    settings, rebuild = spec.settings.model_copy(update={"reference": False}), partial(problem_with, spec.document)
-    job = Job(family.centre, settings, gathered.data, spec.initial, Journal(progress), rebuild, family)
-    ended = partial(Ended, spec, engine.strategy, job, truth, time.perf_counter() - started)
+    job = job_for(spec, prepared.gathered, Journal(progress))
+    ended = partial(Ended, spec, engine.strategy, job, prepared)
     progress("first iteration")
     try:
         answer = engine.fit(job) if job.problem.is_fitted else choose_equilibrium(job, engine.solve)

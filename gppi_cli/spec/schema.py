@@ -169,13 +169,22 @@ class ValuesSection(Source):
     matrix: list[str] | None = _described("The axis along each dimension of a bare grid of values; -y runs downward.")
 
 
-class TracksSection(Source):
-    """Positions of agents, each with its id and time."""
-
+class PositionsSection(Source):
     seen: Expression | None = _described("The part of the domain that was watched.")
 
 
-class AgentsSection(TracksSection):
+class TracksSection(PositionsSection):
+    """Positions of agents, each with its id and time."""
+
+    position_error: NonNegative | str = Field(
+        default="auto", description="A standard deviation, the name of a column that holds it, or auto."
+    )
+    exposure: Annotated[float, Field(ge=0, le=1), _Number] = Field(
+        default=0.0, description="The share of the time between frames over which a position is averaged."
+    )
+
+
+class AgentsSection(PositionsSection):
     """Positions of sampled agents."""
 
     times: Annotated[list[NonNegative], Field(min_length=1)] | None = None

@@ -139,6 +139,10 @@ class Record:
         for key, table in tables.items():
             put_table(self.root.group("model").group("given"), ".".join(map(str, key)), table)
 
+    def add_paths(self, paths: Array | None) -> None:
+        if paths is not None:
+            self.root.group("model").group("paths").put("points", paths.astype(np.float32), "path_point", "space")
+
     def add_history(self, history: Sequence[Iterate]) -> None:
         group = self.root.group("history")
         if not history:

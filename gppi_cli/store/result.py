@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from gppi_cli.errors import InputError
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.solution import Solution
-from gppi_cli.numerics.axes import Array, Axes, wrapped
+from gppi_cli.numerics.axes import Array, Axes, Axis, wrapped
 from gppi_cli.store.container import Group, decode, decode_attributes
 from gppi_cli.store.fields import fields_at
 from gppi_cli.store.solutions import axes_in, solution_in, tables_in, variance_name
@@ -37,6 +37,13 @@ class Stored:
         self.collocation = root.groups["collocation"].arrays
         #: Joint draws of how V, the last m and the first u of a fit may be off, as (*nodes, directions).
         self.changes = self.model.groups["changes"].arrays if "changes" in self.model.groups else {}
+        #: The tracks of a fit (points, space axes), with a row of NaN between each two.
+        self.paths = self.model.groups["paths"].arrays["points"] if "paths" in self.model.groups else None
+
+    def label(self, axis: Axis) -> str:
+        """Its name, with its unit where `lonlat` has given it one."""
+        unit = json.loads(self.model.attributes.get("units", "{}")).get(axis.name)
+        return f"{axis.name} ({unit})" if unit else axis.name
 
     @property
     def lacks_margins(self) -> bool:

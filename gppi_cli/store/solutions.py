@@ -5,7 +5,7 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from gppi_cli.gp.solution import SeriesSolution
+from gppi_cli.gp.solution import LOG_DENSITY, LogSeriesSolution, SeriesSolution
 from gppi_cli.grid.mesh.cells import Cells
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.model.formulas.tabulated import Tabulated
@@ -99,4 +99,6 @@ def solution_in(model: Group, problem: Problem) -> Solution:
         cells = Cells(problem, tuple(edges[axis.name] for axis in problem.space), edges.get("t", np.zeros(0)))
         series = {name: Series(problem.shown, values) for name, values in model.arrays.items()}
         return CellSolution(cells, model.groups["unknowns"].arrays, lambda _: extras, series)
-    return SeriesSolution(problem, {name: Series(problem.axes, values) for name, values in model.arrays.items()})
+    is_logged = LOG_DENSITY in model.arrays and LOG_DENSITY not in problem.unknowns
+    fields = {name: Series(problem.axes, values) for name, values in model.arrays.items()}
+    return (LogSeriesSolution if is_logged else SeriesSolution)(problem, fields)

@@ -50,7 +50,9 @@ def _mass_on_limits(problem: Problem, masses: list[Array]) -> dict[str, dict[str
     return held
 
 
-def hyperparameters(tuning: Tuning, data: Mapping[str, Observed], has_cost: bool) -> dict[str, Any]:
+def hyperparameters(
+    tuning: Tuning, data: Mapping[str, Observed], has_cost: bool, position_error: float | None
+) -> dict[str, Any]:
     noise = {name: tuning.noise.get(name, 1.0) * float(np.sqrt(np.mean(one.std**2))) for name, one in data.items()}
     lengths = {name: scale for name, scale in tuning.scales.items() if name != "t"}
     prior: dict[str, Any] = {
@@ -60,7 +62,7 @@ def hyperparameters(tuning: Tuning, data: Mapping[str, Observed], has_cost: bool
     }
     prior |= {"weight": 0.5 / tuning.amplitude**2, "rough_amplitude": tuning.rough or None}
     prior |= {"smoothness": tuning.smoothness if tuning.rough else None, "ripples": list(map(list, tuning.ripples))}
-    return {"V": prior if has_cost else {}, "noise": noise}
+    return {"V": prior if has_cost else {}, "noise": noise, "position_error": position_error}
 
 
 def normalisation(timed: bool) -> str:

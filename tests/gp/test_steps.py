@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from builders import HJB, STATIONARY, TIMED, make_spec
+from builders import HJB, STATIONARY, TIMED, gathered_for, make_spec
 
 from gppi_cli.gp.collocation.discretisation import Discretisation
 from gppi_cli.gp.collocation.resolution import Resolution
@@ -20,8 +20,6 @@ from gppi_cli.gp.strategies.start import first_state
 from gppi_cli.numerics.compiled import compiled
 from gppi_cli.priors.cost import Tuning
 from gppi_cli.priors.design import design_of
-from gppi_cli.solver.observing import gather
-from gppi_cli.solver.truth import find_truth
 
 SCALE = 0.4
 INVERSE = {
@@ -32,7 +30,7 @@ INVERSE = {
 
 
 def discretise(spec, level):
-    data, tuning = gather(spec, find_truth(spec)).data, Tuning({"x": SCALE}, 1.0)
+    data, tuning = gathered_for(spec).data, Tuning({"x": SCALE}, 1.0)
     d = Discretisation(Resolution(design_of(spec.problem, spec.settings), level), data, tuning)
     return d, first_state(d, {}, tuning), data
 

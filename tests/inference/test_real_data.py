@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from builders import STATIONARY, TIMED, distance, make_spec, solved
+from builders import STATIONARY, TIMED, distance, gathered_for, make_spec, solved
 from calibration.rows import ROWS
 from calibration.trial import Figures, trial
 from calibration.world import World
@@ -15,8 +15,6 @@ from gppi_cli.priors.cost import CostPrior, Tuning
 from gppi_cli.priors.design import design_of
 from gppi_cli.report.canvas import style, with_warnings
 from gppi_cli.report.fit import data_and_fit
-from gppi_cli.solver.observing import gather
-from gppi_cli.solver.truth import find_truth
 
 GAME = STATIONARY | {"viscosity": 0.1, "coupling": "m", "cost": "unknown"}
 WAVE = World(lambda x: 0.5 * np.sin(2 * np.pi * x[..., 0]))
@@ -126,7 +124,7 @@ def test_the_gradient_of_the_evidence_is_that_of_its_value():
     spec = make_spec(GAME | {"boundary": "reflecting"}, reference={"cost": "x"}, observations=observations)
     design, data, random = (
         design_of(spec.problem, spec.settings),
-        gather(spec, find_truth(spec)).data,
+        gathered_for(spec).data,
         np.random.default_rng(0),
     )
     basis = Resolution(design, (16,)).bases["V"]

@@ -156,6 +156,11 @@ class LogDensity(Model):
         shares = self.tables.grid.shares * self.density
         return self.tables.means(shares / shares.sum())
 
+    def _per_slope(self, observed: Observed, rows: slice) -> Array:
+        """(rows, 1): the drift for each unit of grad h."""
+        assert isinstance(observed, Motion)
+        return np.atleast_1d(self.viscosity if observed.relative_to is None else observed.relative_to[rows])[:, None]
+
     def _block(self, name: str, rows: slice) -> Array:
         """The predictions, as the part (rows, nodes) that each node of a box adds."""
         observed = self.data[name]
@@ -163,7 +168,7 @@ class LogDensity(Model):
             return np.full((len(observed.values[rows]), 1), self.viscosity)
         table, weights = self.tables.of_block(name, rows)
         if observed.field == "drift":
-            return self.viscosity * table @ self.coefficients
+            return self._per_slope(observed, rows) * (table @ self.coefficients)
         return weights * np.exp(table @ self.coefficients + self.mean_log)
 
     def predicted(self, name: str) -> Array:
@@ -173,7 +178,7 @@ class LogDensity(Model):
         field, parts = self.data[name].field, self._block(name, rows)
         by_wave = np.zeros((len(parts), len(self.gains)))
         if field == "drift":
-            by_wave = self.viscosity * self.tables.of_block(name, rows)[0][:, 0]
+            by_wave = self._per_slope(self.data[name], rows) * self.tables.of_block(name, rows)[0][:, 0]
         elif field == "m":
             by_wave = (parts[:, None] @ self.tables.of_block(name, rows)[0])[:, 0]
             by_wave -= np.outer(parts.sum(axis=1), self.wave_means)

@@ -7,9 +7,10 @@ import numpy as np
 
 from gppi_cli.engine.job import Answer, Iterate, Job, Verdict
 from gppi_cli.gp.collocation.resolution import Resolution, first_orders
+from gppi_cli.gp.fits.clustered import fit_clustered
 from gppi_cli.gp.fits.log_density import LogDensity, Tables
 from gppi_cli.gp.refinement.stage import INVERSE_LIMIT
-from gppi_cli.gp.solution import SeriesSolution
+from gppi_cli.gp.solution import LOG_DENSITY, LogSeriesSolution, SeriesSolution
 from gppi_cli.inference.descent import Descent, Fitted
 from gppi_cli.inference.fit import Conclusion
 from gppi_cli.inference.periodic_jumps import axes_with_jump
@@ -63,13 +64,14 @@ class LogFields:
 
     @cached_property
     def solution(self) -> SeriesSolution:
-        return SeriesSolution(self.problem, {name: self._series(name, one) for name, one in self.values.items()})
+        values = self.values | {LOG_DENSITY: self.tables.on_grid(self.model.coefficients) + self.model.mean_log}
+        return LogSeriesSolution(self.problem, {name: self._series(name, one) for name, one in values.items()})
 
     @property
     def error(self) -> float:
         """The equations hold exactly, so that only writing the fields as series leaves one."""
         errors = []
-        for series in (self.solution.fields[name] for name in "muV"):
+        for series in (self.solution.fields[name] for name in "uV"):
             head = series.resized([round((1 - _TAIL) * count) for count in series.coefficients.shape])
             errors.append(series.distance(head) / (series.norm() + 1e-300))
         return float(np.max(errors))
@@ -133,6 +135,8 @@ def fit_logs(
         return not jumps and not Resolution(design, orders).shortage(True, machine.memory())
 
     descent, orders = Descent(design, _MAX_STEPS, observe), first_orders(design, True, machine.memory())
+    if clustered := fit_clustered(descent, family, data):
+        return clustered
     basis = descent.basis(orders)
     start = LogDensity(family, basis, data, np.zeros(basis.size + family.size), Tables(basis, data))
     growth = min(_GROWTH ** (1 / len(orders)), _GROWTH_PER_AXIS)
@@ -151,4 +155,4 @@ def fit_log_density(job: Job) -> Answer:
         verdict = Verdict.unresolved(fault, "Narrow problem.domain to the data.")
     answer = Answer(fields.solution, verdict, fields.error, fields.error, model.basis.size, float(model.density.min()))
     with machine.threads_for(model.basis.size**2):
-        return answer.fitted(fitted.conclusion, fields, fitted.failure)
+        return answer.fitted(fitted.conclusion, None if job.is_trial else fields, fitted.failure)

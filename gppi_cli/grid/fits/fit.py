@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gppi_cli.engine.job import Answer, Iterate, Job, Journal
+from gppi_cli.engine.job import Answer, Iterate, Job, Journal, Verdict
 from gppi_cli.engine.margins import with_margins
 from gppi_cli.errors import InputError
 from gppi_cli.grid.fits.model import GridModel, cost_of, rows_for
@@ -147,6 +147,9 @@ def fit_on_grids(job: Job) -> Answer:
     with machine.threads_for(0), np.errstate(all="ignore"):
         try:
             coarse = fit.on_coarse_grid()
+            if job.is_trial:
+                rough = Answer(_with_cost(job, coarse.model, coarse.model.solution), Verdict("converged"))
+                return rough.fitted(coarse.conclusion, None, coarse.failure)
             fitted, answer = fit.corrected(coarse)
         except FloatingPointError as error:
             raise InputError(

@@ -1,0 +1,22 @@
+# The cost behind GPS fixes, from a file shaped as Movebank's are (the example of docs/tutorial.md).
+#
+#   -nu Laplace(u) + |grad u|^2 / 2 + lambda = 0.3 m + V,   -nu Laplace(m) - div(m grad u) = 0,   V and nu unknown
+#
+# The fixes are not measurements: experiments/tutorial_tracks.py simulates them with nu = 0.05, under a cost with a
+# hill of 0.4 at (0.5, 0.3) and a hollow of 0.4 at (1.4, 0.6). Expect both, in about ten seconds.
+parameters:
+  nu: {guess: 0.1, range: [0, inf]}
+problem:
+  kind: stationary_mfg
+  domain: {x: [0, 2], y: [0, 1]}
+  boundary: reflecting
+  viscosity: nu
+  coupling: 0.3 * m
+  cost: unknown
+observations:
+  tracks:
+    file: collars.csv.gz
+    rows: {visible: true}
+    lonlat: [11.25, 48.1]
+    scale: {t: 1/3600}
+    crop: true

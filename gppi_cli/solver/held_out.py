@@ -1,0 +1,91 @@
+"""A trial fit to half of the agents or tracks. The other half scores its map, and its motion pilots the run."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from gppi_cli.data.measured import Measured
+from gppi_cli.engine.job import Fallback, Journal, Progress
+from gppi_cli.errors import InputError
+from gppi_cli.inference.scores import Scores, scores
+from gppi_cli.model.solution import Solution
+from gppi_cli.numerics.axes import Array
+from gppi_cli.observations.agents import Positions
+from gppi_cli.observations.motion import Motion
+from gppi_cli.observations.pilot import Pilot
+from gppi_cli.simulation.motion import motion_at
+from gppi_cli.solver.observing import Gathered, gather, job_for
+from gppi_cli.solver.plan import attempts
+from gppi_cli.solver.spec import Spec
+
+# Each half needs this many rows.
+_ENOUGH_ROWS = 10
+# The trial is fitted again with its own motion as the pilot, so often at most, while that moves the viscosity that
+# the steps show by more than this share.
+_REFITS, _UNMOVED = 3, 0.15
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Either is None where there is nothing to hold out, or no fit to the rest."""
+
+    pilot: Pilot | None = None
+    scores: Scores | None = None
+
+
+def trial_fit(spec: Spec, strategy: str, tables: Mapping[str, Measured], progress: Progress) -> Trial:
+    """A fault of the data ends it quietly, since the run itself will name that."""
+    entries = {name: entry for name, entry in spec.observations.items() if isinstance(entry, Positions)}
+    halves = {name: entry.halves(tables[name]) for name, entry in entries.items()}
+    if not halves or min(len(half) for pair in halves.values() for half in pair) < _ENOUGH_ROWS:
+        return Trial()
+    kept = {**tables, **{name: first for name, (first, _) in halves.items()}}
+    try:
+        solution, pilot = _with_pilot(partial(gather, spec, kept), partial(_solved, spec, strategy, progress))
+    except InputError:
+        return Trial()
+    if solution is None or not spec.problem.game:
+        return Trial(pilot)
+    name = max(halves, key=lambda name: len(tables[name]))
+    return Trial(pilot, scores(solution, *halves[name], entries[name].seen))
+
+
+def _with_pilot(
+    gathered_with: Callable[[Pilot | None], Gathered], solved: Callable[[Gathered], Solution | None]
+) -> tuple[Solution | None, Pilot | None]:
+    gathered = gathered_with(None)
+    solution = solved(gathered)
+    if solution is None:
+        return None, None
+    # A drift that is relative to the viscosity, as in a crowd at rest, has its shape right whatever that came out as.
+    drift = gathered.data.get("tracks")
+    for _ in range(_REFITS if isinstance(drift, Motion) and drift.relative_to is None else 0):
+        before, gathered = gathered.findings.viscosity, gathered_with(_pilot_of(solution))
+        after = gathered.findings.viscosity
+        if before is None or after is None or np.abs(np.log(after / before)).max() < _UNMOVED:
+            break
+        solution = solved(gathered) or solution
+    return solution, _pilot_of(solution)
+
+
+def _solved(spec: Spec, strategy: str, progress: Progress, gathered: Gathered) -> Solution | None:
+    """By the first attempt of the plan whose iteration ends. A score needs no more accuracy than that."""
+    journal = partial(Journal, lambda line: progress(f"fit to half of the rows, {line}"))
+    for attempt in attempts(spec, strategy):
+        try:
+            answer = attempt.engine.fit(replace(job_for(spec, gathered, journal()), is_trial=True))
+        except Fallback:
+            continue
+        if answer.verdict.status != "not_converged":
+            return answer.solution
+    return None
+
+
+def _pilot_of(solution: Solution) -> Pilot:
+    def motion(points: Array) -> tuple[Array, Array]:
+        found = motion_at(solution, np.zeros(len(points), dtype=int), points)
+        return found.drift, found.viscosity
+
+    return Pilot(solution.problem, motion)
