@@ -1,6 +1,6 @@
 """The prior of log m, and the weight of sightings that depend on each other, chosen on held-out blocks.
 
-The most probable map depends only on the product of the weight and the prior's variance. Two-fold cross-validation
+The most probable map depends only on the product of the weight and the prior's variance. Cross-validation
 chooses that product, and the prior's shape. The weight is then that at which the blocks scatter as the likelihood says.
 """
 
@@ -17,6 +17,8 @@ from gppi_cli.priors import waves
 from gppi_cli.priors.basis import Basis
 from gppi_cli.priors.density import Matern
 
+# With fewer folds, each fit has so few visits that the choice swings between the extremes.
+_FOLDS = 4
 # The shapes that are tried, smoothest first: Matern's index, and the corner in cycles along the longest axis.
 _SMOOTHNESS, _CORNERS = (4.0, 2.5, 1.0), (1.5, 4.0)
 # For each, the spread doubles from the first figure, at most so often, until the score falls.
@@ -84,11 +86,10 @@ def validated(counts: Counted, basis: Basis) -> Validated | None:
     """None for a crowd that is nearly even."""
     assert counts.by_block is not None
     maps, blocks = _Maps(counts, basis), counts.by_block[counts.by_block.any(axis=1)]
-    if len(blocks) < 4:
+    if len(blocks) < 2 * _FOLDS:
         return None
-    # Blocks go in pairs, so that one long rest seldom lies in both folds, where it would flatter a rough prior.
-    is_odd = np.arange(len(blocks)) // 2 % 2 == 1
-    folds = blocks[~is_odd].sum(axis=0), blocks[is_odd].sum(axis=0)
+    # Blocks go in pairs, so that one long rest seldom lies in two folds, where it would flatter a rough prior.
+    folds = np.eye(_FOLDS)[np.arange(len(blocks)) // 2 % _FOLDS].T @ blocks
     best, gain = Matern(_CORNERS[0], _SMOOTHNESS[0], _FIRST_SPREAD), -np.inf
     for smoothness, corner in itertools.product(_SMOOTHNESS, _CORNERS):
         prior, own = _best_spread(maps, folds, Matern(corner, smoothness, _FIRST_SPREAD))
@@ -98,12 +99,12 @@ def validated(counts: Counted, basis: Basis) -> Validated | None:
     return _weighed(maps, blocks, best)
 
 
-def _best_spread(maps: _Maps, folds: tuple[Array, Array], prior: Matern) -> tuple[Matern, float]:
+def _best_spread(maps: _Maps, folds: Array, prior: Matern) -> tuple[Matern, float]:
     """That prior with its best spread, and the nats by which it then beats a flat map at a held-out sighting."""
-    fits, best = [np.zeros(maps.basis.size)] * 2, (prior, -np.inf)
+    fits, best = [np.zeros(maps.basis.size)] * len(folds), (prior, -np.inf)
     for _ in range(_DOUBLINGS):
-        fits = [maps.fitted(fold, prior, start) for fold, start in zip(folds, fits, strict=True)]
-        gain = sum(other @ (maps.logs(fit) - maps.flat) for fit, other in zip(fits, folds[::-1], strict=True))
+        fits = [maps.fitted(folds.sum(axis=0) - fold, prior, start) for fold, start in zip(folds, fits, strict=True)]
+        gain = sum(other @ (maps.logs(fit) - maps.flat) for fit, other in zip(fits, folds, strict=True))
         if (gain := gain / np.sum(folds)) < best[1]:
             break
         best, prior = (prior, gain), replace(prior, spread=2 * prior.spread)
