@@ -17,6 +17,8 @@ _FALSE_ALARM = 0.002
 _QUANTILE = 0.85
 # It takes this many steps of like duration to say what is usual.
 _ENOUGH = 30
+# Between steps that are all error, the bridge is this many times as wide.
+_WIDEST_BRIDGE = 3**0.5
 # An agent may be quick for a while, so a step is also compared with the median of this many around it.
 _AROUND = 11
 
@@ -59,9 +61,12 @@ def _wild_fixes(problem: Problem, rows: Measured) -> Array:
     both = np.hypot(sizes[before], sizes[after])
     shares = (sizes[before] / both) ** 2
     offsets = (1 - shares) * moves[before] - shares * moves[after]
-    # An error of position, which does not add up along a track, makes this up to 3 ** 0.5 times the bridge's.
     usual = sizes[before] * sizes[after] / both
-    usual *= np.maximum(_scale(offsets / usual), 1)
+    # An error of position, which does not add up along a track, widens the bridge, by how much depends on the steps.
+    pairs = steps.kinds[before] * (steps.kinds.max() + 1) + steps.kinds[after]
+    for is_own in (pairs == pair for pair in np.unique(pairs)):
+        is_common = is_own.sum() >= _ENOUGH
+        usual[is_own] *= np.maximum(_scale(offsets[is_own] / usual[is_own]), 1) if is_common else _WIDEST_BRIDGE
     across = np.column_stack(
         [a.shortest(x) for a, x in zip(problem.space, (moves[before] + moves[after]).T, strict=True)]
     )
@@ -75,9 +80,9 @@ def _is_jump(steps: Steps, moves: Array, usual: Array) -> Array:
     return np.asarray(np.sum((moves / usual) ** 2, axis=1) > limit)
 
 
-def _scale(values: Array, quantile: float = _QUANTILE) -> Array:
+def _scale(values: Array) -> Array:
     """For each column, the standard deviation of a normal variable whose sizes have the same quantile."""
-    return np.asarray(np.quantile(np.abs(values), quantile, axis=0) / special.ndtri((1 + quantile) / 2))
+    return np.asarray(np.quantile(np.abs(values), _QUANTILE, axis=0) / special.ndtri((1 + _QUANTILE) / 2))
 
 
 def _usual_sizes(rows: Measured, steps: Steps) -> Array:

@@ -46,7 +46,8 @@ class TrackLikelihood:
             self._list_jumps(cleaned)
         else:  # between rows so far apart, an agent may go anywhere
             self.rows = rows
-        self.camera = Camera(self.rows.std, exposure * float(np.median(self.steps.durations)))
+        wild_share = (len(cleaned.wild) + len(cleaned.cuts)) / len(rows)
+        self.camera = Camera(self.rows.std, exposure * float(np.median(self.steps.durations)), wild_share)
         findings.paths = _paths(self.problem, self.steps)
 
     def _warn(self, fault: str) -> None:

@@ -38,6 +38,8 @@ _STEPS_PER_SCORE = 8
 # Errors of position bias the viscosity by about these shares of their variance over a step's, for each step beside a
 # wall that is used, and each that only the filter takes. They were measured on walks between walls.
 _WALL_BIASES = 0.5, 0.08
+# For each jump that is found, others are too short to tell. They add about this many steps' variance.
+_HIDDEN_JUMPS = 1.5
 # No logarithm moves further in a step than the first figure. Scoring ends with a step below the second, in standard
 # errors.
 _LONGEST_MOVE, _SETTLED, _MOST_STEPS, _DAMPING = 1.0, 0.3, 25, Damping(halvings=6, sufficient=0.05)
@@ -47,11 +49,12 @@ _LONGEST_MOVE, _SETTLED, _MOST_STEPS, _DAMPING = 1.0, 0.3, 25, Damping(halvings=
 class Camera:
     """How positions were measured. `errors` has the standard deviation for each row, unless it is to be estimated.
 
-    `exposure` is the time over which each is averaged.
+    `exposure` is the time over which each is averaged, and `wild_share` that of the rows at which jumps were found.
     """
 
     errors: Array | None
     exposure: float
+    wild_share: float
 
 
 @dataclass(frozen=True)
@@ -204,7 +207,7 @@ def _diffusion(ground: Ground, found: _Iterate, pilot: Pilot) -> Diffusion:
     variances = found.moments.variances.mean(axis=0)
     smearing = errors - variances / steps.durations.mean() * camera.exposure / 6
     biases = np.mean(~setting.is_clear * np.where(setting.is_used, *_WALL_BIASES), axis=0) * smearing / variances
-    stds[0] = np.hypot(stds[0], biases)
+    stds[0] = np.sqrt(stds[0] ** 2 + biases**2 + (_HIDDEN_JUMPS * camera.wild_share) ** 2)
     standardised, parts = np.full(steps.moves.shape, np.nan), []
     for axis, is_used in enumerate(setting.is_used.T):
         standardised[is_used, axis] = found.innovations[axis].standardised
