@@ -20,6 +20,8 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Div: operator.truediv,
     ast.Pow: operator.pow,
     ast.USub: operator.neg,
+    ast.Lt: operator.lt,
+    ast.Gt: operator.gt,
 }
 
 
@@ -57,7 +59,7 @@ def evaluate(formula: str, points: Points) -> Array:
                 return np.pi if name == "pi" else points[name]
             case ast.UnaryOp(sign, operand):
                 return _OPERATORS[type(sign)](value(operand))
-            case ast.BinOp(left, sign, right):
+            case ast.BinOp(left, sign, right) | ast.Compare(left, [sign], [right]):
                 return _OPERATORS[type(sign)](value(left), value(right))
             case ast.Call(ast.Name(name), arguments):
                 return (_FUNCTIONS.get(name) or getattr(np, name))(*map(value, arguments))

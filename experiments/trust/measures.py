@@ -4,7 +4,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from trust.cases import Answer, Case, Problem, Random
-from trust.formulas import Array, Points
+from trust.formulas import Array, Points, evaluate
 
 # Scrambled Sobol points, 2^12 of them: one in every strip of a 4,096th of any axis.
 _POINTS_LOG2 = 12
@@ -26,6 +26,12 @@ def sample(problem: Problem, random: Random) -> Points:
 def size(values: Array) -> float:
     """The root mean square outside obstacles."""
     return max(float(np.sqrt(np.nanmean(values**2))), _SMALLEST)
+
+
+def _cost_spread(case: Case, points: Points) -> float:
+    """The mean deviation of the running cost. Lambda is an average of that cost, and has its unit, which u has not."""
+    costs = evaluate(case.problem.get("cost", "0"), points)
+    return max(float(np.abs(costs - costs.mean()).mean()), _SMALLEST)
 
 
 def _in_l1(ours: Array, theirs: Array) -> float:
@@ -61,8 +67,8 @@ def _weak_errors(case: Case, ours: Answer, theirs: Answer, random: Random) -> di
 def errors(case: Case, ours: Answer, theirs: Answer, random: Random) -> dict[str, float]:
     """For each field of `theirs`: in L2, but in L1 for a policy that jumps, and weakly for a density with atoms.
 
-    An ergodic u is defined up to a constant, which is removed. Its lambda may be 0, and is then measured against u.
-    Answers that disagree on where they are finite are infinitely far apart.
+    An ergodic u is defined up to a constant, which is removed. Its lambda may be 0, and is then measured against
+    how the cost varies. Answers that disagree on where they are finite are infinitely far apart.
     """
     points = sample(case.problem, random)
     first, second, found = ours.at(points), theirs.at(points), {}
@@ -74,7 +80,7 @@ def errors(case: Case, ours: Answer, theirs: Answer, random: Random) -> dict[str
         elif symbol == "policy" and case.has_jumps:
             found[name] = _in_l1(left, right)
         elif symbol == "lambda":
-            found[name] = abs(left[0] - right[0]) / max(abs(right[0]), size(first[name.replace("lambda", "u")]))
+            found[name] = abs(left[0] - right[0]) / max(abs(right[0]), _cost_spread(case, points))
         elif symbol != "m" or not case.has_atoms:
             if symbol == "u" and case.is_ergodic:
                 left, right = left - left.mean(), right - right.mean()

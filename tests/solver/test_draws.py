@@ -88,6 +88,13 @@ def test_a_jump_and_an_atom_are_measured_by_how_far_they_move():
     assert 0.07 < moved["policy"] < 2 * 0.05
 
 
+@pytest.mark.parametrize("height", [0.01, 10])
+def test_a_lambda_of_0_is_measured_against_the_cost_whatever_the_size_of_u(height):
+    case = Case(GAME | {"cost": "3 + 4 * (x > 0.5)"})
+    off, right = (closed_form(u=f"{height} * cos(2 * pi * x)", **{"lambda": rate}) for rate in ("0.01", "0"))
+    assert measures.errors(case, off, right, Random(0))["lambda"] == pytest.approx(0.01 / 2)
+
+
 def test_a_solve_that_runs_out_of_time_does_not_exit_0(tmp_path):
     solver = Solver(0, tmp_path)
     solver("unhurried", GAME, ODD_UNITS)
