@@ -8,6 +8,9 @@ from trust.formulas import Array, Points, evaluate
 
 # Scrambled Sobol points, 2^12 of them: one in every strip of a 4,096th of any axis.
 _POINTS_LOG2 = 12
+# Where a field is unbounded, as the policy at an exit just before the horizon, one of those can outweigh all others.
+# On this many, that point counts a quarter as much.
+CLOSER_LOG2 = 16
 # Fields are of order 1. One below this size, such as a policy at rest, is measured against this.
 _SMALLEST = 1e-3
 # Few points fall between two places of a jump, so a mean is lowered by this many of its standard errors.
@@ -16,10 +19,10 @@ _STANDARD_ERRORS = 3.0
 _INTERVALS, _TIMES, _COSINES = 2**14, 3, 4
 
 
-def sample(problem: Problem, random: Random) -> Points:
+def sample(problem: Problem, random: Random, log2: int = _POINTS_LOG2) -> Points:
     """Random points of the box and the horizon, which fall between the nodes and the stored times."""
     ranges = problem["domain"] | ({"t": [0, problem["horizon"]]} if "horizon" in problem else {})
-    shares = qmc.Sobol(len(ranges), seed=random.generator).random_base2(_POINTS_LOG2).T
+    shares = qmc.Sobol(len(ranges), seed=random.generator).random_base2(log2).T
     return {axis: low + (high - low) * share for (axis, (low, high)), share in zip(ranges.items(), shares, strict=True)}
 
 
@@ -64,13 +67,13 @@ def _weak_errors(case: Case, ours: Answer, theirs: Answer, random: Random) -> di
     return errors
 
 
-def errors(case: Case, ours: Answer, theirs: Answer, random: Random) -> dict[str, float]:
+def errors(case: Case, ours: Answer, theirs: Answer, random: Random, log2: int = _POINTS_LOG2) -> dict[str, float]:
     """For each field of `theirs`: in L2, but in L1 for a policy that jumps, and weakly for a density with atoms.
 
     An ergodic u is defined up to a constant, which is removed. Its lambda may be 0, and is then measured against
     how the cost varies. Answers that disagree on where they are finite are infinitely far apart.
     """
-    points = sample(case.problem, random)
+    points = sample(case.problem, random, log2)
     first, second, found = ours.at(points), theirs.at(points), {}
     for name in second:
         symbol, is_free = name.partition("_")[0], np.isfinite(second[name]).reshape(len(points["x"]), -1).all(axis=1)

@@ -10,7 +10,7 @@ from trust import manufactured, truths
 from trust.cases import Answer, Case, Random
 from trust.checks import CHECKS, CLOSED_FORM, Check, Trial
 from trust.features import FEATURES, Draft
-from trust.measures import errors
+from trust.measures import CLOSER_LOG2, errors
 from trust.narrow import narrow
 from trust.solving import Solver, Unjudged
 from trust.units import Units
@@ -82,6 +82,8 @@ def judge(trial: Trial, name: str, other: Answer) -> float:
     first = trial.first.answer
     allowance = SLACK * (first.estimate + other.estimate) + FLOOR
     found = errors(trial.case, first, other, trial.random)
+    if max(found.values()) > allowance:
+        found = errors(trial.case, first, other, trial.random, CLOSER_LOG2)
     for field, error in found.items():
         if error > allowance or trial.solve.verbose:
             line = f"seed {trial.solve.seed}, {name}: {field} is off by {error:.1e}, allowance {allowance:.1e}"

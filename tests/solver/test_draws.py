@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from trust import checks, measures, study
 from trust.cases import Answer, Case, Random, closed_form
-from trust.solving import Solver, Unjudged
+from trust.solving import Solved, Solver, Unjudged
 from trust.units import Units
 
 import gppi_cli
@@ -93,6 +93,16 @@ def test_a_lambda_of_0_is_measured_against_the_cost_whatever_the_size_of_u(heigh
     case = Case(GAME | {"cost": "3 + 4 * (x > 0.5)"})
     off, right = (closed_form(u=f"{height} * cos(2 * pi * x)", **{"lambda": rate}) for rate in ("0.01", "0"))
     assert measures.errors(case, off, right, Random(0))["lambda"] == pytest.approx(0.01 / 2)
+
+
+@pytest.mark.parametrize(("width", "is_wrong"), [(1e-8, False), (1e-3, True)])
+def test_an_error_counts_by_its_integral_though_a_point_of_the_sample_falls_on_it(width, is_wrong, tmp_path):
+    """A strip of height 1 has the norm sqrt(2 width), which is 1.4e-4 or 0.045. One point of 4,096 makes it 0.016."""
+    case = Case(REGULATOR)
+    place = measures.sample(case.problem, Random(0))["x"][0]
+    first = Solved(replace(closed_form(u=f"1 + (abs(x - {place}) < {width})"), estimate=1e-3), "", "grid")
+    trial = checks.Trial(case, ODD_UNITS, first, Solver(0, tmp_path), Random(0))
+    assert (study.judge(trial, "closed form", closed_form(u="1")) > 1) == is_wrong
 
 
 def test_a_solve_that_runs_out_of_time_does_not_exit_0(tmp_path):
