@@ -6,7 +6,7 @@ from builders import HJB, LINE, SQUARE, STATIONARY, TIMED, distance, make_spec
 from manufactured import CASES
 from scipy.integrate import quad
 
-from gppi_cli.grid.chain.generator import Generator, Numbering
+from gppi_cli.grid.chain.generator import Generator, Numbering, factorised
 from gppi_cli.grid.chain.kushner_dupuis import KushnerDupuis
 from gppi_cli.grid.crowd import Convolution
 from gppi_cli.grid.mesh.cells import make_cells
@@ -165,3 +165,16 @@ def test_the_grid_takes_four_axes(problem, monkeypatch):
     solution = on_cells(problem | {"cost": "cos(2*pi*w)"}, [4, 4, 4, 32])
     height = 1 - np.exp(-1) if "horizon" in problem else 0.5
     assert solution.fields["u"].max() == pytest.approx(height, rel=1e-2)
+
+
+@pytest.mark.parametrize("back", [0.0, 0.5], ids=["one way", "both ways"])
+def test_factors_solve_the_system_and_do_not_fill_in_where_no_agent_returns(back):
+    """Agents move toward the middle of a square, and `back` at a lower rate."""
+    rates, numbering = np.random.default_rng(0).uniform(1, 2, (2, 1, 20, 20)), Numbering((20, 20), 1)
+    offsets = np.indices((20, 20))[:, None] - 10
+    behind, ahead = (list(rates * np.where(way * offsets > 0, 1, back)) for way in (1, -1))
+    loss = [one + other + 0.1 for one, other in zip(behind, ahead, strict=True)]
+    matrix = -Generator(behind, ahead, loss, {}, np).matrix(numbering)
+    factors, costs = factorised(matrix)[0], rates[0].ravel()
+    assert factors.solve(costs) == pytest.approx(np.linalg.solve(matrix.toarray(), costs), rel=1e-10)
+    assert (factors.lu.L.nnz + factors.lu.U.nnz == matrix.nnz + numbering.size) == (not back)

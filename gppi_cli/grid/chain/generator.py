@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from gppi_cli.grid.chain.local import Local, Rates
@@ -21,6 +22,8 @@ from gppi_cli.numerics.newton import NOT_FINITE
 _PER_ENTRY, _POWER, _PER_ROW = 4e-10, 1.33, 1.5e-6
 # Matrices this sparse have few dense blocks, and SuperLU's usual search for them takes up to half of its time.
 _OPTIONS = {"panel_size": 2, "relax": 1, "options": {"SymmetricMode": True}}
+# In the order of minimum degree, the factors of a plane grid have about this many entries in a row.
+_FILL_PER_ROW = 30
 
 
 class Numbering:
@@ -46,18 +49,45 @@ def _nonzero(entry: tuple[Array, Array, Any]) -> tuple[Array, Array, Array]:
     return rows[values != 0], columns[values != 0], values[values != 0]
 
 
-def factorised(matrix: Any) -> tuple[Any, float]:
+class Factors(NamedTuple):
+    """The LU factors of a matrix whose rows and columns were taken in this `order`."""
+
+    lu: Any
+    order: Array | slice
+
+    def solve(self, target: Array) -> Array:
+        solution = np.empty(target.shape)
+        solution[self.order] = self.lu.solve(target[self.order])
+        return solution
+
+
+def _causal_order(matrix: Any) -> Array | None:
+    """Without noise an agent seldom returns to a cell, and in the order of its visits the matrix is all but triangular.
+
+    That is the order of the strong components (Tarjan, 1972). There is none if they are so large that, filled in,
+    they would hold more than the factors in the usual order.
+    """
+    labels = connected_components(matrix, connection="strong")[1]
+    is_sparse = np.sum(np.bincount(labels) ** 2.0) <= _FILL_PER_ROW * len(labels)
+    return np.argsort(labels, kind="stable") if is_sparse else None
+
+
+def factorised(matrix: Any) -> tuple[Factors, float]:
     """Its LU factors, and the nominal seconds that they took.
 
     The pivots are the diagonal's, which suits a generator: the solutions of an M-matrix then keep their signs.
     """
     if not np.isfinite(matrix.data).all():
         raise FloatingPointError(NOT_FINITE)
+    matrix = sparse.csc_array(matrix)
+    order = _causal_order(matrix.T)
+    ordered, method = (matrix, "MMD_AT_PLUS_A") if order is None else (matrix[order][:, order], "NATURAL")
     try:
-        factors = splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, **_OPTIONS)
+        lu = splu(ordered, method, diag_pivot_thresh=0.0, **_OPTIONS)
     except RuntimeError:
         raise FloatingPointError("the linear system is singular") from None
-    return factors, _PER_ENTRY * factors.nnz**_POWER + _PER_ROW * matrix.shape[0]
+    seconds = _PER_ENTRY * lu.nnz**_POWER + _PER_ROW * matrix.shape[0]
+    return Factors(lu, slice(None) if order is None else order), seconds
 
 
 class Generator(NamedTuple):
