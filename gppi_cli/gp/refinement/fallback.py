@@ -14,7 +14,7 @@ from gppi_cli.engine.job import Fallback, Job
 from gppi_cli.engine.margins import needed_share
 from gppi_cli.gp.collocation.resolution import MAX_BASIS
 from gppi_cli.gp.refinement.check_grid import is_too_narrow
-from gppi_cli.gp.refinement.rules import has_periodic_jump
+from gppi_cli.gp.refinement.rules import TINY_SIZE, has_periodic_jump
 from gppi_cli.gp.refinement.stage import FORWARD_LIMIT, UNDERSHOOT_LIMIT, Stage
 from gppi_cli.model.features.search import described, features_of
 from gppi_cli.model.games.classes import is_classic
@@ -58,7 +58,7 @@ class FallbackRule:
         if stage.problem.is_fitted and (reason := _hard_to_fit(stage, self.is_patient)):
             raise Fallback(reason)
         is_finer = self.last and self.last.viscosity_factor == stage.viscosity_factor and self.last.size < stage.size
-        reason = None if self.is_patient else _not_worth_it(stage)
+        reason = None if self.is_patient else _not_worth_it(stage, self.last if is_finer else None)
         if not stage.failure and stage.size >= _TELLING_SIZE:
             reason = reason or _too_sharp(stage) or (_too_slow(self.last, stage) if self.last and is_finer else None)
         if reason:
@@ -140,10 +140,16 @@ def _too_slow(coarser: Stage, stage: Stage) -> str | None:
     return None
 
 
-def _not_worth_it(stage: Stage) -> str | None:
-    problem = stage.resolution.design.problem
-    if stage.failure and (stage.viscosity_factor >= _USELESS_FACTOR or stage.size >= _TELLING_SIZE):
+def _not_worth_it(stage: Stage, coarser: Stage | None) -> str | None:
+    """Each wider margin is harder than the last and is solved from the start, so whatever is slow would be repeated."""
+    problem, error = stage.resolution.design.problem, stage.assessment.error
+    has_margin = problem.axes != problem.shown
+    is_repeated = has_margin and not problem.is_fitted  # a fit has its own patience with small stages
+    if stage.failure and (is_repeated or stage.viscosity_factor >= _USELESS_FACTOR or stage.size >= _TELLING_SIZE):
         return f"with a smooth basis, {stage.failure}"
-    if problem.axes != problem.shown and stage.size > _MARGIN_SIZE:
+    if has_margin and stage.size > _MARGIN_SIZE:
         return f"a smooth basis needs {stage.size:,} functions for each margin beyond the open sides"
+    is_stuck = coarser and stage.size >= TINY_SIZE and error > max(_FALLBACK_ERROR, coarser.assessment.error / 2)
+    if is_repeated and is_stuck:
+        return f"{stage.size:,} smooth functions leave an error of {error:.0%}, and fewer did about as well"
     return None
