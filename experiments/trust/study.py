@@ -1,5 +1,6 @@
 """One seed: its spec, its checks and their verdicts. And the criteria on many seeds."""
 
+import math
 import tempfile
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -84,6 +85,9 @@ def judge(trial: Trial, name: str, other: Answer) -> float:
     found = errors(trial.case, first, other, trial.random)
     if max(found.values()) > allowance:
         found = errors(trial.case, first, other, trial.random, CLOSER_LOG2)
+    # A NaN, in an error or in an estimate, would pass every comparison.
+    found = {field: math.inf if math.isnan(error + allowance) else error for field, error in found.items()}
+    allowance = FLOOR if math.isnan(allowance) else allowance
     for field, error in found.items():
         if error > allowance or trial.solve.verbose:
             line = f"seed {trial.solve.seed}, {name}: {field} is off by {error:.1e}, allowance {allowance:.1e}"

@@ -138,8 +138,9 @@ class Residuals:
         correlation = float(products.mean() / np.mean(values**2))
         # Where only some rows scatter, as counts do in a crowd, chance correlations are larger.
         chance = max(float(np.linalg.norm(products)), np.mean(values**2) * math.sqrt(len(products)))
+        points = self.observed.points if self.observed.nodes is None else self.observed.nodes
         energy = len(values) if is_generous else values @ values
-        cycles, excess = self._strongest_wave(self.observed.points[rows], values / math.sqrt(energy))
+        cycles, excess = self._strongest_wave(points[rows], values / math.sqrt(energy))
         is_found = (products.sum() > _CORRELATED * chance and not is_generous) or excess > _WAVE_MARGIN
         return Structure(cycles, correlation) if is_found else None
 

@@ -1,16 +1,12 @@
 """The drift and the viscosity that tracks show, from the derivatives of u and the crowd at their places."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.axes import Array
 from gppi_cli.observations.observed import Observed
-
-# Each row is given this share of further, independent variance, so that no combination of rows is taken as exact.
-_NUGGET = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,21 +44,3 @@ class Motion(Observed):
         gradient = np.einsum("ra,rai->ri", by_action, agent.sensitivity(points, derivatives, crowd))
         gradient[:, derivatives.shape[1] :] += by_crowd
         return dynamics.values[rows, own], gradient
-
-
-def correlated(points: Array, drift: Array, components: Array, covariance: Any, relative_to: Array | None) -> Motion:
-    """Drifts whose noise has this sparse covariance, in the order of Cuthill and McKee, which makes that a band."""
-    from scipy import linalg, sparse
-
-    order = sparse.csgraph.reverse_cuthill_mckee(covariance, symmetric_mode=True)
-    lower = sparse.tril(covariance[order][:, order]).tocoo()
-    std, below = np.sqrt(lower.diagonal()), lower.row - lower.col
-    band = np.zeros((below.max() + 1, len(order)))
-    band[below, lower.col] = lower.data / (std[lower.row] * std[lower.col]) + _NUGGET * (below == 0)
-    return Motion(
-        *("drift", points[order], np.zeros(points.shape), drift[order], std, "stated", std),
-        components=components[order],
-        is_generous=True,
-        correlation_root=linalg.cholesky_banded(band, lower=True),
-        relative_to=None if relative_to is None else relative_to[order],
-    )

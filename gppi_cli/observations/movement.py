@@ -30,16 +30,21 @@ _STEPS_PER_SUM = 40
 
 
 def net_flow(problem: Problem, steps: Steps) -> str | None:
-    """In a steady crowd that nobody enters or leaves, as many go one way as the other, unless a current circles."""
-    agents = np.unique(steps.agents, return_inverse=True)[1]
-    if not is_closed(problem) or agents.max(initial=0) + 1 < _ENOUGH_AGENTS:
+    """In a steady crowd that nobody enters or leaves, as many go one way as the other, unless a current circles.
+
+    It must last through the later half of the tracks, since agents that were released somewhere flow at first.
+    """
+    _, firsts, agents, lengths = np.unique(steps.agents, return_index=True, return_inverse=True, return_counts=True)
+    if not (problem.game and is_closed(problem)) or len(firsts) < _ENOUGH_AGENTS:
         return None
+    is_late = np.arange(len(steps)) >= (firsts + lengths // 2)[agents]
     for axis, moves in zip(problem.space, steps.moves.T, strict=True):
-        totals = np.bincount(agents, moves)
-        is_significant = abs(totals.mean()) > _SIGNIFICANT * totals.std(ddof=1) / np.sqrt(len(totals))
+        totals = np.array([np.bincount(agents, moves), np.bincount(agents, is_late * moves)])
+        limits = _SIGNIFICANT * totals.std(axis=1, ddof=1) / np.sqrt([len(firsts), 2 * len(firsts)])
+        is_significant = (np.abs(totals.mean(axis=1)) > limits).all()
         if is_significant and (not axis.periodic or inertia_of(problem.populations[0], problem)):
             return (
-                f"the agents walk through, by {totals.mean():+.3g} along {axis.name} on average, and a closed "
+                f"the agents walk through, by {totals[0].mean():+.3g} along {axis.name} on average, and a closed "
                 "stationary game cannot describe such a net flow, so V only mimics where they spend their time; "
                 "use exits and inflow, or a kind with time"
             )

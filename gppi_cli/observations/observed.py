@@ -40,6 +40,8 @@ class Observed:
     rows: Array | None = None
     correlation_root: Array | None = None
     is_generous: bool = False
+    #: Where `points` have been drawn off a lattice by the very noise in their values, the nodes that they stand for.
+    nodes: Array | None = None
 
     def __len__(self) -> int:
         return len(self.values)

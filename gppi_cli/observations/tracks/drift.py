@@ -8,16 +8,17 @@ over all steps, with Stratonovich's integral (Frishman and Ronceray, 2020). It h
 crowd the flux averages to 0 however long the steps are, and errors of position cancel along a track.
 """
 
+import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from gppi_cli.numerics.axes import Array, Axes, mesh, wrapped
 from gppi_cli.numerics.interpolation import hats
-from gppi_cli.observations.motion import Motion, correlated
+from gppi_cli.observations.motion import Motion
 from gppi_cli.observations.observed import BLOCK
 from gppi_cli.observations.pilot import Pilot
 from gppi_cli.observations.steps import Steps, extents
@@ -36,6 +37,8 @@ _HARDLY = 0.05
 # Errors and blur distort the crowd up to this many of their standard deviations from a wall, if they are this many
 # standard errors from 0.
 _SMEARED, _SURE = 4.0, 2.0
+# Each row is given this share of further, independent variance, so that no combination of rows is taken as exact.
+_NUGGET = 1e-3
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,7 @@ def drift_rows(ground: Ground, steps: Steps, diffusion: Diffusion, pilot: Pilot,
     duration = float(np.average(steps.durations, weights=weights * steps.durations))
     spreads, visits = np.sqrt(2 * typical * duration), _visits(problem.axes, steps, weights)
     box = ground.around(visits.points, spreads)
-    nodes = _lattice(box, visits.points, spreads)
+    nodes = _lattice(box, visits.points, np.append([duration] * timed, _FINEST * spreads))
     widths = np.array([own[1] - own[0] for own in nodes[timed:]])
     values, at_visits = hats(box, nodes, visits.points), viscosity(visits.points)
     slopes = [hats(box, nodes, visits.points, timed + c) for c in range(len(widths))]
@@ -96,7 +99,10 @@ def drift_rows(ground: Ground, steps: Steps, diffusion: Diffusion, pilot: Pilot,
     if keeps_density:
         drift -= _smoothing(points, diffusion.smearing, widths, pilot)[own] * viscosity(points)[own]
     relative_to = viscosity(points)[own] if keeps_density else None
-    return correlated(points, drift, components, sparse.block_diag(covariances, "csr"), relative_to)
+    covariance = sparse.block_diag(covariances, "csr")
+    std, at_nodes = np.sqrt(covariance.diagonal()), mesh(nodes)[np.nonzero(is_kept.T)[1]]
+    rows = Motion("drift", points, 0 * points, drift, std, "stated", std, components=components)
+    return _correlated(replace(rows, relative_to=relative_to, nodes=at_nodes, is_generous=True), covariance)
 
 
 def _visits(axes: Axes, steps: Steps, weights: Array) -> _Visits:
@@ -112,11 +118,11 @@ def _visits(axes: Axes, steps: Steps, weights: Array) -> _Visits:
     return _Visits(points, at_ends(times), at_ends(weights * times), np.append(is_first, is_last[is_last]))
 
 
-def _lattice(box: Axes, points: Array, spreads: Array) -> list[Array]:
+def _lattice(box: Axes, points: Array, least_widths: Array) -> list[Array]:
     """The finest whose visited nodes can be afforded."""
-    most = min(_MOST_NODES, BLOCK // len(spreads), len(points) / _STEPS_PER_NODE)
-    lengths, timed = np.array([axis.length for axis in box]), len(box) - len(spreads)
-    finest = np.append([np.inf] * timed, lengths[timed:] / (_FINEST * spreads))
+    most = min(_MOST_NODES, BLOCK // sum(axis.name != "t" for axis in box), len(points) / _STEPS_PER_NODE)
+    lengths = np.array([axis.length for axis in box])
+    finest = np.round(lengths / least_widths)
     unit, side = (points - [axis.low for axis in box]) / lengths, float(_CELLS[1])
     while True:
         cells = np.clip(finest, _CELLS[0], side).astype(int)
@@ -129,10 +135,16 @@ def _lattice(box: Axes, points: Array, spreads: Array) -> list[Array]:
 
 
 def _flows(box: Axes, nodes: list[Array], steps: Steps, weights: Array, cells_crossed: float) -> Array:
-    """(nodes, space axes): the integral of each hat along the straight steps, by the midpoint rule."""
-    count = min(math.ceil(2 * cells_crossed), _MOST_POINTS)
-    moves = weights[:, None] * steps.moves / count
-    return np.sum([hats(box, nodes, steps.along((k + 0.5) / count)).T @ moves for k in range(count)], axis=0)
+    """(nodes, space axes): the integral of each hat along the straight steps, by the midpoint rule.
+
+    In time it is taken at both ends of a step, as the visits are.
+    """
+    count, timed = min(math.ceil(2 * cells_crossed), _MOST_POINTS), len(box) - steps.moves.shape[1]
+    times, flows = [steps.along(end)[:, :timed] for end in range(1 + timed)], []
+    for k, time in itertools.product(range(count), times):
+        points = np.column_stack([time, steps.along((k + 0.5) / count)[:, timed:]])
+        flows.append(hats(box, nodes, points).T @ (weights[:, None] * steps.moves))
+    return np.asarray(np.mean(flows, axis=0))
 
 
 def _centres(box: Axes, nodes: list[Array], visits: _Visits, values: Any) -> Array:
@@ -148,6 +160,17 @@ def _centres(box: Axes, nodes: list[Array], visits: _Visits, values: Any) -> Arr
 
 def _gram(matrix: Any, weights: Array) -> Any:
     return (matrix.T @ matrix.multiply(weights[:, None]).tocsr()).tocsr()
+
+
+def _correlated(rows: Motion, covariance: Any) -> Motion:
+    """With this sparse covariance, and in the order of Cuthill and McKee, which makes that a band."""
+    order = sparse.csgraph.reverse_cuthill_mckee(covariance, symmetric_mode=True)
+    rows = replace(rows, **{name: part[order] for name, part in vars(rows).items() if isinstance(part, np.ndarray)})
+    lower = sparse.tril(covariance[order][:, order]).tocoo()
+    below = lower.row - lower.col
+    band = np.zeros((below.max() + 1, len(order)))
+    band[below, lower.col] = lower.data / (rows.std[lower.row] * rows.std[lower.col]) + _NUGGET * (below == 0)
+    return replace(rows, correlation_root=linalg.cholesky_banded(band, lower=True))
 
 
 def _smoothing(points: Array, variances: Array, widths: Array, pilot: Pilot) -> Array:
