@@ -9,7 +9,7 @@ from builders import STATIONARY, spec_text
 
 from gppi_cli.api import load_spec
 from gppi_cli.errors import InputError
-from gppi_cli.observations.movement import steps_of
+from gppi_cli.observations.steps import steps_of
 
 LINE = STATIONARY | {"cost": "unknown", "boundary": "reflecting"}
 MAP = LINE | {"domain": {"x": [-200, 200], "y": [-200, 200]}}
