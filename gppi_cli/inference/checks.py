@@ -90,6 +90,8 @@ def _varying_viscosity(residuals: Residuals) -> str | None:
     from scipy.special import chdtri
 
     observed, components = residuals.observed, np.asarray(residuals.observed.components)
+    if not residuals.predicted.all():
+        return None
     ratios, stds = observed.values / residuals.predicted, observed.std / residuals.predicted
     levels = (np.bincount(components, ratios / stds**2) / np.bincount(components, stds**-2.0))[components]
     freedom, squares = len(ratios) - components.max() - 1, np.sum(((ratios - levels) / stds) ** 2)

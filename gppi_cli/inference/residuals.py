@@ -131,17 +131,17 @@ class Residuals:
             return None
         rows, nearest = self._sample
         # Where the noise is too high for fine features, what is left of wide ones makes neighbours go together.
-        is_generous = self.observed.is_generous and self.spread < 1
-        values = np.clip(self.scaled[rows] / (1.0 if is_generous else self.spread), -_CLIPPED, _CLIPPED)
+        is_conservative = self.observed.is_conservative and self.spread < 1
+        values = np.clip(self.scaled[rows] / (1.0 if is_conservative else self.spread), -_CLIPPED, _CLIPPED)
         first, second = np.unique(np.sort([np.arange(len(rows)), nearest], axis=0), axis=1)
         products = values[first] * values[second]
         correlation = float(products.mean() / np.mean(values**2))
         # Where only some rows scatter, as counts do in a crowd, chance correlations are larger.
         chance = max(float(np.linalg.norm(products)), np.mean(values**2) * math.sqrt(len(products)))
         points = self.observed.points if self.observed.nodes is None else self.observed.nodes
-        energy = len(values) if is_generous else values @ values
+        energy = len(values) if is_conservative else values @ values
         cycles, excess = self._strongest_wave(points[rows], values / math.sqrt(energy))
-        is_found = (products.sum() > _CORRELATED * chance and not is_generous) or excess > _WAVE_MARGIN
+        is_found = (products.sum() > _CORRELATED * chance and not is_conservative) or excess > _WAVE_MARGIN
         return Structure(cycles, correlation) if is_found else None
 
     def _strongest_wave(self, points: Array, values: Array) -> tuple[tuple[float, ...], float]:

@@ -9,7 +9,7 @@ from gppi_cli.data.measured import Measured
 from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.solution import Solution
 from gppi_cli.numerics.axes import Array, PerAxis, mesh
-from gppi_cli.observations.dependence import blocks_of
+from gppi_cli.observations.blocks import blocks_of
 from gppi_cli.observations.sightings import by_time
 
 # A kernel estimate costs a term for each pair of rows, so at most this many are scored, and this many make it.
@@ -80,6 +80,7 @@ def _watched(solution: Solution, time: Array, seen: Formula | None) -> tuple[flo
     points = mesh(nodes)
     is_watched = ~np.all([one.blocks(problem.axes, points) for one in problem.populations], axis=0)
     is_watched &= seen.at(problem.axes, points) > 0 if seen else True
+    is_watched |= not is_watched.any()  # a part so small that no cell is in it
     cell = np.prod([axis.length for axis in space]) / len(points)
     density = np.sum([solution.on(one.m, nodes).ravel() for one in problem.populations], axis=0)
     return float(cell * np.maximum(density[is_watched], 0).sum()), float(cell * is_watched.sum())

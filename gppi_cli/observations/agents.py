@@ -9,15 +9,16 @@ from gppi_cli.data.columns import Wanted
 from gppi_cli.data.measured import Measured, measured_sightings
 from gppi_cli.data.table import Table
 from gppi_cli.numerics.points import stream
+from gppi_cli.observations.blocks import halves
 from gppi_cli.observations.degrees import degrees_warnings
-from gppi_cli.observations.dependence import halves, is_one_path
+from gppi_cli.observations.dependence import lingers
 from gppi_cli.observations.findings import Findings
 from gppi_cli.observations.movement import net_flow, unlike_diffusion
 from gppi_cli.observations.observation import Observation, World
 from gppi_cli.observations.observed import Observed
 from gppi_cli.observations.pilot import Pilot
 from gppi_cli.observations.sightings import Sightings, only_seen
-from gppi_cli.observations.steps import are_short, steps_of
+from gppi_cli.observations.steps import MOSTLY, are_short, steps_of
 from gppi_cli.spec.reader import Reader
 from gppi_cli.spec.schema import AgentsSection, PositionsSection
 
@@ -36,8 +37,8 @@ class Positions(Observation[Section]):
 
     def halves(self, rows: Measured) -> tuple[Measured, Measured]:
         """The rows for a trial fit, and those that are held out from it."""
-        first, second = halves(rows, stream(self.settings.seed, f"{self.name} held out"))
-        return first, second.only(self.seen.at(self.axes, second.points) > 0) if self.seen else second
+        watched = only_seen(self.problem, rows, self.seen, self.name, [])
+        return halves(watched, stream(self.settings.seed, f"{self.name} held out"))
 
 
 class Agents(Positions[AgentsSection]):
@@ -61,7 +62,7 @@ class Agents(Positions[AgentsSection]):
 
     def read(self, table: Table, warnings: list[str]) -> Measured:
         rows = measured_sightings(table, self.axes, warnings)
-        if rows.ids is None and is_one_path(self.problem, rows):
+        if rows.ids is None and lingers(self.problem, rows):
             return replace(rows, ids=np.zeros(len(rows)))
         if rows.times is not None and rows.ids is None and not self.problem.timed:
             warnings.append(f"{table.path}: its column of times is not used; the sightings of all times are pooled")
@@ -104,6 +105,6 @@ class Agents(Positions[AgentsSection]):
         return (
             not is_split
             and is_one_each
-            and float(np.mean(are_short(problem, steps))) > 0.5
+            and float(np.mean(are_short(problem, steps))) > MOSTLY
             and not unlike_diffusion(problem, rows, steps)
         )

@@ -23,10 +23,14 @@ _MIXED, _HEAVY_TAILS = 0.04, 4.0
 # Those squares are taken over their mean in boxes of this many steps, so that a viscosity may vary in space, and are
 # cut off at the second figure, so that a few cannot decide.
 _STEPS_PER_BOX, _LARGEST_SQUARE = 300, 25.0
+# Whatever errors are stated, this share of a step's variance is left to diffusion.
+_LEAST_DIFFUSED = 1e-3
 # Circulation is looked for in up to this many eddies along each axis, and is reported by chance this often.
 _EDDIES, _FALSE_ALARM = 3, 0.002
 # Its noise is taken from sums over this many steps, in which most of what does not circulate has cancelled.
 _STEPS_PER_SUM = 40
+# It takes this many such sums. The eddies fill the box that holds all steps but this share at each end.
+_ENOUGH_SUMS, _STRAYS = 8, 0.001
 
 
 def net_flow(problem: Problem, steps: Steps) -> str | None:
@@ -44,9 +48,9 @@ def net_flow(problem: Problem, steps: Steps) -> str | None:
         is_significant = (np.abs(totals.mean(axis=1)) > limits).all()
         if is_significant and (not axis.periodic or inertia_of(problem.populations[0], problem)):
             return (
-                f"the agents walk through, by {totals[0].mean():+.3g} along {axis.name} on average, and a closed "
-                "stationary game cannot describe such a net flow, so V only mimics where they spend their time; "
-                "use exits and inflow, or a kind with time"
+                f"the agents walk through, by {totals[0].mean():+.3g} along {axis.name} on average. Unless they were "
+                "released and have yet to settle, a closed stationary game cannot describe such a net flow, and V only "
+                "mimics where they spend their time; use exits and inflow, or a kind with time"
             )
     return None
 
@@ -55,17 +59,18 @@ def unlike_diffusion(problem: Problem, rows: Measured, steps: Steps) -> str | No
     """Why the steps are not those of one diffusion: the agents persist, or differ in their mobility, or both."""
     if len(steps) < _ENOUGH_STEPS:
         return None
-    kicks = _kicks(problem, rows, steps)
-    return ", and ".join(filter(None, [_persistence(steps, kicks), _mixed_mobilities(problem, steps, kicks)])) or None
+    raw, residuals = (_standardised(problem, rows, steps, moves) for moves in (steps.moves, scatter(problem, steps)))
+    # A drift makes the steps themselves go together, and errors of position can make their residuals do so.
+    persistence = _persistence(steps, raw) and _persistence(steps, residuals)
+    return ", and ".join(filter(None, [persistence, _mixed_mobilities(problem, steps, residuals)])) or None
 
 
-def _kicks(problem: Problem, rows: Measured, steps: Steps) -> Array:
-    """The steps less their drift, in units of those that are like them in duration and in their stated errors."""
-    moves, kinds = scatter(problem, steps), steps.kinds
-    errors = np.zeros(len(steps)) if rows.std is None else rows.std[steps.firsts] ** 2 + rows.std[steps.lasts] ** 2
-    errors, spans = errors[:, None], Pilot(problem).viscosity(steps.starts) * steps.durations[:, None]
+def _standardised(problem: Problem, rows: Measured, steps: Steps, moves: Array) -> Array:
+    """`moves` in units of those that are like them in duration and in their stated errors."""
+    kinds = steps.kinds
+    errors, spans = steps.error_variances(rows), Pilot(problem).viscosity(steps.starts) * steps.durations[:, None]
     squares = group_means(kinds, moves**2)
-    diffused = np.maximum(squares - group_means(kinds, errors), 1e-3 * squares) / group_means(kinds, spans)
+    diffused = np.maximum(squares - group_means(kinds, errors), _LEAST_DIFFUSED * squares) / group_means(kinds, spans)
     return np.asarray(moves / np.sqrt(diffused[kinds] * spans + errors + np.finfo(float).tiny))
 
 
@@ -78,17 +83,21 @@ def _correlation(steps: Steps, values: Array, lag: int) -> tuple[float, float]:
     return float(products.mean()), _SIGNIFICANT * max(float(products.std()), 1.0) / np.sqrt(len(firsts))
 
 
-def _persistence(steps: Steps, kicks: Array) -> str | None:
-    found = {lag: _correlation(steps, kicks, lag) for lag in _PERSISTENT}
+def _persistence(steps: Steps, residuals: Array) -> str | None:
+    found = {lag: _correlation(steps, residuals, lag) for lag in _PERSISTENT}
     if not any(correlation > max(_PERSISTENT[lag], chance) for lag, (correlation, chance) in found.items()):
         return None
     return f"the agents keep their direction (successive steps have the correlation {found[1][0]:.2f})"
 
 
-def _mixed_mobilities(problem: Problem, steps: Steps, kicks: Array) -> str | None:
+def _mixed_mobilities(problem: Problem, steps: Steps, residuals: Array) -> str | None:
     boxes = steps.boxes(problem, len(steps) / _STEPS_PER_BOX)
-    squares = np.minimum(kicks**2 / (group_means(boxes, kicks**2)[boxes] + np.finfo(float).tiny), _LARGEST_SQUARE)
+    squares = np.minimum(
+        residuals**2 / (group_means(boxes, residuals**2)[boxes] + np.finfo(float).tiny), _LARGEST_SQUARE
+    )
     correlation, chance = _correlation(steps, squares - squares.mean(axis=0), 2)
+    # Normal steps that persist have squares that go together too, by the square of their own correlation.
+    correlation -= _correlation(steps, residuals, 2)[0] ** 2
     kurtosis = np.mean(squares**2) / max(np.mean(squares) ** 2, np.finfo(float).tiny)
     is_heavy = kurtosis > max(_HEAVY_TAILS, 3 + _SIGNIFICANT * np.sqrt(24 / squares.size))
     if not (correlation > max(_MIXED, chance) or is_heavy):
@@ -102,9 +111,9 @@ def circulation(problem: Problem, steps: Steps) -> str | None:
     """In a crowd at rest whose drift is a gradient, every path is as likely as its reverse, so no eddy is followed."""
     (one,), middles = problem.populations, steps.along(0.5)
     is_plain = len({part.tree for part in one.viscosity}) == 1 and not one.viscosity[0].names
-    if len(steps) < _ENOUGH_STEPS * _STEPS_PER_SUM / 4 or not (is_plain and inertia_of(one, problem)):
+    if len(steps) < _ENOUGH_SUMS * _STEPS_PER_SUM or not (is_plain and inertia_of(one, problem)):
         return None
-    low, high = np.quantile(middles, [0.001, 0.999], axis=0)
+    low, high = np.quantile(middles, [_STRAYS, 1 - _STRAYS], axis=0)
     angles, moves = np.pi * np.clip((middles - low) / (high - low), 0, 1), steps.moves / (high - low)
     sums, scores = np.arange(len(steps)) // _STEPS_PER_SUM, dict[tuple[int, int, int], float]()
     for a, b in itertools.combinations(range(len(problem.space)), 2):

@@ -25,7 +25,7 @@ class Observed:
     For the drift or the viscosity, `components` says along which space axis. `rows` are lines in a file.
 
     Rows whose noises go together have a `correlation_root`: the lower Cholesky factor of their correlations, as a band.
-    They make a single block. A noise that `is_generous` is right for wide features, and too high for fine ones.
+    They make a single block. A noise that `is_conservative` is right for wide features, and too high for fine ones.
     """
 
     field: str
@@ -39,7 +39,7 @@ class Observed:
     components: Array | None = None
     rows: Array | None = None
     correlation_root: Array | None = None
-    is_generous: bool = False
+    is_conservative: bool = False
     #: Where `points` have been drawn off a lattice by the very noise in their values, the nodes that they stand for.
     nodes: Array | None = None
 

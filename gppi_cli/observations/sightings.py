@@ -11,7 +11,8 @@ from gppi_cli.errors import InputError
 from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.axes import Array, Axis, mesh, midpoints
-from gppi_cli.observations.dependence import BLOCKS, blocks_of, worth_in_clumps, worth_in_tracks
+from gppi_cli.observations.blocks import BLOCKS, blocks_of
+from gppi_cli.observations.dependence import worth_in_clumps, worth_in_tracks
 from gppi_cli.observations.observed import Counted, counted
 
 # The most groups of times, and boxes: in all, for each sighting, and (with the least) along an axis.
@@ -64,7 +65,7 @@ class Sightings:
             return found
         is_blocked = weights is None and not problem.timed
         by_block = self._histogram(blocks_of(data), BLOCKS, data.weights)[:, kept] if is_blocked else None
-        return replace(found, is_generous=True, by_block=by_block)
+        return replace(found, is_conservative=True, by_block=by_block)
 
 
 def only_seen(problem: Problem, data: Measured, seen: Formula | None, name: str, warnings: list[str]) -> Measured:

@@ -17,6 +17,8 @@ _STEPS_PER_MEAN = 50
 # In a crowd at rest, a step is too long from this multiple of the crowd's extent, where its ends have a correlation
 # of 0.4. In any other, from this share of an axis, over which the flow changes too much.
 _OF_THE_EXTENT, _OF_AN_AXIS = 1.1, 0.15
+# The steps of a table are used if this share of them is short.
+MOSTLY = 0.5
 # Steps are also too long if an agent crosses its own well between two rows, though it seldom leaves it. Each step then
 # undoes this share of the last, or up to a half; and by more of the crowd's extent than any error of position would.
 _UNDONE, _NO_ERROR = 0.38, 0.25
@@ -48,10 +50,20 @@ class Steps:
         """Whether the next step begins where each ends."""
         return np.append(self.lasts[:-1] == self.firsts[1:], False)
 
+    @cached_property
+    def runs(self) -> Array:
+        """For each step, the number of the unbroken run that it is in."""
+        return np.cumsum(np.append(0, ~self.is_followed[:-1]))
+
+    def error_variances(self, rows: Measured) -> Array:
+        """(count, 1): what the stated errors of its two ends add to the variance of each."""
+        return (np.zeros(len(self)) if rows.std is None else rows.std[self.firsts] ** 2 + rows.std[self.lasts] ** 2)[
+            :, None
+        ]
+
     def in_a_row(self, lag: int) -> Array:
         """The numbers of the steps that `lag` others follow without a break."""
-        runs = np.cumsum(np.append(0, ~self.is_followed[:-1]))
-        return np.flatnonzero(runs[:-lag] == runs[lag:])
+        return np.flatnonzero(self.runs[:-lag] == self.runs[lag:])
 
     @cached_property
     def kinds(self) -> Array:
@@ -60,9 +72,8 @@ class Steps:
         return np.unique(octaves, return_inverse=True)[1]
 
     def along(self, share: float) -> Array:
-        """The points (count, all axes) at this share of the straight way."""
-        timed = self.starts.shape[1] - self.moves.shape[1]
-        return self.starts + np.column_stack([*[(share - 0.5) * self.durations] * timed, share * self.moves])
+        """The points (count, all axes) at this share of the straight way, at the time of a step's middle."""
+        return self.starts + np.pad(share * self.moves, ((0, 0), (self.starts.shape[1] - self.moves.shape[1], 0)))
 
     def boxes(self, problem: Problem, count: float) -> Array:
         """The number of each step's box, among about `count` equal ones over the steps. Empty ones get none."""
@@ -110,13 +121,17 @@ def group_means(groups: Array, values: Array, weights: Array | None = None) -> A
     )
 
 
-def are_short(problem: Problem, steps: Steps) -> Array:
-    """Whether steps of each one's duration stay near enough to where they start to show how agents move."""
+def are_short(problem: Problem, steps: Steps, errors: Array | None = None) -> Array:
+    """Whether steps of each one's duration stay near enough to where they start to show how agents move.
+
+    `errors` are the stated ones of the rows' positions.
+    """
     kinds, lengths = steps.kinds, np.array([axis.length for axis in problem.space])
     if not is_closed(problem):
         return _all_below(kinds, scatter(problem, steps), _OF_AN_AXIS * lengths)
     extent, firsts = extents(problem, steps), steps.in_a_row(1)
     undone = -np.sum(steps.moves[firsts] * steps.moves[firsts + 1], axis=0) / max(len(firsts), 1)
+    undone -= 0.0 if errors is None else np.mean(errors**2)
     is_forgetful = (undone > _UNDONE * np.mean(steps.moves**2, axis=0)) & (undone > (_NO_ERROR * extent) ** 2)
     return _all_below(kinds, steps.moves, _OF_THE_EXTENT * extent) & ~is_forgetful.any()
 

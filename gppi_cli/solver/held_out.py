@@ -28,28 +28,34 @@ _REFITS, _UNMOVED = 3, 0.15
 
 
 @dataclass(frozen=True)
-class Trial:
-    """Either is None where there is nothing to hold out, or no fit to the rest."""
+class HeldOut:
+    """Either is None where there is nothing to hold out, or no fit to the rest, which the `warnings` then say."""
 
     pilot: Pilot | None = None
     scores: Scores | None = None
+    warnings: tuple[str, ...] = ()
 
 
-def trial_fit(spec: Spec, strategy: str, tables: Mapping[str, Measured], progress: Progress) -> Trial:
-    """A fault of the data ends it quietly, since the run itself will name that."""
+def trial_fit(spec: Spec, strategy: str, tables: Mapping[str, Measured], progress: Progress) -> HeldOut:
+    """It raises no fault of the data, since the run itself will name that."""
     entries = {name: entry for name, entry in spec.observations.items() if isinstance(entry, Positions)}
     halves = {name: entry.halves(tables[name]) for name, entry in entries.items()}
     if not halves or min(len(half) for pair in halves.values() for half in pair) < _ENOUGH_ROWS:
-        return Trial()
+        return HeldOut()
     kept = {**tables, **{name: first for name, (first, _) in halves.items()}}
     try:
         solution, pilot = _with_pilot(partial(gather, spec, kept), partial(_solved, spec, strategy, progress))
     except InputError:
-        return Trial()
-    if solution is None or not spec.problem.game:
-        return Trial(pilot)
+        solution = pilot = None
+    if solution is None:
+        uncorrected = ", and long steps are not corrected for the drift" * ("tracks" in entries)
+        return HeldOut(
+            warnings=(f"a trial fit to half of the rows failed, so there is no held-out score{uncorrected}",)
+        )
+    if not spec.problem.game:
+        return HeldOut(pilot)
     name = max(halves, key=lambda name: len(tables[name]))
-    return Trial(pilot, scores(solution, *halves[name], entries[name].seen))
+    return HeldOut(pilot, scores(solution, *halves[name], entries[name].seen))
 
 
 def _with_pilot(

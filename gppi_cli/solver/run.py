@@ -89,7 +89,7 @@ def _prepared(spec: Spec, report: Progress, strategy: str) -> Prepared:
     tables = rows_of(spec, truth, warnings)
     trial = trial_fit(spec, strategy, tables, progress)
     gathered = gather(spec, tables, trial.pilot)
-    gathered.findings.warnings[:0] = warnings
+    gathered.findings.warnings[:0] = [*warnings, *trial.warnings]
     return Prepared(truth, gathered, trial.scores, time.perf_counter() - started)
 
 

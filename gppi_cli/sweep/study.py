@@ -179,6 +179,8 @@ def _scalars(document: Document, key: Key, section: TableSection, base: Spec) ->
     paths += [["populations", name, part] for name in named for part in ("lambda", "average_cost", "mass")]
     paths += [["parameters", name, "std"] for name, _ in problem.tuned]
     paths += [["misfit", name] for name in sources(base.settings)] + [["hyperparameters", "V", "amplitude"]]
+    paths += [["held_out", name] for name in ("fit", "kernel_estimate", "flat")]
+    paths += [["audit", "u"], ["audit", "m"], ["hyperparameters", "position_error"]]
     paths += [["hyperparameters", "noise", name] for name in sources(base.settings)]
     paths += [["hyperparameters", "V", "length_scale", axis.name] for axis in problem.space] + [
         ["hyperparameters", "V", "time_scale"]

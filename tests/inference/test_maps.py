@@ -99,3 +99,13 @@ def test_steps_that_show_another_viscosity_are_told(ratios, std, message):
     rows = Motion("viscosity", points, 0 * points, np.array(ratios), stds, "fixed", stds, components=np.zeros(4, int))
     warnings = data_warnings({"steps": Residuals((Axis("x", 0, 1, False),), rows, np.ones(4))}, "joint")
     assert [message in text for text in warnings] == [True] * bool(message)
+
+
+def test_parameters_that_leave_every_field_as_it_is_are_still_fitted_to_the_end():
+    problem = {"kind": "stationary_hjb", "domain": {"x": [-2, 2]}, "boundary": "reflecting", "cost": 0}
+    problem |= {"viscosity": "nu", "drift": "q - k * x"}
+    observations = {"tracks": source("id,t,x", rows_of(in_a_well((100, 200), 0.05, rate=3), 0.05))}
+    found = solved(problem, parameters={"k": POSITIVE, "nu": POSITIVE | {"guess": 1}}, observations=observations)
+    for name, true in {"k": 3.0, "nu": 0.1}.items():
+        estimate = found.summary["parameters"][name]
+        assert abs(estimate["value"] - true) < 3 * estimate["std"] < 0.3 * true

@@ -6,7 +6,9 @@ from builders import TIMED, gathered_for, make_spec
 from scipy.stats import poisson
 from tracked import RING, WALLED, gathered, walks
 
+from gppi_cli.data.measured import Measured
 from gppi_cli.errors import InputError
+from gppi_cli.observations.blocks import halves
 
 
 def test_the_deviance_of_counts_is_poissons():
@@ -103,3 +105,23 @@ def test_tracks_are_advised_only_where_their_steps_would_be_used(header, change,
     observations = {"agents": {"file": "d.csv"}, "V": {"file": "V.csv"}}
     warnings = " ".join(gathered_for(make_spec(RING, observations=observations, solver=solver)).findings.warnings)
     assert "independent ones" in warnings and ("as tracks" in warnings) == is_advised
+
+
+def test_frames_of_the_same_agents_count_for_little_even_without_ids():
+    _, t, x = walks(duration=1e-4).T
+    assert gathered("agents", "t,x", t, x, problem=RING).data["agents"].counts.sum() < 1000
+
+
+def test_short_tracks_that_are_numbered_by_their_places_are_not_split_into_stripes():
+    points = np.repeat(np.sort(np.random.default_rng(0).random(3200)), 2)[:, None]
+    rows = Measured(points, 0 * points, ids=np.arange(6400) // 2, times=np.arange(6400) % 2)
+    first, second = halves(rows, np.random.default_rng(0))
+    assert not set(first.points.ravel()) & set(second.points.ravel())
+    assert np.histogram(first.points, 16)[0].min() > 120
+
+
+def test_a_clump_is_held_out_whole_and_a_cell_in_part():
+    random, counts = np.random.default_rng(0), np.full(40, 100.0)
+    for x, rows in [(random.random((40, 1)), 40), (np.arange(40.0)[:, None], 80)]:
+        first, second = halves(Measured(x, 0 * x, counts), random)
+        assert len(first) + len(second) == rows and first.weights.sum() + second.weights.sum() == 4000

@@ -14,8 +14,8 @@ from gppi_cli.errors import InputError
 from gppi_cli.inference.residuals import Residuals
 from gppi_cli.observations.pilot import Pilot
 from gppi_cli.observations.steps import steps_of
-from gppi_cli.observations.tracks.ground import Ground
 from gppi_cli.observations.tracks.innovations import innovations
+from gppi_cli.observations.tracks.region import Region
 from gppi_cli.observations.tracks.transition import Transitions
 
 PLANE = WALLED | {"domain": {"x": [-2, 2], "y": [-2, 2]}}
@@ -51,7 +51,7 @@ def test_the_moments_of_a_step_are_those_of_the_exact_chain_between_walls():
     laws = {one: expm(one * (rates - np.diag(rates.sum(axis=1)))) for one in (0.07, 0.2)}
     law = np.array([laws[one][i] for i, one in enumerate(durations)])
     pilot, spreads = Pilot(problem, lambda points: (drift(points), 0.1 + 0 * points)), np.sqrt(0.2 * durations[:, None])
-    transitions = Transitions(Ground(problem, None, False), steps_from(problem, x, durations), spreads, pilot)
+    transitions = Transitions(Region(problem, None, False), steps_from(problem, x, durations), spreads, pilot)
     moments = transitions.moments(np.ones(1), np.ones(1))
     np.testing.assert_allclose(moments.means[:, 0], law @ x - x, atol=2e-3)
     np.testing.assert_allclose(moments.variances[:, 0], law @ x**2 - (law @ x) ** 2, rtol=0.015)
@@ -229,6 +229,10 @@ def test_rows_that_have_forgotten_each_other_are_sightings(wells):
         ("id,t,x,e\n1,0,0.5,1\n1,1,0.51,-1\n", {"position_error": "e"}, "row 3.*is no standard deviation"),
         ("id,t,x\n1,0,0.5\n1,1,0.51\n", {"position_error": "hdop"}, "no column 'hdop'"),
         ("id,t,x\n1,0,0.5\n1,1,0.51\n", {"position_error": -1}, "position_error"),
+        ("id,t,x\n1,0,0.5\n1,1,0.51\n", {"position_error": ""}, "is empty"),
+        ("id,t,x\n1,0,0.5\n1,1,0.51\n", {"seen": "x < 0.505"}, "no agent has two rows that were seen"),
+        ("id,t,x\n1,0,0.5\n1,1,0.51\n", {}, "too few steps show a viscosity"),
+        ("id,t,x\n1,0,0.5\n1,1,0.51\n", {"position_error": 15}, "position_error: 15 is larger than any step"),
         ("id,t,x\n1,0,0.5\n1,1,0.51\n", {"exposure": 1.5}, "exposure"),
     ],
 )
@@ -250,3 +254,32 @@ def test_agents_that_were_released_at_one_side_do_not_walk_through():
     paths = in_a_well((300, 200), 0.05, viscosity=0.05)
     paths += (1 - paths[:, :1]) * np.exp(-0.05 * np.arange(200))
     assert not tracks(rows_of(paths, 0.05), WALLED | {"domain": {"x": [-2, 2]}}).findings.warnings
+
+
+def test_errors_of_position_that_last_are_told():
+    rows = walks(duration=5e-3)
+    rows = rows[np.lexsort(rows.T[1::-1])]
+    rows[:, 2] = (rows[:, 2] + in_a_well((40, 500), 0.5, viscosity=0.04**2).ravel()) % 1
+    assert "errors of position last" in tracks(rows).findings.warnings[0]
+
+
+def test_a_stated_error_as_large_as_half_a_well_leaves_the_steps_in_use():
+    paths = 0.5 + in_a_well((40, 300), 0.02, rate=10) + np.random.default_rng(1).normal(0, 0.06, (40, 300))
+    assert "steps" in tracks(rows_of(paths, 0.02), position_error=0.06).data
+
+
+def test_persistence_alone_is_not_taken_for_mixed_mobilities():
+    assert "mobilities" not in " ".join(tracks(walks(memory=0.8)).findings.warnings)
+
+
+def test_a_crowd_that_spreads_from_one_point_leaves_residuals_like_noise():
+    kicks = np.random.default_rng(0).normal(0, np.sqrt(0.2 * 0.01), (300, 40))
+    paths, problem = 0.5 + np.cumsum(kicks, axis=1), TIMED | {"horizon": 0.4, "viscosity": 0.1}
+    rows = tracks(rows_of(paths % 1, 0.01), problem | {"cost": "unknown"}).data["tracks"]
+    assert Residuals(make_spec(problem).problem.axes, rows, np.zeros(len(rows))).misfit < 1.1
+
+
+def test_tracks_along_three_axes_show_the_viscosity_of_each():
+    problem = WALLED | {"domain": {name: [-2, 2] for name in "xyz"}}
+    found = tracks(rows_of(in_a_well((30, 300, 3), 0.01) * [1, 1, 0.5], 0.01), problem, "id,t,x,y,z")
+    assert found.findings.viscosity == pytest.approx([0.1, 0.1, 0.025], rel=0.08)

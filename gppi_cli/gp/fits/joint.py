@@ -19,11 +19,11 @@ from gppi_cli.inference.regression import Linear, Regression
 from gppi_cli.inference.uncertainty import slopes_of
 from gppi_cli.model.family import DIFFERENCE, PARAMETERS
 from gppi_cli.numerics.axes import Array, columns
-from gppi_cli.numerics.newton import Direction, Observer, Root
+from gppi_cli.numerics.newton import Direction, Observer, Root, Trial
 from gppi_cli.numerics.series import Series
 from gppi_cli.observations.motion import Motion
 
-# The hyperparameters are chosen again until the fields move by less than this.
+# The hyperparameters are chosen again until the fields, and the places of the parameters, move by less than this.
 _SETTLED = 1e-3
 
 
@@ -104,11 +104,19 @@ class JointResponse:
         step = self.strategy.toward(
             state, full, lambda trial: self._fitted(here.balanced(trial), regression), self._size
         )
-        return step, relative_change(self.d, state, full) <= _SETTLED
+        # A parameter of the drift or the viscosity may move what tracks see, and yet leave every field as it is.
+        shift = np.abs(_unknowns(full.weights) - self.unknowns)[self.size :].max(initial=0) * bool(self._motions)
+
+        def trial(length: float) -> Trial[State]:
+            found = step.trial(length)
+            return replace(found, is_solved=found.is_solved and shift <= _SETTLED)
+
+        return replace(step, trial=trial), max(relative_change(self.d, state, full), shift) <= _SETTLED
 
     def _size(self, change: Weights) -> float:
         """Each parameter counts by the change that it alone causes, which the fields' own step may happen to cancel."""
         effects = [scale * self.matrices[name][:, self.size :] for name, scale in state_scales(self.d).items()]
+        effects += [np.eye(len(self.nudged))] * bool(self._motions)
         return math.hypot(change_size(self.d, change), np.linalg.norm(np.vstack(effects) * change.get(PARAMETERS, 0.0)))
 
     def slopes(self) -> dict[str, Array]:

@@ -8,21 +8,22 @@ over all steps, with Stratonovich's integral (Frishman and Ronceray, 2020). It h
 crowd the flux averages to 0 however long the steps are, and errors of position cancel along a track.
 """
 
-import itertools
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
+from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.axes import Array, Axes, mesh, wrapped
 from gppi_cli.numerics.interpolation import hats
 from gppi_cli.observations.motion import Motion
 from gppi_cli.observations.observed import BLOCK
 from gppi_cli.observations.pilot import Pilot
 from gppi_cli.observations.steps import Steps, extents
-from gppi_cli.observations.tracks.ground import REACH, Ground
+from gppi_cli.observations.tracks.region import REACH, Region
 from gppi_cli.observations.tracks.viscosity import Diffusion
 
 # The lattice has at most this many nodes where agents were, with this many steps to each on average. Along an axis
@@ -43,79 +44,113 @@ _NUGGET = 1e-3
 
 @dataclass(frozen=True)
 class _Visits:
-    """The ends of the steps, each once, with the time for which it stands, and that time's weighted square."""
+    """The ends of the steps, each with the time for which it stands in the trapezoidal rule.
+
+    `weighted_times` have the steps' weights twice, and `squares` are what a position's times make when squared.
+    """
 
     points: Array
     times: Array
     weighted_times: Array
+    squares: Array
     is_end: Array
 
 
-def drift_rows(ground: Ground, steps: Steps, diffusion: Diffusion, pilot: Pilot, keeps_density: bool) -> Motion | None:
+class _Flux:
+    """The sums over some steps against the hats of a lattice."""
+
+    def __init__(self, region: Region, steps: Steps, diffusion: Diffusion, pilot: Pilot) -> None:
+        self.region, self.steps, self.diffusion, self.pilot = region, steps, diffusion, pilot
+        problem, typical = region.problem, self.viscosity(steps.starts).mean(axis=0)
+        longest = max(np.min((_LONG * extents(problem, steps)) ** 2 / (2 * typical)), steps.durations.min())
+        self.weights = np.minimum(1, longest / steps.durations)
+        duration = float(np.average(steps.durations, weights=self.weights * steps.durations))
+        self.spreads, self.visits = np.sqrt(2 * typical * duration), _visits(problem, steps, self.weights)
+        points = self.visits.points
+        self.box = region.around(points, self.spreads)
+        self.nodes = _lattice(self.box, points, np.append([duration] * problem.timed, _FINEST * self.spreads))
+        self.widths = np.array([own[1] - own[0] for own in self.nodes[problem.timed :]])
+        self.values, self.at_visits = hats(self.box, self.nodes, points), self.viscosity(points)
+        self.slopes = [hats(self.box, self.nodes, points, problem.timed + c) for c in range(len(self.widths))]
+        #: The time that agents spent under each hat.
+        self.stays = self.visits.times @ self.values
+
+    def viscosity(self, points: Array) -> Array:
+        return np.asarray(self.diffusion.factors * self.pilot.viscosity(points))
+
+    @cached_property
+    def is_kept(self) -> Array:
+        """(nodes, space axes)."""
+        diffusion, times = self.diffusion, self.visits.times
+        is_sure = np.abs(diffusion.smearing) > _SURE * diffusion.error_stds
+        of_walls = is_sure * _SMEARED * np.sqrt(np.abs(diffusion.smearing)) + self.widths / 2
+        is_clear = self.region.is_clear(mesh(self.nodes), REACH * self.spreads + self.widths, of_walls)
+        return np.asarray(is_clear & (self.stays > _HARDLY * np.average(times, weights=times))[:, None])
+
+    def _hats_along(self, share: float) -> Any:
+        return hats(self.box, self.nodes, self.steps.along(share))
+
+    def totals(self) -> Array:
+        """(nodes, space axes): the sums of phi drift dt. Along a straight step, phi is taken by the midpoint rule."""
+        count = min(math.ceil(2 * np.max(self.spreads / self.widths)), _MOST_POINTS)
+        moves = self.weights[:, None] * self.steps.moves
+        flows = np.mean([self._hats_along((k + 0.5) / count).T @ moves for k in range(count)], axis=0)
+        diffused = [(self.visits.times * own) @ slope for own, slope in zip(self.at_visits.T, self.slopes, strict=True)]
+        return np.asarray(flows - np.column_stack(diffused))
+
+    def covariance(self, a: int) -> Any:
+        """That of the mean drifts along the space axis a, at the nodes that are kept.
+
+        Half of the noise of the steps is put at their ends, and half at their middles. The errors at a track's ends
+        add to it, and so do seeing a path only now and then, and the areas that errors sweep out.
+        """
+        visits, steps, errors = self.visits, self.steps, np.maximum(self.diffusion.errors, 0)
+        at_ends = self.at_visits[:, a] * visits.weighted_times
+        at_middles = self.viscosity(steps.starts)[:, a] * self.weights**2 * steps.durations
+        total = _gram(self.values, at_ends + errors[a] * visits.is_end) + _gram(self._hats_along(0.5), at_middles)
+        for c, slope in enumerate(self.slopes):
+            sampling = self.at_visits[:, a] * self.at_visits[:, c] * visits.squares
+            total += _gram(slope, sampling + (c != a) * errors[c] * (2 * at_ends + errors[a]))
+        kept = self.is_kept[:, a]
+        per_stay = sparse.diags_array(1 / self.stays[kept])
+        return per_stay @ total[kept][:, kept] @ per_stay
+
+
+def drift_rows(region: Region, steps: Steps, diffusion: Diffusion, pilot: Pilot, is_stationary: bool) -> Motion | None:
     """The mean drift around each node of a lattice, or None if no node is clear of all edges.
 
-    A crowd that `keeps_density` shows the drift only relative to the viscosity.
+    A crowd that `is_stationary` shows the drift only relative to the viscosity.
     """
-    problem, timed = ground.problem, int(ground.problem.timed)
-
-    def viscosity(points: Array) -> Array:
-        return diffusion.factors * pilot.viscosity(points)
-
-    typical = viscosity(steps.starts).mean(axis=0)
-    weights = np.minimum(1, np.min((_LONG * extents(problem, steps)) ** 2 / (2 * typical)) / steps.durations)
-    weights /= weights.max()
-    duration = float(np.average(steps.durations, weights=weights * steps.durations))
-    spreads, visits = np.sqrt(2 * typical * duration), _visits(problem.axes, steps, weights)
-    box = ground.around(visits.points, spreads)
-    nodes = _lattice(box, visits.points, np.append([duration] * timed, _FINEST * spreads))
-    widths = np.array([own[1] - own[0] for own in nodes[timed:]])
-    values, at_visits = hats(box, nodes, visits.points), viscosity(visits.points)
-    slopes = [hats(box, nodes, visits.points, timed + c) for c in range(len(widths))]
-    stays, flows = visits.times @ values, _flows(box, nodes, steps, weights, float(np.max(spreads / widths)))
-
-    is_sure = np.abs(diffusion.smearing) > _SURE * diffusion.error_stds
-    of_walls = is_sure * _SMEARED * np.sqrt(np.abs(diffusion.smearing)) + widths / 2
-    is_kept = ground.is_clear(mesh(nodes), REACH * spreads + widths, of_walls)
-    is_kept &= (stays > _HARDLY * np.average(visits.times, weights=visits.times))[:, None]
-    if not is_kept.any():
+    flux = _Flux(region, steps, diffusion, pilot)
+    components, kept = np.nonzero(flux.is_kept.T)
+    if not len(kept):
         return None
-    centres = wrapped(problem.axes, _centres(box, nodes, visits, values))
-    errors, parts, covariances = np.maximum(diffusion.errors, 0), [], []
-    for a, kept in enumerate(is_kept.T):
-        total = flows[:, a] - (visits.times * at_visits[:, a]) @ slopes[a]
-        parts.append(np.column_stack([centres[kept], total[kept] / stays[kept], np.full(kept.sum(), a)]))
-        # The noise of the steps, and of the errors at a track's ends; then that of seeing a path only now and then,
-        # and of the areas that errors sweep out.
-        covariance = _gram(values, 2 * at_visits[:, a] * visits.weighted_times + errors[a] * visits.is_end)
-        for c, slope in enumerate(slopes):
-            sampling = at_visits[:, a] * at_visits[:, c] * visits.times**2
-            areas = (c != a) * errors[c] * (2 * at_visits[:, a] * visits.weighted_times + errors[a])
-            covariance += _gram(slope, sampling + areas)
-        per_stay = sparse.diags_array(1 / stays[kept])
-        covariances.append(per_stay @ covariance[kept][:, kept] @ per_stay)
-    *coordinates, drift, components = np.concatenate(parts).T
-    points, components = np.column_stack(coordinates), components.astype(int)
-    own = np.arange(len(points)), components
-    if keeps_density:
-        drift -= _smoothing(points, diffusion.smearing, widths, pilot)[own] * viscosity(points)[own]
-    relative_to = viscosity(points)[own] if keeps_density else None
-    covariance = sparse.block_diag(covariances, "csr")
-    std, at_nodes = np.sqrt(covariance.diagonal()), mesh(nodes)[np.nonzero(is_kept.T)[1]]
+    points = wrapped(region.problem.axes, _centres(flux.box, flux.nodes, flux.visits, flux.values)[kept])
+    drift, relative_to = flux.totals()[kept, components] / flux.stays[kept], None
+    if is_stationary:
+        own = np.arange(len(kept)), components
+        relative_to = flux.viscosity(points)[own]
+        drift -= relative_to * _smoothing(points, diffusion.smearing, flux.widths, pilot)[own]
+    covariance = sparse.block_diag([flux.covariance(a) for a in np.unique(components)], "csr")
+    std = np.sqrt(covariance.diagonal())
     rows = Motion("drift", points, 0 * points, drift, std, "stated", std, components=components)
-    return _correlated(replace(rows, relative_to=relative_to, nodes=at_nodes, is_generous=True), covariance)
+    return _correlated(
+        replace(rows, relative_to=relative_to, nodes=mesh(flux.nodes)[kept], is_conservative=True), covariance
+    )
 
 
-def _visits(axes: Axes, steps: Steps, weights: Array) -> _Visits:
-    """The trapezoidal rule."""
-    is_last = ~steps.is_followed
-    is_first = np.roll(is_last, 1)
+def _visits(problem: Problem, steps: Steps, weights: Array) -> _Visits:
+    """With time, both ends of a step go with its middle, which makes the rule Crank and Nicolson's."""
+    is_last, times = ~steps.is_followed, weights * steps.durations
+    is_first, stands_alone = np.roll(is_last, 1), is_last | problem.timed
 
     def at_ends(values: Array) -> Array:
-        return np.append(values + ~is_first * np.roll(values, 1), values[is_last]) / 2
+        return np.append(values + ~np.roll(stands_alone, 1) * np.roll(values, 1), values[stands_alone]) / 2
 
-    points = wrapped(axes, np.concatenate([steps.along(0), steps.along(1)[is_last]]))
-    times = weights * steps.durations
-    return _Visits(points, at_ends(times), at_ends(weights * times), np.append(is_first, is_last[is_last]))
+    points = wrapped(problem.axes, np.concatenate([steps.starts, steps.along(1)[stands_alone]]))
+    is_end = np.append(is_first, is_last[stands_alone])
+    squares = at_ends(times) ** 2 * (1 + (problem.timed & ~is_end))
+    return _Visits(points, at_ends(times), at_ends(weights * times), squares, is_end)
 
 
 def _lattice(box: Axes, points: Array, least_widths: Array) -> list[Array]:
@@ -126,25 +161,12 @@ def _lattice(box: Axes, points: Array, least_widths: Array) -> list[Array]:
     unit, side = (points - [axis.low for axis in box]) / lengths, float(_CELLS[1])
     while True:
         cells = np.clip(finest, _CELLS[0], side).astype(int)
-        nearest = np.ravel_multi_index(np.round(unit * cells).astype(int).T, cells + 1, mode="clip")
-        # Each visit also touches nodes that are not its nearest, which makes up to twice as many.
-        visited = min(2 * len(np.unique(nearest)), math.prod(cells + 1))
+        firsts = np.unique(np.ravel_multi_index((unit * cells).astype(int).T, cells, mode="clip"))
+        corners = np.column_stack(np.unravel_index(firsts, cells))[:, None] + mesh([np.arange(2)] * len(box))
+        visited = len(np.unique(np.ravel_multi_index(corners.reshape(-1, len(box)).T, cells + 1)))
         if visited <= most or side == _CELLS[0]:
             return [axis.uniform(count + (not axis.periodic)) for axis, count in zip(box, cells, strict=True)]
         side = max(_CELLS[0], min(side, cells.max()) * min(0.9, (most / visited) ** (1 / len(box))))
-
-
-def _flows(box: Axes, nodes: list[Array], steps: Steps, weights: Array, cells_crossed: float) -> Array:
-    """(nodes, space axes): the integral of each hat along the straight steps, by the midpoint rule.
-
-    In time it is taken at both ends of a step, as the visits are.
-    """
-    count, timed = min(math.ceil(2 * cells_crossed), _MOST_POINTS), len(box) - steps.moves.shape[1]
-    times, flows = [steps.along(end)[:, :timed] for end in range(1 + timed)], []
-    for k, time in itertools.product(range(count), times):
-        points = np.column_stack([time, steps.along((k + 0.5) / count)[:, timed:]])
-        flows.append(hats(box, nodes, points).T @ (weights[:, None] * steps.moves))
-    return np.asarray(np.mean(flows, axis=0))
 
 
 def _centres(box: Axes, nodes: list[Array], visits: _Visits, values: Any) -> Array:

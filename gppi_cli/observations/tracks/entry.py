@@ -14,9 +14,9 @@ from gppi_cli.observations.findings import Findings
 from gppi_cli.observations.observed import Observed
 from gppi_cli.observations.pilot import Pilot
 from gppi_cli.observations.sightings import Sightings, only_seen
-from gppi_cli.observations.tracks.ground import Ground
 from gppi_cli.observations.tracks.identities import check_identities
 from gppi_cli.observations.tracks.likelihood import TrackLikelihood
+from gppi_cli.observations.tracks.region import Region
 from gppi_cli.spec.reader import Reader
 from gppi_cli.spec.schema import TracksSection
 
@@ -36,6 +36,8 @@ class Tracks(Positions[TracksSection]):
         if self.source.file is None or self.source.count:
             raise self.error("needs a file, and takes no count")
         stated = self.source.position_error
+        if stated == "":
+            raise self.error("is empty; give a number, the name of a column, or auto", _ERRORS)
         self.error_column = stated if isinstance(stated, str) and stated != "auto" else None
         self.value_columns = (_ERRORS,) if self.error_column else ()
 
@@ -63,9 +65,9 @@ class Tracks(Positions[TracksSection]):
         return table.columns[_ERRORS] * (1.0 if _ERRORS in self.scales else unit)
 
     def likelihood(self, rows: Measured, findings: Findings, pilot: Pilot) -> dict[str, Observed]:
-        ground = Ground(self.problem, self.seen, self.source.crop)
+        region = Region(self.problem, self.seen, self.source.crop)
         rows = only_seen(self.problem, rows, self.seen, self.name, findings.warnings)
-        likelihood = TrackLikelihood(ground, rows, self.source.exposure, pilot, findings)
+        likelihood = TrackLikelihood(region, rows, self.source.exposure, pilot, findings)
         data = likelihood.data()
         findings.warnings += degrees_warnings(self, rows, likelihood.factors)
         return data

@@ -7,6 +7,7 @@ from gppi_cli.data.measured import Measured
 from gppi_cli.data.table import Table
 from gppi_cli.errors import InputError
 from gppi_cli.numerics.axes import Array
+from gppi_cli.observations.steps import in_order
 
 # An agent whose times repeat at over this share of its steps, and this often, is several agents under one id.
 _SHARED, _OFTEN = 0.25, 5
@@ -14,7 +15,7 @@ _SHARED, _OFTEN = 0.25, 5
 
 def check_identities(table: Table, data: Measured, is_game: bool, warnings: list[str]) -> None:
     assert data.ids is not None and data.times is not None
-    source, has_ids, order = table.path, "id" in table.columns, np.lexsort([data.times, data.ids])
+    source, has_ids, order = table.path, "id" in table.columns, in_order(data)
     agents = np.unique(data.ids, return_inverse=True)[1][order]
     is_step = np.diff(agents) == 0
     if not is_step.any():

@@ -13,6 +13,9 @@ from scipy.linalg import lapack
 from gppi_cli.numerics.axes import Array
 from gppi_cli.observations.steps import Steps
 
+# No exposure is longer than its frame, but an estimate must be free to scatter around that.
+LONGEST_EXPOSURE = 1.3
+
 
 @dataclass(frozen=True)
 class Innovations:
@@ -52,7 +55,7 @@ def innovations(
     """
     is_followed = steps.is_followed
     # In a burst of frames, the exposure is no longer than the steps beside it.
-    blur = variances * np.minimum(exposure / steps.durations, 1) / 6
+    blur = variances * np.minimum(exposure / steps.durations, LONGEST_EXPOSURE) / 6
     at_ends = np.where(is_followed, np.minimum(blur, np.roll(blur, -1)), blur)
     at_starts = errors[0] - np.where(np.roll(is_followed, 1), np.roll(at_ends, 1), blur)
     at_ends = errors[1] - at_ends

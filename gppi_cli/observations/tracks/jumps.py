@@ -98,8 +98,7 @@ def _usual_sizes(rows: Measured, steps: Steps) -> Array:
         serves = common[np.abs(kinds[:, None] - common).argmin(axis=1)] == kind
         # A drift carries an agent in proportion to the time, and noise less far.
         sizes[serves] = np.where(scale > 0, scale, vast[0]) * np.maximum(steps.durations[serves, None] / typical, 1)
-    if rows.std is not None:
-        errors = rows.std[steps.firsts] ** 2 + rows.std[steps.lasts] ** 2
-        sizes = np.sqrt(sizes**2 + np.maximum(errors - np.median(errors), 0)[:, None])
+    errors = steps.error_variances(rows)
+    sizes = np.sqrt(sizes**2 + np.maximum(errors - np.median(errors), 0))
     nearby = ndimage.median_filter(np.abs(steps.moves) / sizes, (_AROUND, 1)) / special.ndtri(0.75)
     return sizes * np.maximum(nearby, 1)

@@ -10,19 +10,19 @@ from gppi_cli.data.measured import Measured
 from gppi_cli.errors import InputError
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.axes import Array
-from gppi_cli.observations.dependence import BLOCKS
+from gppi_cli.observations.blocks import BLOCKS
 from gppi_cli.observations.findings import Findings, some_of
 from gppi_cli.observations.motion import Motion
 from gppi_cli.observations.movement import circulation, net_flow, unlike_diffusion
 from gppi_cli.observations.observed import Observed
 from gppi_cli.observations.pilot import Pilot
 from gppi_cli.observations.sightings import Sightings
-from gppi_cli.observations.steps import Steps, are_short, group_means, steps_of
+from gppi_cli.observations.steps import MOSTLY, Steps, are_short, group_means, steps_of
 from gppi_cli.observations.tracks.camera import camera_fault
 from gppi_cli.observations.tracks.drift import drift_rows
-from gppi_cli.observations.tracks.ground import Ground
 from gppi_cli.observations.tracks.jumps import Cleaned, without_jumps
-from gppi_cli.observations.tracks.resting import resting
+from gppi_cli.observations.tracks.region import Region
+from gppi_cli.observations.tracks.stationary import stationary_part
 from gppi_cli.observations.tracks.viscosity import Camera, Diffusion, diffusion_of
 
 # A step that lasts this many times as long as this share of them is a gap. The few of those tell little, at great cost.
@@ -34,14 +34,21 @@ _MOST_DRAWN = 20_000
 class TrackLikelihood:
     """`factors` are those on the pilot's viscosity along each axis, once `data` has found any."""
 
-    def __init__(self, ground: Ground, rows: Measured, exposure: float, pilot: Pilot, findings: Findings) -> None:
-        self.ground, self.problem, self.pilot, self.findings = ground, ground.problem, pilot, findings
+    def __init__(self, region: Region, rows: Measured, exposure: float, pilot: Pilot, findings: Findings) -> None:
+        self.region, self.problem, self.pilot, self.findings = region, region.problem, pilot, findings
         self.factors: Array | None = None
         cleaned = without_jumps(self.problem, rows)
         self.rows, self.steps = cleaned.rows, steps_of(self.problem, cleaned.rows)
-        if not len(self.steps) or not self.steps.moves.any(axis=0).all():
+        if not len(self.steps):
+            raise InputError("observations.tracks: no agent has two rows that were seen, so there are no steps")
+        if not self.steps.moves.any(axis=0).all():
             raise InputError("observations.tracks: the agents never move along one of the axes; check the columns")
-        self.is_short = are_short(self.problem, self.steps)
+        if rows.std is not None and np.median(rows.std) > np.abs(self.steps.moves).max(axis=0).min():
+            raise InputError(
+                f"observations.tracks.position_error: {np.median(rows.std):.3g} is larger than any step, which such "
+                "errors would make; check its units"
+            )
+        self.is_short = are_short(self.problem, self.steps, self.rows.std)
         if self.is_short.any():
             self._list_jumps(cleaned)
         else:  # between rows so far apart, an agent may go anywhere
@@ -66,9 +73,10 @@ class TrackLikelihood:
 
     def data(self) -> dict[str, Observed]:
         problem, is_short = self.problem, self.is_short
-        if not is_short.any() or (is_short.mean() < 0.5 and problem.game):
-            return self._positions_alone("most steps are too long to show the drift or the viscosity")
-        if is_short.mean() < 0.5:
+        if not is_short.any() or (is_short.mean() < MOSTLY and problem.game):
+            unless = " (or their errors are as large as a well, and need position_error)" * (self.rows.std is None)
+            return self._positions_alone(f"most steps are too long to show the drift or the viscosity{unless}")
+        if is_short.mean() < MOSTLY:
             self._warn(f"{1 - is_short.mean():.0%} of the steps are too long to show the drift, and are left out")
         is_short = is_short & (self.steps.durations <= _GAP * np.quantile(self.steps.durations[is_short], _MOST))
         steps, flow = self.steps.only(is_short), net_flow(problem, self.steps)
@@ -89,11 +97,13 @@ class TrackLikelihood:
                 f"observations.tracks: {reason}; give rows that are closer in time, and clear of the edges"
             )
         self._warn(f"{reason}; so the map rests on where the agents were, and not on their steps")
-        return {"tracks": Sightings(self.problem, self.rows, self.ground.seen).counted()}
+        # Rows at t = 0 say nothing of the cost, and may have given the initial density.
+        rows = self.rows.only(self.rows.points[:, 0] > 0) if self.problem.timed else self.rows
+        return {"tracks": Sightings(self.problem, rows, self.region.seen).counted()}
 
     def _effective_viscosity(self, steps: Steps) -> dict[str, Observed]:
         """One mean along each axis, with the error that the scatter of long stretches shows."""
-        diffusion = diffusion_of(self.ground, steps, self.camera, Pilot(self.problem))
+        diffusion = diffusion_of(self.region, steps, self.camera, Pilot(self.problem))
         if diffusion is None:
             return {}
         self._report(diffusion)
@@ -108,18 +118,21 @@ class TrackLikelihood:
         }
 
     def _of_diffusion(self, steps: Steps, is_faulty: bool) -> dict[str, Observed]:
-        problem, ground, at_rest = self.problem, self.ground, resting(self.ground, self.rows)
-        diffusion = diffusion_of(ground, steps, self.camera, self.pilot)
-        drift = drift_rows(ground, steps, diffusion, self.pilot, bool(at_rest)) if diffusion else None
+        problem, region, at_rest = self.problem, self.region, stationary_part(self.region, self.rows)
+        diffusion = diffusion_of(region, steps, self.camera, self.pilot)
+        is_relative = bool(at_rest and problem.sampled_viscosity.all())
+        drift = drift_rows(region, steps, diffusion, self.pilot, is_relative) if diffusion else None
         if diffusion is None or drift is None:
-            return self._positions_alone("too few steps start clear of the walls, and of the edge of what was seen")
+            return self._positions_alone(
+                "too few steps show a viscosity, clear of the walls and the edge of what was seen"
+            )
         self._report(diffusion)
         if not is_faulty:
-            eddy = circulation(problem, steps.only(at_rest.is_resting[steps.firsts])) if at_rest else None
+            eddy = circulation(problem, steps.only(at_rest.is_settled[steps.firsts])) if at_rest else None
             for fault in filter(None, [eddy, camera_fault(steps, self.camera, diffusion)]):
                 self._warn(fault)
         data: dict[str, Observed] = {"tracks": drift, "steps": diffusion.rows}
-        return data | ({"positions": at_rest.positions(ground, self.rows)} if at_rest and problem.game else {})
+        return data | ({"positions": at_rest.positions(region, self.rows)} if at_rest and problem.game else {})
 
     def _report(self, diffusion: Diffusion) -> None:
         self.factors, rows = diffusion.factors, diffusion.rows
@@ -130,7 +143,7 @@ class TrackLikelihood:
 def _paths(problem: Problem, steps: Steps) -> Array:
     """The points of the steps, thinned evenly, and broken where a track is, or passes around a ring."""
     every = 1 + len(steps) // _MOST_DRAWN
-    tracks = np.cumsum(np.append(0, ~steps.is_followed[:-1]))[::every]
+    tracks = steps.runs[::every]
     points = steps.starts[::every, problem.timed :]
     is_around = np.abs(np.diff(points, axis=0)) > [
         axis.length / 2 if axis.periodic else np.inf for axis in problem.space

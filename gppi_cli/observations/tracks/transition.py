@@ -16,7 +16,7 @@ from gppi_cli.numerics.axes import Array, Axis, ByDimension, PerAxis, mesh
 from gppi_cli.numerics.interpolation import hats
 from gppi_cli.observations.pilot import Pilot
 from gppi_cli.observations.steps import Steps
-from gppi_cli.observations.tracks.ground import REACH, Ground
+from gppi_cli.observations.tracks.region import REACH, Region
 
 # The most and the fewest cells along a space axis, and those in time.
 _MOST_CELLS, _FEWEST_CELLS, _TIMES = PerAxis({1: 256, 2: 48, 3: 14}), 8, 12
@@ -26,6 +26,8 @@ _FINEST = ByDimension({1: 1 / 14, 2: 1 / 6})
 _RESOLVED = 1.5
 # The moments are tabulated at this many durations, evenly spaced in their root.
 _DURATIONS = 9
+# They are solved for to this share of the briefest step, which is far below what any data can show.
+_TOLERANCE = 1e-4
 # A fitted drift can be wild where nobody went. It is cut off at this many times the speed of the largest step.
 _WILDEST = 2.0
 
@@ -42,10 +44,10 @@ class Moments:
 class Transitions:
     """Those of some `steps`, whose standard deviations are about `spreads`, if agents move as the `pilot` says."""
 
-    def __init__(self, ground: Ground, steps: Steps, spreads: Array, pilot: Pilot) -> None:
-        problem, longest = ground.problem, spreads.max(axis=0)
+    def __init__(self, region: Region, steps: Steps, spreads: Array, pilot: Pilot) -> None:
+        problem, longest = region.problem, spreads.max(axis=0)
         self.steps, self.timed = steps, int(problem.timed)
-        self.box = ground.around(steps.starts, REACH * longest)
+        self.box = region.around(steps.starts, REACH * longest)
         counts = [
             axis.length / (_FINEST[len(longest)] * own)
             for axis, own in zip(self.box[self.timed :], longest, strict=True)
@@ -55,12 +57,12 @@ class Transitions:
         self.widths = np.array([own[1] - own[0] for own in nodes[self.timed :]])
         #: Whether the lattice ends on a wall, for the low and the high end of each space axis.
         self.walls = [
-            (own.low == axis.low and ground.reflects(i, -1), own.high == axis.high and ground.reflects(i, 1))
+            (own.low == axis.low and region.reflects(i, -1), own.high == axis.high and region.reflects(i, 1))
             for i, (own, axis) in enumerate(zip(self.box[self.timed :], problem.space, strict=True))
         ]
         roots = np.sqrt(steps.durations)
-        ladder = Axis("root", roots.min(), max(roots.max(), (1 + 1e-6) * roots.min()), False)
-        rungs = ladder.uniform(_DURATIONS if np.ptp(roots) > 1e-3 * ladder.high else 2)
+        ladder = Axis("root", roots.min(), max(roots.max(), (1 + _TOLERANCE**2) * roots.min()), False)
+        rungs = ladder.uniform(_DURATIONS if np.ptp(roots) > _TOLERANCE * ladder.high else 2)
         self.durations = rungs**2
         self.sampling = hats((ladder, *self.box), [rungs, *nodes], np.column_stack([roots, steps.starts]))
         self.drift, self.viscosity = (of(mesh(nodes)).T.reshape(-1, *counts) for of in (pilot.drift, pilot.viscosity))
@@ -88,14 +90,16 @@ class Transitions:
         first = np.sqrt(2 * viscosity.reshape(len(drift), -1).mean(axis=1) * self.durations[0])
         sizes = np.repeat([*first, *first**2], drift[0].size)
         span = 0, self.durations[-1]
-        solved = solve_ivp(growth, span, 0 * sizes, "RK23", self.durations, rtol=1e-4, atol=1e-4 * sizes)
+        solved = solve_ivp(growth, span, 0 * sizes, "RK23", self.durations, rtol=_TOLERANCE, atol=_TOLERANCE * sizes)
+        if not solved.success:
+            raise FloatingPointError(solved.message)
         tables = []
         for duration, flat in zip(self.durations, solved.y.T, strict=True):
             state = flat.reshape(shape)
             slopes = [sum(self._slopes(state, c))[0, c] / 2 for c in range(len(drift))]  # type: ignore[index]
             tables.append(np.concatenate([*state, slopes]).reshape(3 * len(drift), -1).T / duration)
         means, variances, slopes_at = np.hsplit(self.steps.durations[:, None] * (self.sampling @ np.vstack(tables)), 3)
-        return Moments(means, np.maximum(variances, 1e-6 * first**2), 1 + slopes_at)
+        return Moments(means, np.maximum(variances, (_TOLERANCE * first) ** 2), 1 + slopes_at)
 
     def _slopes(self, state: Array, c: int) -> tuple[Array, Array]:
         """The differences behind and ahead of each cell along the space axis c. At a wall, x_c + mean is level."""

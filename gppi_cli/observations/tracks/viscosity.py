@@ -14,8 +14,8 @@ from gppi_cli.numerics.newton import Damping, Direction, Trial, newton
 from gppi_cli.observations.motion import Motion
 from gppi_cli.observations.pilot import Pilot
 from gppi_cli.observations.steps import Steps, group_means, scatter
-from gppi_cli.observations.tracks.ground import REACH, Ground
-from gppi_cli.observations.tracks.innovations import Innovations, innovations
+from gppi_cli.observations.tracks.innovations import LONGEST_EXPOSURE, Innovations, innovations
+from gppi_cli.observations.tracks.region import REACH, Region
 from gppi_cli.observations.tracks.transition import Moments, Transitions
 
 # The viscosity is far smoother than the drift, and its errors are Gaussian only for many steps to a box.
@@ -24,8 +24,10 @@ _STEPS_PER_BOX, _MOST_BOXES = 400, 64
 _ENOUGH = 10
 # Steps beside a wall can be spared if this share is clear of it.
 _MOST_CLEAR = 0.6
-# An exposure of a whole frame acts as a negative error of a sixth of a step's variance. No estimate is far below that.
-_MOST_BLUR = 0.22
+# The briefest steps, which show the errors best, are this share of all.
+_BRIEF = 0.1
+# They may be all error, as in a burst of fixes, so its variance starts at this share of theirs.
+_FIRST_ERROR = 0.1
 # The parameters are the logarithms of the two factors, and the variance of the errors in units of a short step's. These
 # are the steps of their differences, which lie above the noise of the backward equation's solver.
 _DIFFERENCES = np.array([1e-2, 1e-2, 1e-4])
@@ -96,13 +98,20 @@ class _Setting:
         pairs = np.sum(self.is_used & np.roll(self.steps.is_followed, 1)[:, None], axis=0)
         return np.asarray((pairs >= _ENOUGH) & (self.camera.errors is None))
 
+    def viscosities(self, moments: Moments) -> Array:
+        """Along each axis, what the variances of the steps that are used would mean without a drift."""
+        durations = self.steps.durations @ self.is_used
+        return np.asarray(np.sum(moments.variances * self.is_used, axis=0) / (2 * durations))
+
     def innovations(self, moments: Moments, errors: Array) -> list[Innovations]:
         found, steps, stated = [], self.steps, self.camera.errors
         residuals = steps.moves - moments.means if self.residuals is None else self.residuals
         for axis, error in enumerate(self.units * errors):
-            at_ends = np.full((2, 1), error) if stated is None else stated[[steps.firsts, steps.lasts]] ** 2
+            at_ends = np.full((2, 1), max(error, 0)) if stated is None else stated[[steps.firsts, steps.lasts]] ** 2
+            # A negative variance is blur that was not stated. As such it shrinks with the steps beside a wall.
+            exposure = self.camera.exposure + 3 * max(-error, 0) / self.viscosities(moments)[axis]
             own = residuals[:, axis], moments.variances[:, axis], moments.gains[:, axis]
-            every = innovations(steps, *own, at_ends, self.camera.exposure)
+            every = innovations(steps, *own, at_ends, exposure)
             found.append(every.only(self.is_used[:, axis]))
         return found
 
@@ -154,14 +163,17 @@ class _Iterate:
             scores = (matrix * target[:, None]).reshape(2, -1, 3).sum(axis=0)
             moves = np.add.reduceat(scores, np.arange(0, len(scores), _STEPS_PER_SCORE)) @ inverse
             found.append(np.maximum(np.diag(inverse), np.sum(moves**2, axis=0)))
-        return np.sqrt(found).T
+        # Where scoring has stalled short of the optimum, the rest of the way counts as an error too.
+        return np.sqrt(np.array(found) + [self._step(axis) ** 2 for axis in range(len(found))]).T
 
     def _step(self, axis: int) -> Array:
         """If the errors would fall below what blur can explain, they stop there."""
         (matrix, target), information, here = self.regressions[axis], self.informations[axis], self.parameters[:, axis]
         score = matrix.T @ target - _PRECISIONS * here
         step = np.linalg.solve(information, score)
-        least = -_MOST_BLUR * self.moments.variances[:, axis].min() / self.setting.units[axis]
+        setting = self.setting
+        unstated = LONGEST_EXPOSURE * np.quantile(setting.steps.durations, _BRIEF) - setting.camera.exposure
+        least = -setting.viscosities(self.moments)[axis] * max(unstated, 0) / 3 / setting.units[axis]
         if here[2] + step[2] < least:
             step[2] = least - here[2]
             step[:2] = np.linalg.solve(information[:2, :2], score[:2] - information[:2, 2] * step[2])
@@ -178,40 +190,44 @@ class _Iterate:
         return Direction(trial, size)
 
 
-def diffusion_of(ground: Ground, steps: Steps, camera: Camera, pilot: Pilot) -> Diffusion | None:
-    """None if too few steps are clear of all edges."""
+def diffusion_of(region: Region, steps: Steps, camera: Camera, pilot: Pilot) -> Diffusion | None:
+    """None if too few steps are clear of all edges, or no viscosity explains them."""
+    if not steps.moves.any(axis=0).all():
+        return None
     spans = 2 * pilot.viscosity(steps.starts) * steps.durations[:, None]
     first = np.sum(steps.moves**2, axis=0) / spans.sum(axis=0)
-    spreads, is_brief = np.sqrt(first * spans), steps.durations <= np.quantile(steps.durations, 0.1)
+    spreads, is_brief = np.sqrt(first * spans), steps.durations <= np.quantile(steps.durations, _BRIEF)
     units = np.maximum(np.mean(steps.moves[is_brief] ** 2, axis=0), np.min(spreads**2, axis=0))
-    transitions, reach = Transitions(ground, steps, spreads, pilot), REACH * np.maximum(spreads, np.sqrt(units))
+    transitions, reach = Transitions(region, steps, spreads, pilot), REACH * np.maximum(spreads, np.sqrt(units))
     # A wall bends the mean of a step too sharply for errors to be filtered beside it. So such steps are used only if
     # the steps are so long that most would be lost.
     is_clear, is_resolved = (
-        ground.is_clear(steps.starts, reach, own) for own in (reach, transitions.of_walls(spreads))
+        region.is_clear(steps.starts, reach, own) for own in (reach, transitions.of_walls(spreads))
     )
     is_used = np.where(is_clear.mean(axis=0) > _MOST_CLEAR, is_clear, is_resolved)
     if is_used.sum(axis=0).min() < _ENOUGH:
         return None
-    residuals = None if pilot.motion else scatter(ground.problem, steps)
+    residuals = None if pilot.motion else scatter(region.problem, steps)
     setting = _Setting(steps, camera, transitions, first, units, is_used, is_clear, residuals)
-    # The briefest steps may be all error, as in a burst of fixes, so the errors start at a good share of those.
-    start = _Iterate(setting, np.outer([0.0, 0.0, 0.1], setting.finds_errors))
-    return _diffusion(ground, newton(_Iterate.direction, start, _DAMPING, _MOST_STEPS).iterate, pilot)
+    start = _Iterate(setting, np.outer([0.0, 0.0, _FIRST_ERROR], setting.finds_errors))
+    root = newton(_Iterate.direction, start, _DAMPING, _MOST_STEPS)
+    if not np.isfinite(root.error) or (root.iterate.parameters[0] >= _HIGHEST[0]).any():
+        return None
+    return _diffusion(region, root.iterate, pilot)
 
 
-def _diffusion(ground: Ground, found: _Iterate, pilot: Pilot) -> Diffusion:
+def _diffusion(region: Region, found: _Iterate, pilot: Pilot) -> Diffusion:
     setting, factors = found.setting, found.factors[0]
     steps, camera, stds = setting.steps, setting.camera, found.stds
     errors = setting.units * found.parameters[2] + (0.0 if camera.errors is None else np.mean(camera.errors**2))
     variances = found.moments.variances.mean(axis=0)
-    smearing = errors - variances / steps.durations.mean() * camera.exposure / 6
+    smearing = errors - setting.viscosities(found.moments) * camera.exposure / 3
     biases = np.mean(~setting.is_clear * np.where(setting.is_used, *_WALL_BIASES), axis=0) * smearing / variances
     stds[0] = np.sqrt(stds[0] ** 2 + biases**2 + (_HIDDEN_JUMPS * camera.wild_share) ** 2)
     standardised, parts = np.full(steps.moves.shape, np.nan), []
     for axis, is_used in enumerate(setting.is_used.T):
         standardised[is_used, axis] = found.innovations[axis].standardised
-        points, ratios, shares = _in_boxes(ground, steps.only(is_used), *found.regressions[axis])
+        points, ratios, shares = _in_boxes(region, steps.only(is_used), *found.regressions[axis])
         level = factors[axis] * pilot.viscosity(points)[:, axis]
         parts.append(np.column_stack([points, level * ratios, level * stds[0, axis] / shares**0.5, 0 * level + axis]))
     *coordinates, values, std, components = np.concatenate(parts).T
@@ -220,9 +236,9 @@ def _diffusion(ground: Ground, found: _Iterate, pilot: Pilot) -> Diffusion:
     return Diffusion(rows, factors, errors, setting.units * stds[2] * setting.finds_errors, smearing, standardised)
 
 
-def _in_boxes(ground: Ground, steps: Steps, matrix: Array, target: Array) -> tuple[Array, Array, Array]:
+def _in_boxes(region: Region, steps: Steps, matrix: Array, target: Array) -> tuple[Array, Array, Array]:
     """For each box: its centre, its viscosity over that of all by one step of scoring, and its share of the weight."""
-    boxes = steps.boxes(ground.problem, min(_MOST_BOXES, len(steps) / _STEPS_PER_BOX))
+    boxes = steps.boxes(region.problem, min(_MOST_BOXES, len(steps) / _STEPS_PER_BOX))
     slopes, excess = matrix[len(steps) :, 0], target[len(steps) :]
     weights = slopes**2 + np.finfo(float).tiny
     means = group_means(boxes, np.column_stack([steps.starts, slopes * excess / weights]), weights)

@@ -14,7 +14,7 @@ REACH = 2.5
 
 
 @dataclass(frozen=True)
-class Ground:
+class Region:
     """If the rows were `cropped`, the domain's walls are only where the record ends."""
 
     problem: Problem
