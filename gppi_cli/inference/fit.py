@@ -148,7 +148,10 @@ class Fit:
             if not (is_settled or is_over):
                 tuning = best_tuning(self._evidence(linear, tuning), tuning, survey)
             if not is_over:
-                self.unidentified = unidentified(self.prior, linear, tuning, len(self.family.base.estimated))
+                # A poor guess widens the noise, which must not be the reason to keep that guess.
+                noise = {name: one for name, one in tuning.noise.items() if not self.data[name].is_conservative}
+                count = len(self.family.base.estimated)
+                self.unidentified = unidentified(self.prior, linear, replace(tuning, noise=noise), count)
                 held = np.reshape(
                     [combination.direction for combination in self.unidentified],
                     (len(self.unidentified), self.family.size),

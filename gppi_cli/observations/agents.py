@@ -85,10 +85,20 @@ class Agents(Positions[AgentsSection]):
         sightings = Sightings(problem, only_seen(problem, rows, self.seen, self.name, warnings), self.seen)
         if sightings.worth < 1:
             cause = "the same agents come again and again" if rows.ids is not None else "many agents share one place"
-            total, advice = sightings.data.weights.sum(), "; as tracks, their steps would tell more"
+            total, advice = (
+                sightings.data.weights.sum(),
+                "; as tracks, their steps would tell more" * self._would_be_tracks(rows),
+            )
+            if (
+                rows.ids is not None
+                and rows.times is not None
+                and not rows.ids.any()
+                and len(np.unique(rows.times)) < len(rows)
+            ):
+                advice = ", or fewer; a column that tells the agents apart would settle that"
             warnings.append(
                 f"{self.name}: {cause}, so for the widest features the {total:,.0f} sightings count as about "
-                f"{sightings.worth * total:,.0f} independent ones{advice * self._would_be_tracks(rows)}"
+                f"{sightings.worth * total:,.0f} independent ones{advice}"
             )
         return {self.name: sightings.counted()}
 

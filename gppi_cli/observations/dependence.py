@@ -14,8 +14,9 @@ from gppi_cli.observations.steps import in_order
 _WAVES, ENOUGH_AGENTS = 4, 10
 # Stretches of independent sightings seem to be worth less than this once in some thousands of tables.
 _BEYOND_CHANCE = 0.25
-# Rows follow one path if each lies this much nearer to the next than to the one that is so many further on.
-_NEARER, _FURTHER_ON = 0.5, 25
+# Rows follow one path if the next lies this much nearer than the one that is so many further on, where a diffusion has
+# a half. The distances are taken at this quantile: above those of rests, and below the leaps between groups of rows.
+_NEARER, _FURTHER_ON, _QUANTILE = 0.7, 4, 0.75
 # It takes this many rows to tell. They are sorted if under this share of their changes along an axis go one way.
 _ENOUGH_ROWS, _SORTED = 100, 0.2
 
@@ -75,8 +76,7 @@ def _is_one_path(problem: Problem, points: Array) -> bool:
 
     def distance(lag: int) -> float:
         offsets = map(Axis.shortest, problem.space, (points[lag:] - points[:-lag]).T)
-        return float(
-            np.mean(np.linalg.norm([x / a.length for x, a in zip(offsets, problem.space, strict=True)], axis=0))
-        )
+        shares = [offset / axis.length for offset, axis in zip(offsets, problem.space, strict=True)]
+        return float(np.quantile(np.linalg.norm(shares, axis=0), _QUANTILE))
 
     return distance(1) < _NEARER * distance(_FURTHER_ON)

@@ -108,8 +108,9 @@ def test_tracks_are_advised_only_where_their_steps_would_be_used(header, change,
 
 
 def test_frames_of_the_same_agents_count_for_little_even_without_ids():
-    _, t, x = walks(duration=1e-4).T
-    assert gathered("agents", "t,x", t, x, problem=RING).data["agents"].counts.sum() < 1000
+    _, t, x = walks(duration=1e-2).T
+    found = gathered("agents", "t,x", t, x, problem=RING)
+    assert found.data["agents"].counts.sum() < 1000 and "tells the agents apart" in found.findings.warnings[0]
 
 
 def test_short_tracks_that_are_numbered_by_their_places_are_not_split_into_stripes():

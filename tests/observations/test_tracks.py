@@ -231,7 +231,7 @@ def test_rows_that_have_forgotten_each_other_are_sightings(wells):
         ("id,t,x\n1,0,0.5\n1,1,0.51\n", {"position_error": -1}, "position_error"),
         ("id,t,x\n1,0,0.5\n1,1,0.51\n", {"position_error": ""}, "is empty"),
         ("id,t,x\n1,0,0.5\n1,1,0.51\n", {"seen": "x < 0.505"}, "no agent has two rows that were seen"),
-        ("id,t,x\n1,0,0.5\n1,1,0.51\n", {}, "too few steps show a viscosity"),
+        ("id,t,x\n1,0,0.5\n1,1,0.51\n1,2,0.515\n2,0,0.1\n2,1,0.11\n", {}, "too few steps show a viscosity"),
         ("id,t,x\n1,0,0.5\n1,1,0.51\n", {"position_error": 15}, "position_error: 15 is larger than any step"),
         ("id,t,x\n1,0,0.5\n1,1,0.51\n", {"exposure": 1.5}, "exposure"),
     ],
