@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 from problems import hopf_cole
 
-from bench import car as reachability
 from bench.measure import (
     Row,
     as_long,
@@ -57,14 +56,6 @@ def congestion_step(peer: Path) -> Iterator[Row]:
         cells = next((cells for cells, run in runs.items() if run[2] <= wanted), PEER_CELLS[-1])
         beside = f"mfgsolver on {cells} x {cells} cells, m to {runs[cells][2]:.1e}"
         yield f"congestion_step, m to {error:.0e}: solve", beside, faster(ours, runs[cells][0]), aim
-
-
-def car(peer: Path) -> Iterator[Row]:
-    spec, (x, y, heading) = spec_of("car"), reachability.PLACES.T
-    error = reachability.error_of(stored(spec).evaluate(t=0, x=x, y=y, heading=heading)["u"])
-    (ours,) = side_by_side([lambda: solve(spec, "grid")["seconds"]["solve"]], rounds=3)
-    theirs, how = reachability.best_peer(error)
-    yield f"car, u to {error:.1e}: solve", f"hj-reachability, {how}", as_long(ours, theirs), "at most 1"
 
 
 def scaling(peer: Path) -> Iterator[Row]:

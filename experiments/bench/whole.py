@@ -20,7 +20,7 @@ def _runs(name: str, rounds: int) -> tuple[Finished, Finished, float]:
 
 
 def ordinary(peer: Path) -> Iterator[Row]:
-    for name in ("narrow_crowd", "lq_game", "crowd_room", "huggett"):
+    for name in ("narrow_crowd", "lq_game", "crowd_room", "huggett", "car"):
         first, ours, base = _runs(name, 3)
         measured = f"{as_long(ours.seconds, base)}, {ours.gigabytes:.2f} GB; {first.seconds / base:.1f} with no cache"
         aim = "at most 4" + ", under 0.8 GB" * (name == "crowd_room")

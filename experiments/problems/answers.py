@@ -1,15 +1,15 @@
 """The known answers of the standard problems. Each check yields (what is compared, its error, the limit)."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 from gppi_cli import Result
-from problems import hopf_cole, leaving
+from problems import control, hopf_cole, leaving
+from problems.control import Errors
 
 HERE = Path(__file__).resolve().parent
-Errors = Iterator[tuple[str, float, float]]
 
 
 def path_of(name: str) -> Path:
@@ -132,13 +132,14 @@ def two_crowds(result: Result) -> Errors:
 
 
 _PLAIN = (car, congestion_step, crowd_blob, default, discounted_lq, evacuation, exit_time, growth, lq_game, merton)
-_PLAIN += (aiyagari, huggett, kuramoto, shock, small_viscosity, trade_crowding, two_crowds)
+_PLAIN += (aiyagari, huggett, kuramoto, shock, small_viscosity, trade_crowding, two_crowds, *control.CHECKS)
 # By label: the problem, the keys that it sets, and the check.
 CASES: dict[str, tuple[str, dict[str, object], Callable[[Result], Errors]]] = {
     **{check.__name__: (check.__name__, {}, check) for check in _PLAIN},
     "kuramoto without a discount": ("kuramoto", {"problem.discount": 0}, _ergodic_kuramoto),
     "lq_game with a planner": ("lq_game", {"problem.planner": True}, lambda r: lq_game(r, 0.3754597, 3.3586708)),
     "two_crowds at its nearest equilibrium": ("two_crowds", {"solver.equilibrium": "nearest"}, two_crowds),
+    "zermelo with control_bound": ("zermelo", control.ZERMELO_BY_A_BALL, control.zermelo),
     "turnpike": ("turnpike", {}, _converges),
     "crowd_blob at viscosity 0.02": ("crowd_blob", {"problem.viscosity": 0.02}, lambda r: crowd_blob(r, 0.02, 1e-2)),
 }

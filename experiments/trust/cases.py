@@ -16,7 +16,7 @@ Item = TypeVar("Item")
 
 _FORMULA_KEYS = (
     *("viscosity", "drift", "control_cost", "coupling", "cost", "terminal_cost", "stopping_cost"),
-    *("obstacle", "initial_density", "inflow", "switch"),
+    *("obstacle", "initial_density", "inflow", "switch", "opponent_stopping_cost"),
 )
 
 
@@ -25,6 +25,12 @@ class Random:
 
     def __init__(self, *seed: int) -> None:
         self.generator = np.random.default_rng(seed)
+
+    def aside(self) -> "Random":
+        """A stream of its own, whose draws leave those of this one as they are."""
+        other = Random()
+        other.generator = self.generator.spawn(1)[0]
+        return other
 
     def uniform(self, low: float, high: float) -> float:
         return float(f"{self.generator.uniform(low, high):.3g}")
@@ -56,13 +62,15 @@ class Case:
     """The `problem` of a spec, in units in which its box, times and costs are of order 1.
 
     `boundary`, `viscosity` and `drift` are mappings by axis, and the velocity is written by its components.
-    A policy that may jump `has_jumps`, and a density that may gather at points `has_atoms`.
+    A policy that may jump `has_jumps`, and a density that may gather at points `has_atoms`. Where u `has_cliffs`,
+    the estimate speaks for u alone, in L1.
     """
 
     problem: Problem = field(default_factory=dict)
     truth: Answer | None = None
     has_jumps: bool = False
     has_atoms: bool = False
+    has_cliffs: bool = False
 
     @property
     def axes(self) -> list[str]:
@@ -78,7 +86,9 @@ class Case:
 
     @property
     def is_ergodic(self) -> bool:
-        ends = self.problem.get("discount") or self.has_side("exit") or "stopping_cost" in self.problem
+        ends = (
+            self.problem.get("discount") or self.has_side("exit") or self.problem.keys() & {"stopping_cost", "target"}
+        )
         return not (self.is_timed or ends)
 
     def sides(self, axis: str) -> list[str]:
@@ -106,6 +116,8 @@ def formulas_in(problem: Problem) -> Iterator[tuple[str, dict[str, Any], str]]:
                 yield key, section, key
             elif "result" not in section[key]:
                 yield from ((key, section[key], name) for name in section[key])
+    if "target" in problem:  # it is to a region what an exit is to a side
+        yield from (("where", problem["target"], "where"), ("exit", problem["target"], "cost"))
     for sides in problem.get("boundary", {}).values():
         for side in sides:
             if isinstance(side, dict):

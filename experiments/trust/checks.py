@@ -102,7 +102,7 @@ class Constant(Check):
             value = f"{-constant / discount} * expm1(-{discount} * {left})" if discount else f"{constant} * {left}"
         elif not case.is_ergodic:
             rate, value = discount * constant, str(constant)
-        added = {"cost": rate, "exit": value, "stopping_cost": value}
+        added = {"cost": rate, "exit": value, "stopping_cost": value, "opponent_stopping_cost": value}
         problem = rewritten({"cost": 0} | case.problem, lambda k, _, old: f"{old} + {added[k]}" if k in added else old)
         raised = trial.solve(self.name, problem, trial.units).answer
 

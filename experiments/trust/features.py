@@ -202,7 +202,33 @@ def obstacle(draft: Draft) -> None:
         draft.problem[key] += f" * ({shape} <= 0)"
 
 
+def target(draft: Draft) -> None:
+    """A strip or a disc, clear of any obstacle. A stationary problem that has a discount may keep it."""
+    random = draft.random.aside()
+    if not draft.is_game and "obstacle" not in draft.problem and random.chance(0.2):
+        distance = ", ".join(f"{axis} - {random.uniform(0.3, 0.7)}" for axis in draft.axes)
+        where = f"norm({distance}) < {random.uniform(0.08, 0.2)}"
+        draft.problem["target"] = {"where": where, "cost": str(random.uniform(0, 0.3))}
+        draft.has_cliffs |= not draft.noise
+
+
+def opponent(draft: Draft) -> None:
+    """It pushes less hard than any agent can, for nothing or at a price. It may also stop, at a modest gain."""
+    random, problem = draft.random.aside(), draft.problem
+    if draft.is_game or draft.has_side("constrained"):
+        return
+    if random.chance(0.15):
+        problem["opponent"] = {"w": [-1, 1]}
+        draft.push(random.choice(draft.axes), f"{random.uniform(0.02, 0.05)} * w")
+        problem.setdefault("control_cost", " + ".join(f"q{axis}^2 / 2" for axis in draft.axes))
+        draft.add("control_cost", f"-{random.uniform(0.01, 0.1) * random.chance(0.5)} * w^2")
+        draft.has_cliffs |= not draft.noise
+    if (draft.is_timed or "discount" in problem) and random.chance(0.12):
+        problem["opponent_stopping_cost"] = f"{random.uniform(0.1, 0.6)} * cos(pi * (x - {random.uniform(0, 1)}))^2"
+        draft.has_cliffs |= not draft.noise
+
+
 FEATURES: tuple[Callable[[Draft], None], ...] = (
     *(kind, noise, sides, door, varying_noise, discount, costs, controls, current, far_field),
-    *(stopping, arrivals, coupling, populations, obstacle),
+    *(stopping, arrivals, coupling, populations, obstacle, target, opponent),
 )

@@ -71,6 +71,10 @@ def errors(case: Case, ours: Answer, theirs: Answer, random: Random) -> dict[str
         left, right = first[name][is_free], second[name][is_free]
         if not is_free.any() or (np.isfinite(first[name]) != np.isfinite(second[name])).any():
             found[name] = np.inf
+        elif symbol == "policy" and (case.has_cliffs or "target" in case.problem):
+            continue  # in a target there is none
+        elif symbol == "u" and case.has_cliffs:
+            found[name] = _in_l1(left[:, None], right[:, None])
         elif symbol == "policy" and case.has_jumps:
             found[name] = _in_l1(left, right)
         elif symbol == "lambda":

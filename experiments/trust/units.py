@@ -62,7 +62,7 @@ class Units:
         length = self.lengths.get(name, 1.0)
         return {
             **dict.fromkeys(("control_cost", "coupling", "cost"), self.cost / self.time),
-            **dict.fromkeys(("terminal_cost", "stopping_cost", "exit"), self.cost),
+            **dict.fromkeys(("terminal_cost", "stopping_cost", "opponent_stopping_cost", "exit"), self.cost),
             **dict.fromkeys(("obstacle", "where"), 1.0),
             "viscosity": length**2 / self.time,
             "drift": length / self.time,

@@ -33,7 +33,8 @@ class Engine(ABC):
     def lacks(self, problem: Problem) -> str | None:
         """What the problem has that this engine cannot hold, such as "an obstacle"."""
         others = [term for one in problem.populations for term in one.terms if not isinstance(term, self.terms)]
-        return f"a {others[0].key.replace('_', ' ')}" if others else None
+        words = others[0].key.replace("_", " ") if others else None
+        return words and f"{'an' if words[0] in 'aeiou' else 'a'} {words}"
 
     def refusal(self, request: Request) -> str | None:
         """Why it cannot take a spec on, as the rest of a sentence that starts with its name."""

@@ -41,12 +41,14 @@ def with_margins(
     tolerance: Callable[[Result], float],
     exact: bool,
     widest: float = math.inf,
+    is_thrifty: bool = False,
 ) -> tuple[Result, float]:
     """The result on a box that is wide enough, and the relative error that its ends may still cause.
 
     `solve` is given a box, and the result on the one before. `tolerance` is the change between two margins that the
     engine cannot tell from its own error, or need not. `exact` says whether the engine meets the condition of an open
-    side, which makes a quadratic u exact. `widest` is the largest share that it can afford.
+    side, which makes a quadratic u exact. `widest` is the largest share that it can afford. An engine that
+    `is_thrifty` gets the narrower of two margins that agree, with their difference as a further error.
     """
     if not open_sides(problem):
         return solve(problem, None), 0.0
@@ -64,6 +66,10 @@ def with_margins(
     margins = _Margins(problem, solve, tolerance, min(widest, _SLACK * max(known_share(problem), _SHARES[1])))
     settled = margins.settled(first)
     needed = needed_share(problem)
+    if is_thrifty and margins.narrower and margins.change + margins.doubt <= tolerance(settled):
+        narrower = margins.narrower
+        if needed <= narrower.solution.problem.margin:
+            return narrower, margins.change + margins.doubt
     if margins.doubt > tolerance(settled) or needed <= margins.share:
         return settled, margins.doubt
     if needed > margins.widest:
@@ -91,7 +97,7 @@ def needed_share(problem: Problem) -> float:
 
 @dataclass
 class _Margins(Generic[Result]):
-    """`change` is that from the margin before to the one of `share`, and `doubt` what all wider ones may add."""
+    """`change` is that from the `narrower` margin to the one of `share`, and `doubt` what all wider ones may add."""
 
     problem: Problem
     solve: Callable[[Problem, Result | None], Result]
@@ -100,6 +106,7 @@ class _Margins(Generic[Result]):
     share: float = _SHARES[0]
     change: float = math.inf
     doubt: float = math.inf
+    narrower: Result | None = None
 
     def settled(self, first: Result) -> Result:
         """The result on the first margin from here on that agrees with the one before."""
@@ -114,6 +121,7 @@ class _Margins(Generic[Result]):
         result = self.solve(widened(self.problem, share), narrower)
         if not result.failure:
             before, self.change, self.share = self.change, distance(narrower.solution, result.solution), share
+            self.narrower = narrower
             self.doubt = self.change * (_still_to_come(self.change / before) if 0 < before < math.inf else 1.0)
             if before < math.inf and has_natural_end(self.problem):
                 self.doubt = max(self.doubt, _FASTEST_FALL * before)

@@ -25,8 +25,9 @@ from gppi_cli.numerics.axes import Array, mesh
 # The horizon doubles from the first of these up to the second, until each weight changes by less than the third
 # share of itself. A weight counts as at least the fourth share of the largest.
 _SHORTEST, _LONGEST, _SETTLED, _SMALL = 1e-6, 1e18, 1e-3, 1e-6
-# A u that has grown to this multiple of the costs' size is infinite.
-_UNBOUNDED = 1e14
+# A u that has grown to this multiple of the costs' size is infinite. Against an opponent it blows up in finite time,
+# and the controls would pass `line_search.FAR` before the first figure is reached.
+_UNBOUNDED, _BLOWN_UP = 1e14, 1e9
 # The relative tolerance of the integration, whose result is only a start, and the most steps that it may take.
 _TOLERANCE, _MAX_STEPS = 1e-3, 2000
 # A rate below this share of its terms is rounding, which an unstable mode that costs nothing would amplify.
@@ -36,12 +37,14 @@ _POINTS = 4
 
 
 def quadratic_values(problem: Problem) -> dict[str, Formula]:
-    """Each u up to a constant, where the state moves the agent of itself, so that resting may not be stable.
+    """Each u up to a constant, where the state moves the agent of itself, or an opponent does, so that resting may
+    not be stable.
 
     Raises InputError if the value is infinite.
     """
     names = open_names(problem)
     feeds_back = any(formula.names & names for one in problem.populations for formula in one.moving)
+    feeds_back |= any(one.controls.is_contested for one in problem.populations)
     return _limit(problem) if feeds_back and not problem.timed and is_linear_quadratic(problem) else {}
 
 
@@ -59,13 +62,13 @@ def _limit(problem: Problem) -> dict[str, Formula]:
     path = BDF(
         equation.rate, 0.0, weights, np.inf, rtol=_TOLERANCE, atol=_TOLERANCE * size * _SHORTEST, first_step=_SHORTEST
     )
-    checked = _SHORTEST
+    checked, is_contested = _SHORTEST, any(one.controls.is_contested for one in problem.populations)
     for _ in range(_MAX_STEPS):
         try:
             path.step()
         except ValueError:  # the rate is not finite, which proves nothing
             return {}
-        if path.status == "failed" or not np.abs(path.y).max() < _UNBOUNDED * size:
+        if path.status == "failed" or not np.abs(path.y).max() < (_BLOWN_UP if is_contested else _UNBOUNDED) * size:
             break
         if path.t > 2 * checked:
             sizes = np.abs(path.y) + _SMALL * np.abs(path.y).max()
@@ -76,6 +79,11 @@ def _limit(problem: Problem) -> dict[str, Formula]:
         return {}
     if not all(side.boundary.is_artificial for side in problem.sides) or any(a.periodic for a in problem.space):
         return {}  # u is not quadratic along the other axes, so that this proves nothing
+    if is_contested:
+        raise InputError(
+            "the game has no finite value: on the open axes the opponent can raise the cost without bound, whatever "
+            "the control does. Charge it more in problem.control_cost, or bound it in problem.opponent"
+        )
     raise InputError(
         "the value is infinite: on the open axes the expected cost grows without bound, whatever the control does. "
         "Raise problem.discount, give the control a hold on the unstable direction, or set a horizon"

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 # The viscosity is looked at on a lattice of about this many points, and has vanished below this share of its peak.
 _POINTS = 70_000
 _VANISHED = 1e-12
+# A tensor basis on more axes of space is too large to solve with.
+_MOST_AXES = 3
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,10 @@ class GpEngine(Engine):
             return "a door"
         if any(side.boundary.confines for side in problem.sides):
             return "a constrained end"
+        if len(problem.space) > _MOST_AXES:
+            return f"more than {_MOST_AXES} axes"
+        if any(not one.controls.is_convex for one in problem.populations):
+            return "a hamiltonian that is not convex"
         if problem.is_fitted and (problem.markets or problem.populations[0].name):
             return f"data together with {'clears' if problem.markets else 'populations'}"
         return super().lacks(problem) or ("a viscosity that is 0" if _loses_noise(problem) else None)

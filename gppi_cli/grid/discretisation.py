@@ -1,13 +1,14 @@
-"""A problem on one grid: what the stationary solver and the one with time have in common."""
+"""A problem on one grid: what every scheme offers, and what the two solvers of the Markov chain have in common."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from gppi_cli.grid.chain.kushner_dupuis import KushnerDupuis
+from gppi_cli.grid.chain.lax_friedrichs import LaxFriedrichs
 from gppi_cli.grid.chain.local import Local, scheme_of
 from gppi_cli.grid.chain.scheme import Scheme
 from gppi_cli.grid.crowd import CrowdOnCells
@@ -15,7 +16,8 @@ from gppi_cli.grid.mesh.cells import Cells
 from gppi_cli.grid.mesh.geometry import make_geometry
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.model.crowd import Density, Mean
-from gppi_cli.numerics.axes import Array
+from gppi_cli.model.population import Population
+from gppi_cli.numerics.axes import Array, PerAxis
 from gppi_cli.numerics.newton import Observer, unobserved
 
 # A field on a tensor grid of all the axes, by name; None if nothing is known of it.
@@ -33,6 +35,10 @@ _EMPTY = 1e-100
 _LEAST_TALLY = 0.1
 # An agent has stopped where u is within this relative distance of the cost of stopping.
 _STOPPED = 1e-12
+# The chain's bytes for each value of a field: with time (most are GMRES's), and without.
+_BYTES = {True: 500, False: 6000}
+# Without a crowd there is no Newton system, and it takes this many times less.
+_LESS_WITHOUT_CROWD = 4
 
 
 @dataclass(frozen=True)
@@ -53,17 +59,51 @@ class BestResponses:
     start: Array
 
 
-class GridProblem(ABC):
+def has_stopped(population: Population, values: Mapping[str, Any], u: Array, rounding: float = 0.0) -> Array:
+    """1 where u is a cost of stopping, the agent's or the opponent's, but for `rounding`; and 0 elsewhere."""
+    costs = {1: population.stopping_cost, -1: population.opponent_stopping_cost}
+    gains = [sign * (cost(values) - u) for sign, cost in costs.items() if cost]
+    return 1.0 * np.any([gain <= _STOPPED * np.abs(u) + rounding for gain in gains], axis=0)
+
+
+class Discretisation(ABC):
     """`work` counts what has been done on it, in seconds of a nominal machine, which unlike a clock is repeatable."""
 
     #: The work of any grid, however small.
     overhead = 0.0
+    #: The memory that it needs for each value of a field, on the cells and the kept times.
+    bytes_per_value: float
+    #: Cells along each axis of the first grid, by dimension.
+    first_cells: ClassVar[PerAxis] = PerAxis({1: 128, 2: 16, 3: 16})
+    #: The factors on the cells along each axis that are tried for the next grid.
+    ratios = (2.0, 1.5)
+    #: The highest order of convergence that its grids are believed to show.
+    order = 2.0
+    #: The share of the usual work that is spent on going beyond the accuracy.
+    optional_share = 1.0
+
+    def __init__(self, cells: Cells) -> None:
+        self.cells, self.problem, self.work = cells, cells.problem, 0.0
+
+    @abstractmethod
+    def growth(self, ratio: float) -> float:
+        """The factor on the work of a grid with `ratio` times the cells along each axis."""
+
+    @abstractmethod
+    def solve(self, guess: Guess, factor: float, tolerance: float, limit: int, observe: Observe = unobserved) -> Solved:
+        """Iterate at most `limit` times, to the relative `tolerance`. A chain takes `factor` times the viscosity."""
+
+
+class GridProblem(Discretisation):
+    """The Markov chain on the cells. Two players have a scheme of their own, whichever `scheme` the others get."""
 
     def __init__(self, cells: Cells, scheme: type[Scheme] = KushnerDupuis) -> None:
-        self.cells, self.problem, self.work = cells, cells.problem, 0.0
+        super().__init__(cells)
+        self.bytes_per_value = _BYTES[self.problem.timed] / (1 if self.problem.crowd else _LESS_WITHOUT_CROWD)
         indices = range(len(self.problem.populations))
+        kinds = [LaxFriedrichs if one.controls.is_contested else scheme for one in self.problem.populations]
         self.geometries = [make_geometry(cells, index) for index in indices]
-        self.schemes = [scheme_of(self.problem, index, scheme) for index in indices]
+        self.schemes = [scheme_of(self.problem, index, kind) for index, kind in enumerate(kinds)]
         #: The open volume (populations, *cells).
         self.volumes = np.stack([geometry.volume for geometry in self.geometries])
         self.crowd_from = CrowdOnCells(cells)
@@ -121,9 +161,8 @@ class GridProblem(ABC):
         controls = self.controls(values, np.stack([fields[one.u] for one in problem.populations]))
         for one, place, shown in zip(problem.populations, self.places(values), controls, strict=True):
             extras[one.field("controls")] = np.stack([place.masked(part) for part in shown], axis=-1)
-            if one.stopping_cost:
-                gain = place.ceiling - fields[one.u]
-                extras[one.field("stopped")] = 1.0 * (gain <= _STOPPED * np.abs(fields[one.u]))
+            if one.may_stop:
+                extras[one.field("stopped")] = has_stopped(one, place.everything, fields[one.u])
         return extras
 
     @abstractmethod
@@ -133,11 +172,3 @@ class GridProblem(ABC):
     @abstractmethod
     def best_responses(self, guess: Guess) -> BestResponses:
         """The map from a crowd to the one that the best response to it brings about, near `guess`."""
-
-    @abstractmethod
-    def growth(self, ratio: float) -> float:
-        """The factor on the work of a grid with `ratio` times the cells along each axis."""
-
-    @abstractmethod
-    def solve(self, guess: Guess, factor: float, tolerance: float, limit: int, observe: Observe = unobserved) -> Solved:
-        """Iterate at most `limit` times, to the relative `tolerance`, at `factor` times the viscosity."""

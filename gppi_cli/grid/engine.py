@@ -3,24 +3,40 @@
 from typing import TYPE_CHECKING
 
 from gppi_cli.engine.interface import Engine, Request
-from gppi_cli.model.terms import Drift, Inflow, Noise, Stopping, Transition
+from gppi_cli.grid.methods import Method, method_of
+from gppi_cli.model.problem import Problem
+from gppi_cli.model.terms import Drift, Inflow, Noise, OpponentStopping, Stopping, Target, Transition
 
 if TYPE_CHECKING:
     from gppi_cli.engine.job import Answer, Job
 
 GRID = "grid"
+# A fit solves for many directions at once, which more axes of space do not leave the memory for.
+_MOST_FITTED_AXES = 3
 
 
 class GridEngine(Engine):
-    strategy, terms = GRID, (Drift, Noise, Transition, Stopping, Inflow)
+    strategy, terms = GRID, (Drift, Noise, Transition, Stopping, OpponentStopping, Target, Inflow)
 
     def refusal(self, request: Request) -> str | None:
         if request.problem.inverse and request.problem.cost_is_timed:
             return "recovers only a cost that does not change; write unknown"
         return super().refusal(request)
 
+    def lacks(self, problem: Problem) -> str | None:
+        for one in problem.populations:
+            if problem.is_fitted and (one.target or one.opponent_stopping_cost or one.controls.is_contested):
+                return "data together with a target, an opponent or a hamiltonian that is not convex"
+            is_held_in = any(side.boundary.confines for side in one.sides)
+            if one.controls.is_contested and is_held_in and method_of(problem) is not Method.ARCS:
+                return "a constrained end between two players, unless it is stationary and has no noise; use reflecting"
+        if problem.is_fitted and len(problem.space) > _MOST_FITTED_AXES:
+            return f"data on more than {_MOST_FITTED_AXES} axes"
+        return super().lacks(problem)
+
     def needs(self, request: Request) -> list[str]:
-        return ["size and memory: grids are refined from a coarse one, as far as they fit"]
+        scheme = f"scheme: {method_of(request.problem).value}"
+        return [scheme, "size and memory: grids are refined from a coarse one, as far as they fit"]
 
     def solve(self, job: "Job") -> "Answer":
         from gppi_cli.grid.solve import solve_on_grids

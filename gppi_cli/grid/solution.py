@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,12 @@ from scipy import sparse
 from gppi_cli.grid.crowd import CrowdOnCells
 from gppi_cli.grid.mesh.cells import Cells
 from gppi_cli.grid.mesh.cut_cells import openings
+from gppi_cli.grid.methods import Method, method_of
+from gppi_cli.model.controls.control import Shape
 from gppi_cli.model.distance import flat_values
 from gppi_cli.model.features.search import features_of, landmarks
 from gppi_cli.model.unknowns import Role
-from gppi_cli.numerics.axes import Array, midpoints, multilinear
+from gppi_cli.numerics.axes import Array, coordinates, midpoints, multilinear
 from gppi_cli.numerics.interpolation import averaging, bracket, interpolation, transformed
 from gppi_cli.numerics.series import Series
 
@@ -81,18 +83,43 @@ class CellSolution:
         return next((index for index, names in enumerate(own) if name in names), None)
 
     def _values(self, name: str) -> Array:
-        """With each cell in an obstacle given the value of the nearest free one, to interpolate up to its edge."""
+        """With each cell that has none, as in an obstacle, given the nearest value, to interpolate up to its edge."""
         problem, index = self.problem, self._owner(name)
         values = np.asarray(self.fields[name] if name in self.fields else self.extras[name])
-        if index is None or not problem.populations[index].obstacle:
+        if index is None or not (problem.populations[index].obstacle or self._has_gaps):
             return values
         if name not in self._filled:
             from scipy.ndimage import distance_transform_edt
 
-            blocked = self.room(index) == 0
+            is_finite = np.isfinite(values).reshape(*self.cells.shape, -1).all(axis=-1) if self._has_gaps else None
+            blocked = self.room(index) == 0 if is_finite is None else ~is_finite
             nearest = distance_transform_edt(blocked, return_distances=False, return_indices=True)
             self._filled[name] = values[(*[slice(None)] * problem.timed, *nearest)]
         return self._filled[name]
+
+    @cached_property
+    def _has_gaps(self) -> bool:
+        """Whether the fields themselves say where they have no finite value, as those of arcs do."""
+        return method_of(self.problem) is Method.ARCS
+
+    def _with_endings(
+        self, name: str, values: Array, place: Mapping[str, Array], spread: Callable[[Array], Array]
+    ) -> Array:
+        """u is the cost of the target all over it, and infinite where it is so at the nearer nodes.
+
+        `place` has the coordinates of the values, and `spread` interpolates from the nodes to them.
+        """
+        one = next((one for one in self.problem.populations if one.u == name), None)
+        if one and self._has_gaps and self._is_infinite.any():
+            values = np.where(spread(self._is_infinite) > 0.5, np.inf, values)
+        if one and one.target:
+            wrapped = {axis.name: axis.wrap(place[axis.name]) for axis in self.problem.axes}
+            values = np.where(one.target.where(wrapped) > 0, one.on_ending(one.target.cost)(wrapped), values)
+        return values
+
+    @cached_property
+    def _is_infinite(self) -> Array:
+        return 1.0 * np.isposinf(self.fields[self.problem.populations[0].u])
 
     def _is_density(self, name: str) -> bool:
         return name in self.problem.names(Role.DENSITY)
@@ -127,8 +154,9 @@ class CellSolution:
         if values.ndim < len(axes):  # it does not vary in space
             column = self._in_time(values, nodes[0]).reshape(-1, *[1] * (len(axes) - 1))
             return np.broadcast_to(column, tuple(map(len, nodes)))
-        values = transformed(values, self._interpolations(name, nodes))
-        return self._finished(name, values, nodes[0].reshape(-1, *[1] * (len(axes) - 1)))
+        spread = partial(transformed, matrices=self._interpolations(name, nodes))
+        place = dict(zip((axis.name for axis in axes), np.meshgrid(*nodes, indexing="ij", sparse=True), strict=True))
+        return self._with_endings(name, self._finished(name, spread(values), place[axes[0].name]), place, spread)
 
     def _finished(self, name: str, values: Array, times: Array) -> Array:
         """A density is not negative. What flat costs add to a discounted u is curved in time, and known exactly."""
@@ -138,7 +166,7 @@ class CellSolution:
         if index is None or not problem.timed:
             return values
         population = problem.populations[index]
-        if name != population.u or not population.discount or population.has_exit or population.stopping_cost:
+        if name != population.u or not population.discount or any(population.ending_costs):
             return values
         exact, kept = (flat_values(problem, index, part.ravel())[0] for part in (times, self.cells.times))
         return values + (exact.reshape(times.shape) - np.interp(times, self.cells.times, kept))
@@ -186,8 +214,13 @@ class CellSolution:
         values, axes = self._values(name), self.problem.axes
         if values.ndim < len(axes):
             return self._in_time(values, points[:, 0])
-        brackets = [bracket(self.nodes[i], axis, points[:, i], *self._edges_of(name, i)) for i, axis in enumerate(axes)]
-        return self._finished(name, multilinear(values, brackets), points[:, 0])
+        spread = partial(multilinear, brackets=self._brackets(name, points))
+        values = self._finished(name, spread(values), points[:, 0])
+        return self._with_endings(name, values, coordinates(axes, points), spread)
+
+    def _brackets(self, name: str, points: Array) -> list[tuple[Array, Array, Array]]:
+        axes = enumerate(self.problem.axes)
+        return [bracket(self.nodes[i], axis, points[:, i], *self._edges_of(name, i)) for i, axis in axes]
 
     @cached_property
     def _crowd(self) -> "CellSolution":
@@ -197,11 +230,23 @@ class CellSolution:
         return {variable.name: self._crowd.at(variable.name, points) for variable in self.problem.crowd}
 
     def controls(self, index: int, points: Array) -> Array:
-        """Extrapolation to an end may have left their bounds."""
-        population = self.problem.populations[index]
-        return population.controls.nearest(self.at(population.field("controls"), points))
+        brackets = self._brackets(self.problem.populations[index].field("controls"), points)
+        return self._controls(index, lambda values: multilinear(values, brackets))
 
     def controls_on(self, index: int, nodes: Sequence[Array]) -> Array:
-        name = self.problem.populations[index].field("controls")
-        members = transformed(np.moveaxis(self._values(name), -1, 0), self._interpolations(name, nodes))
-        return self.problem.populations[index].controls.nearest(members.reshape(len(members), -1).T)
+        matrices = self._interpolations(self.problem.populations[index].field("controls"), nodes)
+        return self._controls(index, lambda values: transformed(values, matrices).ravel())
+
+    def _controls(self, index: int, spread: Callable[[Array], Array]) -> Array:
+        """A heading is interpolated as a direction, since it wraps round. Extrapolation may have left the bounds."""
+        population, columns = self.problem.populations[index], []
+        name = population.field("controls")
+        for i, control in enumerate(population.controls.members):
+            values = self._values(name)[..., i]
+            if control.shape is not Shape.HEADING:
+                columns.append(spread(values))
+                continue
+            if (key := f"{name}*{i}") not in self._filled:
+                self._filled[key] = np.exp(1j * (values - control.first_heading))
+            columns.append(control.first_heading + np.angle(spread(self._filled[key])) % (2 * np.pi))
+        return population.controls.nearest(np.stack(columns, axis=1))

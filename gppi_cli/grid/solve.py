@@ -8,6 +8,7 @@ from gppi_cli.engine.diagnosis import crowd_advice
 from gppi_cli.engine.job import Answer, Job, Verdict
 from gppi_cli.engine.margins import with_margins
 from gppi_cli.engine.riccati import quadratic_values
+from gppi_cli.grid.methods import Method, method_of
 from gppi_cli.grid.refinement.rules import Budget
 from gppi_cli.grid.refinement.stages import Grids, Stage
 from gppi_cli.grid.refinement.thinning import thinned
@@ -22,17 +23,24 @@ from gppi_cli.numerics.axes import ByDimension
 # Margins are compared on a coarse grid, and agree within this share of the accuracy. On a line, cells are so cheap
 # that the answer will be far more accurate than was asked, and so must the margins be.
 _MARGIN_SHARE = ByDimension({1: 3e-3, 2: 5e-2, 3: 1e-1})
+# Without noise, what a side does stays near it, and mostly shrinks with the cells. Margins then get this share.
+_WITHOUT_NOISE = 0.3
 
 
 def solve_on_grids(job: Job, frugal: bool = False) -> Answer:
     grids, budget = Grids(job), Budget(job.settings.solver.accuracy, frugal)
-    tolerance = _MARGIN_SHARE[len(job.problem.space)] * budget.accuracy
+    method = method_of(job.problem)
+    tolerance = (_MARGIN_SHARE[len(job.problem.space)] if method is Method.CHAIN else _WITHOUT_NOISE) * budget.accuracy
+    # A margin also shortens the steps of an explicit sweep, wherever the drift grows outward.
+    is_thrifty = method is Method.WENO
     with machine.threads_for(0), np.errstate(all="ignore"):
         quadratic_values(job.problem)  # it refuses a value that is infinite
-        stage, doubt = with_margins(job.problem, grids.first, lambda _: tolerance, exact=False)
+        stage, doubt = with_margins(job.problem, grids.first, lambda _: tolerance, exact=False, is_thrifty=is_thrifty)
         # No finer grid mends what the margins leave open.
-        stage, lacked = grids.refined(stage, budget) if doubt <= budget.accuracy else (stage, None)
-        (solution, lost), densities = thinned(stage.solution, stage.estimate), job.problem.names(Role.DENSITY)
+        counted = min(doubt, budget.accuracy / 2)
+        stage, lacked = grids.refined(stage, budget, counted) if doubt <= budget.accuracy else (stage, None)
+        spare = min(stage.estimate, abs(budget.accuracy - stage.estimate - counted))
+        (solution, lost), densities = thinned(stage.solution, spare), job.problem.names(Role.DENSITY)
         stage = replace(stage, thinning=lost)
         verdict = _judge(stage, solution, doubt, lacked, budget)
     least = min((float(stage.solution.fields[name].min()) for name in densities), default=None)
@@ -76,22 +84,27 @@ def _runaway_advice(solution: CellSolution) -> list[str]:
     shown = problem.shown[problem.timed :]
     inside = np.ix_(*(~axis.outside(centres) for axis, centres in zip(shown, solution.cells.centres, strict=True)))
     for population in problem.populations:
-        if population.controls.named:
+        if population.controls.named and not population.controls.are_bounded:
             values = solution.extras[population.field("controls")]
             early = np.abs(values[: len(values) // 2]).max(axis=0) if problem.timed else np.abs(values)
             sizes = early[inside].reshape(-1, values.shape[-1])
             has_wall = any(side.boundary.order == 1 or side.boundary.where for side in population.sides)
             remedy = "; and where it runs into a reflecting end for free, use boundary: constrained" * has_wall
-            for name in np.array(population.controls.names)[sizes.max(axis=0) > FAR / 2]:
-                advice.append(f"The control {name} has no finite optimum. Bound it in problem.controls{remedy}.")
+            for name in np.array(population.controls.names)[np.fmax.reduce(sizes) > FAR / 2]:
+                key = "opponent" if name in population.controls.opponent.names else "controls"
+                advice.append(f"The control {name} has no finite optimum. Bound it in problem.{key}{remedy}.")
     return list(dict.fromkeys(advice))
 
 
 def _advice(solution: CellSolution) -> str:
     problem = solution.problem
     advice = crowd_advice(problem) + _runaway_advice(solution)
+    if not all(one.controls.opponent.are_bounded for one in problem.populations):
+        advice.append("The game may have no finite value; charge the opponent more, or bound it in problem.opponent.")
     if not advice and problem.crowd:
         advice.append("A weaker dependence on the crowd, or a larger problem.viscosity, is easier to solve.")
     elif not advice and not problem.timed and not all(one.discount for one in problem.populations):
-        advice.append("Without problem.discount, agents must be able to reach an exit, or each other's places.")
+        advice.append(
+            "Without problem.discount, agents must be able to reach an exit or a target, or each other's places."
+        )
     return " ".join(advice)

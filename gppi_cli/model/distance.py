@@ -30,6 +30,8 @@ _ROUNDING = 1e-14
 _UNFELT = 1e-3
 # Times keep this share of a stretch away from its ends, where a field that is given may be singular.
 _WITHIN = 0.1
+# On a coarse grid, the frontier of the states that can arrive is felt over this share of an axis.
+_FRONTIER = 0.08
 # A parameter may well be 0, and is measured against at least this.
 _LEAST_PARAMETER = 1e-2
 
@@ -82,6 +84,11 @@ def flat_values(problem: Problem, index: int, times: Array) -> Array:
     return np.outer(costs.running, annuity) + np.outer(costs.final, np.exp(-discount * left))
 
 
+def flat_cost(problem: Problem, index: int) -> float:
+    """The mean running cost, which the first of `flat_values` pays."""
+    return float(_costs(problem, index).running[0])
+
+
 def gain(problem: Problem, index: int, times: Array, means: Array) -> float:
     """How far these means of u lie from the nearest of the flat values, the costs of ending, and 0."""
     values = *flat_values(problem, index, times), *_costs(problem, index).endings, 0.0
@@ -109,14 +116,24 @@ def between_times(problem: Problem) -> Array:
     return np.append(0.0, stretches + shares) * problem.axes[0].length / len(stretches)
 
 
-def value_distance(one: Solution, other: Solution, index: int, nodes: Sequence[Array], clear: Array) -> Distance:
+def value_distance(
+    one: Solution, other: Solution, index: int, nodes: Sequence[Array], clear: Array, same_cells: bool = False
+) -> Distance:
     """That of a population's u and lambda, and that of its policy, on a tensor grid.
 
-    `clear` marks the nodes in space that are well outside any obstacle.
+    `clear` marks the nodes in space that are well outside any obstacle. A u that may jump is compared in L1, unless
+    both have the `same_cells`, and so put the jump in the same place.
     """
     problem, timed = other.problem, other.problem.timed
     name, level = problem.populations[index].u, problem.group_of(index).level
     ours, theirs = (solution.on(name, nodes)[..., clear] for solution in (one, other))
+    # Where only one of them is infinite, it is wholly wrong.
+    disputed = float(np.mean(np.isposinf(ours) != np.isposinf(theirs)))
+    if not timed and not (is_finite := ~np.isposinf(ours) & ~np.isposinf(theirs)).all():
+        is_finite = _clear_of_frontier(is_finite, clear) if same_cells else is_finite
+        ours, theirs = ours[is_finite], theirs[is_finite]
+    if not theirs.size:
+        return Distance(disputed, 0.0)
     gaps, means = (ours - theirs).mean(axis=-1, keepdims=True), theirs.mean(axis=-1, keepdims=True)
     size, gained = rms(theirs), gain(problem, index, nodes[0], means.ravel())
     if level:
@@ -126,6 +143,13 @@ def value_distance(one: Solution, other: Solution, index: int, nodes: Sequence[A
         size, gained = size + abs(rates[1]), _UNFELT * rate
     scale = variation_scale(problem, index, rms(theirs - means), gained, size)
     of_mean = abs(rates[0] - rates[1]) / (rate + 1e-300) if level else rms(gaps) / (scale + gained)
+    of_fields = float(np.max([of_mean, rms(ours - theirs - gaps) / scale])) + disputed
+    if may_jump(problem, index) and not level:
+        of_fields = (rms if same_cells else _mean_size)(ours - theirs) / max(
+            scale, _mean_size(theirs - theirs.min(axis=-1, keepdims=True))
+        ) + disputed
+    if not slopes_set_policy(problem, index):
+        return Distance(of_fields, 0.0)
     slopes = [
         np.stack(
             [
@@ -138,13 +162,44 @@ def value_distance(one: Solution, other: Solution, index: int, nodes: Sequence[A
     ]
     norm = policy_norm(problem, index)
     of_slopes = norm(slopes[0] - slopes[1]) / (norm(slopes[1]) + scale - rms(theirs - means))
-    return Distance(float(np.max([of_mean, rms(ours - theirs - gaps) / scale])), of_slopes)
+    return Distance(of_fields, of_slopes)
+
+
+def _clear_of_frontier(is_finite: Array, clear: Array) -> Array:
+    """Of the nodes that are `clear`, those well inside the finite ones. Nearer, u is as ragged as the cells."""
+    from scipy.ndimage import binary_erosion  # slow to import
+
+    whole = np.ones(clear.shape, dtype=bool)
+    whole[clear] = is_finite
+    return np.asarray(binary_erosion(whole, iterations=1 + round(_FRONTIER * len(clear)), border_value=1)[clear])
+
+
+def may_jump(problem: Problem, index: int) -> bool:
+    """Whether u may jump, or rise as steeply as a root, so that it converges only in L1.
+
+    Without noise it does so between those who just reach a target and those who just miss it. With no horizon, so it
+    does around any place at which they would like to stay.
+    """
+    return not slopes_set_policy(problem, index) and bool(problem.populations[index].target or not problem.timed)
+
+
+def slopes_set_policy(problem: Problem, index: int) -> bool:
+    """Whether the slopes of u are a measure of the policy, in a control problem without noise.
+
+    They are not where u has jumps or cliffs, as it may where the agent does not steer along every axis at will. Such a
+    policy is judged by what it costs, which is u.
+    """
+    one = problem.populations[index]
+    if problem.game or problem.sampled_viscosity[index].min() > 0:
+        return True
+    is_underactuated = len(one.controls.own) < len(problem.space) and one.controls.are_bounded
+    return not (one.target or one.controls.opponent or one.opponent_stopping_cost or is_underactuated)
 
 
 def policy_norm(problem: Problem, index: int) -> Callable[[Array], float]:
     """L2; or L1 where the slopes of u may jump or be unbounded, so that they converge only in that."""
     population = problem.populations[index]
-    has_corners = population.obstacle or any(side.boundary.where for side in population.sides)
+    has_corners = population.obstacle or population.target or any(side.boundary.where for side in population.sides)
     return _mean_size if has_corners or may_hold_atoms(problem, index) else rms
 
 
@@ -169,7 +224,7 @@ def distance(one: Solution, other: Solution) -> float:
     distances = [parameter_distance(one.problem, problem)]
     for index, population in enumerate(problem.populations):
         clear = ~population.blocks(problem.space, mesh(space)).reshape([count] * len(space))
-        distances.extend(value_distance(one, other, index, nodes, clear))
+        distances.extend(value_distance(one, other, index, nodes, clear, same_cells=True))
     densities = [[solution.on(name, nodes) for solution in (one, other)] for name in problem.names(Role.DENSITY)]
     least = _NEGLIGIBLE * sum(rms(theirs) for _, theirs in densities) + 1e-300
     return float(np.max(distances + [rms(ours - theirs) / (rms(theirs) + least) for ours, theirs in densities]))

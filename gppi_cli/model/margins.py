@@ -104,7 +104,9 @@ def is_linear_quadratic(problem: Problem) -> bool:
         controls = population.controls
         bounded = controls.bound or any(np.isfinite([c.low, c.high]).any() for c in controls.members)
         mixed = any(problem.space[s.axis].name in names and not s.boundary.is_artificial for s in population.sides)
-        if bounded or mixed or population.cost is None or population.stopping_cost or population.obstacle:
+        if bounded or mixed or population.cost is None or population.obstacle:
+            return False
+        if population.may_stop or population.target:
             return False
         linear = names | set(controls.names) | {f"p{axis.name}" for axis in problem.space if population.hamiltonian}
         linear |= {derivative_name(axis.name, 1) for axis in problem.space}

@@ -1,6 +1,8 @@
 """One kind of agent: how it moves, what it pays, and where it starts and ends."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +10,7 @@ from gppi_cli.model.boundaries import Side
 from gppi_cli.model.controls.control import Controls
 from gppi_cli.model.formulas.algebra import degree
 from gppi_cli.model.formulas.formula import Formula
-from gppi_cli.model.terms import Discount, Drift, Inflow, Noise, Stopping, Term, Transition
+from gppi_cli.model.terms import Discount, Drift, Inflow, Noise, OpponentStopping, Stopping, Target, Term, Transition
 from gppi_cli.numerics.axes import Array, Axes
 
 
@@ -66,6 +68,28 @@ class Population:
         return next(iter(self.parts(Stopping)), None)
 
     @property
+    def opponent_stopping_cost(self) -> Formula | None:
+        return next(iter(self.parts(OpponentStopping)), None)
+
+    @property
+    def may_stop(self) -> bool:
+        """Whether the agent or its opponent may choose to end the run."""
+        return bool(self.stopping_cost or self.opponent_stopping_cost)
+
+    @property
+    def target(self) -> Target | None:
+        return next((term for term in self.terms if isinstance(term, Target)), None)
+
+    def limits(self, values: Mapping[str, Any], xp: Any = np) -> tuple[Any, Any]:
+        """The least and the most that u can be at places, given who may stop. In the target both are its cost."""
+        least = self.opponent_stopping_cost(values, xp) if self.opponent_stopping_cost else -np.inf
+        most = self.stopping_cost(values, xp) if self.stopping_cost else np.inf
+        if self.target:
+            is_inside, cost = self.target.where(values, xp) > 0, xp.minimum(self.target.cost(values, xp), most)
+            least, most = xp.where(is_inside, xp.maximum(cost, least), least), xp.where(is_inside, cost, most)
+        return least, xp.maximum(most, least) if self.opponent_stopping_cost else most
+
+    @property
     def inflow(self) -> Formula | None:
         return next(iter(self.parts(Inflow)), None)
 
@@ -85,15 +109,24 @@ class Population:
         """Which of `points` (..., axes) lie in its obstacle."""
         return self.obstacle.at(axes, points) > 0 if self.obstacle else np.zeros(points.shape[:-1], dtype=bool)
 
+    def has_arrived(self, axes: Axes, points: Array) -> Array:
+        """Which of `points` (..., axes) lie in its target."""
+        return self.target.where.at(axes, points) > 0 if self.target else np.zeros(points.shape[:-1], dtype=bool)
+
     @property
     def ending_costs(self) -> list[Formula | None]:
-        """That of stopping, or None, and those of its exits."""
-        return [self.stopping_cost, *(side.boundary.value for side in self.sides if side.boundary.absorbs)]
+        """Those of stopping and of its target, or None for each that it lacks, and those of its exits."""
+        exits = [side.boundary.value for side in self.sides if side.boundary.absorbs]
+        return [self.stopping_cost, self.opponent_stopping_cost, self.target.cost if self.target else None, *exits]
 
     def exit_cost(self, side: Side) -> Formula:
-        """An agent who may stop does so just before an exit that costs more."""
-        value, stopping = side.boundary.value, self.stopping_cost
-        return Formula(value.text, ("minimum", value.tree, stopping.tree)) if stopping else value
+        return self.on_ending(side.boundary.value)
+
+    def on_ending(self, cost: Formula) -> Formula:
+        """An agent who may stop does so just before an end that costs more, and an opponent before a cheaper one."""
+        for choice, stopping in (("minimum", self.stopping_cost), ("maximum", self.opponent_stopping_cost)):
+            cost = Formula(cost.text, (choice, cost.tree, stopping.tree)) if stopping else cost
+        return cost
 
     @property
     def has_exit(self) -> bool:
@@ -117,12 +150,12 @@ class Population:
     def jumping(self) -> dict[int, tuple[float, float]]:
         """By number, the controls in which all is linear, so that the best is always at an end; and those ends."""
         controls, formulas = self.controls, (*self.moving, self.control_cost)
-        if self.hamiltonian or (controls.bound and len(controls) > 1):
+        if self.hamiltonian:
             return {}
         return {
-            i: (-controls.bound, controls.bound) if controls.bound else (control.low, control.high)
+            i: ends
             for i, control in enumerate(controls.members)
-            if max(degree(formula.tree, {control.name}) for formula in formulas) == 1
+            if (ends := controls.interval(i)) and max(degree(f.tree, {control.name}) for f in formulas) == 1
         }
 
     @property

@@ -15,7 +15,7 @@ from gppi_cli.model.formulas.formula import Formula
 
 @dataclass(frozen=True)
 class Term:
-    """`parts` are its formulas: one for each space axis, or just one."""
+    """`parts` are its formulas: one for each space axis, or as the term says."""
 
     parts: tuple[Formula, ...]
 
@@ -46,6 +46,27 @@ class Stopping(Term):
     """The agent may end its run at this cost, so that u never exceeds it."""
 
     key, is_signed, ends_run = "stopping_cost", True, True
+
+
+class OpponentStopping(Term):
+    """The opponent may end the run and charge this, so that u is never below it. It has the last word over `Stopping`
+    and over a `Target`, as in the reach-avoid problems of Fisac, Chen, Tomlin and Sastry (2015)."""
+
+    key, is_signed = "opponent_stopping_cost", True
+
+
+class Target(Term):
+    """On entering the region where the first part is positive, the agent ends and pays the second."""
+
+    key, is_signed, ends_run = "target", True, True
+
+    @property
+    def where(self) -> Formula:
+        return self.parts[0]
+
+    @property
+    def cost(self) -> Formula:
+        return self.parts[1]
 
 
 class Inflow(Term):

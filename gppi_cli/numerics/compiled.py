@@ -5,8 +5,9 @@ import re
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
@@ -40,10 +41,10 @@ def compile_seconds() -> float:
 
 
 @contextmanager
-def _own_settings() -> Iterator[None]:
+def _own_settings(single: bool) -> Iterator[None]:
     """Those that the results depend on, for this thread and this while only. A caller's JAX keeps its own."""
     with (
-        _enable_x64(True),
+        _enable_x64(not single),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
         jax.default_matmul_precision("highest"),
@@ -54,31 +55,46 @@ def _own_settings() -> Iterator[None]:
         yield
 
 
-def compiled(function: Callable[..., Any], *arguments: Any, hasty: bool = False) -> Callable[..., Any]:
-    """The function, compiled for arguments of these shapes. It takes and gives numpy arrays.
+@dataclass(frozen=True)
+class Compiled:
+    """It takes and gives numpy arrays."""
 
-    `hasty` is for code that will run for less time than it takes to compile.
+    executable: Any
+    single: bool
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.each([arguments])[0]
+
+    def each(self, calls: Iterable[Sequence[Any]]) -> list[Any]:
+        """The results for many sets of arguments. All are started before any is waited for, which is quicker."""
+        with _own_settings(self.single):
+            return list(jax.tree.map(np.asarray, [self.executable(*arguments) for arguments in calls]))
+
+
+def compiled(function: Callable[..., Any], *arguments: Any, hasty: bool = False, single: bool = False) -> Compiled:
+    """The function, compiled for arguments of these shapes.
+
+    `hasty` is for code that will run for less time than it takes to compile. `single` is for single precision.
     """
     started, options = time.perf_counter(), _HASTY if hasty else _OPTIONS
     with cache.in_use():
-        executable, damaged = _compile(function, arguments, options)
+        executable, damaged = _compile(function, arguments, options, single)
         if damaged and cache.discard(damaged):
-            executable, _ = _compile(functools.wraps(function)(lambda *given: function(*given)), arguments, options)
+            executable, _ = _compile(
+                functools.wraps(function)(lambda *given: function(*given)), arguments, options, single
+            )
     _COMPILING.seconds += time.perf_counter() - started
-
-    def call(*given: Any) -> Any:
-        with _own_settings():
-            return jax.tree.map(np.asarray, executable(*given))
-
-    return call
+    return Compiled(executable, single)
 
 
-def _compile(function: Callable[..., Any], arguments: Sequence[Any], options: dict[str, Any]) -> tuple[Any, str | None]:
+def _compile(
+    function: Callable[..., Any], arguments: Sequence[Any], options: dict[str, Any], single: bool
+) -> tuple[Any, str | None]:
     """The executable, and the name of its entry in the cache if that was damaged.
 
     JAX compiles afresh when the cache is damaged or read-only, and only warns.
     """
-    with _own_settings(), warnings.catch_warnings(record=True) as caught:
+    with _own_settings(single), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         lowered = jax.jit(function).lower(*arguments)
         try:
@@ -87,6 +103,12 @@ def _compile(function: Callable[..., Any], arguments: Sequence[Any], options: di
             executable = lowered.compile()
     names = [re.search(r"reading persistent compilation cache entry for '(\w+)'", str(one.message)) for one in caught]
     return executable, next((name[1] for name in names if name), None)
+
+
+def resident(arrays: Any, single: bool) -> Any:
+    """Numpy arrays as JAX holds them, for those that many calls read unchanged."""
+    with _own_settings(single):
+        return jax.device_put(arrays)
 
 
 def computed_once(arrays: Any) -> Any:

@@ -210,5 +210,5 @@ def telling_cost(problem: Problem) -> float:
 def is_gauged(problem: Problem, data: Mapping[str, Observed]) -> bool:
     """Whether the data fix V only up to a constant, or to a function of time. Its mean over space is then 0."""
     # Where agents can end the game, a constant cost hurries them, which their density shows.
-    can_end = any(population.has_exit or population.stopping_cost for population in problem.populations)
+    can_end = any(any(population.ending_costs) for population in problem.populations)
     return "V" not in data and not can_end and not ("u" in data and not problem.names(Role.LEVEL))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from gppi_cli.model.controls.control import Controls
 from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.population import Population
 from gppi_cli.model.problem import Problem
@@ -19,6 +20,7 @@ def describe(spec: Spec) -> Iterator[str]:
         yield ""
         yield from (f"  {line}" for line in _domain(problem, population))
     yield ""
+    yield from (f"{name} stands for {spec.settings.parameters[name]}" for name in spec.formulas)
     for market in problem.markets:
         yield f"{market.name} is whatever makes {market.excess.text} = 0, from the guess {market.value:g}"
     for one in problem.estimated:
@@ -45,6 +47,10 @@ def _equations(problem: Problem, index: int) -> Iterator[str]:
     yield f"{left}{' + lambda' * bool(group.level)} = {'F + ' * game}V"
     if one.stopping_cost:
         yield f"where u < {one.stopping_cost.text}; elsewhere the agent stops, and u is that"
+    if one.opponent_stopping_cost:
+        yield f"where u > {one.opponent_stopping_cost.text}; elsewhere the opponent stops, and u is that"
+    if one.target:
+        yield f"u = {one.target.cost.text} in the target, where {one.target.where.text}"
     if game:
         spreading = "nu Lap m" if is_even else "sum_i (nu_i m)_ii"
         arrivals = [one.inflow.text] if one.inflow else []
@@ -64,17 +70,24 @@ def _formulas(problem: Problem, one: Population) -> Iterator[str]:
     yield f"nu = {_by_axis(problem, one.viscosity)}"
     bound = f"|q| <= {one.controls.bound:g}" if one.controls.bound else ""
     if one.hamiltonian:
-        yield f"H = {one.hamiltonian.text}" + (f", with {bound}" if bound else "")
-    else:
-        intervals = ", ".join(
-            f"{control.name} in [{control.low:g}, {control.high:g}]" for control in one.controls.members
+        yield (
+            f"H = {one.hamiltonian.text}"
+            + (f", with {bound}" if bound else "")
+            + ", not convex" * (not one.controls.is_convex)
         )
-        over, noise = intervals if one.controls.named else bound or "q", " - sum_i nu_i u_ii" * one.controls_noise
+    else:
+        over = _intervals(one.controls.own) if one.controls.named else bound or "q"
+        over += f" of inf over {_intervals(one.controls.opponent)}" * bool(one.controls.opponent)
+        noise = " - sum_i nu_i u_ii" * one.controls_noise
         yield f"H = sup over {over} of  -p.({_by_axis(problem, one.drift)}){noise} - ({one.control_cost.text})"
     if problem.game:
         yield f"F = {one.coupling.text}"
     arguments = ", ".join([axis.name for axis in problem.space] + ["t"])
     yield f"V = {one.cost.text if one.cost else 'unknown' + f'({arguments})' * problem.cost_is_timed}"
+
+
+def _intervals(controls: Controls) -> str:
+    return ", ".join(f"{control.name} in [{control.low:g}, {control.high:g}]" for control in controls.members)
 
 
 def _by_axis(problem: Problem, formulas: tuple[Formula, ...]) -> str:

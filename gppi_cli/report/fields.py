@@ -7,7 +7,7 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from gppi_cli.report import marks
+from gppi_cli.report import marks, reach
 from gppi_cli.report.canvas import COLOURS, heading, panels
 from gppi_cli.report.sheet import Sheet, View, sheets_of
 from gppi_cli.store.result import Stored
@@ -86,6 +86,7 @@ class FieldFigures:
                 panel.plot(x, own.values, color=own_colour, zorder=3, label=name and f" {name}")
             if len(self.run.axes) == 1:
                 marks.mark_curve(panel, sheet, view.field)
+                reach.mark_curve(panel, sheet)
             if view.field == "m" and view.scale == "value":
                 marks.mark_limits(panel, sheet, self.run.axes)
         if view.field == "m" and len(self.run.axes) == 1:
@@ -146,12 +147,13 @@ class FieldFigures:
             marks.draw_arrows(panel, sheet.arrays["q"], plane, nodes, [space.index(axis) for axis in kept])
         if len(axes) == len(run.axes):
             marks.mark_map(panel, sheet, plane)
+            reach.mark_map(panel, sheet, plane, view.field == "u" and view.role == "computed")
         if view.field == "m" and view.scale == "value":
             marks.mark_limits(panel, sheet, kept)
         return image
 
     def _slices(self, title: str, sheet: Sheet, views: list[View]) -> Figure:
-        """Snapshots in time (through the middle of a third space axis, if there is one), or slices along the third."""
+        """Snapshots in time or slices along the last axis, through the middle of any axis beyond the two drawn."""
         axes, coordinates = self.run.axes_of(views[0].values), self.run.root.arrays
         across = axes[0] if axes[0].name == "t" else axes[-1]
         count = len(coordinates[across.name])
@@ -159,10 +161,11 @@ class FieldFigures:
         figure, grid = panels(title, len(views), _SLICES, (2.2, 2.1 + 0.5 / len(views)))
         for view, row in zip(views, grid, strict=True):
             for k, panel in zip(chosen, row, strict=True):
-                fixed = {axis.name: view.values.shape[-1] // 2 for axis in axes[3:]} | {across.name: k}
+                beyond = [axis.name for axis in axes if axis != across][2:]
+                fixed = {name: len(coordinates[name]) // 2 for name in beyond} | {across.name: k}
                 image = self.draw_map(panel, sheet, view, tuple(fixed.get(axis.name, slice(None)) for axis in axes))
                 panel.set_title(", ".join(f"{name} = {coordinates[name][i]:.3g}" for name, i in fixed.items()))
                 panel.label_outer()
-            marks.show_legend(row[-1])
+            marks.show_legend(row[-1], row)
             figure.colorbar(image, ax=list(row), label=view.title.replace(": speed and direction", ", speed"), pad=0.01)
         return figure

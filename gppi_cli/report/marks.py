@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.collections import QuadMesh
 
 from gppi_cli.numerics.axes import Array, Axis, mesh
 from gppi_cli.report.canvas import COLOURS
@@ -84,8 +85,10 @@ def draw_arrows(panel: Any, q: Array, plane: Plane, nodes: Sequence[Array], comp
     panel.quiver(nodes[0][rows], nodes[1][columns], *(arrows[..., i].T for i in components), **style)
 
 
-def show_legend(panel: Any) -> None:
-    """With each label once. A label is the user's text, even if it starts with _."""
-    handles = {label: handle for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)}
+def show_legend(panel: Any, others: Sequence[Any] = ()) -> None:
+    """With each label once, also those of `others`. A label is the user's text, even if it starts with _."""
+    pairs = [pair for one in (*others, panel) for pair in zip(*one.get_legend_handles_labels(), strict=True)]
+    handles = {label: handle for handle, label in pairs}
     if handles:
-        panel.legend(handles.values(), handles, frameon=bool(panel.collections and not panel.lines) or None)
+        is_map = any(isinstance(drawn, QuadMesh) for drawn in panel.collections)
+        panel.legend(handles.values(), handles, frameon=bool(panel.collections and not panel.lines) or is_map or None)

@@ -49,7 +49,10 @@ class Sheet:
         if rows["V"][0].role == "given" and not np.nan_to_num(self.arrays["V"]).any():
             del rows["V"]
         controls = self.population.controls
-        return rows | {name: [self._control(name)] for name in (controls.names if controls.named else ["q"])}
+        return rows | {
+            name: [self._control(name)]
+            for name in (controls.names if controls.named else ["q", *controls.opponent.names])
+        }
 
     def _views(self, field: str) -> list[View]:
         values, truth = self.arrays[field], self._own(self.run.reference).get(field)

@@ -14,7 +14,7 @@ from gppi_cli.model.solution import Solution
 from gppi_cli.numerics.axes import Array, PerAxis, mesh
 from gppi_cli.numerics.intervals import EVERYTHING, Interval
 from gppi_cli.simulation.motion import cell_widths, crowd_seen
-from gppi_cli.simulation.walls import STOPS
+from gppi_cli.simulation.walls import ARRIVES, STOPS
 
 # Derivatives of u are differences over a cell, or over this share of an axis, which balances rounding in the second.
 _DIFFERENCE = 1e-4
@@ -116,16 +116,19 @@ class Costs:
         return coupling + gains(distances).max(axis=0)
 
     def final(self, index: int, fate: int, points: Array) -> Array:
-        """What agents pay who exit, stop or else reach the horizon.
+        """What agents pay who exit, arrive, stop or else reach the horizon.
 
         A stopping region is known only to a cell, so its cost is the one within a cell that is nearest to u.
         """
         problem, one = self.problem, self.problem.populations[index]
         values = crowd_seen(self.solution, points)
-        if fate == STOPS and one.stopping_cost:
-            widths = cell_widths(self.solution, points)
-            bounds = enclose(one.stopping_cost, problem.axes, Interval(points - widths, points + widths), **values)
-            return np.clip(self.solution.at(one.u, points), *bounds)
+        if fate == STOPS and one.may_stop:
+            widths, u = cell_widths(self.solution, points), self.solution.at(one.u, points)
+            boxes, costs = Interval(points - widths, points + widths), (one.stopping_cost, one.opponent_stopping_cost)
+            nearest = np.array([np.clip(u, *enclose(cost, problem.axes, boxes, **values)) for cost in costs if cost])
+            return np.choose(np.abs(nearest - u).argmin(axis=0), nearest)
+        if fate == ARRIVES and one.target:
+            return one.on_ending(one.target.cost).at(problem.axes, points)
         formula = one.exit_cost(one.sides[fate]) if fate >= 0 else one.terminal_cost
         return formula.at(problem.axes, points, **values)
 

@@ -51,12 +51,20 @@ class Boxes:
 
     def _free(self, time: float) -> Array:
         points = self.points(time, self.centres)
-        return self.volumes * ~np.array([one.blocks(self.problem.axes, points) for one in self.problem.populations])
+        axes, populations = self.problem.axes, self.problem.populations
+        return self.volumes * ~np.array(
+            [one.blocks(axes, points) | one.has_arrived(axes, points) for one in populations]
+        )
 
     def masses(self, time: float = 0.0) -> Array:
-        """(populations, boxes). Without a density, agents are spread evenly."""
+        """(populations, boxes). Without a density, agents are spread evenly where their cost is finite."""
         problem, nodes = self.problem, [np.array([time])] * self.problem.timed + self.nodes
-        densities = [self.solution.on(one.m, nodes).ravel() if problem.game else 1.0 for one in problem.populations]
+        densities = [
+            self.solution.on(one.m, nodes).ravel()
+            if problem.game
+            else 1.0 * ~np.isposinf(self.solution.on(one.u, nodes)).ravel()
+            for one in problem.populations
+        ]
         return np.array([np.maximum(m, 0) * free for m, free in zip(densities, self._free(time), strict=True)])
 
     def arrivals(self, time: float) -> Array:

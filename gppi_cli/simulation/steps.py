@@ -30,7 +30,7 @@ _CHANGE, _SLIGHT_MOVE, _SLIGHT_CHANCE = 0.3, 1e-3, 0.02
 _GROWTH, _SHRINKING = 1.6, 0.1
 # The reach is halved at most so often next to an obstacle, where mirroring is exact but for curvature and drift; at
 # the end of a door, where u has a singularity; and elsewhere.
-# Next to a stopping region it ends at this share of a cell.
+# Next to a stopping region or a target it ends at this share of a cell.
 _AT_OBSTACLE, _AT_DOOR, _MOST_HALVINGS, _OF_CELL = 1, 6, 16, 0.25
 # A layer at an exit is looked for at these shares of the axis from it.
 _DEPTHS = np.append(0.0, np.geomspace(1e-5, _REACH, 13))
@@ -107,7 +107,8 @@ class StepRule:
             least = np.minimum(time_for(across[timed:], motion.drift, motion.viscosity), across[0] if timed else np.inf)
             steps = ahead.cleared(steps, ridge.may_meet, _MOST_HALVINGS, least)
         for index, walls in enumerate(self.walls):
-            if (walls.obstacle or walls.doors or walls.stopped) and len(own := np.flatnonzero(populations == index)):
+            is_near = walls.obstacle or walls.doors or walls.endings
+            if is_near and len(own := np.flatnonzero(populations == index)):
                 steps[own] = self._near(walls, _Ahead(*(part[own] for part in ahead)), steps[own])
         return steps
 
@@ -116,10 +117,10 @@ class StepRule:
             steps = ahead.cleared(steps, walls.obstacle.may_meet, _AT_OBSTACLE, np.zeros(len(steps)))
         for k in walls.doors:
             steps = ahead.cleared(steps, partial(_meets_doorpost, walls, k), _AT_DOOR, np.zeros(len(steps)))
-        if walls.stopped:
+        for region in walls.endings.values():
             widths = cell_widths(self.solution, ahead.points)[:, self.problem.timed :]
             least = time_for(_OF_CELL * widths, ahead.drift, ahead.viscosity)
-            steps = ahead.cleared(steps, walls.stopped.may_meet, _MOST_HALVINGS, least)
+            steps = ahead.cleared(steps, region.may_meet, _MOST_HALVINGS, least)
         return steps
 
     def next_cut(self, clocks: Array) -> Array:

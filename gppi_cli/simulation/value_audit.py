@@ -2,9 +2,10 @@
 
     u(X_0) = E[ integral to s of exp(-discount t) (cost - lambda) dt + exp(-discount s) u(X_s) ],
 
-where the spec's own cost takes the place of u(X_s) for one who exits, stops or reaches the horizon. Here s is the end
-of a fixed number of steps. The noise's own part of each change of u, to second order, has mean 0 and is taken off as a
-control variate (Glasserman, 2004, section 4.1). Agents start in cohorts, so that errors of opposite sign do not cancel.
+where the spec's own cost takes the place of u(X_s) for one who exits, arrives, stops or reaches the horizon. Here s is
+the end of a fixed number of steps. The noise's own part of each change of u, to second order, has mean 0 and is taken
+off as a control variate (Glasserman, 2004, section 4.1). Agents start in cohorts, so that errors of opposite sign do
+not cancel. An opponent follows its policy too.
 """
 
 import itertools
@@ -23,7 +24,7 @@ from gppi_cli.simulation.motion import cell_widths
 from gppi_cli.simulation.narrows import narrowest
 from gppi_cli.simulation.steps import time_for
 from gppi_cli.simulation.walker import Agents, Step, Walker
-from gppi_cli.simulation.walls import GOES_ON, sticky_sides
+from gppi_cli.simulation.walls import ARRIVES, GOES_ON, sticky_sides
 
 # The agents of one look, which the compiled policy takes in one call; and the fewest of a cohort that give it a mean.
 _AGENTS, _FEWEST = 1024, 16
@@ -96,14 +97,15 @@ class _ValueAudit:
         return [Cohort(index, *box) for index in range(len(problem.populations)) for box in boxes]
 
     def _placed(self, walker: Walker, cohorts: Sequence[Cohort]) -> tuple[Agents, Array]:
-        """Agents outside the obstacles, and the number of each one's cohort."""
+        """Agents who have a run before them that costs finitely much, and the number of each one's cohort."""
         problem, members = self.problem, np.repeat(np.arange(len(cohorts)), max(_AGENTS // len(cohorts), 2 * _FEWEST))
         populations, low, high = (
             np.array([getattr(c, key) for c in cohorts])[members] for key in ("index", "low", "high")
         )
         points = np.clip(self.random.uniform(low, high), *self.inner)
-        blocked = np.array([one.blocks(problem.axes, points) for one in problem.populations])
-        is_free = ~blocked[populations, np.arange(len(points))]
+        axes = problem.axes
+        blocked = np.array([one.blocks(axes, points) | one.has_arrived(axes, points) for one in problem.populations])
+        is_free = ~blocked[populations, np.arange(len(points))] & ~np.isposinf(self.costs.values(populations, points))
         is_free[0] |= not is_free.any()
         clocks = points[is_free, 0] * problem.timed
         return walker.placed(populations[is_free], points[is_free], clocks), members[is_free]
@@ -133,6 +135,7 @@ class _ValueAudit:
         agents, gaps, weights = agents._replace(ends=ends), np.zeros(count), np.ones(count)
         allowances = self._unsure(agents.populations, agents.points)
         last_points, last_populations, last_biases = agents.points.copy(), agents.populations.copy(), np.zeros(count)
+        has_arrived = np.zeros(count, dtype=bool)
         for _ in range(most):
             if not len(ids := agents.ids):
                 break
@@ -144,11 +147,13 @@ class _ValueAudit:
             allowances[ids] += weights[ids] * np.where(is_known, _LEFT_BY_HEUN * fineness * bias + doubt, 0)
             weights[ids] *= np.exp(-self.discounts[agents.populations] * (step.agents.clocks - agents.clocks))
             last_points[ids], last_populations[ids] = step.agents.points, agents.populations
+            has_arrived[ids] = step.fates == ARRIVES
             last_biases[ids], agents = np.where(is_known, bias, 0), step.agents
             is_shown = np.all((self.inner[0] <= agents.points) & (agents.points <= self.inner[1]), axis=1)
             agents = agents.rows(is_known & is_shown & (step.fates == GOES_ON) & (agents.clocks < agents.ends))
-        # The correction of the last step is never made.
-        return gaps, allowances + weights * (last_biases + self._unsure(last_populations, last_points))
+        # The correction of the last step is never made. What a target costs is known exactly.
+        unsure = np.where(has_arrived, 0.0, self._unsure(last_populations, last_points))
+        return gaps, allowances + weights * (last_biases + unsure)
 
     def _before_edge(self, agents: Agents) -> Array:
         """The longest steps that do not leave the box on which u was solved."""

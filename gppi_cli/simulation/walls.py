@@ -1,4 +1,4 @@
-"""What the sides of the domain, obstacles and stopping regions do to an agent's step.
+"""What the sides of the domain, obstacles, targets and stopping regions do to an agent's step.
 
 Between the ends of a step the path is a Brownian bridge. One that goes a distance d toward a side, with variance v,
 gets as far as (d + sqrt(d^2 + 2 v E)) / 2 on the way, where E is exponential. An exit takes the agent if that is beyond
@@ -16,10 +16,10 @@ from gppi_cli.model.problem import Problem
 from gppi_cli.model.solution import Solution
 from gppi_cli.numerics.axes import Array, lattice, mesh, wrapped
 from gppi_cli.simulation.motion import cell_widths, motion_at
-from gppi_cli.simulation.regions import Positive, Stopped, first_meeting
+from gppi_cli.simulation.regions import Positive, Region, Stopped, first_meeting
 
 # What becomes of an agent in a step. One that exits has the number of its side instead.
-GOES_ON, STOPS = -1, -2
+GOES_ON, STOPS, ARRIVES = -1, -2, -3
 # The normal of an obstacle is found from its formula within this share of each axis, on a ball of lattice points of
 # this radius. That is exact for a smooth formula, and good to a few degrees for one that jumps.
 _NEAR, _RADIUS = 1e-5, 4
@@ -54,7 +54,9 @@ class Walls:
         self.edges = {k: side.end(problem.shown[problem.timed :]) for k, side in self.sides.items()}
         self.doors = {k: Positive(s.boundary.where, self.axes) for k, s in self.sides.items() if s.boundary.where}
         self.obstacle = Positive(population.obstacle, self.axes) if population.obstacle else None
-        self.stopped = Stopped(solution, index) if population.stopping_cost else None
+        #: The regions in which a run ends, by the fate of those who enter them.
+        self.endings: dict[int, Region] = {STOPS: Stopped(solution, index)} if population.may_stop else {}
+        self.endings |= {ARRIVES: Positive(population.target.where, self.axes)} if population.target else {}
         self.lengths = np.array([axis.length for axis in problem.shown])
 
     def landing(self, starts: Array, ends: Array, variances: Array, random: Generator) -> Landing:
@@ -78,8 +80,8 @@ class Walls:
         if self.obstacle:
             met, turns = self._around(self.obstacle, starts, points, variances)
             points[met, : self.timed], shares[met], fates[met] = ends[met, : self.timed], 1.0, GOES_ON
-        if self.stopped:
-            self._stop(self.stopped, starts, turns, Landing(points, shares, fates))
+        for fate, region in self.endings.items():
+            self._end(region, fate, starts, turns, Landing(points, shares, fates))
         return Landing(wrapped(self.axes, points), shares, fates)
 
     def _touch(
@@ -136,12 +138,12 @@ class Walls:
         is_noisy = across > (_LIFT * depths) ** 2
         return rest - depths * np.where(is_noisy, 2 * variances * normals / (across + 1e-300), (1 + _LIFT) * normals)
 
-    def _stop(self, stopped: Stopped, starts: Array, turns: Array, landing: Landing) -> None:
+    def _end(self, region: Region, fate: int, starts: Array, turns: Array, landing: Landing) -> None:
         """Ends each step where its last straight part first meets the region."""
-        met, shares = first_meeting(stopped, turns, landing.points)
+        met, shares = first_meeting(region, turns, landing.points)
         landing.points[met] = turns[met] + shares[:, None] * (landing.points[met] - turns[met])
         landing.shares[met] *= np.where((turns[met] == starts[met]).all(axis=1), shares, 1.0)
-        landing.fates[met] = STOPS
+        landing.fates[met] = fate
 
 
 def face_of(problem: Problem, side: Side) -> Array:

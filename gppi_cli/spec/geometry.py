@@ -1,4 +1,4 @@
-"""Checks that obstacles, doors and constraints leave a problem that can be solved."""
+"""Checks that obstacles, targets, doors and constraints leave a problem that can be solved."""
 
 import itertools
 import math
@@ -6,7 +6,9 @@ import math
 import numpy as np
 
 from gppi_cli.model.boundaries import Side
+from gppi_cli.model.features.extent import extent
 from gppi_cli.model.features.placed import region
+from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.margins import sample_density
 from gppi_cli.model.population import Population
 from gppi_cli.numerics.axes import Array, PerAxis, mesh
@@ -31,6 +33,8 @@ def check_geometry(population: Population, prober: Prober) -> None:
             raise document.error(key, "covers the whole domain; it must be positive only where the wall is")
         if not blocked.any():
             prober.warnings.append(f"{document.place(key)}: it was not found to be positive anywhere in the domain")
+    if population.target:
+        _check_target(population, population.target.where, prober)
     key = key_of(document, population.name, "boundary")
     for door in dict.fromkeys(side.boundary for side in population.sides if side.boundary.where):
         sides = [side for side in population.sides if side.boundary == door]
@@ -43,6 +47,22 @@ def check_geometry(population: Population, prober: Prober) -> None:
     for side in population.sides:
         if side.boundary.confines:
             _check_constraint(population, side, prober)
+
+
+def _check_target(population: Population, where: Formula, prober: Prober) -> None:
+    document, axes = prober.document, prober.problem.axes
+    key, free = key_of(document, population.name, "target"), region(where)
+    if population.obstacle:
+        free = Formula(where.text, ("*", free.tree, ("<=", population.obstacle.tree, 0.0)))
+    if extent(free, axes) is None:
+        behind = " outside the obstacle" * bool(population.obstacle)
+        raise document.error(
+            key,
+            f"the target is nowhere: '{where.text[:60]}' holds in no part of the domain{behind}; write a condition "
+            "that holds in a region, such as abs(x) < 0.1, or widen problem.domain",
+        )
+    if extent(Formula(where.text, ("<=", where.tree, 0.0)), axes) is None:
+        raise document.error(key, f"covers the whole domain: '{where.text[:60]}' must hold only where the agent ends")
 
 
 def _is_open(population: Population, side: Side, prober: Prober) -> bool:
@@ -66,7 +86,8 @@ def _check_constraint(population: Population, side: Side, prober: Prober) -> Non
         )
     if population.hamiltonian:
         return
-    kept = np.zeros(len(points), dtype=bool)
+    # No agent stands in an obstacle, and none goes on from its target.
+    kept = population.blocks(problem.axes, points) | population.has_arrived(problem.axes, points)
     for trial in _trials(population):
         values = typical | dict(zip(population.controls.names, trial, strict=True))
         outward = side.outward * population.drift[side.axis].at(problem.axes, points, **values)

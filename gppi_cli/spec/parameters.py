@@ -52,7 +52,7 @@ def read_markets(
             continue
         key = ("parameters", name)
         parser = Parser(reader.parser.space, CrowdVariables(reader.parser.crowd.populations))
-        parser.constants, parser.peers = reader.parser.constants, list(peers)
+        parser.constants, parser.formulas, parser.peers = reader.parser.constants, reader.parser.formulas, list(peers)
         excess = Reader(reader.document, parser).scalar((*key, "clears"), section["clears"], ["m"])
         means = tuple(variable for variable in parser.crowd.variables if isinstance(variable, Mean))
         if len(means) < len(parser.crowd.variables) or not means:

@@ -18,6 +18,8 @@ from gppi_cli.spec.spelling import as_declared, as_python, typed_form
 
 MAX_LENGTH = 20_000
 MAX_DEPTH = 200
+# Named formulas that use each other can double in size with each, and may expand to this many names in all.
+_MAX_EXPANSIONS = 2000
 # A longer rewriting of a formula would not be read in a message.
 _LONGEST_ADVICE = 400
 
@@ -45,18 +47,26 @@ class _Unreadable(FormulaError):
     """Text that may be a formula in another notation."""
 
 
+class _Misplaced(FormulaError):
+    """A variable that the key does not allow."""
+
+
 class Parser:
     """Parses the formulas of one population.
 
     Vectors (`q`, `p`) are expanded into components, so every tree is scalar. In a list of variables, `q` stands
     for the controls, which are `controls` if the spec names them, and `m` for all that `crowd` knows. `peers` are
-    the parsers of every population, as each reads the formula inside a mean with its own names.
+    the parsers of every population, as each reads the formula inside a mean with its own names. Named `formulas` are
+    read anew wherever they are used, and so may hold whatever could stand there.
     """
 
     def __init__(self, space: Collection[str], crowd: CrowdVariables | None = None) -> None:
         self.space, self.crowd = tuple(space), crowd or CrowdVariables()
         self.constants: dict[str, float] = {"pi": math.pi, "e": math.e}
-        self.controls: tuple[str, ...] | None = None
+        self.formulas: dict[str, ast.expr] = {}
+        self.controls: tuple[str, ...] = ()
+        self.opponent: tuple[str, ...] = ()
+        self._expansions = 0
         self.peers = [self]
 
     def scalar(self, text: Any, variables: Collection[str]) -> Formula:
@@ -74,6 +84,8 @@ class Parser:
 
     def vector(self, text: Any, variables: Collection[str]) -> list[Formula]:
         text = " ".join(str(check_expression(text)).split())
+        for parser in self.peers:
+            parser._expansions = 0
         if len(text) > MAX_LENGTH:
             raise FormulaError(f"longer than the limit of {MAX_LENGTH} characters")
         if "#" in text:
@@ -92,10 +104,39 @@ class Parser:
                 pass  # the user will hear of an unknown name next
             raise FormulaError(f"cannot read '{text[:60]}'; type it as: {typed}") from None
 
+    def define(self, name: str, text: Any, controls: Collection[str]) -> None:
+        """A parameter: a number if it can be one, and else a formula of any variables and any of `controls`."""
+        try:
+            self.constants[name] = self.number(text)
+            self.formulas.pop(name, None)
+        except FormulaError:
+            if not self._is_function(text, controls):
+                raise
+            self.formulas[name] = _syntax(" ".join(str(text).split()))
+            self.constants.pop(name, None)
+
+    def _is_function(self, text: Any, controls: Collection[str]) -> bool:
+        """Reading it with every variable allowed finds its faults, even if it is never used."""
+        trial = Parser(self.space, CrowdVariables(self.crowd.populations))
+        trial.constants, trial.formulas = self.constants, self.formulas
+        trial.peers, trial.opponent = [trial] * len(self.crowd.populations), tuple(controls)
+        return any(part.names for part in trial.vector(text, ["t", *self.space, "m", "q", "p"]))
+
+    def _expanded(self, name: str, scope: Mapping[str, Vector], depth: int) -> Vector:
+        self._expansions += 1
+        if self._expansions > _MAX_EXPANSIONS:
+            raise FormulaError(f"uses named formulas more than the limit of {_MAX_EXPANSIONS} times, once written out")
+        try:
+            return self._read(self.formulas[name], scope, depth + 1)
+        except _Misplaced as error:
+            raise FormulaError(f"in the parameter {name}, {error}") from None
+
     def _scope(self, variables: Collection[str]) -> dict[str, Vector]:
         scope: dict[str, Vector] = {}
         for name in variables:
             parts: Vector = [name + axis for axis in self.space] if name in ("q", "p") else [name]
+            if name == "q":
+                scope |= {control: [control] for control in self.opponent}
             if name == "q" and self.controls:
                 scope |= {control: [control] for control in self.controls}
             elif name == "m":
@@ -104,20 +145,24 @@ class Parser:
                 scope |= {str(part): [part] for part in parts} | {name: parts}
         return scope
 
-    def _name(self, name: str, scope: Mapping[str, Vector]) -> Vector:
+    def _name(self, name: str, scope: Mapping[str, Vector], depth: int) -> Vector:
         if name not in scope and name not in self.constants:
-            name = as_declared(name, [*scope, *self.constants])
+            name = as_declared(name, [*scope, *self.constants, *self.formulas])
+        variables = (*self.space, *self.controls, *self.opponent)
         if name in scope:
             return [self.crowd.density(name)] if name in self.crowd.densities else scope[name]
-        if name in self.constants and name not in (*self.space, *(self.controls or ())):
+        if name in self.formulas:
+            return self._expanded(name, scope, depth)
+        if name in self.constants and name not in variables:
             return [self.constants[name]]
-        if name in (*VARIABLES, *self.space, *(self.controls or ()), *self.crowd.densities):
-            raise FormulaError(
+        if name in (*VARIABLES, *variables, *self.crowd.densities):
+            raise _Misplaced(
                 f"'{name}' has no meaning here; this formula may use: {', '.join(scope) or 'constants only'}"
             )
         if name.lower() in ("inf", "infinity", "nan"):
             raise FormulaError(f"'{name}' is not finite; change it")
-        raise FormulaError(f"unknown name '{name}' (not in parameters); {suggest(name, [*self.constants, *scope])}")
+        known = [*self.constants, *self.formulas, *scope]
+        raise FormulaError(f"unknown name '{name}' (not in parameters); {suggest(name, known)}")
 
     def _read(self, node: ast.expr, scope: Mapping[str, Vector], depth: int) -> Vector:
         if depth > MAX_DEPTH:
@@ -132,7 +177,7 @@ class Parser:
             case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
                 return [float(value) if abs(value) < 1e308 else math.inf]
             case ast.Name(id=name):
-                return self._name(name, scope)
+                return self._name(name, scope, depth)
             case ast.UnaryOp(op=ast.UAdd() | ast.USub() as sign, operand=operand):
                 parts = self._read(operand, scope, depth + 1)
                 return parts if isinstance(sign, ast.UAdd) else [_apply("neg", part) for part in parts]
@@ -161,6 +206,8 @@ class Parser:
         raise _Unreadable("holds something that is not arithmetic; use numbers, names, + - * / ^ and functions")
 
     def _call(self, name: str, syntax: list[ast.expr], scope: Mapping[str, Vector], depth: int) -> Node:
+        if name in self.formulas and name not in FUNCTIONS:
+            raise FormulaError(f"{name} is a named formula, which takes no arguments; write just {name}")
         if name not in FUNCTIONS:
             fault = _Unreadable if name in scope or name in self.constants else FormulaError
             raise fault(f"unknown function '{name}'; {suggest(name, FUNCTIONS)}")
@@ -179,7 +226,7 @@ class Parser:
 
     def _mean(self, syntax: list[ast.expr], scope: Mapping[str, Vector], depth: int) -> Vector:
         if "m" not in scope:
-            raise FormulaError("mean(...) has no meaning here; it may stand only where m may, as in coupling")
+            raise _Misplaced("mean(...) has no meaning here; it may stand only where m may, as in coupling")
         if len(syntax) not in (1, 2):
             raise FormulaError("mean is written mean(f), or mean(f, population)")
         names, members = self.crowd.populations, self.crowd.densities["m"]

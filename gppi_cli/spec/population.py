@@ -1,21 +1,22 @@
 """Reads the keys that describe one kind of agent: its own where it has them, and otherwise those of `problem`."""
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 from gppi_cli.errors import InputError, suggest
 from gppi_cli.model.controls.control import Control, Controls
-from gppi_cli.model.formulas.formula import Formula
+from gppi_cli.model.formulas.formula import ZERO, Formula
 from gppi_cli.model.population import Population
 from gppi_cli.model.problem import KINDS
-from gppi_cli.model.terms import Discount, Drift, Inflow, Noise, Stopping, Switching, Term
+from gppi_cli.model.terms import Discount, Drift, Inflow, Noise, OpponentStopping, Stopping, Switching, Target, Term
 from gppi_cli.numerics.axes import Axes
 from gppi_cli.spec.boundaries import read_sides
 from gppi_cli.spec.document import Document, Key, value_at
 from gppi_cli.spec.parser import Parser
 from gppi_cli.spec.reader import Reader, check_free_name
-from gppi_cli.spec.schema import GivenSection, PopulationSection, Settings
+from gppi_cli.spec.schema import GivenSection, PopulationSection, Settings, TargetSection
 
 # The keys that only some kinds read: whether the kind must be timed, and whether it must be a game.
 _KINDS_OF_KEYS = {
@@ -26,12 +27,16 @@ _KINDS_OF_KEYS = {
     "initial_density": (True, True),
     "normalize_density": (True, True),
     "stopping_cost": (None, False),
+    "opponent": (None, False),
+    "opponent_stopping_cost": (None, False),
+    "target": (None, False),
 }
 # Keys that cannot stand together, and why.
 _RIVALS = (
     ("control_cost", "hamiltonian", "which implies it; keep one"),
     ("drift", "hamiltonian", "which implies it; keep one"),
     ("controls", "hamiltonian", "whose control is q; give drift and control_cost in its place"),
+    ("opponent", "hamiltonian", "which holds both players, and need not be convex; keep one"),
     ("control_bound", "controls", "whose intervals bound them; remove it"),
 )
 
@@ -54,7 +59,8 @@ class PopulationReader:
         self.own = (settings.problem.populations or {}).get(name) or PopulationSection()
         self.parser = Parser(shared.parser.space, shared.parser.crowd)
         self.parser.constants.update(shared.parser.constants)
-        self.reader = Reader(self.document, self.parser)
+        self.parser.formulas.update(shared.parser.formulas)
+        self.reader = Reader(self.document, self.parser, shared.controls)
         self.place = [axis.name for axis in axes]
         self._check_keys()
         self._read_parameters()
@@ -92,20 +98,24 @@ class PopulationReader:
             self.reader.parameters(("parameters",), following, ())
 
     def _read_controls(self) -> Controls:
-        intervals, key = self.get("controls"), self.key("controls")
-        if intervals is None:
-            bound = self.get("control_bound")
-            bound = None if bound is None else self.reader.positive(self.key("control_bound"), bound)
-            return Controls(tuple(Control(f"q{axis}") for axis in self.parser.space), named=False, bound=bound)
-        if not intervals:
-            raise self._error("controls", "names no control; write {name: [low, high]}, or remove it")
         taken = dict.fromkeys([*self.settings.parameters, *self.own.parameters], "a parameter")
         taken |= dict.fromkeys(self.place, "an axis") | dict.fromkeys(self.parser.crowd.densities, "a density")
-        for name in intervals:
+        named, bound = self._read_intervals("controls", taken), self.get("control_bound")
+        own = named or [Control(f"q{axis}") for axis in self.parser.space]
+        taken |= dict.fromkeys([control.name for control in own] + ["q"] * (not named), "a control")
+        opposed = [replace(control, maximises=True) for control in self._read_intervals("opponent", taken)]
+        self.parser.controls = tuple(control.name for control in named)
+        self.parser.opponent = tuple(control.name for control in opposed)
+        bound = None if bound is None else self.reader.positive(self.key("control_bound"), bound)
+        return Controls((*own, *opposed), bool(named), bound)
+
+    def _read_intervals(self, word: str, taken: Mapping[str, str]) -> list[Control]:
+        intervals, key = self.get(word), self.key(word)
+        if intervals == {}:
+            raise self._error(word, "names no control; write {name: [low, high]}, or remove it")
+        for name in intervals or ():
             check_free_name(self.document, (*key, name), taken, allowed=("q", "qx", "qy", "qz", "x", "y", "z"))
-        self.parser.controls = tuple(intervals)
-        members = [Control(name, *self.reader.interval((*key, name), ends)) for name, ends in intervals.items()]
-        return Controls(tuple(members), named=True)
+        return [Control(name, *self.reader.interval((*key, name), ends)) for name, ends in (intervals or {}).items()]
 
     def _formula(self, name: str, default: str | float, variables: Collection[str]) -> Formula:
         text = self.get(name)
@@ -123,7 +133,7 @@ class PopulationReader:
         """The initial density is left for `spec.masses` to weigh, and the controls for `spec.structure` to study."""
         place, space = self.place, self.parser.space
         state = place + ["m"] * self.kind.game
-        squares = " + ".join(f"{name}^2" for name in self.controls.names)
+        squares = " + ".join(f"{name}^2" for name in self.controls.own.names)
         population = Population(
             name=self.name,
             sides=read_sides(self.reader, self.key("boundary"), self.get("boundary") or "periodic", place),
@@ -150,14 +160,22 @@ class PopulationReader:
             if discount < 0:
                 raise self._error("discount", f"is a rate, and must not be negative (found {discount:g})")
             yield Discount((Formula(f"{discount:g}", discount),))
-        for kind in (Stopping, Inflow):
+        for kind in (Stopping, OpponentStopping, Inflow):
             if formula := self._optional(kind.key, self.place):
                 yield kind((formula,))
+        if self.get("target") is not None:
+            yield self._read_target()
         yield from self._read_switches()
+
+    def _read_target(self) -> Target:
+        given, key = self.get("target"), self.key("target")
+        if not isinstance(given, TargetSection):
+            return Target((self.reader.scalar(key, given, self.place), ZERO))
+        return Target(tuple(self.reader.scalar((*key, word), text, self.place) for word, text in given))
 
     def _read_drift(self, variables: Collection[str]) -> tuple[Formula, ...]:
         text = self.get("drift")
-        if text is None and self.controls.named and self.controls.names != ("q",):
+        if text is None and self.controls.named and self.controls.own.names != ("q",):
             raise self._error("drift", "is required with named controls; say how they move the agent")
         return tuple(self.reader.vector(self.key("drift"), "q" if text is None else text, variables))
 
@@ -198,7 +216,7 @@ class PopulationReader:
 
     def _require_use(self, population: Population) -> None:
         used = frozenset().union(*(formula.names for formula in (*population.moving, population.control_cost)))
-        for control in self.controls.members if self.controls.named else ():
-            if control.name not in used:
-                key = (*self.key("controls"), control.name)
+        for control in self.controls.members:
+            if (self.controls.named or control.maximises) and control.name not in used:
+                key = (*self.key("opponent" if control.maximises else "controls"), control.name)
                 raise self.document.error(key, "is in none of drift, viscosity and control_cost; use it or remove it")

@@ -15,7 +15,7 @@ from gppi_cli.spec.population import PopulationReader
 from gppi_cli.spec.reader import Reader, check_distinct, check_free_name, is_infinite
 from gppi_cli.spec.schema import Settings
 
-_MAX_DIMENSION = 3
+_MAX_DIMENSION = 4
 # The work of a solve grows with the square or the cube of their number.
 _MAX_POPULATIONS = 64
 _CARTESIAN = ("x", "y", "z")
@@ -24,10 +24,12 @@ _CARTESIAN = ("x", "y", "z")
 def read_problem(document: Document, settings: Settings) -> tuple[Reader, Problem]:
     """The problem as written, and the reader of any further formulas. `spec.probing` completes the problem."""
     section = settings.problem
-    check_distinct(document, _declared(settings))
+    declared = _declared(settings)
+    check_distinct(document, declared)
+    controls = [str(key[-1]) for key in declared if key[-2] in ("controls", "opponent")]
     space = _axis_names(document, settings)
     crowd = CrowdVariables(_population_names(document, settings))
-    reader, sections = Reader(document, Parser(space, crowd)), solved_for(document, settings)
+    reader, sections = Reader(document, Parser(space, crowd), controls), solved_for(document, settings)
     reader.parameters(("parameters",), settings.parameters, [prefix + axis for prefix in "qp" for axis in space])
     axes = _read_axes(reader, settings)
     members = [PopulationReader(reader, settings, axes, name) for name in crowd.populations]
@@ -45,11 +47,10 @@ def _declared(settings: Settings) -> list[Key]:
     """The key of every name that formulas may use."""
     section = settings.problem
     named: dict[Key, Iterable[str] | None] = {("parameters",): settings.parameters}
-    named |= {("problem", word): getattr(section, word) for word in ("domain", "controls", "populations")}
+    named |= {("problem", word): getattr(section, word) for word in ("domain", "controls", "opponent", "populations")}
     for name, own in (section.populations or {}).items():
-        named |= {
-            ("problem", "populations", name, word): getattr(own, word, None) for word in ("parameters", "controls")
-        }
+        for word in ("parameters", "controls", "opponent"):
+            named["problem", "populations", name, word] = getattr(own, word, None)
     return [(*key, name) for key, names in named.items() for name in names or ()]
 
 

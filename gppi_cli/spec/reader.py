@@ -26,8 +26,10 @@ def is_infinite(text: Any) -> bool:
 
 
 class Reader:
-    def __init__(self, document: Document, parser: Parser) -> None:
-        self.document, self.parser = document, parser
+    """`controls` are the names of all that the spec declares, which a named formula may use."""
+
+    def __init__(self, document: Document, parser: Parser, controls: Collection[str] = ()) -> None:
+        self.document, self.parser, self.controls = document, parser, controls
 
     @contextmanager
     def _at(self, key: Key) -> Iterator[None]:
@@ -95,7 +97,7 @@ class Reader:
         return {name: given.get(name, default) for name in space}
 
     def parameters(self, key: Key, given: Mapping[str, Any], taken: Collection[str]) -> None:
-        """Make each a constant of the formulas that follow. One that is solved for has the value of its guess."""
+        """Make each a constant, or a named formula, for those that follow. One that is solved for is its guess."""
         for name, text in given.items():
             if name in _IN_FORMULAS - {"mean"} or not name.isidentifier():
                 raise self.document.error((*key, name), "this name is reserved or is not a plain word; choose another")
@@ -103,8 +105,9 @@ class Reader:
                 raise self.document.error((*key, name), "this name is taken by an axis or a control; choose another")
             if isinstance(text, dict):
                 self.parser.constants[name] = Tunable(self.number((*key, name, "guess"), text["guess"]))
-            else:
-                self.parser.constants[name] = self.number((*key, name), text)
+                continue
+            with self._at((*key, name)):
+                self.parser.define(name, text, self.controls)
 
 
 def check_distinct(document: Document, keys: Iterable[Key]) -> None:

@@ -79,6 +79,19 @@ Given = Annotated[
 ]
 
 
+class TargetSection(Section):
+    """A region in which the agent ends."""
+
+    where: Expression
+    cost: Expression = 0
+
+
+Aim = Annotated[
+    Annotated[TargetSection, Tag("with a cost")] | Annotated[Expression, Tag("condition")],
+    Discriminator(lambda value: "with a cost" if isinstance(value, dict | TargetSection) else "condition"),
+]
+
+
 class AgentSection(Section):
     """The keys that `problem` gives to all agents, and a population to its own."""
 
@@ -89,15 +102,18 @@ class AgentSection(Section):
     controls: dict[str, Interval] | None = _described(
         "Named controls, each in an interval. Without it the control is q."
     )
+    opponent: dict[str, Interval] | None = _described("Controls that maximise, each in an interval.")
     drift: ByAxis = _described("The velocity under the controls; default q.")
     control_cost: Expression | None = _described("Default norm(q)^2 / 2, or half the sum of the controls' squares.")
-    hamiltonian: Expression | None = _described("Convex in p; replaces drift and control_cost.")
+    hamiltonian: Expression | None = _described("Replaces drift and control_cost. In a game of crowds, convex in p.")
     control_bound: Expression | None = _described("norm(q) <= control_bound.")
     coupling: Expression | None = _described("The cost that depends on the other agents.")
     cost: Given = _described("V: a formula, 'unknown' or 'unknown(x, t)'; default 0.")
     discount: Expression | None = _described("The rate at which later costs count less.")
     terminal_cost: Given | None = None
     stopping_cost: Expression | None = _described("The agent may stop at any time and pay this.")
+    opponent_stopping_cost: Expression | None = _described("The opponent may end the run at any time and charge this.")
+    target: Aim | None = _described("Where this holds the agent ends, and pays 0 or the cost given with it.")
     obstacle: Expression | None = _described("Where it is positive is a wall that no agent enters.")
     initial_density: Given | None = None
     normalize_density: bool | None = _described("Divide initial_density by its mass.")

@@ -14,12 +14,14 @@ from gppi_cli.model.controls.control import Controls
 from gppi_cli.model.family import DIFFERENCE, Family
 from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.parameters import Estimated
+from gppi_cli.model.population import Population
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.unknowns import Role
 from gppi_cli.spec.document import Document, Key
 from gppi_cli.spec.geometry import check_geometry
 from gppi_cli.spec.masses import weigh
 from gppi_cli.spec.planner import with_planner
+from gppi_cli.spec.players import studied
 from gppi_cli.spec.probing import Prober
 from gppi_cli.spec.problem import read_problem
 from gppi_cli.spec.reader import Reader
@@ -32,7 +34,10 @@ _NUDGES = (1e-6, -2.0, 100.0)
 
 @dataclass(frozen=True)
 class Statement:
-    """`truth` holds the reference's formulas by field or parameter, and is None without a reference."""
+    """`truth` holds the reference's formulas by field or parameter, and is None without a reference.
+
+    `formulas` are the names of the parameters that are formulas.
+    """
 
     name: str
     settings: Settings
@@ -41,6 +46,7 @@ class Statement:
     initial: Mapping[str, Formula]
     warnings: tuple[str, ...]
     document: Document
+    formulas: tuple[str, ...]
 
 
 def read_settings(document: Document) -> tuple[Document, Settings]:
@@ -62,7 +68,7 @@ def read_statement(document: Document, settings: Settings, default_name: str) ->
     truth = _read_truth(reader, prober, settings)
     initial = _read_initial(reader, prober, settings)
     notes = (*document.warnings, *_left_empty(document), *warnings, *prober.warnings)
-    return reader, Statement(name, settings, problem, truth, initial, notes, document)
+    return reader, Statement(name, settings, problem, truth, initial, notes, document, tuple(reader.parser.formulas))
 
 
 def _left_empty(document: Document) -> Iterator[str]:
@@ -84,7 +90,7 @@ def _left_empty(document: Document) -> Iterator[str]:
 def equations(document: Document, settings: Settings) -> tuple[Reader, Problem, list[str]]:
     """The problem alone, with all that evaluating its formulas shows filled in, and its warnings."""
     reader, problem = read_problem(document, settings)
-    problem = _with_controls(problem, document, Structure.at_rest)
+    problem = _with_controls(problem, lambda one: Structure(problem, one, document).at_rest())
     prober = Prober(problem, document)
     prober.check_crowd()
     for population in problem.populations:
@@ -93,7 +99,7 @@ def equations(document: Document, settings: Settings) -> tuple[Reader, Problem, 
     problem = weigh(problem, prober) if problem.game else problem
     if settings.problem.planner:
         problem = with_planner(problem, document)
-    problem = _with_controls(problem, document, Structure.studied)
+    problem = _with_controls(problem, lambda one: studied(problem, one, prober))
     return reader, problem, list(dict.fromkeys(prober.warnings))
 
 
@@ -132,8 +138,8 @@ def _require_use(document: Document, problem: Problem) -> None:
                 raise document.error(("parameters", one.name), "sets the domain or the horizon, which data cannot move")
 
 
-def _with_controls(problem: Problem, document: Document, study: Callable[[Structure], Controls]) -> Problem:
-    populations = [replace(one, controls=study(Structure(problem, one, document))) for one in problem.populations]
+def _with_controls(problem: Problem, study: Callable[[Population], Controls]) -> Problem:
+    populations = [replace(one, controls=study(one)) for one in problem.populations]
     return replace(problem, populations=tuple(populations))
 
 
@@ -216,7 +222,7 @@ def _read_initial(reader: Reader, prober: Prober, settings: Settings) -> dict[st
             for part in parts:
                 prober.check(key, part)
             for population in problem.populations:
-                initial |= dict(zip(map(population.field, population.controls.names), parts, strict=True))
+                initial |= dict(zip(map(population.field, population.controls.own.names), parts, strict=True))
             continue
         _require_unknown(reader, key, name, problem, list(controls))
         role = problem.unknowns[name].role if name in problem.unknowns else None

@@ -28,6 +28,8 @@ _ROUNDING, _LOOSE_ROUNDING = 1e-12, 1e-9
 _OUTGROWING, _LARGE_SIZES = 1.2, (1e6, 1e12)
 # A control at rest needs a finite cost this close to it on both sides, as a share of its unit.
 _NEARBY = 1e-3
+# An interval that lacks at most this share of 2 pi holds every heading but for the rounding of its ends.
+_FULL_TURN = 1e-9
 # The most combinations of values that are tried in search of a finite cost.
 _MAX_TRIALS = 200
 
@@ -45,9 +47,11 @@ def trial_values(control: Control, bound: float | None = None) -> list[float]:
 
 
 class Structure:
-    """Studies one population at random places and plausible values of the crowd."""
+    """Studies one population at random places and plausible values of the crowd, and of the `others`' controls."""
 
-    def __init__(self, problem: Problem, population: Population, document: Document) -> None:
+    def __init__(
+        self, problem: Problem, population: Population, document: Document, others: Sequence[Control] = ()
+    ) -> None:
         self.problem, self.population, self.document = problem, population, document
         self.controls, self.random = population.controls, np.random.default_rng(0)
         self.sample = coordinates(
@@ -57,6 +61,7 @@ class Structure:
             size = problem.typical_crowd[variable.name]
             spread = 1.0 if isinstance(variable, Mean) and size else self.random.uniform(0.7, 1.3, _SAMPLES)
             self.sample[variable.name] = (size or _NEARBY) * spread
+        self.sample |= {control.name: self._values_of(control, 1.0) for control in others}
 
     def _error(self, name: str, message: str) -> InputError:
         return self.document.error(key_of(self.document, self.population.name, name), message)
@@ -72,13 +77,13 @@ class Structure:
         return self.random.uniform(-size, size, (_SAMPLES, len(self.controls)))
 
     def _admissible(self, size: float) -> Array:
-        """Random controls: anywhere in a finite interval, and otherwise within `size` of its end or of the rest."""
-        columns = []
-        for control in self.controls.members:
-            low = control.low if math.isfinite(control.low) else min(control.rest, control.high) - size
-            high = control.high if math.isfinite(control.high) else max(control.rest, control.low) + size
-            columns.append(self.random.uniform(low, high, _SAMPLES))
-        return np.stack(columns, axis=1)
+        return np.stack([self._values_of(control, size) for control in self.controls.members], axis=1)
+
+    def _values_of(self, control: Control, size: float) -> Array:
+        """Random ones: anywhere in a finite interval, and otherwise within `size` of its end or of the rest."""
+        low = control.low if math.isfinite(control.low) else min(control.rest, control.high) - size
+        high = control.high if math.isfinite(control.high) else max(control.rest, control.low) + size
+        return self.random.uniform(low, high, _SAMPLES)
 
     def at_rest(self) -> Controls:
         """The controls, each with a value around which the formulas are finite."""
@@ -105,7 +110,10 @@ class Structure:
         if population.hamiltonian:
             slopes = [f"p{axis.name}" for axis in self.problem.space]
             if not self._is_convex(population.hamiltonian, [self._vectors(size) for size in _SIZES], slopes):
-                raise self._error("hamiltonian", "is not convex in p, which is not supported")
+                if self.problem.game or controls.bound:
+                    beside = "in a game of crowds" if self.problem.game else "together with control_bound"
+                    raise self._error("hamiltonian", f"is not convex in p, which is not supported {beside}")
+                controls = replace(controls, is_convex=False)
             return replace(controls, search=Search.GENERAL if controls.bound else Search.VERTEX)
         moves = any(formula.names & set(controls.names) for formula in (*population.moving, population.control_cost))
         return self._of_named() if controls.named or population.controls_noise or not moves else self._of_vector()
@@ -123,9 +131,8 @@ class Structure:
             is_parabola = all(degree(formula.tree, {control.name}) <= 2 for formula in formulas)
             linear_motion = all(degree(formula.tree, {control.name}) <= 1 for formula in population.moving)
             is_convex = convex or (linear_motion and self._is_convex_in(control))
-            members.append(
-                replace(control, shape=Shape.QUADRATIC if is_parabola else Shape.CONVEX if is_convex else Shape.ANY)
-            )
+            shape = Shape.CONVEX if is_convex else Shape.HEADING if self._is_heading(control) else Shape.ANY
+            members.append(replace(control, shape=Shape.QUADRATIC if is_parabola else shape))
         search = Search.GENERAL
         if len(controls) == 1 or not controls.bound:
             if all(is_separable(formula.tree, names) for formula in formulas):
@@ -134,6 +141,28 @@ class Structure:
                 search = Search.CYCLIC
         return replace(controls, members=tuple(members), search=search, affine=convex)
 
+    def _is_heading(self, control: Control) -> bool:
+        """Whether all is a + b cos + c sin of it, over a full turn. That is the only f for which
+
+        f(s + 3 h) - f(s) = (1 + 2 cos h) (f(s + 2 h) - f(s + h)).
+        """
+        if control.high - control.low < 2 * math.pi * (1 - _FULL_TURN):
+            return False
+        vectors, steps = self._admissible(max(_SIZES)), self.random.uniform(0, 2, _SAMPLES)
+        along = np.outer(steps, np.array(self.controls.names) == control.name)
+        for formula in (*self.population.moving, self.population.control_cost):
+            f = np.array([self._of(formula, vectors + k * along) for k in range(4)])
+            with np.errstate(all="ignore"):
+                gaps = f[3] - f[0] - (1 + 2 * np.cos(steps)) * (f[2] - f[1])
+            if not np.abs(gaps).max() <= _ROUNDING * np.abs(f).max() < np.inf:
+                return False
+        return True
+
+    def curves_downward(self, control: Control) -> bool:
+        """Whether the cost is concave in this control, and not linear."""
+        cost = self.population.control_cost
+        return not self._is_convex_in(control) and self._is_convex_in(control, Formula(cost.text, ("neg", cost.tree)))
+
     def _is_portfolio(self) -> bool:
         """Whether all is convex but for the sign of u_ii, as for risky assets that are correlated."""
         population, names = self.population, set(self.controls.names)
@@ -141,14 +170,14 @@ class Structure:
         quadratic = all(degree(formula.tree, names) <= 2 for formula in population.moving)
         return quadratic and all(self._is_convex(f, vectors) for f in (*population.viscosity, population.control_cost))
 
-    def _is_convex_in(self, control: Control) -> bool:
-        """Whether the cost is convex in this control, with the others held."""
+    def _is_convex_in(self, control: Control, cost: Formula | None = None) -> bool:
+        """Whether a cost, by default the population's, is convex in this control, with the others held."""
         index = self.controls.members.index(control)
         for size in _SIZES:
             left = self._admissible(size)
             right = left.copy()
             right[:, index] = np.roll(left[:, index], 1)
-            if not self._is_below_chord(self.population.control_cost, left, right):
+            if not self._is_below_chord(cost or self.population.control_cost, left, right):
                 return False
         return True
 

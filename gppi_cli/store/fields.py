@@ -8,6 +8,7 @@ from gppi_cli.numerics.axes import Array
 
 # The least number of nodes along a space axis of the output grid, by the number of axes and whether one is time.
 _NODES = {(1, False): 256, (2, False): 64, (2, True): 128, (3, False): 32, (3, True): 48, (4, True): 16}
+_NODES |= {(4, False): 16, (5, True): 12}
 
 
 def output_grid(solution: Solution) -> list[Array]:
@@ -19,11 +20,14 @@ def output_grid(solution: Solution) -> list[Array]:
 
 def controls_by_name(controls: Controls, values: Array) -> dict[str, Array]:
     """From (count, controls) to each named control (count,), or else the vector q (count, dimension)."""
-    return dict(zip(controls.names, values.T, strict=True)) if controls.named else {"q": values}
+    vector = 0 if controls.named else len(controls.own)
+    named = dict(zip(controls.names[vector:], values.T[vector:], strict=True))
+    return named if controls.named else {"q": values[:, :vector]} | named
 
 
 def fields_at(solution: Solution, points: Array) -> dict[str, Array]:
-    """u, m, V and the controls of every population at `points` (count, axes). They are NaN in its obstacle.
+    """u, m, V and the controls of every population at `points` (count, axes). They are NaN in its obstacle,
+    and so are the controls where u is infinite.
 
     With several axes the vector q is given both whole and by its components.
     """
@@ -32,7 +36,7 @@ def fields_at(solution: Solution, points: Array) -> dict[str, Array]:
     for index, population in enumerate(problem.populations):
         own = {symbol: solution.at(population.field(symbol), points) for symbol in ["u"] + ["m"] * problem.game}
         own["V"] = population.cost.at(problem.axes, points) if population.cost else solution.at("V", points)
-        chosen = solution.controls(index, points)
+        chosen = np.where(np.isposinf(own["u"])[:, None], np.nan, solution.controls(index, points))
         if len(problem.space) > 1:
             own |= dict(zip(population.controls.names, chosen.T, strict=True))
         for symbol, values in (own | controls_by_name(population.controls, chosen)).items():

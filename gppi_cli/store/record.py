@@ -89,10 +89,11 @@ class Record:
         if not problem.inverse:
             costs = [one.cost.on(problem.axes, self.nodes) for one in problem.populations if one.cost]
             self._put(self.root, "V", "V", costs)
-        chosen = [
-            controls_by_name(one.controls, solution.controls_on(k, self.nodes))
-            for k, one in enumerate(problem.populations)
-        ]
+        chosen = []
+        for k, one in enumerate(problem.populations):
+            controls = solution.controls_on(k, self.nodes)
+            controls[np.isposinf(self.values[one.u]).ravel()] = np.nan
+            chosen.append(controls_by_name(one.controls, controls))
         for name in dict.fromkeys(name for controls in chosen for name in controls):
             parts = [own[name].reshape(self.shape + own[name].shape[1:]) if name in own else None for own in chosen]
             parts = [
@@ -112,7 +113,7 @@ class Record:
             self._put(self.root, symbol, symbol, parts)
 
     def _error(self, name: str, values: Array) -> dict[str, float]:
-        free = ~np.all(self.blocked, axis=0)
+        free = ~np.all(self.blocked, axis=0) & ~np.isposinf(values)
         return relative_errors(values[free], self.truth[name][free])
 
     def errors(self) -> dict[str, dict[str, float]]:

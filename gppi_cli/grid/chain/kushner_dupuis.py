@@ -40,7 +40,7 @@ def weights_of(drift: Any, conductance: Any, xp: Any = jnp) -> Pair:
     return behind, ahead
 
 
-def _cut_weights(drift: Array, conductance: Array, apertures: Pair) -> Pair:
+def cut_weights(drift: Array, conductance: Array, apertures: Pair) -> Pair:
     """In a cut cell each face diffuses as far as it is open, and the central slope leans on the more open one."""
     total = apertures[0] + apertures[1] + 1e-30
     behind, ahead = apertures[0] * (conductance - drift / total), apertures[1] * (conductance + drift / total)
@@ -205,7 +205,7 @@ class _Cell:
     def weights(self, motion: Motion) -> list[Pair]:
         parts = [motion.drift, self.conductances(motion)]
         if self.scheme.is_cut:
-            return [_cut_weights(*own) for own in zip(*parts, self.stencil.apertures, strict=True)]
+            return [cut_weights(*own) for own in zip(*parts, self.stencil.apertures, strict=True)]
         return [weights_of(*own) for own in zip(*parts, strict=True)]
 
     def _cost(self, action: Action) -> Array:

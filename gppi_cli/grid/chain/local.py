@@ -66,10 +66,14 @@ class Local:
         return self.given(self.population.inflow, self.geometry.inflow) * self.geometry.volume
 
     @property
-    def ceiling(self) -> Any:
-        """The cost of stopping, which u cannot exceed."""
-        cost = self.population.stopping_cost
-        return cost(self.everything, self.xp) if cost else np.inf
+    def limits(self) -> tuple[Any, Any]:
+        """The least and the most that u can be."""
+        return self.population.limits(self.everything, self.xp)
+
+    def going_on(self, values: Any) -> Any:
+        """0 in the target, where nothing moves an agent and nothing more is paid."""
+        target = self.population.target
+        return self.xp.where(target.where(self.everything, self.xp) > 0, 0.0, values) if target else values
 
     @property
     def everything(self) -> dict[str, Any]:
@@ -115,7 +119,7 @@ class Local:
 
     def rates(self, weights: Sequence[tuple[Any, Any]]) -> Rates:
         geometry, costs, moves, exits, paid = self.geometry, self.exit_costs(), [], [], 0.0
-        for axis, pair in enumerate(weights):
+        for axis, pair in enumerate([self.going_on(weight) for weight in pair] for pair in weights):
             behind, ahead = (
                 self.masked(weight * reach) for weight, reach in zip(pair, geometry.reach[axis], strict=True)
             )

@@ -2,7 +2,7 @@
 
     min over actions of { drift.grad u + viscosity u_ii + cost } = sum over axes of (ahead u'+ - behind u'-) + running.
 
-`grid.chain.kushner_dupuis` has the one in use. A `GridProblem` takes any other subclass of `Scheme` in its place.
+`grid.chain.kushner_dupuis` has the usual one. A `GridProblem` takes any other subclass of `Scheme` in its place.
 """
 
 from abc import ABC, abstractmethod

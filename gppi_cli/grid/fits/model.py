@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from gppi_cli.grid.crowd import CrowdOnCells
+from gppi_cli.grid.discretisation import GridProblem
 from gppi_cli.grid.fits.sensitivity import sensitivities
 from gppi_cli.grid.mesh.cells import Cells
 from gppi_cli.grid.mesh.cut_cells import openings
@@ -151,6 +152,7 @@ class GridModel(Model):
             return {name: 0 * np.asarray(values)[None] for name, values in self.solution.fields.items()}
         inside = [np.clip(x, axis.low, axis.high) for x, axis in zip(cells.centres, basis.axes[timed:], strict=True)]
         functions = basis.on(np.eye(basis.size), [np.zeros(1)] * timed + inside)[(0,) * timed]
+        assert isinstance(self.stage.grid, GridProblem)
         return sensitivities(self.stage.grid, self.solution, {"cost": np.moveaxis(functions, -1, 0)[:, None]})
 
     @cached_property

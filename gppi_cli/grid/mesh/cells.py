@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from gppi_cli.grid.mesh.grading import graded
+from gppi_cli.model.features.extent import extent
 from gppi_cli.model.features.search import features_of
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.axes import Array, ByDimension, mesh, midpoints, product_weights
@@ -16,6 +17,8 @@ from gppi_cli.numerics.grading import extended, gathered
 # The share of an axis's cells, by dimension, or of the steps, that is added across the width of a narrow feature.
 # On the second grid that makes at least two.
 _GATHERING, _GATHERING_IN_TIME = ByDimension({1: 0.04, 2: 0.08}), 0.06
+# Without time, cells gather at a target that spans less than this share of an axis. With it they shorten steps.
+_SMALL_TARGET = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +49,12 @@ class Cells:
         return math.prod(self.shape)
 
     @cached_property
+    def across(self) -> float:
+        """The geometric mean of their numbers along each axis of the box shown."""
+        shown = zip(self.problem.shown[self.problem.timed :], self.centres, strict=True)
+        return float(math.prod(np.sum(~axis.outside(centres)) for axis, centres in shown) ** (1 / len(self.edges)))
+
+    @cached_property
     def volumes(self) -> Array:
         return product_weights(self.widths).reshape(self.shape)
 
@@ -73,7 +82,7 @@ class Cells:
         return place
 
     def is_even(self, axis: int) -> bool:
-        return bool(np.allclose(self.widths[axis], self.widths[axis][0], rtol=1e-6, atol=0))
+        return bool(np.ptp(self.widths[axis]) <= 1e-6 * self.widths[axis][0])
 
 
 def make_cells(problem: Problem, counts: Sequence[int], steps: int) -> Cells:
@@ -86,7 +95,23 @@ def _edges(problem: Problem, axis: int, count: int) -> Array:
     shown, whole = problem.shown[problem.timed + axis], problem.space[axis]
     inside = shown.low + shown.length * graded(problem, axis, count)
     marks, added = features_of(problem).along(whole.name), _GATHERING[len(problem.space)] * count
+    marks = replace(marks, peaks=marks.peaks + _small_targets(problem, problem.timed + axis))
     return gathered(extended(inside, whole), marks, added, inside[[0, -1]])
+
+
+def _small_targets(problem: Problem, position: int) -> tuple[tuple[float, float], ...]:
+    """The middle and the half width of each along an axis. Paths converge on it, so that u bends as sharply there."""
+    boxes = [extent(one.target.where, problem.shown) for one in problem.populations if one.target]
+    ends = [(float(box.low[position]), float(box.high[position])) for box in boxes if box]
+    widest = _SMALL_TARGET * problem.shown[position].length
+    return tuple(
+        ((low + high) / 2, (high - low) / 2) for low, high in ends if high - low < widest and not problem.timed
+    )
+
+
+def even_times(problem: Problem, steps: int) -> Array:
+    """So many even steps, and more at the narrow features."""
+    return gathered(problem.axes[0].uniform(steps + 1), features_of(problem).along("t"), _GATHERING_IN_TIME * steps)
 
 
 def _times(problem: Problem, steps: int) -> Array:

@@ -8,12 +8,13 @@ import numpy as np
 from gppi_cli.grid.mesh.cells import Cells
 from gppi_cli.grid.mesh.cut_cells import Openings, openings
 from gppi_cli.model.boundaries import Side
+from gppi_cli.model.features.extent import first_inside
 from gppi_cli.model.features.panels import steps_of
 from gppi_cli.model.formulas.algebra import is_smooth
 from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.population import Population
 from gppi_cli.model.problem import Problem
-from gppi_cli.numerics.axes import Array, PerAxis, midpoints
+from gppi_cli.numerics.axes import Array, PerAxis, midpoints, wrapped
 from gppi_cli.numerics.interpolation import averaging, transformed
 
 # The two directions along an axis. Pairs of arrays are in this order.
@@ -26,6 +27,8 @@ _ROUGH_SAMPLES = PerAxis({1: 2**21, 2: 2**11, 3: 2**7})
 _SAMPLING_ERROR = 4 / _ROUGH_SAMPLES[1]
 # Samples along each axis of a face, which find the share of it that is a door.
 _DOOR_SAMPLES = PerAxis({1: 1, 2: 64, 3: 8})
+# A target counts as at least this share of the way to the next centre, without and with time, whose steps it stiffens.
+_NEAREST_TARGET = {False: 1e-3, True: 0.25}
 
 
 class Geometry(NamedTuple):
@@ -71,13 +74,16 @@ def make_geometry(cells: Cells, index: int) -> Geometry:
         ]
         return [(low, high) for low, high in pairs]
 
+    def reach(axis: int, way: int) -> Array:
+        return _reach(cells, opened, axis, way) / _share_to_target(cells, population, axis, way)
+
     def means(formula: Formula | None) -> Array:
         return free * cell_means(cells, formula, population) if is_steady(formula, cells) else np.zeros(1)
 
     return Geometry(
         place=[cells.along(axis, cells.centres[axis]) for axis in axes],
         inverse_width=[cells.along(axis, 1 / cells.widths[axis]) for axis in axes],
-        reach=[(_reach(cells, opened, axis, -1), _reach(cells, opened, axis, 1)) for axis in axes],
+        reach=[(reach(axis, -1), reach(axis, 1)) for axis in axes],
         leave=by_face(lambda side: _leave(cells, side) * free),
         confined=by_face(lambda side: _at_end(cells, side.axis, side.outward) * float(holds_in(side))),
         noise=noise,
@@ -153,6 +159,25 @@ def _reach(cells: Cells, opened: Openings, axis: int, way: int) -> Array:
     widths = cells.widths[axis]
     is_open = (opened.faces[axis][way > 0] > 0) & (cells.problem.space[axis].periodic | ~_at_end(cells, axis, way))
     return is_open / cells.along(axis, (widths + np.roll(widths, -way)) / 2)
+
+
+def _share_to_target(cells: Cells, population: Population, axis: int, way: int) -> Array | float:
+    """The share of the way to the next centre at which a fixed target begins, and 1 where none does.
+
+    With slopes taken over that distance, the error is of second order (Gibou, Fedkiw, Cheng and Kang, 2002).
+    """
+    target, space = population.target, cells.problem.space
+    if not target or "t" in target.where.names:
+        return 1.0
+    is_inside, shares = population.has_arrived(space, cells.points), np.ones(cells.shape)
+    is_before = ~is_inside & np.roll(is_inside, -way, axis)
+    gaps = cells.along(axis, way * (cells.widths[axis] + np.roll(cells.widths[axis], -way)) / 2) * shares
+    starts, moves = cells.points[is_before], np.outer(gaps[is_before], np.arange(len(space)) == axis)
+    entries = first_inside(
+        lambda share: population.has_arrived(space, wrapped(space, starts + share[:, None] * moves)), len(starts)
+    )
+    shares[is_before] = np.maximum(entries, _NEAREST_TARGET[cells.problem.timed])
+    return shares
 
 
 def _leave(cells: Cells, side: Side) -> Array:

@@ -1,6 +1,7 @@
 """How far apart the solutions of two grids are, and along which axes a solution varies most sharply."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from gppi_cli.model.distance import (
     parameter_distance,
     policy_norm,
     rms,
+    slopes_set_policy,
     value_distance,
 )
 from gppi_cli.model.features.search import features_of
@@ -45,10 +47,10 @@ def difference(coarse: CellSolution, fine: CellSolution) -> Distance:
     times = np.append(between_times(problem), problem.axes[0].high)
     for index, population in enumerate(problem.populations):
         free = _free(problem, index, space)
-        of_value = value_distance(
-            coarse, fine, index, [times[:-1]] * problem.timed + space, _clear(problem, index, space)
-        )
-        differences.append(of_value.fields)
+        compared = partial(value_distance, coarse, fine, index, [times[:-1]] * problem.timed + space)
+        of_value = compared(_clear(problem, index, space))
+        # u has a kink at the edge of a target, where it is interpolated worst, and its slopes have no value.
+        differences.append(compared(free).fields if population.target else of_value.fields)
         policies.append(of_value.policy)
         if problem.game and may_hold_atoms(problem, index):
             ours, theirs = (_binned(one, population.m, times[1:]) for one in (coarse, fine))
@@ -79,7 +81,11 @@ def control_difference(coarse: CellSolution, fine: CellSolution) -> float:
     for index, one in enumerate(problem.populations):
         is_bounded = one.controls.bound or np.isfinite(one.controls.limits).any()
         is_plain = not (is_bounded or one.controls.needs_iteration or one.controls_noise or one.hamiltonian)
-        if one.jumping or (is_plain and not featured & {"control_cost", "drift"}):
+        if (
+            one.jumping
+            or not slopes_set_policy(problem, index)
+            or (is_plain and not featured & {"control_cost", "drift"})
+        ):
             continue
         counted = np.broadcast_to(_clear(problem, index, space), [len(part) for part in nodes]).ravel()
         ours, theirs = (solution.controls_on(index, nodes)[counted] for solution in (coarse, fine))
@@ -99,13 +105,16 @@ def _free(problem: Problem, index: int, space: list[Array]) -> Array:
 
 
 def _clear(problem: Problem, index: int, space: list[Array]) -> Array:
-    """The nodes at which slopes are compared: away from obstacles, and from exits at which agents may also stop."""
+    """The nodes that are compared: away from obstacles, fixed targets, and exits at which agents may stop."""
     one, free = problem.populations[index], _free(problem, index, space)
+    has_edge = one.target and "t" not in one.target.where.names and slopes_set_policy(problem, index)
+    if has_edge and not (is_inside := one.has_arrived(problem.space, mesh(space)).reshape(free.shape))[free].all():
+        free &= ~is_inside
     for side in one.sides if one.stopping_cost and problem.timed else ():
         nodes = space[side.axis]
         is_in_layer = side.boundary.absorbs & (np.abs(nodes - side.end(problem.space)) < _LAYER * np.ptp(nodes))
         np.moveaxis(free, side.axis, 0)[is_in_layer] = False
-    if not one.obstacle:
+    if not (one.obstacle or has_edge):
         return free
     from scipy.ndimage import binary_erosion  # slow to import
 
@@ -131,6 +140,7 @@ def sharpness(solution: CellSolution) -> Array:
     problem, totals = solution.problem, np.zeros(len(solution.cells.shape))
     for name in problem.names(Role.VALUE, Role.DENSITY):
         values = solution.on(name, solution.nodes)
+        values = np.minimum(values, values[~np.isposinf(values)].max(initial=0.0))
         if name in problem.names(Role.DENSITY):
             values = values * solution.cells.volumes
         means = values.mean(axis=tuple(range(problem.timed, values.ndim)), keepdims=True)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gppi_cli.model.problem import Problem
-from gppi_cli.numerics.axes import Array, ByDimension, PerAxis
+from gppi_cli.numerics.axes import Array, ByDimension
 
 # A result is converged within this estimated error, unless the spec sets solver.accuracy.
 DEFAULT_ACCURACY = 1e-2
@@ -23,20 +23,15 @@ _FRUGAL_SHARE = 0.3
 _NEEDED_WORK, _REQUESTED_WORK = 100.0, 400.0
 # One more grid gains at most this factor, so that a dear one is not solved where that would not be enough.
 _OUT_OF_REACH, _DEAR_WORK = 4.0, 30.0
-# The factors on the cells along each axis that are tried, in turn.
-RATIOS = (2.0, 1.5)
 
-# The order of convergence that three grids show is believed within these limits, and two grids are given the first.
-_ORDERS = (0.5, 2.0)
-_ASSUMED_ORDER = 1.0
+# The order of convergence that three grids show is believed down to the first of these. Two grids are given the second.
+_LOWEST_ORDER, _ASSUMED_ORDER = 0.5, 1.0
 # A difference may fall this many times faster than the scheme's order explains before that is put down to luck.
 _LUCK = 1.5
 # Richardson's estimate is raised by this factor, as is usual for three grids.
 _SAFETY = 1.25
 
-# Cells along each axis at first, by dimension; and the multiple that counts are rounded to, so that round shares of
-# an axis fall on edges.
-_FIRST_CELLS = PerAxis({1: 128, 2: 16, 3: 16})
+# The multiple that counts of cells are rounded to, by dimension, so that round shares of an axis fall on edges.
 _MULTIPLE = ByDimension({1: 8, 2: 8, 3: 4})
 # Beside axes of second order, those of first order start with this many times the cells in all.
 _FIRST_ORDER_FACTOR = ByDimension({2: 16, 3: 2})
@@ -45,13 +40,16 @@ _FIRST_ORDER_FACTOR = ByDimension({2: 16, 3: 2})
 _UNEVEN, _MOST_UNEVEN = 2.5, 16.0
 
 
-def estimate(scales: Sequence[float], differences: Sequence[float]) -> float:
-    """The error of the finest of grids whose resolutions are `scales`, from the differences between neighbours."""
+def estimate(scales: Sequence[float], differences: Sequence[float], highest: float = 2.0) -> float:
+    """The error of the finest of grids whose resolutions are `scales`, from the differences between neighbours.
+
+    No order above the `highest` is believed.
+    """
     if not differences:
         return math.inf
     order, last = _ASSUMED_ORDER, differences[-1]
     if len(differences) > 1:
-        orders = np.linspace(*_ORDERS, 61)
+        orders = np.linspace(_LOWEST_ORDER, highest, 61)
         coarse, middle, fine = (scale**-orders for scale in scales[-3:])
         falls = (middle - fine) / (coarse - middle)
         order = float(orders[np.argmin(np.abs(falls * differences[-2] - last))])
@@ -70,10 +68,11 @@ class Budget:
     def accuracy(self) -> float:
         return self.requested or DEFAULT_ACCURACY
 
-    def allows(self, error: float, work: float, of_fields: float) -> bool:
+    def allows(self, error: float, work: float, of_fields: float, share: float = 1.0) -> bool:
         """Whether to solve a grid that takes `work`, after one that leaves `error`.
 
-        Beyond the accuracy it goes by the error `of_fields`, as that of the policy falls more slowly.
+        Beyond the accuracy it goes by the error `of_fields`, as that of the policy falls more slowly, and spends this
+        `share` of the usual work.
         """
         if not error <= self.accuracy:
             if (
@@ -84,7 +83,7 @@ class Budget:
             ):
                 return False
             return work <= (_REQUESTED_WORK if self.requested else _NEEDED_WORK)
-        share = _FRUGAL_SHARE if self.frugal else 1.0
+        share *= _FRUGAL_SHARE if self.frugal else 1.0
         return not self.requested and any(of_fields > aim and work <= share * limit for aim, limit in _OPTIONAL_WORK)
 
     def enough(self, error: float, works: Mapping[float, float]) -> float:
@@ -99,9 +98,9 @@ def orders(problem: Problem) -> list[int]:
     return [2 if noisy or (problem.timed and not problem.game) else 1 for noisy in is_noisy]
 
 
-def first_cells(orders: Sequence[int]) -> tuple[int, ...]:
+def first_cells(count: int, orders: Sequence[int]) -> tuple[int, ...]:
     extra = _FIRST_ORDER_FACTOR[len(orders)] ** (1 / max(orders.count(1), 1)) if len(set(orders)) > 1 else 1
-    return scaled([_FIRST_CELLS[len(orders)] * (extra if order == 1 else 1) for order in orders], 1, orders)
+    return scaled([count * (extra if order == 1 else 1) for order in orders], 1, orders)
 
 
 def scaled(counts: Sequence[float], scale: float, orders: Sequence[int]) -> tuple[int, ...]:

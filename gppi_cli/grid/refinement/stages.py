@@ -2,19 +2,23 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from gppi_cli.engine.job import OUT_OF_ITERATIONS, Iterate, Job
 from gppi_cli.engine.prices import FIRST_STEP, NEXT_STEP, Clearing
-from gppi_cli.grid.discretisation import GridProblem, Guess, Solved
+from gppi_cli.grid.arcs.solver import ArcGrid
+from gppi_cli.grid.discretisation import Discretisation, GridProblem, Guess, Solved
 from gppi_cli.grid.mesh.cells import Cells, make_cells
 from gppi_cli.grid.mesh.geometry import sampling_error
+from gppi_cli.grid.methods import Method, method_of
 from gppi_cli.grid.refinement import rules
 from gppi_cli.grid.refinement.comparison import control_difference, difference, glimpse, sharpness
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.grid.steady.solver import StationaryGrid
 from gppi_cli.grid.timed.solver import TimedGrid
+from gppi_cli.grid.weno.solver import WenoGrid
 from gppi_cli.model.distance import Distance
 from gppi_cli.model.features.search import Feature, features_of
 from gppi_cli.model.fixed_policy import with_fixed_policy
@@ -44,16 +48,17 @@ _SOLVES_TO_CLEAR = 4
 _STEPS_PER_CELL = ByDimension({1: 1 / 128, 2: 1 / 20, 3: 1 / 24})
 # An axis counts for the steps as having at most this many times the cells of the coarsest.
 _STEPPED = 4
-# Bytes for each value of a field on the cells and the kept times: with time (most are GMRES's), and without.
-_BYTES = {True: 500, False: 6000}
-# Without a crowd there is no Newton system, and it takes this many times less.
-_LESS_WITHOUT_CROWD = 4
+
+# A run that is interrupted saves the last iterate with at most so many values, since more would take seconds.
+_QUICK_TO_SAVE = 2_000_000
 
 # Controls that differ by more than this many times their slopes are all but 0, and have no relative error.
 _MOST_AMPLIFIED = 100.0
 
 # What a few slow modes decide needs only this many cells along each axis.
 _COARSE_CELLS = PerAxis({1: 256, 2: 32, 3: 12})
+# The schemes other than the chain.
+_KINDS: dict[Method, type[Discretisation]] = {Method.WENO: WenoGrid, Method.ARCS: ArcGrid}
 
 
 @dataclass(frozen=True)
@@ -65,7 +70,7 @@ class Stage:
     `amplification` says how many times as far apart their controls are as their slopes.
     """
 
-    grid: GridProblem
+    grid: Discretisation
     solved: Solved
     base: tuple[int, ...]
     scales: tuple[float, ...]
@@ -90,7 +95,7 @@ class Stage:
     @property
     def errors(self) -> Distance:
         """The fields and the policy each converge at an order of their own."""
-        errors = [rules.estimate(self.scales, [one[i] for one in self.differences]) for i in range(2)]
+        errors = [rules.estimate(self.scales, [one[i] for one in self.differences], self.grid.order) for i in range(2)]
         errors[1] *= self.amplification
         return Distance(*(max(error + self.solved.residual, sampling_error(self.grid.problem)) for error in errors))
 
@@ -106,7 +111,7 @@ class Stage:
         mean = float(ratio ** np.mean(min(orders) / np.array(orders)))
         values = cells.size * max(len(cells.times), 1) * len(problem.populations) * mean ** len(problem.axes)
         work = self.grid.work * self.grid.growth(mean) + self.grid.overhead
-        return work, values * _BYTES[problem.timed] / (1 if problem.crowd else _LESS_WITHOUT_CROWD)
+        return work, values * self.grid.bytes_per_value
 
 
 class Grids:
@@ -118,23 +123,24 @@ class Grids:
     def first(self, problem: Problem, start: Stage | None = None) -> Stage:
         """The coarsest grid, with its cells shared among the axes as the solution asks; or as those of `start`."""
         orders = rules.orders(problem)
-        base = start.base if start else rules.first_cells(orders)
+        count = _KINDS.get(method_of(problem), Discretisation).first_cells[len(orders)]
+        base = start.base if start else rules.first_cells(count, orders)
         stage = self.solve(problem, base, 1.0, start)
         is_settled = start or stage.failure or len(set(orders)) > 1
         better = base if is_settled else rules.balanced(base, sharpness(stage.solution))
         return stage if better == base else self.solve(problem, better, 1.0, stage)
 
-    def refined(self, first: Stage, budget: rules.Budget) -> tuple[Stage, str | None]:
-        """The finest grid worth solving, and what ended refinement early."""
+    def refined(self, first: Stage, budget: rules.Budget, doubt: float = 0.0) -> tuple[Stage, str | None]:
+        """The finest grid worth solving, and what ended refinement early. The margins leave the error `doubt`."""
 
         def next_ratio(stage: Stage) -> tuple[float | None, str | None]:
             if stage.failure:
                 return None, None
             # Two grids may agree by chance, and any number may agree to miss a feature.
-            error = math.inf if stage.missed or len(stage.scales) < 3 else stage.estimate
-            of_fields = stage.errors.fields
-            needs = {ratio: stage.foreseen(ratio) for ratio in rules.RATIOS}
-            wanted = {ratio: work for ratio, (work, _) in needs.items() if budget.allows(error, work, of_fields)}
+            error = math.inf if stage.missed or len(stage.scales) < 3 else stage.estimate + doubt
+            allows = partial(budget.allows, error, of_fields=stage.errors.fields, share=stage.grid.optional_share)
+            needs = {ratio: stage.foreseen(ratio) for ratio in stage.grid.ratios}
+            wanted = {ratio: work for ratio, (work, _) in needs.items() if allows(work)}
             fitting = {ratio: work for ratio, work in wanted.items() if needs[ratio][1] < machine.memory()}
             return (budget.enough(error, fitting), None) if fitting else (None, "more memory" if wanted else None)
 
@@ -144,7 +150,7 @@ class Grids:
         # The controls take compilation on each grid, and so are compared just once.
         ratio = control_difference(stage.coarser, glimpse(stage.solution)) / (stage.differences[-1].policy + 1e-300)
         stage = replace(stage, amplification=float(np.clip(ratio, 1.0, _MOST_AMPLIFIED)))
-        is_enough = lacked or stage.estimate <= budget.accuracy
+        is_enough = lacked or stage.estimate + doubt <= budget.accuracy
         return (stage, lacked) if is_enough else refine(stage, next_ratio, self.finer)
 
     def finer(self, ratio: float, coarser: Stage) -> Stage:
@@ -175,7 +181,11 @@ class Grids:
         def at_prices(problem: Problem) -> Stage:
             """Where a market is cleared, each value starts from the last that was solved."""
             start = next((stage for stage in stages[::-1] if not stage.failure), coarser)
-            grid = _on_cells(replace(kept, problem=problem) if kept else make_cells(problem, counts, steps), coarser)
+            cells, kind = (
+                replace(kept, problem=problem) if kept else make_cells(problem, counts, steps),
+                _KINDS.get(method_of(problem)),
+            )
+            grid = kind(cells) if kind else _on_cells(cells, coarser)
             guess = start.solution.on if start else self._first_guess(grid.cells)
             stages.append(Stage(grid, self._continued(grid, guess, tolerance), base, (scale,)))
             return stages[-1]
@@ -202,13 +212,14 @@ class Grids:
 
         return guess
 
-    def _continued(self, grid: GridProblem, guess: Guess, tolerance: float) -> Solved:
+    def _continued(self, grid: Discretisation, guess: Guess, tolerance: float) -> Solved:
         journal, spent = self.job.journal, 0.0
         most = self.job.settings.solver.max_iterations + len(journal.history) * bool(grid.problem.markets)
 
         def solve(factor: float, start: Solved | None) -> Solved:
             def observe(solution: CellSolution, residual: float, length: float) -> None:
-                journal.latest = solution
+                is_quick = grid.cells.size * len(solution.cells.times) <= _QUICK_TO_SAVE or not journal.latest
+                journal.latest = solution if is_quick else journal.latest
                 journal.add(Iterate(residual, length, grid.cells.size, factor), f"{grid.cells} cells", "residual")
 
             nonlocal spent
@@ -219,6 +230,8 @@ class Grids:
         def effort(_: Solved) -> float:
             return math.inf if len(journal.history) >= most else _FIXED_EFFORT + (grid.work - spent) / _UNIT_WORK
 
+        if not isinstance(grid, GridProblem):  # only a chain can take more noise
+            return solve(1.0, None)
         first, last = continuation(solve, effort)
         if not last.failure:
             grid.work -= spent  # a finer grid will start from this one, and need no continuation

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from gppi_cli.grid.chain.chunked import chunked
-from gppi_cli.grid.chain.generator import Generator, Numbering, factorised, mass_generator, value_generator
+from gppi_cli.grid.chain.generator import Generator, Numbering, factorised, mass_generator, stacked, value_generator
 from gppi_cli.grid.chain.kushner_dupuis import KushnerDupuis
 from gppi_cli.grid.chain.local import Local, Rates, tallied
 from gppi_cli.grid.chain.scheme import Flow, Policy, Scheme, Stencil
@@ -150,15 +150,16 @@ class Steady(GridProblem):
         return replace(state, u=self.free * (state.u + change), levels=levels)
 
     def with_stopping(self, choices: Choices) -> tuple[Any, Array]:
-        """The matrix and the residual, with the rows of the cells where stopping is the better choice replaced."""
+        """The matrix and the residual, with the rows of the cells where a run ends replaced."""
         matrix, residual, u = -choices.generator.matrix(self.numbering), choices.value_residual(), choices.state.u
-        if not any(one.stopping_cost for one in self.problem.populations):
+        if not any(one.may_stop or one.target for one in self.problem.populations):
             return matrix, residual
         diagonal = matrix.diagonal().reshape(u.shape) + self.rate
-        by_stopping = diagonal * np.stack([place.ceiling - own for place, own in zip(choices.places, u, strict=True)])
-        stops = (by_stopping <= residual) & (self.free > 0)
+        limits = zip(*(place.limits for place in choices.places), strict=True)
+        least, most = (diagonal * (stacked(choices.places, parts) - u) for parts in limits)
+        stops = ((most <= residual) | (least >= residual)) & (self.free > 0)
         matrix = sparse.diags_array(1.0 * ~stops.ravel()) @ matrix + sparse.diags_array((stops * diagonal).ravel())
-        return matrix, np.where(stops, by_stopping, residual)
+        return matrix, np.where(stops, np.clip(residual, least, most), residual)
 
     def best_response(self, state: State, added: list[Array]) -> tuple[State, float]:
         """Policy iteration with the crowd held: the state, and the last relative change of u."""
@@ -172,7 +173,7 @@ class Steady(GridProblem):
             return Direction(lambda _: Trial(after, change, change < _SETTLED))
 
         # The edge of a stopping region may move by only one cell with each policy.
-        stops = any(one.stopping_cost for one in self.problem.populations)
+        stops = any(one.may_stop for one in self.problem.populations)
         root = newton(direction, state, _RESTLESS, _MAX_POLICIES + stops * min(max(self.cells.shape), _MOST_CELLS))
         if root.failure not in (None, STALLED):
             restless = f"policy iteration still changed u by {root.error:.1e} of its range"

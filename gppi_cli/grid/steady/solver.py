@@ -111,8 +111,10 @@ class StationaryGrid(Steady):
             parts = zip(outputs[agent.drift], noise, place.geometry.inverse_width, strict=True)
             rates.append(place.rates([weights_of(drift, nu * inverse_width, np) for drift, nu, inverse_width in parts]))
             costs.append(place.masked(outputs[agent.running]) + place.cost + rates[-1].paid)
-        # Agents who may stop, and need not discount, get a discount here in place of the stopping.
-        discounts = [self.rate * bool(one.stopping_cost and not one.discount) for one in problem.populations]
+        # Agents who may stop or arrive, and need not discount, get a discount here in place of that end.
+        discounts = [
+            self.rate * bool((one.stopping_cost or one.target) and not one.discount) for one in problem.populations
+        ]
         matrix = sparse.diags_array(np.repeat(discounts, self.cells.size), dtype=float)
         return self.evaluated(
             state, matrix - value_generator(choices.places, rates).matrix(self.numbering), np.stack(costs)

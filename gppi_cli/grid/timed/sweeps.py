@@ -80,7 +80,8 @@ class Sweeps:
             """Steady functions come with the geometry, as their cell means."""
             rates = [term.rate for term in one.transitions]
             moving = [f if f and f.names - space else None for f in (one.cost, one.terminal_cost, one.inflow, *rates)]
-            return one.sides, one.stopping_cost, *moving, *((type(term), term.target) for term in one.transitions)
+            endings = one.sides, *one.ending_costs, one.target
+            return *endings, *moving, *((type(term), term.target) for term in one.transitions)
 
         crowd = tuple((variable.name, variable.members) for variable in problem.crowd)
         return problem.kind, problem.axes, problem.shown, crowd, *self.schemes, *map(held, problem.populations)
@@ -91,8 +92,8 @@ class Sweeps:
         return [Local(self.problem, k, geometry, values, jnp, inputs) for k, (geometry, inputs) in parts]
 
     def _stopped(self, places: Sequence[Local], u: Sequence[Array]) -> Array:
-        """u, or the cost of stopping where that is less."""
-        return jnp.stack([place.masked(jnp.minimum(own, place.ceiling)) for place, own in zip(places, u, strict=True)])
+        """u within its limits."""
+        return jnp.stack([place.masked(jnp.clip(own, *place.limits)) for place, own in zip(places, u, strict=True)])
 
     def controls(self, setting: Setting, values: Crowd, u: Array) -> list[list[Array]]:
         """Those to show, at the one time that `values` holds."""
@@ -148,7 +149,7 @@ class Sweeps:
             # It is explicit, and so must fade where the step is too long for that.
             fading = jnp.clip(2 - step * speeds[k] / _COURANT, 0.0, 1.0)
             correction = self.schemes[k].correction(stencils[k], policy) * fading
-            sources.append(place.masked(policy.running + correction) + place.cost + rates[k].paid)
+            sources.append(place.going_on(place.masked(policy.running + correction) + place.cost + rates[k].paid))
         equation = Equation(value_generator(places, rates), stacked(places, sources))
         later, earlier = (self._locals(setting, start + left - back, crowd) for back in (0.0, step))
         exits = [one.exit_cost(side) for one in problem.populations for side in one.sides if side.boundary.absorbs]
@@ -165,10 +166,12 @@ class Sweeps:
     def _stepped(self, equation: Equation, u: Array, step: Array, free: Array) -> Array:
         """Under a discount, the mean of u is carried exactly, or a large constant cost would leave a large error.
 
-        With exits there is no need, as they hold u to their own costs.
+        With exits or a target there is no need, as they hold u to their own costs.
         """
         populations, generator = self.problem.populations, equation.generator
-        if any(one.has_exit for one in populations) or not any(one.parts(Discount) for one in populations):
+        if any(one.has_exit or one.target for one in populations) or not any(
+            one.parts(Discount) for one in populations
+        ):
             return self.step(equation, u, step, False)
         decay = -free * generator.exchanged(jnp.ones_like(u))
         level, income, rate = (jnp.sum(free * part) / jnp.sum(free) for part in (u, equation.source, decay))

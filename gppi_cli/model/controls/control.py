@@ -1,7 +1,7 @@
 """What an agent chooses, and how the best choice is found."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import Any
 
@@ -15,6 +15,8 @@ class Shape(Enum):
 
     QUADRATIC = auto()
     CONVEX = auto()
+    #: As a + b cos + c sin, over at least a full turn: the control is a heading.
+    HEADING = auto()
     ANY = auto()
 
 
@@ -35,21 +37,33 @@ class Search(Enum):
 
 @dataclass(frozen=True)
 class Control:
-    """A number in [low, high]. `rest` is a value inside at which the cost is finite."""
+    """A number in [low, high]. `rest` is a value inside at which the cost is finite.
+
+    One that `maximises` is the opponent's, and its shape is that of minus the objective.
+    """
 
     name: str
     low: float = -math.inf
     high: float = math.inf
     rest: float = 0.0
     shape: Shape = Shape.ANY
+    maximises: bool = False
+
+    @property
+    def first_heading(self) -> float:
+        """The start of the one turn in which a heading is given."""
+        return self.low if math.isfinite(self.low) else min(-math.pi, self.high - 2 * math.pi)
 
 
 @dataclass(frozen=True)
 class Controls:
     """Either the user's named controls, or the components of the vector q, which `bound` may keep in a ball.
 
-    `search`, `affine` (whether the drift and the viscosity are affine in the controls) and each member's rest and
-    shape are found by `spec.structure`.
+    The opponent's follow the agent's own, and are always named.
+
+    The rest is found by `spec.structure`: each member's rest and shape; the `search` for the agent's own; whether the
+    objective is convex in them, with an `affine` motion; the opponent's `reply`, which is the same two for its own;
+    whether that reply `follows` the agent's choice; and whether a given Hamiltonian `is_convex`.
     """
 
     members: tuple[Control, ...]
@@ -57,6 +71,9 @@ class Controls:
     bound: float | None = None
     search: Search = Search.GENERAL
     affine: bool = True
+    reply: tuple[Search, bool] = (Search.GENERAL, True)
+    follows: bool = False
+    is_convex: bool = True
 
     def __len__(self) -> int:
         return len(self.members)
@@ -64,6 +81,33 @@ class Controls:
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(control.name for control in self.members)
+
+    @property
+    def own(self) -> "Controls":
+        """The agent's alone."""
+        return replace(self, members=tuple(one for one in self.members if not one.maximises), follows=False)
+
+    @property
+    def opponent(self) -> "Controls":
+        """The opponent's alone, as those of an agent who minimises minus the objective. There may be none."""
+        members = tuple(replace(one, maximises=False) for one in self.members if one.maximises)
+        return Controls(members, True, None, *self.reply)
+
+    @property
+    def is_contested(self) -> bool:
+        """Whether the equation is Isaacs's, so that the best action is a saddle point and no minimum."""
+        return bool(self.opponent) or not self.is_convex
+
+    @property
+    def are_bounded(self) -> bool:
+        return all(math.isfinite(one.high - one.low) or (self.bound and not one.maximises) for one in self.members)
+
+    def interval(self, index: int) -> tuple[float, float] | None:
+        """The ends of one control; None if it shares a ball with others."""
+        control = self.members[index]
+        if not self.bound or control.maximises:
+            return control.low, control.high
+        return (-self.bound, self.bound) if len(self.own) == 1 else None
 
     @property
     def rest(self) -> tuple[float, ...]:
@@ -78,6 +122,9 @@ class Controls:
         """The admissible controls nearest to `values` (count, controls). Rounding must not leave them past a bound."""
         if not self.bound:
             return xp.clip(values, *self.limits)
+        if self.opponent:
+            own, replies = xp.split(values, [len(self.own)], axis=1)
+            return xp.concatenate([self.own.nearest(own, xp), self.opponent.nearest(replies, xp)], axis=1)
         return values * xp.minimum(
             1, self.bound * (1 - 1e-15) / (xp.linalg.norm(values, axis=1, keepdims=True) + 1e-300)
         )
@@ -85,5 +132,7 @@ class Controls:
     @property
     def needs_iteration(self) -> bool:
         """Whether the best ones have no closed form."""
-        is_parabola = all(control.shape is Shape.QUADRATIC for control in self.members)
-        return not (self.search is Search.VERTEX or (self.search in (Search.SEPARATE, Search.RADIAL) and is_parabola))
+        if self.opponent:
+            return self.follows or self.own.needs_iteration or self.opponent.needs_iteration
+        is_plain = all(control.shape in (Shape.QUADRATIC, Shape.HEADING) for control in self.members)
+        return not (self.search is Search.VERTEX or (self.search in (Search.SEPARATE, Search.RADIAL) and is_plain))

@@ -59,6 +59,8 @@ def line_minimum(objective: Function, control: Control, start: Array) -> Array:
     """The best value of the control, from a `start` at which the objective is finite."""
     if control.shape is Shape.QUADRATIC:
         return _parabola_minimum(objective, control, start)
+    if control.shape is Shape.HEADING:
+        return _best_heading(objective, control, start)
     chart, slope = _chart(control), slope_of(objective)
     low, high = jnp.full_like(start, chart.low), jnp.full_like(start, chart.high)
     inside = guess = jnp.clip(chart.from_control(start), low, high)
@@ -87,6 +89,13 @@ def _parabola_minimum(objective: Function, control: Control, start: Array) -> Ar
     end = jnp.where(jnp.minimum(at_low, at_high) < 0, jnp.where(at_low < at_high, low, high), start)
     vertex = start - slope / jnp.where(curvature > 0, curvature, 1.0)
     return jnp.where(curvature > 0, jnp.clip(vertex, low, high), end)
+
+
+def _best_heading(objective: Function, control: Control, start: Array) -> Array:
+    """a + b cos + c sin is least in the direction (-b, -c), which three of its values give."""
+    east, north, west = (objective(jnp.asarray(angle)) + 0 * start for angle in (0.0, math.pi / 2, math.pi))
+    first = control.first_heading
+    return first + jnp.mod(jnp.arctan2((east + west) / 2 - north, (west - east) / 2) - first, 2 * math.pi)
 
 
 def _power_law_root(slope: Function, origin: float, start: Array) -> Array:

@@ -25,8 +25,27 @@ _MAX_CYCLES = 2000
 
 
 def best_action(objective: Objective, controls: Controls, shape: tuple[int, ...]) -> Action:
-    """The minimiser. A control with no finite optimum is NaN, or as large as `line_search.FAR`."""
+    """The minimiser, with the opponent's reply. One with no finite optimum is NaN, or as large as `line_search.FAR`."""
+    if controls.opponent:
+        return _minimax(objective, controls, shape)
     return _SEARCHES[controls.search](objective, controls, [jnp.full(shape, rest) for rest in controls.rest])
+
+
+def _minimax(objective: Objective, controls: Controls, shape: tuple[int, ...]) -> Action:
+    """The least, over the agent's own controls, of the greatest over the opponent's.
+
+    The slope of that greatest value is the objective's at the reply (Danskin, 1966), so no search is differentiated.
+    """
+
+    def reply(own: Action) -> Action:
+        own = jax.lax.stop_gradient(own)
+        return best_action(lambda theirs: -objective(own + theirs), controls.opponent, shape)
+
+    if controls.follows:
+        best = best_action(lambda own: objective(own + reply(own)), controls.own, shape)
+        return best + reply(best)
+    at_rest, count = [jnp.full(shape, rest) for rest in controls.rest], len(controls.own)
+    return best_action(lambda own: objective(own + at_rest[count:]), controls.own, shape) + reply(at_rest[:count])
 
 
 def within_bound(action: Action, bound: float | None) -> Action:

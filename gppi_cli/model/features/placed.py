@@ -29,13 +29,15 @@ class PlacedFormula:
 
 
 def placed_formulas(problem: Problem) -> Iterator[PlacedFormula]:
-    """Each formula of a problem. Of an obstacle or a door only the region matters."""
+    """Each formula of a problem. Of an obstacle, a target or a door only the region matters."""
     times = {"initial_density": 0.0, "terminal_cost": problem.axes[0].high}
     for index, population in enumerate(problem.populations):
         others = _plausible(problem, population)
         for key, formula in population.formulas:
-            if key == "obstacle":
+            if key == "obstacle" or (population.target and formula is population.target.where):
                 yield PlacedFormula(key, region(formula).tree, others)
+            elif population.target and key == "target":
+                yield PlacedFormula(key, ("where", region(population.target.where).tree, formula.tree, 0.0), others)
             elif key in times and problem.timed and (problem.game or key == "terminal_cost"):
                 yield PlacedFormula(key, substituted(formula.tree, {"t": times[key]}), others)
             elif key not in (*times, "boundary"):

@@ -5,7 +5,8 @@ from collections.abc import Set
 
 from gppi_cli.model.formulas.formula import COMPARISONS, Node, names_in
 
-_KINKED = {"abs", "sign", "floor", "mod", "minimum", "maximum", "where", *COMPARISONS}
+_JUMPING = {"sign", "floor", "mod", "where", *COMPARISONS}
+_KINKED = {"abs", "minimum", "maximum", *_JUMPING}
 
 
 def degree(node: Node, names: Set[str]) -> float:
@@ -26,20 +27,27 @@ def degree(node: Node, names: Set[str]) -> float:
     return math.inf
 
 
+def summands(node: Node, names: Set[str]) -> list[Node]:
+    """Terms that add up to it, split as far as it is written as a sum of functions of `names`."""
+    match node if names_in(node) & names else None:
+        case ("+", left, right):
+            return summands(left, names) + summands(right, names)
+        case ("-", left, right):
+            return summands(left, names) + summands(("neg", right), names)
+        case ("neg", operand):
+            return [("neg", term) for term in summands(operand, names)]
+        case ("*", left, right) if not names_in(left) & names:
+            return [("*", left, term) for term in summands(right, names)]
+        case ("*" | "/" as operation, left, right) if not names_in(right) & names:
+            return [(operation, term, right) for term in summands(left, names)]
+        case ("^", base, 1.0):
+            return summands(base, names)
+    return [node]
+
+
 def is_separable(node: Node, names: Set[str]) -> bool:
     """Whether it is written as a sum of terms that each depend on one of `names` at most."""
-    if len(names_in(node) & names) <= 1:
-        return True
-    match node:
-        case ("+" | "-" | "neg", *operands):
-            return all(is_separable(operand, names) for operand in operands)
-        case ("*", left, right) if not names_in(left) & names:
-            return is_separable(right, names)
-        case ("*" | "/", left, right) if not names_in(right) & names:
-            return is_separable(left, names)
-        case ("^", base, 1.0):
-            return is_separable(base, names)
-    return False
+    return all(len(names_in(term) & names) <= 1 for term in summands(node, names))
 
 
 def is_smooth(node: Node, names: Set[str]) -> bool:
@@ -50,6 +58,11 @@ def is_smooth(node: Node, names: Set[str]) -> bool:
         case ("^", base, float(power)) if 0 < power < 1 and is_squares(base):
             return False
     return node[0] not in _KINKED and all(is_smooth(operand, names) for operand in node[1:])
+
+
+def is_continuous(node: Node) -> bool:
+    """Whether it is written with nothing that can jump."""
+    return not isinstance(node, tuple) or (node[0] not in _JUMPING and all(map(is_continuous, node[1:])))
 
 
 def is_squares(node: Node) -> bool:

@@ -1,7 +1,7 @@
 """Formulas as trees of whitelisted operations, interpreted with numpy or jax.numpy."""
 
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any
@@ -96,6 +96,13 @@ def names_in(node: Node) -> frozenset[str]:
     if isinstance(node, tuple):
         return frozenset().union(*map(names_in, node[1:]))
     return frozenset([node] if isinstance(node, str) else [])
+
+
+def hoisted(node: Node, names: Set[str], found: dict[Node, str]) -> Node:
+    """The tree with a variable in place of each largest part that depends on `names` alone. `found` gains those."""
+    if names_in(node) and names_in(node) <= names:
+        return found.setdefault(node, f"table*{len(found)}")
+    return (node[0], *(hoisted(part, names, found) for part in node[1:])) if isinstance(node, tuple) else node
 
 
 class Tunable(float):

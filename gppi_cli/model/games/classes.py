@@ -22,7 +22,7 @@ def is_classic(problem: Problem) -> bool:
     one, *others = problem.populations
     if others or one.name or problem.means or one.controls.named or problem.kind == "stationary_hjb":
         return False
-    if one.obstacle or not one.has_only(Drift, Noise):
+    if one.obstacle or one.controls.is_contested or not one.has_only(Drift, Noise):
         return False
     times = from_unit(problem.axes[:1], mesh([np.linspace(0, 1, 101)]))
     plain = one.has_plain_noise and len({part.tree for part in one.viscosity}) == 1

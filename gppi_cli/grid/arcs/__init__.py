@@ -1,0 +1,1 @@
+"""The semi-Lagrangian scheme for a stationary HJB equation without noise."""

@@ -1,0 +1,70 @@
+"""The actions that are tried: a few at every node, and one more at each that the slopes of u suggest."""
+
+import itertools
+import math
+
+import numpy as np
+
+from gppi_cli.grid.arcs.paths import Paths
+from gppi_cli.grid.mesh.cells import Cells
+from gppi_cli.model.controls.control import Control, Shape
+from gppi_cli.model.pointwise import agent_functions
+from gppi_cli.model.population import Population
+from gppi_cli.numerics.axes import Array
+
+# The agent tries this many headings. They only explore, since the slopes of u suggest better ones.
+_HEADINGS = 4
+# The opponent's values of a control number this many times the root of the cells along an axis. What falls between
+# two of them is then of first order in the cells, as the scheme's other errors are, so that the estimate sees it.
+_REPLIES = 3.0
+
+
+def own_actions(population: Population) -> Array:
+    """(count, the agent's controls): the ends and the middle of each interval, or of each axis of a ball."""
+    own = population.controls.own
+    if own.bound:
+        return own.bound * np.vstack([np.zeros(len(own)), np.eye(len(own)), -np.eye(len(own))])
+    return np.array(list(itertools.product(*map(_landmarks, own.members))))
+
+
+def _landmarks(control: Control) -> list[float]:
+    if control.shape is Shape.HEADING:
+        return list(_spread(control, _HEADINGS))
+    step = max(abs(control.rest), 1.0)
+    low = control.low if math.isfinite(control.low) else control.rest - step
+    return [control.rest, low, control.high if math.isfinite(control.high) else control.rest + step]
+
+
+def _spread(control: Control, count: int) -> Array:
+    if control.shape is Shape.HEADING:
+        return control.first_heading + np.linspace(0, 2 * np.pi, count, endpoint=False)
+    return np.linspace(control.low, control.high, count)
+
+
+def replies(population: Population, cells: Cells) -> Array:
+    """(count, the opponent's controls). Without an opponent there is one, which is empty."""
+    controls = population.controls
+    theirs = dict(enumerate(controls.opponent.members, start=len(controls.own)))
+    curved = theirs.keys() - population.jumping.keys()
+    count = round(_REPLIES * math.sqrt(cells.across) / max(len(curved), 1) ** 2)
+    return np.array(list(itertools.product(*(_spread(one, count if i in curved else 2) for i, one in theirs.items()))))
+
+
+def suggested(paths: Paths, u: Array, nodes: Array, turn: int) -> Array | None:
+    """(nodes, the agent's controls): the model's best at the slopes of u; None if it is always among `own_actions`.
+
+    The slopes are central in every other `turn`, and else one-sided, each way in turn, as a ridge needs.
+    """
+    one, cells = paths.population, paths.cells
+    if set(range(len(one.controls.own))) <= one.jumping.keys() and not one.controls.follows:
+        return None
+    known, slopes = np.where(paths.is_free, u, np.nan).reshape(cells.shape), []
+    for i, (axis, widths) in enumerate(zip(paths.space, cells.widths, strict=True)):
+        gaps = (widths + np.roll(widths, -1)) / 2
+        gaps[-1] = gaps[-1] if axis.periodic else np.nan
+        ahead = (np.roll(known, -1, i) - known) / cells.along(i, gaps)
+        pair = np.roll(ahead, 1, i).ravel()[nodes], ahead.ravel()[nodes]
+        wanted = pair[(turn >> (i + 1)) & 1] if turn % 2 else (pair[0] + pair[1]) / 2
+        slopes.append(np.nan_to_num(np.where(np.isnan(wanted), np.fmax(*pair), wanted)))
+    agent, nobody = agent_functions(cells.problem)[0], np.zeros((len(nodes), 0))
+    return agent.controls(paths.points[:, nodes].T, np.column_stack(slopes), nobody)[:, : len(one.controls.own)]
