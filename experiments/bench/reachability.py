@@ -12,7 +12,8 @@ from scipy.spatial import KDTree
 from bench.measure import GPPI, Row, as_long, command, config, faster, side_by_side, solve, spec_of, stored, timed
 
 # hj-reachability's names of its orders 5, 3 and 2, and the nodes along each axis that are tried with each.
-ORDERS, NODES = ("very_high", "high", "medium"), (16, 20, 24, 28, 32, 36, 40, 46, 52, 60, 68, 78, 90, 104, 120)
+ORDERS, NODES = ("very_high", "high", "medium"), (20, 24, 28, 32, 36, 40, 46, 52, 60, 68, 78, 90, 104, 120)
+FIRST_NODES = NODES[0]
 # No grid of more nodes than this is tried.
 MOST_NODES = 5e6
 # Air3D has no closed form, and is compared with the peer's own solution on so many nodes an axis. That holds only well
@@ -68,20 +69,25 @@ def _error(values: np.ndarray, truth: Truth) -> float:
 def _best_peer(name: str, truth: Truth, error: float) -> tuple[float, str, int, float]:
     """The seconds, order, nodes and error of its quickest setting that is as accurate, or else of its most accurate.
 
-    An order is given up once it is slower than one that is accurate enough.
+    u has kinks, so that no error falls faster than the square of the cells. Grids that cannot be fine enough by that
+    rule are passed over, and so are those that would be slower than one which is.
     """
     from bench import level_sets
 
-    tried = []
+    tried, axes = [], truth[0].shape[1]
+    counts = [count for count in NODES if count**axes <= MOST_NODES]
     for order in ORDERS:
-        for count in (count for count in NODES if count ** truth[0].shape[1] <= MOST_NODES):
+        count = FIRST_NODES
+        while count:
             run = level_sets.solver(name, order, count)
             reached, seconds = _error(_at(name, run(), truth[0]), truth), timed(run)
             if reached <= error:
                 (seconds,) = side_by_side([lambda run=run: timed(run)], rounds=3)
             tried.append((seconds, order, count, reached))
-            if any(other[3] <= error and other[0] <= seconds for other in tried):
-                break
+            best = min((other[0] for other in tried if other[3] <= error), default=np.inf)
+            least = min(count * (reached / error) ** 0.5, counts[-1]) if reached > error else np.inf
+            finer = (n for n in counts if n > count and n >= least and seconds * (n / count) ** axes < best)
+            count = next(finer, 0)
     return min(tried, key=lambda one: (max(one[3], error), one[0]))
 
 

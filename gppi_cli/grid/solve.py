@@ -39,8 +39,11 @@ def solve_on_grids(job: Job, frugal: bool = False) -> Answer:
         # No finer grid mends what the margins leave open.
         counted = min(doubt, budget.accuracy / 2)
         stage, lacked = grids.refined(stage, budget, counted) if doubt <= budget.accuracy else (stage, None)
-        spare = min(stage.estimate, abs(budget.accuracy - stage.estimate - counted))
-        (solution, lost), densities = thinned(stage.solution, spare), job.problem.names(Role.DENSITY)
+        spare = budget.accuracy - stage.estimate - doubt
+        (solution, lost), densities = (
+            thinned(stage.solution, stage.estimate, spare if spare > 0 else np.inf),
+            job.problem.names(Role.DENSITY),
+        )
         stage = replace(stage, thinning=lost)
         verdict = _judge(stage, solution, doubt, lacked, budget)
     least = min((float(stage.solution.fields[name].min()) for name in densities), default=None)

@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
-from builders import distance, gppi, solve_spec, solved, standard
+from builders import HJB, distance, gppi, make_spec, solve_spec, solved, standard
 from problems import control
 
 from gppi_cli import Result
 from gppi_cli.errors import InputError
+from gppi_cli.grid.mesh.cells import make_cells
+from gppi_cli.grid.refinement import thinning
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.report.fields import FieldFigures
 from gppi_cli.simulation.audit import audit
@@ -102,3 +104,12 @@ def test_a_map_of_the_value_shows_the_target_the_zero_level_and_paths():
 def test_a_first_course_in_control(name):
     errors = list(getattr(control, name)(Result(solve_spec(standard(name)))))
     assert all(error <= limit for _, error, limit in errors), errors
+
+
+def test_keeping_fewer_times_never_costs_a_result_its_accuracy(monkeypatch):
+    problem = make_spec(HJB).problem
+    cells = make_cells(problem, [64], 8)
+    solution = CellSolution(cells, {"u": np.sin(40 * cells.times[:, None] + 2 * np.pi * cells.centres[0])}, dict)
+    monkeypatch.setattr(thinning, "_KEPT", 64 * 20)
+    lost = thinning.thinned(solution, 1.0)[1]
+    assert thinning.thinned(solution, 1.0, spare=lost / 10)[1] <= lost / 10

@@ -17,7 +17,7 @@ from gppi_cli.grid.arcs.iteration import LEAST_DAMPING, Iteration
 from gppi_cli.grid.arcs.paths import Paths
 from gppi_cli.grid.discretisation import Discretisation, Guess, Observe, Solved, has_stopped
 from gppi_cli.grid.solution import CellSolution
-from gppi_cli.numerics.axes import Array, PerAxis
+from gppi_cli.numerics.axes import Array, ByDimension, PerAxis
 from gppi_cli.numerics.newton import unobserved
 
 # A step at rest lasts as long as crossing this many cells usually does.
@@ -35,6 +35,8 @@ _SURE = 0.9
 _SETTLED = 2e-4
 # The share of its residual that a linear solve leaves if no round follows it.
 _EXACTLY = 1e-9
+# Twice the cells along three axes would mostly be more than can be afforded.
+_RATIOS = ByDimension({1: (2.0, 1.5), 2: (2.0, 1.5), 3: (1.5, 1.25)})
 # The bytes for a node besides its arcs, most of them in the linear solve; and the factor on those of its options.
 _BYTES, _WITH_OTHERS = 900, 1.5
 
@@ -51,7 +53,7 @@ class ArcGrid(Discretisation):
         return ratio ** (len(self.cells.shape) + 0.1 + 0.5 * has_more_replies)
 
     def solve(self, guess: Guess, factor: float, tolerance: float, limit: int, observe: Observe = unobserved) -> Solved:
-        paths = Paths(self.cells)
+        paths, self.ratios = Paths(self.cells), _RATIOS[len(self.cells.shape)]
         cost, may_idle = _survey(paths)
         known = guess(paths.population.u, self.cells.centres)
         iteration = Iteration(paths, None if known is None else known.ravel())
