@@ -6,7 +6,10 @@ import numpy as np
 
 from gppi_cli.model.boundaries import Open, Reflecting
 from gppi_cli.model.problem import Problem
+from gppi_cli.model.terms import Discount, Drift, Noise, OpponentStopping, Stopping, Target
 
+# All that WENO slopes and arcs discretise.
+_TERMS = Drift, Noise, Discount, Stopping, OpponentStopping, Target
 # Noise is small if viscosity * horizon is below this share of the square of each axis's length. Explicit steps then
 # follow it at little cost on any grid that is afforded.
 _SMALL_NOISE = 1e-3
@@ -19,7 +22,8 @@ class Method(Enum):
 
 
 def method_of(problem: Problem) -> Method:
-    if problem.game or problem.is_fitted or len(problem.populations) > 1 or problem.populations[0].controls_noise:
+    one, *others = problem.populations
+    if problem.game or problem.is_fitted or others or one.controls_noise or not one.has_only(*_TERMS):
         return Method.CHAIN
     if problem.timed:
         return Method.WENO if _suits_weno(problem) else Method.CHAIN

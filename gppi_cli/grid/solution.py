@@ -11,7 +11,6 @@ from scipy import sparse
 from gppi_cli.grid.crowd import CrowdOnCells
 from gppi_cli.grid.mesh.cells import Cells
 from gppi_cli.grid.mesh.cut_cells import openings
-from gppi_cli.grid.methods import Method, method_of
 from gppi_cli.model.controls.control import Shape
 from gppi_cli.model.distance import flat_values
 from gppi_cli.model.features.search import features_of, landmarks
@@ -86,21 +85,22 @@ class CellSolution:
         """With each cell that has none, as in an obstacle, given the nearest value, to interpolate up to its edge."""
         problem, index = self.problem, self._owner(name)
         values = np.asarray(self.fields[name] if name in self.fields else self.extras[name])
-        if index is None or not (problem.populations[index].obstacle or self._has_gaps):
+        if index is None:
             return values
         if name not in self._filled:
-            from scipy.ndimage import distance_transform_edt
+            self._filled[name] = values
+            if (gaps := self._gaps(index, values)).any():
+                from scipy.ndimage import distance_transform_edt
 
-            is_finite = np.isfinite(values).reshape(*self.cells.shape, -1).all(axis=-1) if self._has_gaps else None
-            blocked = self.room(index) == 0 if is_finite is None else ~is_finite
-            nearest = distance_transform_edt(blocked, return_distances=False, return_indices=True)
-            self._filled[name] = values[(*[slice(None)] * problem.timed, *nearest)]
+                nearest = distance_transform_edt(gaps, return_distances=False, return_indices=True)
+                self._filled[name] = values[(*[slice(None)] * problem.timed, *nearest)]
         return self._filled[name]
 
-    @cached_property
-    def _has_gaps(self) -> bool:
-        """Whether the fields themselves say where they have no finite value, as those of arcs do."""
-        return method_of(self.problem) is Method.ARCS
+    def _gaps(self, index: int, values: Array) -> Array:
+        """The cells without a value. Arcs mark them in the field itself, and the chain's are those with no room."""
+        if not (self.problem.timed or self.problem.game or np.isfinite(values).all()):
+            return ~np.isfinite(values).reshape(*self.cells.shape, -1).all(axis=-1)
+        return self.room(index) == 0 if self.problem.populations[index].obstacle else np.zeros(1, dtype=bool)
 
     def _with_endings(
         self, name: str, values: Array, place: Mapping[str, Array], spread: Callable[[Array], Array]
@@ -110,7 +110,7 @@ class CellSolution:
         `place` has the coordinates of the values, and `spread` interpolates from the nodes to them.
         """
         one = next((one for one in self.problem.populations if one.u == name), None)
-        if one and self._has_gaps and self._is_infinite.any():
+        if one and self._is_infinite is not None:
             values = np.where(spread(self._is_infinite) > 0.5, np.inf, values)
         if one and one.target:
             wrapped = {axis.name: axis.wrap(place[axis.name]) for axis in self.problem.axes}
@@ -118,8 +118,12 @@ class CellSolution:
         return values
 
     @cached_property
-    def _is_infinite(self) -> Array:
-        return 1.0 * np.isposinf(self.fields[self.problem.populations[0].u])
+    def _is_infinite(self) -> Array | None:
+        """1 on the cells where u is, if there are any. Only the arcs of a lone stationary agent leave such."""
+        one, *others = self.problem.populations
+        if self.problem.timed or self.problem.game or others or not (marks := np.isposinf(self.fields[one.u])).any():
+            return None
+        return 1.0 * marks
 
     def _is_density(self, name: str) -> bool:
         return name in self.problem.names(Role.DENSITY)

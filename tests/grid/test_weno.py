@@ -1,5 +1,7 @@
 """The scheme of high order, on one grid at a time."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from builders import distance, make_spec, standard
@@ -8,6 +10,8 @@ from gppi_cli.grid.mesh.cells import make_cells
 from gppi_cli.grid.methods import Method, method_of
 from gppi_cli.grid.weno.solver import WenoGrid
 from gppi_cli.grid.weno.structure import Form, parts_of
+from gppi_cli.model.formulas.formula import Formula
+from gppi_cli.model.terms import Transition
 
 BOX = {"x": [-1, 1], "y": [-1, 1]}
 PLANE = {"kind": "hjb", "domain": BOX, "boundary": "open", "horizon": 0.4, "viscosity": 0, "control_cost": 0}
@@ -97,3 +101,10 @@ def test_a_game_whose_value_blows_up_fails_by_name():
     keys = {"controls": {"a": [-1, 1]}, "opponent": {"w": ["-inf", "inf"]}, "drift": ["w", "a"], "horizon": 2}
     problem = make_spec(PLANE | keys | {"control_cost": "-w^2", "terminal_cost": "1e4 * x^8"}).problem
     assert "no time step" in WenoGrid(make_cells(problem, [8, 8], 1)).solve(lambda *_: None, 1.0, 0.0, 1).failure
+
+
+def test_a_term_that_it_does_not_know_is_left_to_the_chain():
+    problem = make_spec(PLANE | LEVERS).problem
+    (one,) = problem.populations
+    dying = replace(one, terms=(*one.terms, Transition((Formula("1", 1.0),))))
+    assert method_of(replace(problem, populations=(dying,))) is Method.CHAIN

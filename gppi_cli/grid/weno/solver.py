@@ -39,7 +39,7 @@ _LEAST_KEPT, _MOST_KEPT = 0.375, 1.0
 # Of the usual work beyond the accuracy it gets this share, by dimension: storing a fine grid outlasts solving it.
 _OPTIONAL_SHARE = ByDimension({1: 0.02, 2: 0.2, 3: 0.02})
 # Twice the cells along three axes would take 16 times the work, and mostly pass the accuracy by far.
-_RATIOS = ByDimension({1: (2.0, 1.5), 2: (2.0, 1.5), 3: (1.7, 1.25)})
+_RATIOS = ByDimension({1: (2.0, 1.5), 2: (2.0, 1.5), 3: (1.65, 1.25)})
 # u is the cost of stopping if it is within so many roundings of it.
 _STOPPED_WITHIN = 4
 # Nominal seconds for a node and an axis in a stage, and the factors on it for a search that iterates and in single
@@ -52,7 +52,7 @@ _LARGEST_UNIT = 1e30
 
 
 class WenoGrid(Discretisation):
-    bytes_per_value, first_cells = 40.0, PerAxis({1: 128, 2: 32, 3: 20, 4: 12})
+    bytes_per_value, first_cells = 40.0, PerAxis({1: 128, 2: 32, 3: 24, 4: 12})
 
     def __init__(self, cells: Cells) -> None:
         super().__init__(cells)
