@@ -99,7 +99,7 @@ class CellSolution:
     def _gaps(self, index: int, values: Array) -> Array:
         """The cells without a value. Arcs mark them in the field itself, and the chain's are those with no room."""
         if not (self.problem.timed or self.problem.game or np.isfinite(values).all()):
-            return ~np.isfinite(values).reshape(*self.cells.shape, -1).all(axis=-1)
+            return np.asarray(~np.isfinite(values).reshape(*self.cells.shape, -1).all(axis=-1))
         return self.room(index) == 0 if self.problem.populations[index].obstacle else np.zeros(1, dtype=bool)
 
     def _with_endings(

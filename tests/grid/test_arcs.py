@@ -83,3 +83,10 @@ def test_an_opponent_at_half_the_speed_doubles_the_time():
 def test_an_opponent_who_may_stop_charges_the_worst_on_the_way():
     keys = {"cost": 0, "opponent_stopping_cost": "1 - 4*(x - 1)^2"}
     assert np.allclose(value(LINE | keys, 256, [-1.0, 0.75, 1.8]), [0, 0.75, 1], atol=2e-3)
+
+
+@pytest.mark.parametrize("speed", [1e-5, 1e4])
+def test_an_unbounded_control_needs_no_particular_unit(speed):
+    """At the cost 1 + (a / speed)^2 it is best to go at that speed, for 2 / speed a unit of length."""
+    keys = {"controls": {"a": ["-inf", "inf"]}, "control_cost": f"(a / {speed})^2"}
+    assert value(LINE | keys, 128, [1.1]) * speed == pytest.approx(2, rel=1e-3)

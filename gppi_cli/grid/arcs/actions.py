@@ -8,31 +8,50 @@ import numpy as np
 from gppi_cli.grid.arcs.paths import Paths
 from gppi_cli.grid.mesh.cells import Cells
 from gppi_cli.model.controls.control import Control, Shape
+from gppi_cli.model.formulas.formula import ZERO, Formula
 from gppi_cli.model.pointwise import agent_functions
 from gppi_cli.model.population import Population
-from gppi_cli.numerics.axes import Array
+from gppi_cli.model.problem import Problem
+from gppi_cli.numerics.axes import Array, lattice
 
 # The agent tries this many headings. They only explore, since the slopes of u suggest better ones.
 _HEADINGS = 4
 # The opponent's values of a control number this many times the root of the cells along an axis. What falls between
 # two of them is then of first order in the cells, as the scheme's other errors are, so that the estimate sees it.
 _REPLIES = 3.0
+# The usual size of an unbounded control is sought among these, from the costs at about so many points.
+_SIZES, _POINTS = np.geomspace(1e-12, 1e12, 81), 256
 
 
-def own_actions(population: Population) -> Array:
+def own_actions(problem: Problem) -> Array:
     """(count, the agent's controls): the ends and the middle of each interval, or of each axis of a ball."""
-    own = population.controls.own
+    own = problem.populations[0].controls.own
     if own.bound:
         return own.bound * np.vstack([np.zeros(len(own)), np.eye(len(own)), -np.eye(len(own))])
-    return np.array(list(itertools.product(*map(_landmarks, own.members))))
+    return np.array(list(itertools.product(*(_landmarks(problem, control) for control in own.members))))
 
 
-def _landmarks(control: Control) -> list[float]:
+def _landmarks(problem: Problem, control: Control) -> list[float]:
     if control.shape is Shape.HEADING:
         return list(_spread(control, _HEADINGS))
-    step = max(abs(control.rest), 1.0)
+    step = _usual_size(problem, control)
     low = control.low if math.isfinite(control.low) else control.rest - step
     return [control.rest, low, control.high if math.isfinite(control.high) else control.rest + step]
+
+
+def _usual_size(problem: Problem, control: Control) -> float:
+    """How far from rest a control costs as much as arriving sooner can save. It stands for an end that is infinite."""
+    one, points = problem.populations[0], lattice(problem.shown, _POINTS)
+    rest = problem.typical(one)
+
+    def at(formula: Formula | None, moved: float = 0.0) -> Array:
+        return (formula or ZERO).at(problem.shown, points, **rest | {control.name: control.rest + moved})
+
+    idle, way = at(one.control_cost), 1 if math.isinf(control.high) else -1
+    stakes = at(one.cost) + idle - one.discount * at(one.target.cost if one.target else None).mean()
+    efforts = np.array([np.abs(at(one.control_cost, way * size) - idle).mean() for size in _SIZES])
+    is_dear = efforts > np.abs(stakes).mean()
+    return float(_SIZES[is_dear.argmax()]) if is_dear.any() and not is_dear[0] else max(abs(control.rest), 1.0)
 
 
 def _spread(control: Control, count: int) -> Array:

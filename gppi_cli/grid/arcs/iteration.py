@@ -73,7 +73,7 @@ class Iteration:
             rising = self.starts[np.argsort(guess[self.starts])]
             self.starts = np.concatenate([np.sort(rising[band]) for band in self.bands])
         self.least, self.most = (limit + np.zeros(cells.size) for limit in one.limits(paths.named(paths.points)))
-        self.actions, self.replies = own_actions(one), replies(one, cells)
+        self.actions, self.replies = own_actions(cells.problem), replies(one, cells)
         self.lengths = _AGAINST_CONTROLS if one.controls.opponent else _LENGTHS
         self.lengths = _AGAINST_STOPPING if one.opponent_stopping_cost else self.lengths
         self.options = self._options(self.starts, self.actions[None], self.lengths)
@@ -160,7 +160,8 @@ class Iteration:
 
     def _direction(self, tolerance: float, before: Round) -> Direction[Round]:
         u, starts = before.u.copy(), self.starts
-        if before.number in _PROLONGING and self.lengths == _LENGTHS:
+        # On a line there is no cliff to ride along.
+        if before.number in _PROLONGING and self.lengths == _LENGTHS and len(self.cells.shape) > 1:
             self._prolong(u)
         self._suggest(u, before)
         self._sweep(u)

@@ -91,7 +91,9 @@ def _survey(paths: Paths) -> tuple[float, bool]:
     one, points = paths.population, paths.points[:, paths.is_free & paths.is_shown]
     answers = replies(one, paths.cells)
     actions = [
-        np.append(own, reply)[:, None] for own in own_actions(one) for reply in answers[:: len(answers) - 1 or 1]
+        np.append(own, reply)[:, None]
+        for own in own_actions(paths.cells.problem)
+        for reply in answers[:: len(answers) - 1 or 1]
     ]
     speeds = np.fmax.reduce([np.abs(paths.drift(points, controls)) for controls in actions])
     rates = np.array([paths.running(points, controls) for controls in actions])
