@@ -167,6 +167,17 @@ def test_the_grid_takes_four_axes(problem, monkeypatch):
     assert solution.fields["u"].max() == pytest.approx(height, rel=1e-2)
 
 
+@pytest.mark.parametrize("discount", [0, 2])
+def test_agents_who_stop_only_at_a_wall_keep_the_second_order(discount):
+    """u = 5 + t + x - x^2 / 2 meets the cost of stopping at x = 0 alone, where its slope need not vanish."""
+    u = "(5 + t + x - x^2 / 2)"
+    problem = {"kind": "hjb", "domain": {"x": [0, 1]}, "boundary": {"x": "reflecting"}, "horizon": 1, "viscosity": 0.1}
+    problem |= {"discount": discount, "cost": f"{discount} * {u} - 0.9 + (1 - x)^2 / 2"}
+    solution = on_cells(problem | {"terminal_cost": u, "stopping_cost": f"{u} + x^2"}, [64])
+    x = solution.cells.centres[0]
+    assert np.abs(solution.fields["u"][0] - (5 + x - x**2 / 2)).max() < 1e-3
+
+
 @pytest.mark.parametrize("back", [0.0, 0.5], ids=["one way", "both ways"])
 def test_factors_solve_the_system_and_do_not_fill_in_where_no_agent_returns(back):
     """Agents move toward the middle of a square, and `back` at a lower rate."""

@@ -26,11 +26,13 @@ class Equation(NamedTuple):
     """dx/dt = generator x + source, for x (populations, *cells).
 
     The source is that at the middle of a step, and `trend` is how much it rises over the step, if it does.
+    `ceilings` (2, populations, *cells) are the costs of stopping at its start and its end, for an explicit step.
     """
 
     generator: Generator
     source: Array
     trend: Array | None = None
+    ceilings: Array | None = None
 
 
 def stiffness(generator: Generator, step: Array) -> Array:
@@ -43,8 +45,9 @@ def explicit_step(equation: Equation, x: Array, step: Array, is_mass: bool) -> A
     """The strong-stability-preserving Runge-Kutta method of order two, with s stages.
 
     It takes s Euler steps of the length step / (s - 1), each of which is monotone, and averages with the start.
+    Agents may stop after each. Stopping only after the whole step errs by its root where they stop at a wall or a kink.
     """
-    generator, source, trend = equation
+    generator, source, trend, ceilings = equation
     stages = jnp.clip(jnp.ceil(stiffness(generator, step) * (1 + 1e-12)), 1, MAX_STAGES).astype(int) + 1
     length = step / (stages - 1)
     kept, source = 1 - length * sum(generator.loss), length * source
@@ -60,7 +63,10 @@ def explicit_step(equation: Equation, x: Array, step: Array, is_mass: bool) -> A
             for way, factor in zip(DIRECTIONS, pair, strict=True):
                 window = [slice(1 + way * (i == axis), 1 + way * (i == axis) + n) for i, n in enumerate(y.shape[1:])]
                 total = total + factor * padded[(slice(None), *window)]
-        return total
+        if ceilings is None:
+            return total
+        ceiling = ceilings[0] + (ceilings[1] - ceilings[0]) * ((stage + 1) / (stages - 1))
+        return jnp.where(ceiling < total, ceiling, total)  # an infinite one has become NaN
 
     return (x + (stages - 1) * jax.lax.fori_loop(0, stages, euler, x)) / stages
 
@@ -71,7 +77,7 @@ def implicit_step(equation: Equation, x: Array, step: Array, is_mass: bool, peri
     For masses each of those is monotone; where their extrapolation falls below 0 it is cut off, and the rest scaled
     to keep the sum. For u the axes act on the increment, as splitting them from the costs would bias a steady state.
     """
-    generator, source, trend = equation
+    generator, source, trend, _ = equation
 
     def euler(k: int, ends: Array) -> Array:
         """Pass 0 takes the whole step, and passes 1 and 2 the halves. A loop compiles faster than three copies."""

@@ -33,6 +33,9 @@ _COMPILING = 1.0
 # The mean stiffness from which steps are implicit, by dimension: where that is quicker, or with several axes, where
 # it is so much quicker as to make up for the error of splitting them.
 _STIFF = ByDimension({1: 60, 2: 300, 3: 300})
+# The same where agents may stop, which an implicit step lets them do only at its end. It leaves room for
+# steps that are stiffer than the mean.
+_STIFF_WITH_STOPPING = MAX_STAGES / 2
 # A search for the best control makes the scheme this many times as slow.
 _SEARCHING = 10
 # The latest compiled sweeps, which the many solves of a fit share, and how many are kept.
@@ -50,7 +53,8 @@ class TimedGrid(GridProblem):
         widths = np.stack([np.broadcast_to(t, cells.shape).ravel() for t in self.geometries[0].inverse_width])
         diffusive = float((2 * self.viscosity * widths**2).sum(axis=1).max()) * np.diff(cells.times).mean()
         self.stiffness = max(stiffness, diffusive)
-        self.implicit = self.stiffness > _STIFF[len(cells.shape)]
+        may_stop = any(one.stopping_cost for one in self.problem.populations)
+        self.implicit = self.stiffness > (_STIFF_WITH_STOPPING if may_stop else _STIFF[len(cells.shape)])
         self.overhead = _COMPILING * (1 + self.problem.game)
         self._sweeps = {implicit: Sweeps(self.problem, self.schemes, implicit) for implicit in (False, True)}
         populations = zip(self.problem.populations, self.geometries, strict=True)

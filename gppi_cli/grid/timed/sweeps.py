@@ -160,6 +160,9 @@ class Sweeps:
                 for policy, first, last in zip(policies, later, earlier, strict=True)
             ]
             equation = equation._replace(trend=stacked(places, trend))
+        if any(one.stopping_cost for one in problem.populations):
+            ceilings = [stacked(places, [place.limits[1] for place in when]) for when in (later, earlier)]
+            equation = equation._replace(ceilings=jnp.stack(ceilings))
         u = self._stepped(equation, u, step, stacked(places, [place.geometry.free for place in places]))
         return self._stopped(earlier, list(u)), step, allowed, stiffness(equation.generator, step)
 
@@ -182,6 +185,8 @@ class Sweeps:
             )
 
         source = equation.source - free * (income + (decay - rate) * after(step / 2))
+        if (ceilings := equation.ceilings) is not None:
+            equation = equation._replace(ceilings=jnp.stack([ceilings[0] - level, ceilings[1] - after(step)]))
         return self.step(equation._replace(source=source), u - free * level, step, False) + free * after(step)
 
     def forward(self, setting: Setting, crowd: Crowd, u: Array, initial: Array) -> tuple[Array, Crowd, Array, Effort]:
