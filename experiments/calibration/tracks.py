@@ -12,6 +12,13 @@ from calibration.world import World
 
 # Frames that are simulated for each that a blurred camera takes.
 _SUBFRAMES = 10
+# The costs are this many times those of other rows, so that a bias would stand out from the noise.
+_STRENGTH = 3.0
+
+
+def _world(random: Generator, dimension: int = 1, periodic: bool | None = None) -> World:
+    base = smooth(random, dimension, periodic)
+    return World(lambda x: _STRENGTH * base.cost(x), dimension, base.periodic)
 
 
 def _tracked(world: World, path: np.ndarray, times: np.ndarray, ids: np.ndarray | None = None, **keys: object) -> Draw:
@@ -26,13 +33,13 @@ def _tracked(world: World, path: np.ndarray, times: np.ndarray, ids: np.ndarray 
 def _plain(
     random: Generator, agents: int, frames: int, duration: float, error: float = 0.0, dimension: int = 1
 ) -> Draw:
-    world = smooth(random, dimension)
+    world = _world(random, dimension)
     path = world.tracks(random, agents, frames, duration)
     return _tracked(world, path + random.normal(0, error, path.shape), duration * np.arange(frames))
 
 
 def _blurred(random: Generator) -> Draw:
-    world, exposed = smooth(random), int(random.choice([_SUBFRAMES // 2, _SUBFRAMES]))
+    world, exposed = _world(random), int(random.choice([_SUBFRAMES // 2, _SUBFRAMES]))
     path = world.tracks(random, 200, 300 * _SUBFRAMES, 0.01 / _SUBFRAMES)
     path = np.unwrap(path, period=1, axis=0) if world.periodic else path
     means = path.reshape(300, _SUBFRAMES, *path.shape[1:])[:, :exposed].mean(axis=1)
@@ -42,7 +49,7 @@ def _blurred(random: Generator) -> Draw:
 
 def _in_bursts(random: Generator) -> Draw:
     """Three fixes in quick succession, with an error that is larger than their steps; then a wait of any length."""
-    world, waits = smooth(random), np.ones(300, dtype=int)
+    world, waits = _world(random), np.ones(300, dtype=int)
     waits[::3] = random.integers(10, 80, 100)
     frames = np.cumsum(waits)
     path = world.tracks(random, 200, frames[-1] + 1, 5e-4)[frames]
@@ -51,7 +58,7 @@ def _in_bursts(random: Generator) -> Draw:
 
 def _with_jumps(random: Generator) -> Draw:
     """One fix in a hundred is anywhere, and each id serves two agents in turn."""
-    world = smooth(random)
+    world = _world(random)
     path = world.tracks(random, 200, 500, 2e-3)
     path[250:] = np.roll(path[250:], 1, axis=1)
     is_wild = random.random(path.shape) < 0.01
@@ -68,14 +75,14 @@ def _resting(random: Generator) -> Draw:
 
 
 def _two_mobilities(random: Generator) -> Draw:
-    world = smooth(random)
+    world = _world(random)
     parts = [world.tracks(random, 30, 300, duration) for duration in (1e-2, 1e-2 * random.uniform(0.05, 0.3))]
     return _tracked(world, np.concatenate(parts, axis=1), 1e-2 * np.arange(300))
 
 
 def _varying_viscosity(random: Generator) -> Draw:
     """A ring is stretched in one place and squeezed in another, which scales the viscosity by the square of that."""
-    world = smooth(random, periodic=True)
+    world = _world(random, periodic=True)
     path = world.tracks(random, 60, 300, 4e-3)
     return _tracked(world, path + random.uniform(0.02, 0.05) * np.sin(2 * np.pi * path), 4e-3 * np.arange(300))
 

@@ -17,6 +17,7 @@ from gppi_cli.observations.steps import steps_of
 from gppi_cli.observations.tracks.innovations import innovations
 from gppi_cli.observations.tracks.region import Region
 from gppi_cli.observations.tracks.transition import Transitions
+from gppi_cli.observations.tracks.viscosity import Camera, diffusion_of
 
 PLANE = WALLED | {"domain": {"x": [-2, 2], "y": [-2, 2]}}
 AGENT = {"kind": "stationary_hjb", "domain": {"x": [0, 1]}, "boundary": "reflecting", "viscosity": 0.1}
@@ -283,3 +284,13 @@ def test_tracks_along_three_axes_show_the_viscosity_of_each():
     problem = WALLED | {"domain": {name: [-2, 2] for name in "xyz"}}
     found = tracks(rows_of(in_a_well((30, 300, 3), 0.01) * [1, 1, 0.5], 0.01), problem, "id,t,x,y,z")
     assert found.findings.viscosity == pytest.approx([0.1, 0.1, 0.025], rel=0.08)
+
+
+def test_long_steps_between_walls_show_no_blur():
+    random = np.random.default_rng(0)
+    paths = 1 - np.abs(1 - (random.random((300, 1)) + np.cumsum(random.normal(0, 0.13, (300, 100)), axis=1)) % 2)
+    problem, rows = make_spec(WALLED | {"cost": "0"}).problem, rows_of(paths, 0.13**2 / 0.2)
+    steps = steps_of(problem, Measured(rows[:, 2:], 0 * rows[:, 2:], ids=rows[:, 0], times=rows[:, 1]))
+    pilot = Pilot(problem, lambda points: (0 * points, 0.1 + 0 * points))
+    found = diffusion_of(Region(problem, None, False), steps, Camera(None, 0.0, 0.0), pilot)
+    assert abs(found.errors) < 3 * found.error_stds and found.factors == pytest.approx(1, abs=0.03)

@@ -54,10 +54,11 @@ def innovations(
     Raises FloatingPointError if these make no covariance.
     """
     is_followed = steps.is_followed
-    # In a burst of frames, the exposure is no longer than the steps beside it.
-    blur = variances * np.minimum(exposure / steps.durations, LONGEST_EXPOSURE) / 6
-    at_ends = np.where(is_followed, np.minimum(blur, np.roll(blur, -1)), blur)
-    at_starts = errors[0] - np.where(np.roll(is_followed, 1), np.roll(at_ends, 1), blur)
+    # In a burst of frames, the exposure is no longer than the steps beside it. A step's variance must not depend on
+    # where it ends, so the blur at its end goes by its own viscosity.
+    waits = np.where(is_followed, np.minimum(steps.durations, np.roll(steps.durations, -1)), steps.durations)
+    at_ends = variances / steps.durations * np.minimum(exposure, LONGEST_EXPOSURE * waits) / 6
+    at_starts = errors[0] - np.where(np.roll(is_followed, 1), np.roll(at_ends, 1), at_ends)
     at_ends = errors[1] - at_ends
     beside = -at_ends * is_followed * np.roll(gains, -1)
     pivots, multipliers, failed = lapack.dpttrf(variances + at_ends + gains**2 * at_starts, beside[:-1])
