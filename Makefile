@@ -18,7 +18,7 @@ test: $(VENV)/.developing
 	$(BIN)/pytest -q -n 2 --dist worksteal -m 'not long'
 
 test-long: $(VENV)/.developing
-	$(BIN)/pytest -q -n 2 -m long
+	$(BIN)/pytest -q -n 2 --dist worksteal -m long
 
 # The tests with the lowest versions that pyproject.toml allows. `ONLY=tests/commands` runs only those.
 test-oldest: $(OLDEST)/.installed

@@ -1,10 +1,13 @@
 """`make smoke`: runs every shipped config as a user would, checks its accuracy, and draws it."""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -73,8 +76,11 @@ def misses_of(path: Path, out: str) -> list[str]:
 
 
 def main() -> None:
-    with tempfile.TemporaryDirectory() as out:
-        misses = [miss for path in sorted(CONFIGS.glob("*.yaml")) for miss in misses_of(path, out)]
+    # Two runs share the cores, and BLAS threads would spin against each other.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    with tempfile.TemporaryDirectory() as out, ThreadPoolExecutor(2) as threads:
+        found = threads.map(partial(misses_of, out=out), sorted(CONFIGS.glob("*.yaml")))
+        misses = [miss for own in found for miss in own]
         drawn = subprocess.run([*GPPI, "plot", out], capture_output=True, text=True)
     if drawn.returncode or "warning" in drawn.stderr.lower():
         misses.append(f"gppi plot: exit {drawn.returncode}\n{drawn.stderr}")

@@ -46,6 +46,8 @@ class GpEngine(Engine):
             return f"more than {_MOST_AXES} axes"
         if any(not one.controls.is_convex for one in problem.populations):
             return "a hamiltonian that is not convex"
+        if problem.is_fitted and any(one.controls.is_contested for one in problem.populations):
+            return "data together with an opponent"
         if problem.is_fitted and (problem.markets or problem.populations[0].name):
             return f"data together with {'clears' if problem.markets else 'populations'}"
         return super().lacks(problem) or ("a viscosity that is 0" if _loses_noise(problem) else None)

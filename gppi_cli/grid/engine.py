@@ -29,7 +29,10 @@ class GridEngine(Engine):
                 return "data together with a target, an opponent or a hamiltonian that is not convex"
             is_held_in = any(side.boundary.confines for side in one.sides)
             if one.controls.is_contested and is_held_in and method_of(problem) is not Method.ARCS:
-                return "a constrained end between two players, unless it is stationary and has no noise; use reflecting"
+                return (
+                    "a constrained end between two players, unless it is stationary, with no noise and bounded "
+                    "controls; use reflecting"
+                )
         if problem.is_fitted and len(problem.space) > _MOST_FITTED_AXES:
             return f"data on more than {_MOST_FITTED_AXES} axes"
         return super().lacks(problem)

@@ -18,7 +18,7 @@ from gppi_cli.model.features.search import described
 from gppi_cli.model.margins import known_share
 from gppi_cli.model.unknowns import Role
 from gppi_cli.numerics import machine
-from gppi_cli.numerics.axes import ByDimension
+from gppi_cli.numerics.axes import Array, ByDimension
 
 # Margins are compared on a coarse grid, and agree within this share of the accuracy. On a line, cells are so cheap
 # that the answer will be far more accurate than was asked, and so must the margins be.
@@ -58,6 +58,11 @@ def _judge(stage: Stage, solution: CellSolution, doubt: float, lacked: str | Non
         return Verdict.failed(f"grid did not converge on {cells} cells: {stage.failure}.", _advice(solution))
     if runaway := _runaway_advice(solution):
         return Verdict.failed(*runaway)
+    if any(_is_all_infinite(solution.fields[one.u]) for one in solution.problem.populations):
+        return Verdict.failed(
+            "The value is infinite everywhere: from no state can the agent keep to the constraints, or end its run.",
+            "Check problem.boundary, and widen problem.controls.",
+        )
     if stage.missed and doubt <= budget.accuracy:
         fault = f"{described(stage.missed)} has a feature finer than the {cells} cells that can be afforded"
         remedy = "Widen it, or narrow problem.domain."
@@ -81,13 +86,17 @@ def _judge(stage: Stage, solution: CellSolution, doubt: float, lacked: str | Non
     return Verdict.unresolved(fault, remedy)
 
 
+def _is_all_infinite(u: Array) -> bool:
+    return bool(np.isposinf(u).any() and not np.isfinite(u).any())
+
+
 def _runaway_advice(solution: CellSolution) -> list[str]:
     """On controls that have no finite optimum in the box shown. At the horizon, as for consumption, that is natural."""
     problem, advice = solution.problem, []
     shown = problem.shown[problem.timed :]
     inside = np.ix_(*(~axis.outside(centres) for axis, centres in zip(shown, solution.cells.centres, strict=True)))
     for population in problem.populations:
-        if population.controls.named and not population.controls.are_bounded:
+        if (population.controls.named or population.controls.opponent) and not population.controls.are_bounded:
             values = solution.extras[population.field("controls")]
             early = np.abs(values[: len(values) // 2]).max(axis=0) if problem.timed else np.abs(values)
             sizes = early[inside].reshape(-1, values.shape[-1])

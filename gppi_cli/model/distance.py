@@ -190,9 +190,10 @@ def slopes_set_policy(problem: Problem, index: int) -> bool:
     policy is judged by what it costs, which is u.
     """
     one = problem.populations[index]
-    if problem.game or problem.sampled_viscosity[index].min() > 0:
+    noise = problem.sampled_viscosity[index]
+    if problem.game or noise.min() > 0:
         return True
-    is_underactuated = len(one.controls.own) < len(problem.space) and one.controls.are_bounded
+    is_underactuated = len(one.controls.own) < len(problem.space) and one.controls.are_bounded and not noise.any()
     return not (one.target or one.controls.opponent or one.opponent_stopping_cost or is_underactuated)
 
 

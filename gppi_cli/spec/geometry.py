@@ -61,7 +61,9 @@ def _check_target(population: Population, where: Formula, prober: Prober) -> Non
             f"the target is nowhere: '{where.text[:60]}' holds in no part of the domain{behind}; write a condition "
             "that holds in a region, such as abs(x) < 0.1, or widen problem.domain",
         )
-    if extent(Formula(where.text, ("<=", where.tree, 0.0)), axes) is None:
+    outside = ("<=", where.tree, 0.0)
+    left = ("*", outside, ("<=", population.obstacle.tree, 0.0)) if population.obstacle else outside
+    if extent(Formula(where.text, left), axes) is None:
         raise document.error(key, f"covers the whole domain: '{where.text[:60]}' must hold only where the agent ends")
 
 

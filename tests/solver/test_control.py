@@ -7,9 +7,11 @@ from problems import control
 
 from gppi_cli import Result
 from gppi_cli.errors import InputError
+from gppi_cli.grid.arcs.solver import ArcGrid
 from gppi_cli.grid.mesh.cells import make_cells
 from gppi_cli.grid.refinement import thinning
 from gppi_cli.grid.solution import CellSolution
+from gppi_cli.model.margins import widened
 from gppi_cli.report.fields import FieldFigures
 from gppi_cli.simulation.audit import audit
 from gppi_cli.simulation.crowd import Crowd
@@ -113,3 +115,19 @@ def test_keeping_fewer_times_never_costs_a_result_its_accuracy(monkeypatch):
     monkeypatch.setattr(thinning, "_KEPT", 64 * 20)
     lost = thinning.thinned(solution, 1.0)[1]
     assert thinning.thinned(solution, 1.0, spare=lost / 10)[1] <= lost / 10
+
+
+def test_a_game_that_is_lost_from_every_state_has_no_result():
+    problem = LINE | {"boundary": "constrained", "viscosity": 0, "discount": 1, "cost": 1, "control_cost": 0}
+    problem |= {"controls": {"a": [-1, 1]}, "opponent": {"w": [-1, 1]}, "drift": "a + 2 * w"}
+    assert "infinite everywhere" in solved(problem, "not_converged").summary["message"]
+
+
+def test_a_discounted_agent_that_is_carried_off_does_not_give_up():
+    """Beyond x = 1 it can only brake: x - 1 grows as exp(t), which a discount of 3 outweighs."""
+    problem = UNSTABLE | {"domain": {"x": [-2, 2], "y": [-1, 1]}, "boundary": {"x": "open", "y": "reflecting"}}
+    problem |= {"drift": ["x + a", "-y"], "cost": "x^2", "discount": 3}
+    spec = make_spec({key: value for key, value in problem.items() if key != "target"})
+    wide = widened(spec.problem, 8.0)
+    solution = ArcGrid(make_cells(wide, [256, 6], 1)).solve(lambda *_: None, 1.0, 1e-3, 100).solution
+    assert solution.at("u", np.array([[1.8, 0.0]])) == pytest.approx(1 / 3 + 0.8 + 0.8**2, rel=0.1)

@@ -39,6 +39,7 @@ def test_a_named_formula_follows_the_parameters_of_each_population():
         (STEADY | {"target": "x > 2"}, {}, "the target is nowhere"),
         (STEADY | {"target": "abs(x) <= 0"}, {}, "the target is nowhere"),
         (STEADY | {"target": "x > 0.5", "obstacle": "x"}, {}, "outside the obstacle"),
+        (STEADY | {"target": "x > 0", "obstacle": "x < 0.1"}, {}, "covers the whole domain"),
         (STEADY | {"target": "x < 2"}, {}, "covers the whole domain"),
         (STEADY | {"target": {"where": "x > 0", "costs": 1}}, {}, "target.costs: unknown key"),
         (STATIONARY | {"target": "x > 0.5"}, {}, "does not use it"),
@@ -61,6 +62,12 @@ def test_data_cannot_stand_with_a_target():
     problem, data = STEADY | {"target": "x > 0.5", "cost": "unknown"}, {"u": {"count": 9}}
     with pytest.raises(InputError, match="data together with a target"):
         make_spec(problem, observations=data, reference={"cost": 1})
+
+
+def test_data_cannot_stand_with_an_opponent():
+    problem = GAME | {"viscosity": 0.1, "opponent": FREE, "control_cost": "a^2 - 4 * w^2", "cost": "unknown"}
+    with pytest.raises(InputError, match="data together with"):
+        make_spec(problem, observations={"u": {"count": 9}}, reference={"cost": 1})
 
 
 def test_a_target_is_found_however_small():

@@ -122,3 +122,14 @@ def test_a_chained_result_of_format_3_keeps_the_cells_that_it_started_from():
     problem = read(result.path).problem
     assert steps_of(problem.populations[0].initial_density) and problem.mass == pytest.approx(1, rel=1e-12)
     np.testing.assert_allclose(values["m"][-1], values["m"][0], rtol=1e-3)
+
+
+def test_a_fit_to_tracks_of_format_3_keeps_its_paths_and_its_log_density():
+    result, _, values = evaluated_on_its_grid("tracks", 3)
+    assert values["m"].min() > 0 and np.isnan(read(result.path).paths).sum() == 11
+    assert result.summary["held_out"]["fit"] > result.summary["held_out"]["flat"]
+
+
+def test_a_least_time_of_format_3_keeps_where_it_is_infinite():
+    result, _, _ = evaluated_on_its_grid("target", 3)
+    np.testing.assert_allclose(result.evaluate(x=[0.5, 1.5])["u"], [np.log(0.9 / 0.5), np.inf], rtol=0.01)

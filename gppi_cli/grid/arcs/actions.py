@@ -66,6 +66,8 @@ def replies(population: Population, cells: Cells) -> Array:
     theirs = dict(enumerate(controls.opponent.members, start=len(controls.own)))
     curved = theirs.keys() - population.jumping.keys()
     count = round(_REPLIES * math.sqrt(cells.across) / max(len(curved), 1) ** 2)
+    # With several controls that would leave few values, and the same ones on successive grids, which would then agree.
+    count = max(count, 1 + round(math.sqrt(cells.across)))
     return np.array(list(itertools.product(*(_spread(one, count if i in curved else 2) for i, one in theirs.items()))))
 
 

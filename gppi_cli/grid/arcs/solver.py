@@ -27,7 +27,7 @@ _IDLE_CELLS = 4.0
 _PRICE, _MOST_RAISES = 8.0, 4
 UNBOUNDED = "u grows without bound toward the states that cannot arrive"
 # Under a discount, giving up later than this many of its time scales does not count, or rounding would doom every run.
-_FORESIGHT = 20.0
+_TIME_SCALES = 20.0
 # Interpolation acts as noise, on which short arcs can gamble from just beyond the frontier of those who arrive, while
 # long ones are safe just within it. So an agent who has both counts as arriving only with this chance.
 _SURE = 0.9
@@ -88,7 +88,9 @@ def _highest(u: Array, paths: Paths) -> float:
 
 def _survey(paths: Paths) -> tuple[float, bool]:
     """Sets the pace at rest. Returns what a run may well cost, and whether an agent can idle for nothing."""
-    one, points = paths.population, paths.points[:, paths.is_free & paths.is_shown]
+    one = paths.population
+    # Under a discount a run may go on for ever, and as dearly as the margins allow, without any reason to give up.
+    points = paths.points[:, paths.is_free & (paths.is_shown | bool(one.discount))]
     answers = replies(one, paths.cells)
     actions = [
         np.append(own, reply)[:, None]
@@ -121,7 +123,7 @@ def _without_giving_up(iteration: Iteration, u: Array) -> Array:
         return u
     goes_on &= ~gives_up
     factors = (1 - LEAST_DAMPING) * goes_on
-    fails = iteration.evaluated(arcs, factors * arcs.decay ** (1 / _FORESIGHT), 1.0 * gives_up, u, _EXACTLY)[0]
+    fails = iteration.evaluated(arcs, factors * arcs.decay ** (1 / _TIME_SCALES), 1.0 * gives_up, u, _EXACTLY)[0]
     chance, sure = 1 - np.clip(fails, 0, 1), _SURE if len(iteration.lengths) > 1 else 0.5
     paid = np.where(goes_on, arcs.paid, u[starts]) * chance[starts]
     total = iteration.evaluated(arcs, factors * arcs.decay, paid, u, _EXACTLY)[0]

@@ -54,10 +54,12 @@ class Hamiltonian:
         """The slopes behind and ahead. The compiler drops those of an axis that never asks for both."""
         return [(slope(*six[:5]), slope(*six[:0:-1])) for slope, six in zip(self.slopes, self.differences, strict=True)]
 
-    def _between(self, share: float) -> list[Array]:
-        return [(1 - share) * behind + share * ahead for behind, ahead in self._sided]
+    def _between(self, shares: Any) -> list[Array]:
+        """The slopes at one share of the way, or at one for each axis."""
+        pairs = zip(np.broadcast_to(shares, len(self._sided)).tolist(), self._sided, strict=True)
+        return [(1 - share) * behind + share * ahead for share, (behind, ahead) in pairs]
 
-    def _asked(self, shares: Sequence[float]) -> list[Action]:
+    def _asked(self, shares: Sequence[Any]) -> list[Action]:
         """The model's best action at each share. They go as one batch where its search has loops to compile."""
         if not self.controls.needs_iteration:
             return [self.agent.best(self.values, self._between(share), ()) for share in shares]
@@ -67,7 +69,10 @@ class Hamiltonian:
 
     @cached_property
     def _answers(self) -> list[Action]:
-        return self._asked(_SHARES[self.controls.is_convex])
+        """Where a search links several axes, the greatest speed may lie at any corner of the box of slopes."""
+        is_linked = any(part.form is Form.SEARCH and len(part.axes) > 1 for part in parts_of(self.population))
+        corners = list(itertools.product((0.0, 1.0), repeat=len(self.differences)))[1:-1]
+        return self._asked([*_SHARES[self.controls.is_convex], *corners * is_linked])
 
     def _with(self, chosen: dict[int, Any]) -> Values:
         return {**self.values, **{self.controls.names[i]: value for i, value in chosen.items()}}

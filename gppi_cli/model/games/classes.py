@@ -14,6 +14,8 @@ from gppi_cli.numerics.axes import from_unit, mesh
 
 # The formulas are compared at this many random places, controls and densities.
 _TRIALS = 64
+# The paper's method and its reference solvers hold this many axes of space.
+_CLASSIC_AXES = 3
 _TERMS = Drift, Noise, Discount
 
 
@@ -21,6 +23,8 @@ def is_classic(problem: Problem) -> bool:
     """One population with the control q, a positive viscosity of time alone, and no end to the game but a horizon."""
     one, *others = problem.populations
     if others or one.name or problem.means or one.controls.named or problem.kind == "stationary_hjb":
+        return False
+    if len(problem.space) > _CLASSIC_AXES:
         return False
     if one.obstacle or one.controls.is_contested or not one.has_only(Drift, Noise):
         return False
@@ -35,10 +39,12 @@ def inertia_of(population: Population, problem: Problem) -> float | None:
     if population.controls.named or population.controls.bound:
         return None
     random = np.random.default_rng(0)
-    points, q = from_unit(problem.axes, random.random((_TRIALS, len(problem.axes)))), random.normal(size=(3, _TRIALS))
+    points, q = (
+        from_unit(problem.axes, random.random((_TRIALS, len(problem.axes)))),
+        random.normal(size=(len(problem.space), _TRIALS)),
+    )
     values = {variable.name: random.lognormal(size=_TRIALS) for variable in problem.crowd}
     values |= {prefix + axis.name: q[i] for prefix in "qp" for i, axis in enumerate(problem.space)}
-    q = q[: len(problem.space)]
     formula = population.hamiltonian or population.control_cost
     ratios = formula.at(problem.axes, points, **values) / (np.sum(q**2, axis=0) / 2)
     drift = q if population.hamiltonian else [part.at(problem.axes, points, **values) for part in population.drift]
