@@ -76,6 +76,7 @@ def test_eval_prints_the_fields_at_any_points():
     assert [float(row["m"]) for row in rows] == pytest.approx([result.fields["m"][16, 32]] * 2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("number", "solver", "begun"),
     [
@@ -98,6 +99,7 @@ def test_a_signal_keeps_the_iterates_and_the_earlier_result(number, solver, begu
     assert kept.status == "interrupted" and kept.summary["iterations"] > 0 and np.isfinite(kept.evaluate(x=0.5)["m"])
 
 
+@pytest.mark.long
 def test_a_damaged_or_unusable_cache_changes_nothing():
     def lambda_with(cache):
         done = gppi("run", write_spec(STATIONARY), "--json", env=os.environ | {"GPPI_CACHE": cache})

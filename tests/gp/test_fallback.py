@@ -5,7 +5,7 @@ from builders import make_spec
 
 from gppi_cli.engine.job import Fallback
 from gppi_cli.solver.plan import attempts
-from gppi_cli.solver.run import _attempt
+from gppi_cli.solver.run import _attempt, _prepared
 
 STEEP_END = {
     "kind": "hjb",
@@ -31,4 +31,4 @@ def test_on_a_margin_it_gives_way_without_easing_the_viscosity_or_refining_in_va
     monkeypatch.setattr("gppi_cli.numerics.continuation._PATIENCE", 0.0)
     spec = make_spec(problem)
     with pytest.raises(Fallback, match=reason):
-        _attempt(spec, attempts(spec, "gppi-as")[0].engine, lambda line: None)
+        _attempt(spec, attempts(spec, "gppi-as")[0].engine, _prepared(spec, print, "gppi-as"), lambda line: None)

@@ -20,6 +20,7 @@ def from_density(count):
     return AUTOMATIC | {"observations": {"m": {"count": count, "noise": 1e-3}}}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "limits", "iterations"),
     [
@@ -47,6 +48,7 @@ def test_the_cost_is_recovered_from_the_density_alone(name, count):
     assert runs[0].summary["strategy"] == "joint" and "up to a constant" in runs[0].summary["normalisation"]
 
 
+@pytest.mark.long
 def test_the_band_is_calibrated():
     runs = over_seeds("mfg1d_inverse", "joint", from_density(30), seeds=20)
     for field in ("V", "m", "u"):

@@ -25,6 +25,7 @@ def table(name, header, *columns):
     return {"file": name}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "label",
     [

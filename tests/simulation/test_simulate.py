@@ -28,6 +28,7 @@ CASES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", CASES)
 def test_agents_keep_to_the_stored_density(case):
     stored = solved(CASES[case], solver=COARSE)

@@ -51,6 +51,7 @@ def test_known_values_of_lambda(change, true, within, strategy):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "change",
     [

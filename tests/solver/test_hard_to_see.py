@@ -145,6 +145,7 @@ def test_a_spike_in_the_terminal_cost_gets_its_layer_in_time():
     assert within_estimate(stored, at_start(stored, X), truth)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("problem", "key"),
     [
@@ -189,6 +190,7 @@ def test_a_limit_that_holds_savers_back_is_named(rate, warns):
     assert any("sit on the limit a = 5" in warning for warning in warnings) == warns
 
 
+@pytest.mark.long
 def test_a_steady_state_handed_on_stays_where_it_is():
     steady = solved(SAVERS, parameters={"r": 0.0}, solver=QUICK)
     given = {"result": str(Path(steady.path).rename("steady.h5"))}
@@ -200,6 +202,7 @@ def test_a_steady_state_handed_on_stays_where_it_is():
         assert after["populations"][name]["mass"] == pytest.approx(mass, rel=1e-9)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("final", ["x^2 + x", "sin(2 * x)"])
 def test_a_value_is_handed_on_with_what_lies_beyond_the_box(final):
     half = OPEN | {"kind": "hjb", "horizon": 0.5}

@@ -88,6 +88,7 @@ def test_results_show_each_population():
     assert float(row["m"]) == pytest.approx(float(row["m_poor"]) + float(row["m_rich"]))
 
 
+@pytest.mark.long
 @ENGINES
 def test_several_markets_clear_and_other_parameters_follow(solver, within):
     parameters = {

@@ -76,6 +76,7 @@ def test_a_prediction_holds_the_truth_in_its_band():
     assert np.mean([recovery.prediction(seed) for seed in range(5)]) >= 0.88
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("observations", [{"m": {"count": 40, "noise": 1e-2}}, {"agents": {"count": 3000}}], ids=str)
 def test_a_run_that_changes_nothing_has_the_band_of_the_fit(observations):
     """The second is clustered, and so is fitted in log m."""

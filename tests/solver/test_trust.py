@@ -7,6 +7,7 @@ from builders import STATIONARY, TIMED, error, solved
 SHARP = STATIONARY | {"viscosity": 0.05, "cost": "2*sin(2*pi*x) + 3*cos(14*pi*x)"}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("problem", "sections"),
     [
@@ -44,6 +45,7 @@ def test_continuation_reaches_what_the_flat_start_cannot():
     assert factors.max() > 1 == factors[-1] and error(stored, "m") < 1e-6
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("viscosity", [0.03, 0.015])
 def test_deep_wells_share_the_mass_rightly_or_are_marked(viscosity):
     problem = STATIONARY | {"viscosity": viscosity, "coupling": "0.01*m", "cost": "cos(4*pi*x) + 0.03*sin(2*pi*x)"}
