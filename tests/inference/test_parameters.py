@@ -176,7 +176,7 @@ def test_a_discount_is_found_from_wealth_though_its_guess_drives_all_savers_to_t
 
 def test_the_band_of_a_fit_on_the_grid_holds_the_grids_own_error(monkeypatch):
     """The data are all but exact, and the grids so coarse that their error outweighs the noise."""
-    monkeypatch.setattr("gppi_cli.grid.refinement.rules._FIRST_CELLS", {1: 8})
+    monkeypatch.setattr("gppi_cli.grid.discretisation.Discretisation.first_cells", {1: 8})
     monkeypatch.setattr("gppi_cli.grid.refinement.rules._OPTIONAL_WORK", ((1e-2, 0.0),))
     monkeypatch.setattr("gppi_cli.grid.fits.fit._SCALES", {1: (2.0, 2.0)})
     data, problem = {"m": {"count": 400, "noise": 1e-4}}, STATIONARY | {"cost": "a * sin(2*pi*x)"}
