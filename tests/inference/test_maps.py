@@ -79,9 +79,12 @@ def test_an_animal_that_rests_and_persists_gets_a_better_map_than_a_kernel_estim
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("label", ["tracks with blur and errors", "tracks of agents who rest, in clusters, 2D"])
-def test_the_band_holds_the_cost(label):
-    figures = Figures(ROWS[label], [trial(label, seed) for seed in range(2)])
+@pytest.mark.parametrize(
+    ("label", "draws"), [("tracks with blur and errors", 10), ("tracks of agents who rest, in clusters, 2D", 2)]
+)
+def test_the_band_holds_the_cost(label, draws):
+    """On a line the errors of one draw go together, so that a band can only be judged over many."""
+    figures = Figures(ROWS[label], [trial(label, seed) for seed in range(draws)])
     assert figures.holds, (figures.coverage, figures.width, figures.parameter_miss)
 
 
