@@ -7,7 +7,7 @@ import numpy as np
 
 from gppi_cli.engine.interface import Engine, Request
 from gppi_cli.gp.collocation.resolution import Resolution, first_orders
-from gppi_cli.model.games.classes import is_gibbs
+from gppi_cli.model.games.classes import TENSOR_AXES, is_gibbs
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.terms import Drift, Inflow, Noise, Transition
 from gppi_cli.model.unknowns import Role
@@ -21,8 +21,6 @@ if TYPE_CHECKING:
 # The viscosity is looked at on a lattice of about this many points, and has vanished below this share of its peak.
 _POINTS = 70_000
 _VANISHED = 1e-12
-# A tensor basis on more axes of space is too large to solve with.
-_MOST_AXES = 3
 
 
 @dataclass(frozen=True)
@@ -42,8 +40,8 @@ class GpEngine(Engine):
             return "a door"
         if any(side.boundary.confines for side in problem.sides):
             return "a constrained end"
-        if len(problem.space) > _MOST_AXES:
-            return f"more than {_MOST_AXES} axes"
+        if len(problem.space) > TENSOR_AXES:
+            return f"more than {TENSOR_AXES} axes"
         if any(not one.controls.is_convex for one in problem.populations):
             return "a hamiltonian that is not convex"
         if problem.is_fitted and any(one.controls.is_contested for one in problem.populations):

@@ -49,6 +49,6 @@ def _suits_arcs(problem: Problem) -> bool:
     controls, has_noise = one.controls, any(formula.tree != 0.0 for formula in one.viscosity)
     if has_noise or one.hamiltonian or problem.group_of(0).level or not controls.opponent.are_bounded:
         return False
-    is_underactuated = len(controls) < len(problem.space) and controls.are_bounded
+    is_underactuated = controls.are_underactuated(len(problem.space))
     is_contested = (controls.opponent or one.opponent_stopping_cost) and controls.are_bounded
     return bool(one.target or is_contested or (is_underactuated and (one.discount or one.has_exit)))

@@ -11,7 +11,6 @@ import numpy as np
 from scipy import linalg, optimize, special
 
 from gppi_cli.numerics.axes import Array
-from gppi_cli.numerics.series import transform
 from gppi_cli.observations.observed import Counted
 from gppi_cli.priors import waves
 from gppi_cli.priors.basis import Basis
@@ -45,27 +44,20 @@ class _Maps:
     """Densities exp(sum of waves) on the boxes of some counts, which lie on a tensor grid."""
 
     def __init__(self, counts: Counted, basis: Basis) -> None:
-        self.basis, self.waves = basis, waves.Waves(basis, resolved=False)
+        self.basis, self.waves, self.points = basis, waves.Waves(basis, resolved=False), counts.points
         nodes, self.index = zip(*(np.unique(x, return_inverse=True) for x in counts.points.T), strict=True)
-        self.factors = [waves.standing(*parts) for parts in zip(basis.axes, self.waves.shape, nodes, strict=True)]
+        self.factors = self.waves.factors(nodes)
         self.flat = np.log(counts.exposure / counts.exposure.sum())
 
     def logs(self, coefficients: Array) -> Array:
         """Those of each box's share of all agents."""
-        tensor = np.zeros(self.waves.shape)
-        tensor[self.waves.index] = coefficients
-        return np.asarray(special.log_softmax(transform(tensor, self.factors)[self.index] + self.flat))
+        return np.asarray(special.log_softmax(self.waves.summed(coefficients, self.factors)[self.index] + self.flat))
 
     def pulled(self, values: Array) -> Array:
         """For each wave, its sum over the boxes times these."""
         tensor = np.zeros([len(factor) for factor in self.factors])
         tensor[self.index] = values
-        return transform(tensor, [factor.T for factor in self.factors])[self.waves.index]
-
-    def table(self) -> Array:
-        """(boxes, waves)."""
-        parts = zip(self.factors, self.index, self.waves.index, strict=True)
-        return np.prod([factor[rows][:, columns] for factor, rows, columns in parts], axis=0)
+        return self.waves.pulled(tensor, self.factors)
 
     def fitted(self, counts: Array, prior: Matern, start: Array) -> Array:
         """The most probable coefficients, if the counts weigh 1 in all."""
@@ -118,7 +110,7 @@ def _weighed(maps: _Maps, blocks: Array, prior: Matern) -> Validated:
     """
     total = blocks.sum(axis=0)
     coefficients, stds = maps.fitted(total, prior, np.zeros(maps.basis.size)), prior.stds(maps.basis)
-    shares, table = np.exp(maps.logs(coefficients)), maps.table() * stds
+    shares, table = np.exp(maps.logs(coefficients)), maps.waves.at(maps.points) * stds
     table -= shares @ table
     information = table.T * shares @ table
     factor = linalg.cho_factor(information + np.eye(len(stds)))

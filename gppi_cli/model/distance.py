@@ -193,7 +193,7 @@ def slopes_set_policy(problem: Problem, index: int) -> bool:
     noise = problem.sampled_viscosity[index]
     if problem.game or noise.min() > 0:
         return True
-    is_underactuated = len(one.controls.own) < len(problem.space) and one.controls.are_bounded and not noise.any()
+    is_underactuated = one.controls.are_underactuated(len(problem.space)) and not noise.any()
     return not (one.target or one.controls.opponent or one.opponent_stopping_cost or is_underactuated)
 
 

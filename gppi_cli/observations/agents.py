@@ -85,36 +85,28 @@ class Agents(Positions[AgentsSection]):
         sightings = Sightings(problem, only_seen(problem, rows, self.seen, self.name, warnings), self.seen)
         if sightings.worth < 1:
             cause = "the same agents come again and again" if rows.ids is not None else "many agents share one place"
-            total, advice = (
-                sightings.data.weights.sum(),
-                "; as tracks, their steps would tell more" * self._would_be_tracks(rows),
-            )
-            if (
-                rows.ids is not None
-                and rows.times is not None
-                and not rows.ids.any()
-                and len(np.unique(rows.times)) < len(rows)
-            ):
-                advice = ", or fewer; a column that tells the agents apart would settle that"
+            total = sightings.data.weights.sum()
             warnings.append(
                 f"{self.name}: {cause}, so for the widest features the {total:,.0f} sightings count as about "
-                f"{sightings.worth * total:,.0f} independent ones{advice}"
+                f"{sightings.worth * total:,.0f} independent ones{self._advice(rows)}"
             )
         return {self.name: sightings.counted()}
+
+    def _advice(self, rows: Measured) -> str:
+        """What would make more of sightings that depend on each other, as the end of a sentence."""
+        if rows.ids is None or rows.times is None:
+            return ""
+        if not rows.ids.any() and len(np.unique(rows.times)) < len(rows):
+            return ", or fewer; a column that tells the agents apart would settle that"
+        return "; as tracks, their steps would tell more" if self._would_be_tracks(rows) else ""
 
     def _would_be_tracks(self, rows: Measured) -> bool:
         """Whether this spec would take the same rows as tracks, and their steps would then be used."""
         problem, named = self.problem, self.settings.solver.strategy or []
-        if rows.ids is None or rows.times is None or rows.values is not None or problem.populations[0].name:
+        is_split = {"gppi", "gppi-as"} & set([named] if isinstance(named, str) else named)
+        if is_split or rows.values is not None or problem.populations[0].name:
             return False
-        steps, is_split = (
-            steps_of(problem, rows),
-            {"gppi", "gppi-as"} & set([named] if isinstance(named, str) else named),
-        )
-        is_one_each = len(steps) + len(np.unique(rows.ids)) == len(rows)
-        return (
-            not is_split
-            and is_one_each
-            and float(np.mean(are_short(problem, steps))) > MOSTLY
-            and not unlike_diffusion(problem, rows, steps)
-        )
+        steps = steps_of(problem, rows)
+        if len(steps) + len(np.unique(np.asarray(rows.ids))) < len(rows):  # some agent's times repeat
+            return False
+        return float(np.mean(are_short(problem, steps))) > MOSTLY and not unlike_diffusion(problem, rows, steps)

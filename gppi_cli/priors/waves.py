@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 
 from gppi_cli.numerics import functions
 from gppi_cli.numerics.axes import Array, Axis, mesh
+from gppi_cli.numerics.series import transform
 from gppi_cli.priors.basis import Basis
 
 # Polynomials need pi functions for each cycle of a wave, and a few more to hold it well.
@@ -77,6 +78,25 @@ class Waves:
         self.shape = tuple(int(index.max()) + 1 for index in self.index)
         timed = int(self.axes[0].name == "t")
         self.wavenumbers = wavenumbers(self.axes[timed:], self.shape[timed:])[self.index[timed:]]
+
+    def factors(self, nodes: Sequence[Array], along: int | None = None) -> list[Array]:
+        """For each axis, its standing waves at its nodes; or their derivatives, `along` one."""
+        return [standing(axis, self.shape[i], nodes[i], int(i == along)) for i, axis in enumerate(self.axes)]
+
+    def summed(self, coefficients: Array, factors: Sequence[Array]) -> Array:
+        """Sums of waves on the tensor grid of the `factors`, from `coefficients` (waves, ...)."""
+        tensor = np.zeros(self.shape + coefficients.shape[1:])
+        tensor[self.index] = coefficients
+        return transform(tensor, factors)
+
+    def pulled(self, values: Array, factors: Sequence[Array]) -> Array:
+        """For each wave, its sum over that grid times `values`."""
+        return transform(values, [factor.T for factor in factors])[self.index]
+
+    def at(self, points: Array, along: int | None = None) -> Array:
+        """(points, waves)."""
+        pairs = zip(self.factors(list(points.T), along), self.index, strict=True)
+        return reduce(np.multiply, (factor.take(index, axis=1) for factor, index in pairs))
 
     def weights(self, in_time: Array | None = None) -> Array:
         """(basis.size, waves). `in_time` mixes the functions of time."""

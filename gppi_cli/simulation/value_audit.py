@@ -17,7 +17,7 @@ from numpy.random import Generator
 
 from gppi_cli.model.margins import open_sides
 from gppi_cli.model.solution import Solution
-from gppi_cli.numerics.axes import Array, PerAxis
+from gppi_cli.numerics.axes import Array, PerAxis, place_of
 from gppi_cli.simulation.costs import Costs, least_value
 from gppi_cli.simulation.gaps import Gap, confirmed, worst
 from gppi_cli.simulation.motion import cell_widths
@@ -215,9 +215,7 @@ class _ValueAudit:
                 name, value = problem.populations[index].u, sample.motion.readings[lowest[0], 0]
                 unsure = self._unsure(sample.populations[lowest], sample.points[lowest])[0]
                 unsure += self.estimate * self.rate_spread / (self.discounts[index] or np.inf)
-                where = "from " + ", ".join(
-                    f"{a.name} = {x:.3g}" for a, x in zip(problem.axes, sample.points[lowest[0]], strict=True)
-                )
+                where = "from " + place_of(problem.axes, sample.points[lowest[0]])
             words = f"{where}, the least that any agent can pay is {{}} than {name} says"
             gaps.append(Gap(max(least_value(problem, index) - value, 0.0), 0.0, unsure + _ROUNDING * abs(value), words))
         return gaps

@@ -7,7 +7,7 @@ nearly even, so that for such a crowd their prior is exactly that of V.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -19,7 +19,7 @@ from gppi_cli.model.problem import Problem
 from gppi_cli.numerics import functions
 from gppi_cli.numerics.axes import Array
 from gppi_cli.numerics.points import box_rule
-from gppi_cli.numerics.series import Grid, transform
+from gppi_cli.numerics.series import Grid
 from gppi_cli.observations.motion import Motion
 from gppi_cli.observations.observed import Observed
 from gppi_cli.priors import waves
@@ -51,9 +51,7 @@ class Tables:
 
     def on(self, coefficients: Array, nodes: list[Array], along: int | None = None) -> Array:
         """Sums of waves, or their derivatives along an axis, on a tensor grid, from `coefficients` (waves, ...)."""
-        tensor = np.zeros(self.waves.shape + coefficients.shape[1:])
-        tensor[self.waves.index] = coefficients
-        return transform(tensor, self._factors(nodes, along))
+        return self.waves.summed(coefficients, self.waves.factors(nodes, along))
 
     def on_grid(self, coefficients: Array, along: int | None = None) -> Array:
         """The same on its own grid, as (points, ...)."""
@@ -61,16 +59,7 @@ class Tables:
 
     def means(self, shares: Array) -> Array:
         """That of each wave, under weights on the grid."""
-        transposed = [factor.T for factor in self._factors(self.grid.nodes)]
-        return transform(shares.reshape(self.grid.shape), transposed)[self.waves.index]
-
-    def _factors(self, nodes: list[Array], along: int | None = None) -> list[Array]:
-        return [waves.standing(a, self.waves.shape[i], nodes[i], int(i == along)) for i, a in enumerate(self.axes)]
-
-    def at(self, points: Array, along: int | None = None) -> Array:
-        """(points, waves)."""
-        factors = self._factors(list(points.T), along)
-        return reduce(np.multiply, (f.take(index, axis=1) for f, index in zip(factors, self.waves.index, strict=True)))
+        return self.waves.pulled(shares.reshape(self.grid.shape), self.waves.factors(self.grid.nodes))
 
     def of_block(self, name: str, rows: slice) -> tuple[Array, Array]:
         """The waves (rows, nodes, waves) at the nodes of some boxes, and their weights; for a drift, the slopes."""
@@ -86,7 +75,7 @@ class Tables:
         points, components = observed.points[rows], observed.components[rows]
         table = np.empty((len(points), len(self.curvatures)))
         for along in range(len(self.axes)):
-            table[components == along] = self.at(points[components == along], along)
+            table[components == along] = self.waves.at(points[components == along], along)
         return table[:, None], np.ones(1)
 
     def _in_boxes(self, observed: Observed, rows: slice) -> tuple[Array, Array]:
@@ -96,7 +85,7 @@ class Tables:
         ]
         counts = np.minimum(1 + np.round(widths.max(axis=0) * finest / _RADIANS_PER_NODE), _MOST_NODES).astype(int)
         points, weights = box_rule(self.axes, centres, widths, counts)
-        return self.at(points.reshape(-1, len(self.axes))).reshape(*points.shape[:2], -1), weights
+        return self.waves.at(points.reshape(-1, len(self.axes))).reshape(*points.shape[:2], -1), weights
 
 
 @dataclass(frozen=True)

@@ -98,6 +98,10 @@ class Controls:
         """Whether the equation is Isaacs's, so that the best action is a saddle point and no minimum."""
         return bool(self.opponent) or not self.is_convex
 
+    def are_underactuated(self, axes: int) -> bool:
+        """Whether they are bounded, and the agent has fewer than there are axes of space."""
+        return len(self.own) < axes and self.are_bounded
+
     @property
     def are_bounded(self) -> bool:
         return all(math.isfinite(one.high - one.low) or (self.bound and not one.maximises) for one in self.members)

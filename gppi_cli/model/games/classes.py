@@ -14,8 +14,8 @@ from gppi_cli.numerics.axes import from_unit, mesh
 
 # The formulas are compared at this many random places, controls and densities.
 _TRIALS = 64
-# The paper's method and its reference solvers hold this many axes of space.
-_CLASSIC_AXES = 3
+# A tensor basis, as the paper's method and its reference solvers have, is too large on more axes of space.
+TENSOR_AXES = 3
 _TERMS = Drift, Noise, Discount
 
 
@@ -24,7 +24,7 @@ def is_classic(problem: Problem) -> bool:
     one, *others = problem.populations
     if others or one.name or problem.means or one.controls.named or problem.kind == "stationary_hjb":
         return False
-    if len(problem.space) > _CLASSIC_AXES:
+    if len(problem.space) > TENSOR_AXES:
         return False
     if one.obstacle or one.controls.is_contested or not one.has_only(Drift, Noise):
         return False
