@@ -8,6 +8,7 @@ import numpy as np
 from gppi_cli.model.boundaries import Side
 from gppi_cli.model.features.extent import extent
 from gppi_cli.model.features.placed import region
+from gppi_cli.model.formulas.algebra import is_continuous
 from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.margins import sample_density
 from gppi_cli.model.population import Population
@@ -65,6 +66,11 @@ def _check_target(population: Population, where: Formula, prober: Prober) -> Non
     left = ("*", outside, ("<=", population.obstacle.tree, 0.0)) if population.obstacle else outside
     if extent(Formula(where.text, left), axes) is None:
         raise document.error(key, f"covers the whole domain: '{where.text[:60]}' must hold only where the agent ends")
+    if is_continuous(where.tree):
+        prober.warnings.append(
+            f"{document.place(key)}: '{where.text[:60]}' is no condition, and is taken to hold where it is positive; "
+            "add > 0 or < 0 to say which is meant"
+        )
 
 
 def _is_open(population: Population, side: Side, prober: Prober) -> bool:

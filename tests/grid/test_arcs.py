@@ -90,3 +90,23 @@ def test_an_unbounded_control_needs_no_particular_unit(speed):
     """At the cost 1 + (a / speed)^2 it is best to go at that speed, for 2 / speed a unit of length."""
     keys = {"controls": {"a": ["-inf", "inf"]}, "control_cost": f"(a / {speed})^2"}
     assert value(LINE | keys, 128, [1.1]) * speed == pytest.approx(2, rel=1e-3)
+
+
+ONE_WAY = LINE | {"domain": {"x": [0, 1]}, "target": "x < 0.1"}
+
+
+@pytest.mark.parametrize(
+    ("changes", "speed"),
+    [
+        ({"opponent": {"w": [-0.98, 0.98]}, "drift": "a + w"}, 0.02),
+        ({"drift": "a + 0.9999"}, 1e-4),
+        ({"controls": {"a": [-1000, 1]}, "drift": "-a"}, 1.0),
+    ],
+)
+def test_an_agent_arrives_however_slow_its_way_is_beside_its_other_moves(changes, speed):
+    assert np.allclose(value(ONE_WAY | changes, 256, [0.3, 0.9]), np.array([0.2, 0.8]) / speed, rtol=1e-3)
+
+
+def test_a_strip_that_costs_more_than_giving_up_is_still_crossed():
+    u = value(ONE_WAY | {"drift": "a * where(abs(x - 0.5) < 0.01, 1e-4, 1)"}, 1024, [0.3, 0.6])
+    assert np.allclose(u, [0.2, 200.5], rtol=0.1)

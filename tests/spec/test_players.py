@@ -104,3 +104,8 @@ def test_the_opponent_replies_to_the_agents_choice():
     problem = make_spec(GAME | {"drift": "a", "control_cost": "(a - w)^2"}).problem
     best = _best(problem, np.array([[1.0], [3.0], [-3.0]]))
     assert np.allclose(best[:, 0], [0, -0.5, 0.5], atol=1e-9) and np.allclose(best[1:, 1], [1, -1])
+
+
+def test_a_target_that_is_no_condition_draws_a_warning():
+    assert "is no condition" in "".join(make_spec(STEADY | {"target": "x - 0.1"}).warnings)
+    assert not make_spec(STEADY | {"target": "x > 0.1"}).warnings

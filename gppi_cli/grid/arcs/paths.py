@@ -22,6 +22,9 @@ from gppi_cli.numerics.axes import Array, Axis
 _BATCH = 16384
 # An outward drift below this share of a cell in a step is the rounding of none.
 _ROUNDING = 1e-9
+# A drift is steady if it changes by less than this share of itself in half a cell. One below the second share of the
+# pace at rest is rounding.
+_STEADY, _STILL = 0.25, 1e-11
 # The normal of an obstacle comes from differences over this share of a cell. An agent is put back on its surface, and
 # further by the second share of the way.
 _NEAR, _LIFT = 1e-3, 0.05
@@ -64,7 +67,7 @@ def _wrapped(axis: Axis, x: Array) -> Array:
 
 
 class Paths:
-    """`idle_pace` is added to the cells that an agent crosses in a unit of time, so that a step at rest ends too."""
+    """`idle_pace` is in cells per unit of time, and sets how long a step at rest lasts."""
 
     def __init__(self, cells: Cells) -> None:
         self.cells, self.space, self.population = cells, cells.problem.space, cells.problem.populations[0]
@@ -120,12 +123,7 @@ class Paths:
 
     def _step(self, agents: _Agents) -> None:
         points, controls, widths = agents.points, agents.controls, self.widths(agents.points)
-        first = self.drift(points, controls)
-        time = 1 / ((np.abs(first) / widths).max(axis=0) + self.idle_pace)
-        middles = self._inside(points + time / 2 * first)
-        drift = self.drift(middles, controls)
-        # An agent who speeds up would otherwise pass over cells.
-        time = np.minimum(time, 2 / ((np.abs(drift) / widths).max(axis=0) + self.idle_pace))
+        time, middles, drift = self._midpoint_rule(points, controls, widths)
         ends, rates = points + time * drift, self.running(middles, controls)
         is_refused = ~np.isfinite(rates + ends.sum(axis=0))
         ends = np.where(is_refused | ~agents.is_going, points, ends)
@@ -139,6 +137,26 @@ class Paths:
         self._arrive(points, ends, shares, final)
         self._pay(agents, rates, shares * time, np.where(is_refused & np.isnan(final), np.inf, final))
         agents.points = np.where(agents.is_going, ends, points)
+
+    def _midpoint_rule(self, points: Array, controls: Array, widths: Array) -> tuple[Array, Array, Array]:
+        """The time of a step, its middle, and the drift there.
+
+        However slow an agent is, it crosses a whole cell, or it would never reach a target from the last node. Only
+        where the drift changes on the way, as near a point of rest, does `idle_pace` cut the step short.
+        """
+        first = self.drift(points, controls)
+        pace = (np.abs(first) / widths).max(axis=0)
+        time = 1 / (pace + max(_STILL * self.idle_pace, self.population.discount))
+        middles = self._inside(points + time / 2 * first)
+        drift = self.drift(middles, controls)
+        change = (np.abs(drift - first) / widths).max(axis=0)
+        if len(cut := np.flatnonzero(~(change < _STEADY * pace))):
+            time[cut] = 1 / (pace[cut] + self.idle_pace)
+            middles[:, cut] = self._inside(points[:, cut] + time[cut] / 2 * first[:, cut])
+            drift[:, cut] = self.drift(middles[:, cut], controls[:, cut])
+            # An agent who speeds up would otherwise pass over cells.
+            time[cut] = np.minimum(time, 2 / ((np.abs(drift) / widths).max(axis=0) + self.idle_pace))[cut]
+        return time, middles, drift
 
     def _pay(self, agents: _Agents, rates: Array, time: Array, final: Array) -> None:
         """`final` is the cost of ending, and NaN for those who go on."""

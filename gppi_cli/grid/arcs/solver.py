@@ -14,7 +14,7 @@ import numpy as np
 
 from gppi_cli.grid.arcs.actions import own_actions, replies
 from gppi_cli.grid.arcs.iteration import LEAST_DAMPING, Iteration
-from gppi_cli.grid.arcs.paths import Paths
+from gppi_cli.grid.arcs.paths import Arcs, Paths
 from gppi_cli.grid.discretisation import Discretisation, Guess, Observe, Solved, has_stopped
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.numerics.axes import Array, ByDimension, PerAxis
@@ -31,6 +31,8 @@ _TIME_SCALES = 20.0
 # Interpolation acts as noise, on which short arcs can gamble from just beyond the frontier of those who arrive, while
 # long ones are safe just within it. So an agent who has both counts as arriving only with this chance.
 _SURE = 0.9
+# An arc is sure to end among those who arrive if all others have less than this weight.
+_NO_RISK = 1e-3
 # A cliff sharpens in many rounds that each change little, so that they go on until the relative change is this small.
 _SETTLED = 2e-4
 # The share of its residual that a linear solve leaves if no round follows it.
@@ -69,7 +71,7 @@ class ArcGrid(Discretisation):
             iteration.price = base + iteration.margin
             root = iteration.solve(u, min(tolerance, _SETTLED))
             u = _without_giving_up(iteration, root.iterate.u)
-            is_high_enough = np.isfinite(u).all() or _highest(u, paths) <= base + iteration.margin / 2
+            is_high_enough = np.isfinite(u).all() or _dearest_arrival(iteration, u) <= base + iteration.margin / 2
             if root.failure or is_high_enough:
                 break
         solution, self.work = _solution(iteration, u, root.iterate.u), self.work + iteration.work
@@ -84,6 +86,15 @@ class ArcGrid(Discretisation):
 def _highest(u: Array, paths: Paths) -> float:
     """Of its finite values in the box shown."""
     return float(u[np.isfinite(u) & paths.is_shown].max(initial=-np.inf))
+
+
+def _dearest_arrival(iteration: Iteration, u: Array) -> float:
+    """The highest finite value in the box shown, also of those who give up within one sure arc of the others."""
+    rows = np.flatnonzero((np.isposinf(u) & iteration.paths.is_shown)[iteration.starts])
+    arcs = Arcs(*(part[rows] for part in iteration.options.arcs))
+    is_sure = (arcs.weights * np.isposinf(u)[arcs.nodes]).sum(axis=-1) < _NO_RISK
+    values = np.where(is_sure, arcs.values(np.where(np.isfinite(u), u, 0.0)), np.inf).max(axis=-1).min(axis=-1)
+    return max(_highest(u, iteration.paths), float(values[np.isfinite(values)].max(initial=-np.inf)))
 
 
 def _survey(paths: Paths) -> tuple[float, bool]:
