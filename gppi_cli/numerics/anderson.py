@@ -1,0 +1,117 @@
+"""Anderson's acceleration (1965) of the iteration z <- L(z), as Walker and Ni (2011) state it:
+
+    z <- L(z) - sum_j c_j (L(z_j+1) - L(z_j)),  with the c_j that make the same mixture of the gaps L(z) - z least.
+
+On a linear problem it is GMRES, but every product also moves the iterate. A step that makes the gap much larger is
+replaced by the plain one, so that a plain iteration which converges from anywhere still does.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Generic
+
+import numpy as np
+
+from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.newton import NOT_FINITE, STALLED, Damping, Direction, Observer, Root, Trial, X, newton
+
+# So many earlier steps are mixed, as far as the second many values go.
+_DEPTHS, _KEPT_VALUES = (8, 40), 3e7
+# A mixed step may leave a gap that is this many times the one before.
+_MOST_GROWTH = 3.0
+# The ridge on the least squares, relative to each step's own size. Single precision holds the steps to its root.
+_RIDGE = 1e-11
+# So many steps count as one iteration, as that many products would go into one of Newton's method.
+_STEPS_PER_ITERATION = 10
+# The iteration has stalled if its error has not halved in so many steps.
+_DAMPING = Damping(sufficient=0.0, patience=50)
+_STALLED = "the iteration stalled"
+
+
+@dataclass(frozen=True)
+class Evaluation(Generic[X]):
+    """`image` is L(z). The Euclidean norm of `weights` times a change of z is its relative size."""
+
+    image: Array
+    weights: Array | float
+    found: X
+
+
+class _History:
+    """The last changes of the gap and of the image, in turn."""
+
+    def __init__(self, size: int) -> None:
+        depth = int(np.clip(_KEPT_VALUES / size, *_DEPTHS))
+        self.gaps, self.images = np.empty((2, depth, size), np.float32)
+        self.count = 0
+
+    def add(self, gap: Array, image: Array) -> None:
+        row, self.count = self.count % len(self.gaps), self.count + 1
+        self.gaps[row], self.images[row] = gap, image
+
+    def correction(self, gap: Array, weights: Array | float) -> Array | float:
+        """What the mixture takes off the plain step."""
+        if not (count := min(self.count, len(self.gaps))):
+            return 0.0
+        changes = self.gaps[:count] * np.asarray(weights, float)
+        gram = changes @ changes.T
+        sizes = np.sqrt(np.diag(gram)) + 1e-300
+        scaled = gram / sizes / sizes[:, None] + _RIDGE * np.eye(count)
+        shares = np.linalg.solve(scaled, changes @ (weights * gap) / sizes) / sizes
+        return np.asarray(shares.astype(np.float32) @ self.images[:count])
+
+
+class _Iterate(Generic[X]):
+    def __init__(self, mapping: Callable[[Array], Evaluation[X]], z: Array, history: _History) -> None:
+        self.z, self.evaluation, self.history = z, mapping(z), history
+        self.gap = self.evaluation.image - z
+        self.merit = self.norm(self.gap)
+
+    def norm(self, change: Array) -> float:
+        return float(np.nan_to_num(np.linalg.norm(self.evaluation.weights * change), nan=np.inf, posinf=np.inf))
+
+    @cached_property
+    def step(self) -> Array:
+        return self.gap - self.history.correction(self.gap, self.evaluation.weights)
+
+    @property
+    def error(self) -> float:
+        """Where the plain iteration is slow, a small gap says little, and the next step is the better measure."""
+        return max(self.merit, self.norm(self.step))
+
+
+def anderson(
+    mapping: Callable[[Array], Evaluation[X]], start: Array, tolerance: float, limit: int, observe: Observer[X]
+) -> Root[X]:
+    """At most `limit` iterations of several steps. `mapping` raises FloatingPointError where it has no value."""
+    history = _History(len(start) or 1)
+
+    def direction(here: _Iterate[X]) -> Direction[_Iterate[X]]:
+        def trial(step: Array, most: float) -> Trial[_Iterate[X]]:
+            there = _Iterate(mapping, here.z + step, history)
+            if (merit := here.norm(there.gap)) >= most:
+                return Trial(there, merit, False, merit)
+            history.add(there.gap - here.gap, there.evaluation.image - here.evaluation.image)
+            return Trial(there, there.error, there.error <= tolerance and history.count > 1, merit)
+
+        def plain() -> Direction[_Iterate[X]]:
+            history.count = 0
+            return Direction(lambda _: trial(here.gap, math.inf))
+
+        most = _MOST_GROWTH * here.merit
+        return Direction(lambda _: trial(here.step, most), most, otherwise=plain) if history.count else plain()
+
+    def report(iterate: _Iterate[X], error: float, length: float) -> None:
+        if next(steps) % _STEPS_PER_ITERATION == 0:
+            observe(iterate.evaluation.found, error, length)
+
+    first, steps = _Iterate(mapping, start, history), itertools.count(1)
+    root = Root(first, first.merit, NOT_FINITE if math.isinf(first.merit) else None)
+    if first.merit > 0 and not root.failure:
+        root = newton(direction, first, _DAMPING, limit * _STEPS_PER_ITERATION, report)
+    if math.isfinite(root.error):
+        observe(root.iterate.evaluation.found, root.error, 1.0)
+    return Root(root.iterate.evaluation.found, root.error, _STALLED if root.failure == STALLED else root.failure)
