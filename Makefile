@@ -9,7 +9,7 @@ GALLERY = crowd_room/gppi-as_m corridor_congestion/gppi-as flocking/gppi-as cour
 	mfg3d_forward/gppi-as_m agents_inverse/joint tracks_inverse/joint collars/joint evacuation/grid_m two_crowds/gppi-as car/grid_u shock/grid \
 	merton/gppi-as default/grid huggett/grid
 
-.PHONY: run test test-long test-oldest smoke lint problems trust calibration recovery paper gallery bench schema clean
+.PHONY: run test test-long test-oldest smoke lint problems trust variants calibration recovery paper gallery bench schema clean
 
 run: $(VENV)/.installed
 	$(BIN)/gppi run configs/mfg2d_inverse.yaml
@@ -65,6 +65,10 @@ problems: $(VENV)/.installed
 # `make trust ONLY="--seed 7"` prints the specs of one seed, and reruns it.
 trust: $(VENV)/.installed
 	PYTHONPATH=experiments $(BIN)/python -m trust $(ONLY)
+
+# `make variants ONLY="hill --first 103 --count 1 --show"` prints one of the specs.
+variants: $(VENV)/.installed
+	PYTHONPATH=experiments $(BIN)/python experiments/variants.py $(ONLY)
 
 # `make calibration ONLY="ripples tracks"` draws only the rows whose names hold those words.
 calibration: $(VENV)/.installed

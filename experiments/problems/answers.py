@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from gppi_cli import Result
-from problems import control, hopf_cole, leaving
+from problems import control, games, hopf_cole, leaving
 from problems.control import Errors
 
 HERE = Path(__file__).resolve().parent
@@ -26,10 +26,6 @@ def _mean_position(result: Result) -> np.ndarray:
     return np.trapezoid(result.fields["x"] * result.fields["m"], result.fields["x"])
 
 
-def _converges(result: Result) -> Errors:
-    yield "its own estimate", result.summary["error_estimate"], 1e-2
-
-
 def aiyagari(result: Result) -> Errors:
     yield "r", abs(result.summary["parameters"]["r"]["value"] - 0.0479), 3e-4
 
@@ -41,7 +37,7 @@ def car(result: Result) -> Errors:
 
 
 def congestion_step(result: Result) -> Errors:
-    yield from _converges(result)
+    yield from games.converges(result)
     m = result.evaluate(t=result.fields["t"][1:, None], x=np.linspace(0, 1, 201))["m"]
     yield "symmetry of m", _worst(m, m[:, ::-1]), 1e-6
 
@@ -66,7 +62,7 @@ def discounted_lq(result: Result) -> Errors:
 
 
 def evacuation(result: Result, agents: int = 10_000) -> Errors:
-    yield from _converges(result)
+    yield from games.converges(result)
     fields = result.fields
     mass = np.trapezoid(np.trapezoid(np.nan_to_num(fields["m"]), fields["y"]), fields["x"])
     scatter = np.sqrt(0.25 / agents)
@@ -132,14 +128,25 @@ def two_crowds(result: Result) -> Errors:
 
 
 _PLAIN = (car, congestion_step, crowd_blob, default, discounted_lq, evacuation, exit_time, growth, lq_game, merton)
-_PLAIN += (aiyagari, huggett, kuramoto, shock, small_viscosity, trade_crowding, two_crowds, *control.CHECKS)
+_PLAIN += (
+    aiyagari,
+    huggett,
+    kuramoto,
+    shock,
+    small_viscosity,
+    trade_crowding,
+    two_crowds,
+    *control.CHECKS,
+    *games.CHECKS,
+)
 # By label: the problem, the keys that it sets, and the check.
 CASES: dict[str, tuple[str, dict[str, object], Callable[[Result], Errors]]] = {
     **{check.__name__: (check.__name__, {}, check) for check in _PLAIN},
+    **games.VARIED,
     "kuramoto without a discount": ("kuramoto", {"problem.discount": 0}, _ergodic_kuramoto),
     "lq_game with a planner": ("lq_game", {"problem.planner": True}, lambda r: lq_game(r, 0.3754597, 3.3586708)),
     "two_crowds at its nearest equilibrium": ("two_crowds", {"solver.equilibrium": "nearest"}, two_crowds),
     "zermelo with control_bound": ("zermelo", control.ZERMELO_BY_A_BALL, control.zermelo),
-    "turnpike": ("turnpike", {}, _converges),
+    "turnpike": ("turnpike", {}, games.converges),
     "crowd_blob at viscosity 0.02": ("crowd_blob", {"problem.viscosity": 0.02}, lambda r: crowd_blob(r, 0.02, 1e-2)),
 }

@@ -16,7 +16,7 @@ Item = TypeVar("Item")
 
 _FORMULA_KEYS = (
     *("viscosity", "drift", "control_cost", "coupling", "cost", "terminal_cost", "stopping_cost"),
-    *("obstacle", "initial_density", "inflow", "switch", "opponent_stopping_cost"),
+    *("obstacle", "initial_density", "terminal_density", "inflow", "switch", "opponent_stopping_cost"),
 )
 
 

@@ -145,7 +145,7 @@ class Split(Check):
 
     def answer(self, trial: Trial) -> Answer:
         case, random, problem = trial.case, trial.random, deepcopy(trial.case.problem)
-        share, switches = random.uniform(0.1, 0.9), random.chance(0.5)
+        share, switches = random.uniform(0.1, 0.9), random.chance(0.5) and "terminal_density" not in problem
         inflow, problem["populations"] = problem.pop("inflow", None), {}
         for name, other, part in [("one", "two", share), ("two", "one", 1 - share)]:
             own: Problem = {"switch": {other: random.log_uniform(0.3, 3)}} if switches else {}
@@ -177,14 +177,16 @@ def _reading(problem: Problem, key: str, solved: Solved) -> Problem:
 class Chain(Check):
     """Dynamic programming: the late part hands u back to the early part, which hands m on to the late part.
 
-    A coupling would tie the parts both ways. A start with part of the mass gone would only draw a warning.
+    A coupling, or a condition on m at the horizon, would tie the parts both ways.
+    A start with part of the mass gone would only draw a warning.
     """
 
     name, weight = "chain", 4.0
 
     def applies(self, case: Case) -> bool:
         loses_mass = case.is_game and case.has_side("exit") and "inflow" not in case.problem
-        return case.is_timed and "coupling" not in case.problem and not loses_mass
+        is_tied = case.problem.keys() & {"coupling", "terminal_density"} or "log(m)" in str(case.problem)
+        return case.is_timed and not (is_tied or loses_mass)
 
     def answer(self, trial: Trial) -> Answer:
         whole, units = trial.case.problem, trial.units

@@ -228,7 +228,30 @@ def opponent(draft: Draft) -> None:
         draft.has_cliffs |= not draft.noise
 
 
+def _keeps_its_mass(draft: Draft) -> bool:
+    """Whether it is one noisy crowd on a line, which fills it and never leaves."""
+    has_more = draft.problem.keys() & {"inflow", "populations", "obstacle"} or len(draft.axes) > 1
+    return bool(draft.is_game and draft.noise and not (has_more or draft.has_side("exit") or draft.has_side("open")))
+
+
+def entropy(draft: Draft) -> None:
+    """A cost of log m, while the game runs or as a stiff penalty at its end."""
+    random, problem = draft.random.aside(), draft.problem
+    if _keeps_its_mass(draft) and (draft.is_timed or "discount" not in problem) and random.chance(0.3):
+        key = random.choice(["coupling", "terminal_cost"]) if draft.is_timed else "coupling"
+        draft.add(key, f"{random.log_uniform(0.03, 3)} * log(m)")
+
+
+def goal(draft: Draft) -> None:
+    """A density at the horizon in place of a cost there, for agents who can move as fast as they like."""
+    random, problem = draft.random.aside(), draft.problem
+    is_free = not problem.keys() & {"controls", "control_bound"} and "log" not in str(problem.get("terminal_cost"))
+    if _keeps_its_mass(draft) and draft.is_timed and is_free and random.chance(0.5):
+        problem.pop("terminal_cost", None)
+        problem["terminal_density"] = f"{random.uniform(0.05, 0.5)} + cos(pi * (x - {random.uniform(0, 1)}))^2"
+
+
 FEATURES: tuple[Callable[[Draft], None], ...] = (
     *(kind, noise, sides, door, varying_noise, discount, costs, controls, current, far_field),
-    *(stopping, arrivals, coupling, populations, obstacle, target, opponent),
+    *(stopping, arrivals, coupling, populations, obstacle, target, opponent, entropy, goal),
 )

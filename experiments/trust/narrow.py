@@ -5,7 +5,7 @@ from trust.features import Draft
 
 # The widths, as shares of the axis, by the number of space axes. The least lies between the points of any first grid.
 _WIDTHS = {1: (3e-4, 3e-2), 2: (2e-3, 3e-2)}
-_TIMELESS = {"terminal_cost", "initial_density"}
+_TIMELESS = {"terminal_cost", "initial_density", "terminal_density"}
 # These are regions, whose own features make them narrow.
 _REGIONS = {"obstacle", "where"}
 # These are paid once, so that their height counts. Of the others, the area does.

@@ -67,7 +67,7 @@ class Units:
             "viscosity": length**2 / self.time,
             "drift": length / self.time,
             "switch": 1 / self.time,
-            "initial_density": 1 / self.volume,
+            **dict.fromkeys(("initial_density", "terminal_density"), 1 / self.volume),
             "inflow": 1 / (self.volume * self.time),
         }[key]
 

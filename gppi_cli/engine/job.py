@@ -23,6 +23,8 @@ from gppi_cli.spec.schema import Settings
 Progress = Callable[[str], None]
 OUT_OF_ITERATIONS = "the iterations ran out (raise solver.max_iterations)"
 CHECK_DATA = "Check the observations against the model: their units, the domain and its boundary."
+OVER_CROWD = "the estimated error of u and the policy holds where the crowd is"
+TRY_GRID = "Strategy grid copes with jumps, kinks, narrow features and a small viscosity."
 
 
 class Fallback(Exception):
@@ -43,11 +45,15 @@ class Iterate:
 
 @dataclass
 class Journal:
-    """The iterates of a run so far, and the `latest` solution. They stay valid if the run is interrupted."""
+    """The iterates of a run so far, and the `latest` solution. They stay valid if the run is interrupted.
+
+    `detour` names how the grid found a solution where it failed from its start.
+    """
 
     progress: Progress = lambda line: None
     history: list[Iterate] = field(default_factory=list)
     latest: Solution | None = None
+    detour: str | None = None
     _started: float = field(default_factory=time.perf_counter)
     _compiled: float = field(default_factory=compile_seconds)
 

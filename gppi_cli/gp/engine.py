@@ -36,6 +36,8 @@ class GpEngine(Engine):
         """No smooth basis can hold these."""
         if any(one.obstacle for one in problem.populations):
             return "an obstacle"
+        if problem.has_terminal_density:
+            return "a terminal density"
         if any(side.boundary.where for side in problem.sides):
             return "a door"
         if any(side.boundary.confines for side in problem.sides):

@@ -1,22 +1,29 @@
 """A problem on one grid: what every scheme offers, and what the two solvers of the Markov chain have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from gppi_cli.grid.chain.kushner_dupuis import KushnerDupuis
 from gppi_cli.grid.chain.lax_friedrichs import LaxFriedrichs
 from gppi_cli.grid.chain.local import Local, scheme_of
+from gppi_cli.grid.chain.scharfetter_gummel import ScharfetterGummel
 from gppi_cli.grid.chain.scheme import Scheme
 from gppi_cli.grid.crowd import CrowdOnCells
-from gppi_cli.grid.mesh.cells import Cells
+from gppi_cli.grid.mesh.arrangement import arrangement_for
+from gppi_cli.grid.mesh.cells import Arrangement, Cells, make_cells
 from gppi_cli.grid.mesh.geometry import make_geometry
+from gppi_cli.grid.refinement import rules
+from gppi_cli.grid.refinement.comparison import sharpness
 from gppi_cli.grid.solution import CellSolution
-from gppi_cli.model.crowd import Density, Mean
+from gppi_cli.model.crowd import LEAST_DENSITY, Density, Mean
+from gppi_cli.model.distance import tails_set_value
 from gppi_cli.model.population import Population
+from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.axes import Array, PerAxis
 from gppi_cli.numerics.newton import Observer, unobserved
 
@@ -29,8 +36,8 @@ Observe = Observer[CellSolution]
 
 # Continuation adds multiples of the viscosity, or of this share of length^2 times the problem's rate if that is more.
 _LEAST_VISCOSITY = 1e-3
-# Formulas read a density as at least this share of its typical size, so that log(m) is finite in empty cells.
-_EMPTY = 1e-100
+# In a vector of log m, the empty cells together have this weight beside the crowd.
+_TAILS = 1e-3
 # A tally is measured against at least this share of the shortest axis.
 _LEAST_TALLY = 0.1
 # An agent has stopped where u is within this relative distance of the cost of stopping.
@@ -43,12 +50,15 @@ _LESS_WITHOUT_CROWD = 4
 
 @dataclass(frozen=True)
 class Solved:
-    """`residual` is the relative error that the iteration left. `split` says that the crowd falls apart."""
+    """`residual` is the relative error that the iteration left.
+
+    `split` says that the crowd falls apart, and is None where only a coarser grid could tell.
+    """
 
     solution: CellSolution
     residual: float
     failure: str | None
-    split: bool = False
+    split: bool | None = False
 
 
 @dataclass(frozen=True)
@@ -81,9 +91,34 @@ class Discretisation(ABC):
     order = 2.0
     #: The share of the usual work that is spent on going beyond the accuracy.
     optional_share = 1.0
+    #: How often the first grid may be `rearranged`.
+    rearrangements = 1
+
+    @classmethod
+    def first_counts(cls, problem: Problem) -> tuple[int, ...]:
+        """The cells along each axis of the first grid."""
+        return rules.first_cells(cls.first_cells[len(problem.space)], rules.orders(problem))
+
+    @classmethod
+    def on(cls, problem: Problem, counts: Sequence[int], coarser: Solved | None) -> Self:
+        """On so many cells across the box shown, and with steps in time that suit them."""
+        return cls(make_cells(problem, counts, rules.steps_for(counts)))
 
     def __init__(self, cells: Cells) -> None:
         self.cells, self.problem, self.work = cells, cells.problem, 0.0
+
+    def rearranged(
+        self, solution: CellSolution, counts: tuple[int, ...], before: CellSolution | None
+    ) -> tuple[int, ...] | None:
+        """The cells along each axis with which this first grid should be solved again, if it should.
+
+        `before` is the solution of the arrangement before this one.
+        """
+        # Along an axis without noise, errors add up over the way, which the sharpness does not show.
+        is_noisy = self.problem.sampled_viscosity.max(axis=(0, 2)) > 0
+        is_alike = len(set(rules.orders(self.problem))) == 1 and not (self.problem.game and len(set(is_noisy)) > 1)
+        better = rules.balanced(counts, sharpness(solution)) if is_alike else counts
+        return None if better == counts else better
 
     @abstractmethod
     def growth(self, ratio: float) -> float:
@@ -97,8 +132,12 @@ class Discretisation(ABC):
 class GridProblem(Discretisation):
     """The Markov chain on the cells. Two players have a scheme of their own, whichever `scheme` the others get."""
 
-    def __init__(self, cells: Cells, scheme: type[Scheme] = KushnerDupuis) -> None:
+    #: Below 1 while the game is `weakened`.
+    strength = 1.0
+
+    def __init__(self, cells: Cells, scheme: type[Scheme] | None = None) -> None:
         super().__init__(cells)
+        scheme = scheme or (ScharfetterGummel if tails_set_value(self.problem) else KushnerDupuis)
         self.bytes_per_value = _BYTES[self.problem.timed] / (1 if self.problem.crowd else _LESS_WITHOUT_CROWD)
         indices = range(len(self.problem.populations))
         kinds = [LaxFriedrichs if one.controls.is_contested else scheme for one in self.problem.populations]
@@ -120,15 +159,41 @@ class GridProblem(Discretisation):
         self.rate = max(rates) or 1.0
         self._units = np.maximum(np.median(usual, axis=0), _LEAST_VISCOSITY * self.rate * self.lengths**2)
 
+    @classmethod
+    def on(cls, problem: Problem, counts: Sequence[int], coarser: Solved | None) -> Self:
+        if not coarser:
+            return super().on(problem, counts, None)
+        arrangement = coarser.solution.cells.arrangement or arrangement_for(coarser.solution)
+        return cls(make_cells(problem, counts, rules.steps_for(counts), arrangement))
+
+    def rearranged(
+        self, solution: CellSolution, counts: tuple[int, ...], before: CellSolution | None
+    ) -> tuple[int, ...] | None:
+        is_plain = arrangement_for(solution) == Arrangement()
+        return super().rearranged(solution, counts, before) or (None if is_plain else counts)
+
     def added(self, factor: float) -> list[Array]:
         """The viscosity along each axis that makes the problem's `factor` times as large."""
         return [np.array((factor - 1) * unit) for unit in self._units]
 
+    def weakened(self, factor: float) -> Self:
+        """The same with a crowd whose departure from a typical one is felt `factor` times less."""
+        weaker = copy(self)
+        weaker.strength, weaker.work = 1 / factor, 0.0
+        return weaker
+
     def readable(self, crowd: Mapping[str, Array]) -> dict[str, Array]:
         """The crowd as formulas read it: an iterate's density may dip below 0, and a true one underflow to it."""
-        densities = {variable.name for variable in self.problem.crowd if isinstance(variable, Density)}
-        least = _EMPTY / self.problem.volume
-        return {name: np.maximum(values, least) if name in densities else values for name, values in crowd.items()}
+        problem, read = self.problem, dict(crowd)
+        for variable in (variable for variable in problem.crowd if variable.name in crowd):
+            name, typical = variable.name, problem.typical_crowd[variable.name]
+            if isinstance(variable, Density):
+                read[name] = np.maximum(read[name], LEAST_DENSITY)
+            if self.strength < 1 and name in problem.logged:
+                read[name] = typical * (read[name] / typical) ** self.strength
+            elif self.strength < 1:
+                read[name] = typical + (read[name] - typical) * self.strength
+        return read
 
     def densities(self, masses: Array) -> dict[str, Array]:
         """By name, from the masses (..., populations, *cells)."""
@@ -164,6 +229,10 @@ class GridProblem(Discretisation):
             if one.may_stop:
                 extras[one.field("stopped")] = has_stopped(one, place.everything, fields[one.u])
         return extras
+
+    def log_weights(self, masses: Array) -> Array:
+        """Those of a vector of log m, whose norm is then the relative change of m, with some regard for its tails."""
+        return np.asarray(np.sqrt(masses / masses.sum() + _TAILS / masses.size))
 
     @abstractmethod
     def controls(self, values: dict[str, Any], u: Array) -> list[list[Array]]:

@@ -1,5 +1,6 @@
 """The grid engine, as a plan sees it. Nothing here loads JAX."""
 
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from gppi_cli.engine.interface import Engine, Request
@@ -15,7 +16,10 @@ GRID = "grid"
 _MOST_FITTED_AXES = 3
 
 
+@dataclass(frozen=True)
 class GridEngine(Engine):
+    method: Method = Method.CHAIN
+
     strategy, terms = GRID, (Drift, Noise, Transition, Stopping, OpponentStopping, Target, Inflow)
 
     def refusal(self, request: Request) -> str | None:
@@ -33,18 +37,20 @@ class GridEngine(Engine):
                     "a constrained end between two players, unless it is stationary, with no noise and bounded "
                     "controls; use reflecting"
                 )
+        if problem.is_fitted and problem.has_terminal_density:
+            return "data together with a terminal density"
         if problem.is_fitted and len(problem.space) > _MOST_FITTED_AXES:
             return f"data on more than {_MOST_FITTED_AXES} axes"
         return super().lacks(problem)
 
     def needs(self, request: Request) -> list[str]:
-        scheme = f"scheme: {method_of(request.problem).value}"
+        scheme = f"scheme: {self.method.value}"
         return [scheme, "size and memory: grids are refined from a coarse one, as far as they fit"]
 
     def solve(self, job: "Job") -> "Answer":
         from gppi_cli.grid.solve import solve_on_grids
 
-        return solve_on_grids(job)
+        return solve_on_grids(job, self.method)
 
     def fit(self, job: "Job") -> "Answer":
         from gppi_cli.grid.fits.fit import fit_on_grids

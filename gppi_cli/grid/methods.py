@@ -1,10 +1,15 @@
-"""Which scheme a problem gets. The Markov chain is for all that the two others do not hold."""
+"""Which scheme a problem gets. The Markov chain is for all that the others do not hold."""
 
 from enum import Enum
 
 import numpy as np
 
 from gppi_cli.model.boundaries import Open, Reflecting
+from gppi_cli.model.distance import tails_set_value
+from gppi_cli.model.features.search import features_of
+from gppi_cli.model.games.classes import has_plain_cost
+from gppi_cli.model.margins import open_sides
+from gppi_cli.model.population import DENSITY_KEYS, Population
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.terms import Discount, Drift, Noise, OpponentStopping, Stopping, Target
 
@@ -13,12 +18,26 @@ _TERMS = Drift, Noise, Discount, Stopping, OpponentStopping, Target
 # Noise is small if viscosity * horizon is below this share of the square of each axis's length. Explicit steps then
 # follow it at little cost on any grid that is afforded.
 _SMALL_NOISE = 1e-3
+# Even cells along each axis that are cheap, by dimension. A feature that is finer needs cells that gather.
+_EVEN_CELLS = {1: 512, 2: 128, 3: 32}
+# Square cells are too many in a box with one axis this many times as long as another.
+_MOST_OBLONG = 30.0
 
 
 class Method(Enum):
     CHAIN = "a Markov chain on the cells"
     WENO = "WENO slopes of high order"
     ARCS = "semi-Lagrangian arcs"
+    HOPF_COLE = "the Hopf-Cole transform and Sinkhorn's iteration"
+
+
+def methods_of(problem: Problem) -> list[Method]:
+    """In the order in which they are tried. The chain's cells stretch over margins, where even ones would be dear."""
+    if not _suits_hopf_cole(problem):
+        return [method_of(problem)]
+    if open_sides(problem) and not tails_set_value(problem):
+        return [Method.CHAIN, Method.HOPF_COLE]
+    return [Method.HOPF_COLE, Method.CHAIN]
 
 
 def method_of(problem: Problem) -> Method:
@@ -52,3 +71,44 @@ def _suits_arcs(problem: Problem) -> bool:
     is_underactuated = controls.are_underactuated(len(problem.space))
     is_contested = (controls.opponent or one.opponent_stopping_cost) and controls.are_bounded
     return bool(one.target or is_contested or (is_underactuated and (one.discount or one.has_exit)))
+
+
+def _suits_hopf_cole(problem: Problem) -> bool:
+    """A game with time and a plain cost of moving, whose formulas even cells and smoothly varying steps can follow."""
+    if (
+        problem.kind != "time_dependent_mfg"
+        or problem.is_fitted
+        or problem.tolls
+        or len(problem.space) > len(_EVEN_CELLS)
+    ):
+        return False
+    place, space = {axis.name for axis in problem.axes}, len(problem.space)
+    if any(not formula.names <= place for tally in problem.tallies for formula in tally.formulas):
+        return False
+    if not all(_moves_plainly(one, problem) for one in problem.populations):
+        return False
+    lengths = [axis.length for axis in problem.shown[1:]]
+    if max(lengths) > _MOST_OBLONG * min(lengths):
+        return False
+    features = features_of(problem)
+    is_rough = any(one.key not in DENSITY_KEYS and (one.is_jump or "t" in one.widths) for one in features.found)
+    return not (is_rough or features.missed([axis.uniform(_EVEN_CELLS[space]) for axis in problem.shown]))
+
+
+def _moves_plainly(one: Population, problem: Problem) -> bool:
+    """At the velocity q, under one constant viscosity, with nothing in its way and no end but the horizon."""
+    is_free = one.has_only(Drift, Noise) and not one.obstacle
+    is_walled = all(isinstance(side.boundary, Open | Reflecting) for side in one.sides)
+    is_constant = len({part.tree for part in one.viscosity}) == 1 and not one.viscosity[0].names
+    return is_free and is_walled and is_constant and one.mass > 0 and has_plain_cost(one, problem)
+
+
+def sharpened_axes(problem: Problem) -> list[int]:
+    """Those along which the chain gives the masses antidiffusion.
+
+    Along a constrained one it does not, so that a steady state, which has none, stays as it is. Nor does it where the
+    tails of m count, whose flux is another.
+    """
+    confined = {side.axis for side in problem.sides if side.boundary.confines}
+    is_able = problem.timed and problem.game and not tails_set_value(problem)
+    return [axis for axis in range(len(problem.space)) if is_able and axis not in confined]

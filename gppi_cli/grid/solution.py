@@ -12,6 +12,7 @@ from gppi_cli.grid.crowd import CrowdOnCells
 from gppi_cli.grid.mesh.cells import Cells
 from gppi_cli.grid.mesh.cut_cells import openings
 from gppi_cli.model.controls.control import Shape
+from gppi_cli.model.crowd import log_density
 from gppi_cli.model.distance import flat_values
 from gppi_cli.model.features.search import features_of, landmarks
 from gppi_cli.model.unknowns import Role
@@ -57,9 +58,7 @@ class CellSolution:
         return CellSolution(Cells(self.problem, self.cells.edges, self.cells.times[kept]), fields, self._extras)
 
     def rule(self) -> tuple[list[Array], list[Array]]:
-        steps = np.diff(self.cells.times)
-        in_time = [(np.append(steps, 0) + np.append(0, steps)) / 2] * self.problem.timed
-        return self.nodes, in_time + self.cells.widths
+        return self.nodes, [self.cells.durations] * self.problem.timed + self.cells.widths
 
     def room(self, index: int) -> Array:
         return openings(self.cells, self.problem.populations[index].obstacle).room
@@ -228,10 +227,29 @@ class CellSolution:
 
     @cached_property
     def _crowd(self) -> "CellSolution":
-        return CellSolution(self.cells, CrowdOnCells(self.cells)(self.fields), self._extras)
+        crowd = CrowdOnCells(self.cells)(self.fields)
+        logs = {f"log*{name}": log_density(crowd[name]) for name in self.problem.logged if self._keeps_tails}
+        return CellSolution(self.cells, crowd | logs, self._extras)
+
+    @property
+    def _keeps_tails(self) -> bool:
+        """Whether formulas read log(m). That is then interpolated, as tails fall too steeply for m itself to be."""
+        problem = self.problem
+        return problem.reads_log_density and not any(one.obstacle or one.has_exit for one in problem.populations)
+
+    def guess(self, name: str, nodes: Sequence[Array]) -> Array:
+        """`on`, as the start of another solve, whose box may be wider."""
+        if not (self._is_density(name) and self._keeps_tails):
+            return self.on(name, nodes)
+        logs = log_density(self.fields[name])
+        matrices = [interpolation(self.nodes[i], axis, nodes[i]) for i, axis in enumerate(self.problem.axes)]
+        return np.exp(np.clip(transformed(logs, matrices), log_density(0.0), logs.max()))
 
     def crowd_at(self, points: Array) -> dict[str, Array]:
-        return {variable.name: self._crowd.at(variable.name, points) for variable in self.problem.crowd}
+        crowd = {variable.name: self._crowd.at(variable.name, points) for variable in self.problem.crowd}
+        return crowd | {
+            name: np.exp(self._crowd.at(f"log*{name}", points)) for name in self.problem.logged if self._keeps_tails
+        }
 
     def controls(self, index: int, points: Array) -> Array:
         brackets = self._brackets(self.problem.populations[index].field("controls"), points)

@@ -8,9 +8,10 @@ from gppi_cli.engine.diagnosis import crowd_advice
 from gppi_cli.engine.job import Answer, Job, Verdict
 from gppi_cli.engine.margins import with_margins
 from gppi_cli.engine.riccati import quadratic_values
-from gppi_cli.grid.methods import Method, method_of
+from gppi_cli.grid.methods import Method
 from gppi_cli.grid.refinement.rules import Budget
 from gppi_cli.grid.refinement.stages import Grids, Stage
+from gppi_cli.grid.refinement.tails import with_empty_places
 from gppi_cli.grid.refinement.thinning import thinned
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.model.controls.line_search import FAR
@@ -25,17 +26,22 @@ from gppi_cli.numerics.axes import Array, ByDimension
 _MARGIN_SHARE = ByDimension({1: 3e-3, 2: 5e-2, 3: 1e-1})
 # Without noise, what a side does stays near it, and mostly shrinks with the cells. Margins then get this share.
 _WITHOUT_NOISE = 0.3
+# The widest margin, in lengths of its axis, that even cells can cover, by dimension.
+_WIDEST_EVEN = ByDimension({1: 8.0, 2: 1.0, 3: 0.5})
 
 
-def solve_on_grids(job: Job, frugal: bool = False) -> Answer:
-    grids, budget = Grids(job), Budget(job.settings.solver.accuracy, frugal)
-    method = method_of(job.problem)
-    tolerance = (_MARGIN_SHARE[len(job.problem.space)] if method is Method.CHAIN else _WITHOUT_NOISE) * budget.accuracy
+def solve_on_grids(job: Job, method: Method, frugal: bool = False) -> Answer:
+    grids, budget = Grids(job, method), Budget(job.settings.solver.accuracy, frugal)
+    is_noiseless = method in (Method.WENO, Method.ARCS)
+    tolerance = (_WITHOUT_NOISE if is_noiseless else _MARGIN_SHARE[len(job.problem.space)]) * budget.accuracy
     # A margin also shortens the steps of an explicit sweep, wherever the drift grows outward.
     is_thrifty = method is Method.WENO
+    widest = _WIDEST_EVEN[len(job.problem.space)] if method is Method.HOPF_COLE else np.inf
     with machine.threads_for(0), np.errstate(all="ignore"):
         quadratic_values(job.problem)  # it refuses a value that is infinite
-        stage, doubt = with_margins(job.problem, grids.first, lambda _: tolerance, exact=False, is_thrifty=is_thrifty)
+        stage, doubt = with_margins(
+            job.problem, grids.first, lambda _: tolerance, exact=False, widest=widest, is_thrifty=is_thrifty
+        )
         # No finer grid mends what the margins leave open.
         counted = min(doubt, budget.accuracy / 2)
         stage, lacked = grids.refined(stage, budget, counted) if doubt <= budget.accuracy else (stage, None)
@@ -47,7 +53,9 @@ def solve_on_grids(job: Job, frugal: bool = False) -> Answer:
         stage = replace(stage, thinning=lost)
         verdict = _judge(stage, solution, doubt, lacked, budget)
     least = min((float(stage.solution.fields[name].min()) for name in densities), default=None)
-    return Answer(solution, verdict, stage.estimate + doubt, stage.solved.residual, stage.grid.cells.size, least)
+    estimate, warning = with_empty_places(stage, doubt, budget.accuracy)
+    warnings = (warning,) if warning and verdict.status == "converged" else ()
+    return Answer(solution, verdict, estimate, stage.solved.residual, stage.grid.cells.size, least, warnings)
 
 
 def _judge(stage: Stage, solution: CellSolution, doubt: float, lacked: str | None, budget: Budget) -> Verdict:
@@ -113,6 +121,10 @@ def _advice(solution: CellSolution) -> str:
     advice = crowd_advice(problem) + _runaway_advice(solution)
     if not all(one.controls.opponent.are_bounded for one in problem.populations):
         advice.append("The game may have no finite value; charge the opponent more, or bound it in problem.opponent.")
+    if problem.has_terminal_density:
+        advice.append(
+            "Check that problem.terminal_density can be reached; a terminal_cost that rises with m asks less."
+        )
     if not advice and problem.crowd:
         advice.append("A weaker dependence on the crowd, or a larger problem.viscosity, is easier to solve.")
     elif not advice and not problem.timed and not all(one.discount for one in problem.populations):

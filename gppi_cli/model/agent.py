@@ -183,7 +183,7 @@ def agent_of(problem: Problem, index: int) -> Agent:
         and _is_finite(problem, population, {variable.name: 0.0})
     ]
     unread: dict[str, Any] = {"cost": ZERO, "initial_density": ZERO, "sides": (), "name": ""}
-    unread |= {"terms": population.motion, "obstacle": None, "mass": 1.0}
+    unread |= {"terms": population.motion, "obstacle": None, "mass": 1.0, "terminal_density": None}
     names = tuple(axis.name for axis in problem.axes), tuple(variable.name for variable in problem.crowd)
     return Agent(replace(population, **unread), *names, tuple(floors), tuple(averaged))
 

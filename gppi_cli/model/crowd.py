@@ -1,8 +1,15 @@
 """The variables through which formulas see the other agents."""
 
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from gppi_cli.model.formulas.formula import Formula
+from gppi_cli.numerics.axes import Array
+
+# On a grid, formulas read a density as at least this, which is near the least number that floating point holds.
+LEAST_DENSITY = 1e-290
 
 
 @dataclass(frozen=True)
@@ -44,6 +51,10 @@ class Weighted:
 # The variables that depend on how the agents act, and so are unknowns in their own right.
 Tally = Mean | Weighted
 CrowdVariable = Density | Convolved | Tally
+
+
+def log_density(density: Any) -> Array:
+    return np.asarray(np.log(np.maximum(density, LEAST_DENSITY)))
 
 
 def derivative_name(axis: str, order: int) -> str:

@@ -138,8 +138,7 @@ def value_distance(
     size, gained = rms(theirs), gain(problem, index, nodes[0], means.ravel())
     if level:
         rates = [solution.on(level, [part[:1] for part in nodes]).item() for solution in (one, other)]
-        costs = _costs(problem, index)
-        rate = costs.running_spread + min(np.abs(rates[1] - np.append(costs.running, 0.0))) + _FLAT * abs(rates[1])
+        rate = _rate_scale(problem, index, rates[1])
         size, gained = size + abs(rates[1]), _UNFELT * rate
     scale = variation_scale(problem, index, rms(theirs - means), gained, size)
     of_mean = abs(rates[0] - rates[1]) / (rate + 1e-300) if level else rms(gaps) / (scale + gained)
@@ -163,6 +162,46 @@ def value_distance(
     norm = policy_norm(problem, index)
     of_slopes = norm(slopes[0] - slopes[1]) / (norm(slopes[1]) + scale - rms(theirs - means))
     return Distance(of_fields, of_slopes)
+
+
+def tails_set_value(problem: Problem) -> bool:
+    """Whether u, where no agent goes, depends on just how small m is there. It then converges far more slowly."""
+    return problem.reads_log_density or problem.has_terminal_density
+
+
+def crowd_distance(one: Solution, other: Solution, index: int, nodes: Sequence[Array]) -> Distance:
+    """`value_distance` as the agents of a game feel it, with each place weighed by the density there."""
+    problem, population = other.problem, other.problem.populations[index]
+    space, anywhere = tuple(range(problem.timed, len(nodes))), [part[:1] for part in nodes]
+    weights = np.nan_to_num(other.on(population.m, nodes))
+    weights /= weights.sum(axis=space, keepdims=True) + 1e-300
+
+    def mean(values: Array) -> Array:
+        return np.asarray(np.sum(weights * values, axis=space, keepdims=True))
+
+    def size(values: Array) -> float:
+        return float(np.sqrt(mean(values**2).mean()))
+
+    ours, theirs = (solution.on(population.u, nodes) for solution in (one, other))
+    gaps, means = mean(ours - theirs), mean(theirs)
+    gained = gain(problem, index, nodes[0], means.ravel())
+    scale = variation_scale(problem, index, size(theirs - means), gained, size(theirs))
+    of_mean = rms(gaps) / (scale + gained)
+    if level := problem.group_of(index).level:
+        rates = [solution.on(level, anywhere).item() for solution in (one, other)]
+        of_mean = abs(rates[0] - rates[1]) / (_rate_scale(problem, index, rates[1]) + 1e-300)
+    slopes = np.array(
+        [[problem.shown[i].length * s.slope(population.u, i, nodes) for i in space] for s in (one, other)]
+    )
+    change, whole = (np.linalg.norm(part, axis=0) for part in (slopes[0] - slopes[1], slopes[1]))
+    norm = (lambda values: float(mean(values).mean())) if policy_norm(problem, index) is _mean_size else size
+    return Distance(max(of_mean, size(ours - theirs - gaps) / scale), norm(change) / (norm(whole) + scale))
+
+
+def _rate_scale(problem: Problem, index: int, level: float) -> float:
+    """What the error of lambda is measured against."""
+    costs = _costs(problem, index)
+    return float(costs.running_spread + min(np.abs(level - np.append(costs.running, 0.0))) + _FLAT * abs(level))
 
 
 def _clear_of_frontier(is_finite: Array, clear: Array) -> Array:

@@ -11,7 +11,7 @@ from gppi_cli.model.features.panels import panels, steps_of
 from gppi_cli.model.formulas.algebra import degree
 from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.formulas.tabulated import nodes_of, tables_read
-from gppi_cli.model.population import Population
+from gppi_cli.model.population import DENSITY_KEYS, Population
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.terms import Noise
 from gppi_cli.numerics.axes import Array, Axes, PerAxis, composite_gauss, mesh, midpoints, product_weights
@@ -70,7 +70,7 @@ def has_natural_end(problem: Problem) -> bool:
 def known_share(problem: Problem) -> float:
     """The widest margin over which all that it takes from earlier results is known."""
     shown, shares = problem.shown[problem.timed :], [math.inf]
-    formulas = [formula for one in problem.populations for key, formula in one.formulas if key != "initial_density"]
+    formulas = [formula for one in problem.populations for key, formula in one.formulas if key not in DENSITY_KEYS]
     for table in (table for formula in formulas for table in tables_read(formula.tree) if table.own_nodes):
         for side in open_sides(problem):
             nodes = table.nodes[side.axis - len(shown)]
@@ -135,6 +135,18 @@ def homing_drift(problem: Problem, index: int, points: Array) -> Array | None:
     return drift
 
 
+def first_spread(problem: Problem, points: Array) -> Array:
+    """A first guess of a stationary crowd's shape at `points` (..., axes): even, or where none can be, a Gaussian.
+
+    Under log(m), an even crowd between the ends of the margins is a false solution that Newton's method would keep.
+    """
+    spread = np.ones(points.shape[:-1])
+    for i in {side.axis for side in open_sides(problem) if problem.reads_log_density}:
+        axis = problem.shown[i]
+        spread *= np.exp(-((((points[..., i] - axis.low) / axis.length - 0.5) * _SPREADS) ** 2) / 2)
+    return spread
+
+
 def _room(problem: Problem, side: Side) -> float:
     """How far beyond a side the formulas hold, and agents can get."""
     shown, position = problem.shown, problem.timed + side.axis
@@ -151,7 +163,7 @@ def _ends(problem: Problem, population: Population, side: Side, points: Array) -
     """For each distance of `points` (distances, across, axes), whether the model has ended by then."""
     typical, rates = problem.typical(population), {Noise.key, *(term.key for term in population.transitions)}
     values = [(key, f.at(problem.shown, points, **typical)) for key, f in population.formulas if key != "boundary"]
-    ended = np.any([~np.isfinite(value) for key, value in values if key != "initial_density"], axis=(0, 2))
+    ended = np.any([~np.isfinite(value) for key, value in values if key not in DENSITY_KEYS], axis=(0, 2))
     ended |= np.any([value < 0 for key, value in values if key in rates], axis=(0, 2))
     # A noise that falls to 0, as that of a price does at 0, marks the natural end of the axis.
     own = population.viscosity[side.axis]

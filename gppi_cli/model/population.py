@@ -13,6 +13,9 @@ from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.terms import Discount, Drift, Inflow, Noise, OpponentStopping, Stopping, Target, Term, Transition
 from gppi_cli.numerics.axes import Array, Axes
 
+# The keys that give m, at the start and at the horizon.
+DENSITY_KEYS = "initial_density", "terminal_density"
+
 
 @dataclass(frozen=True)
 class Population:
@@ -20,6 +23,7 @@ class Population:
 
     `name` is empty where the spec names no populations. `hamiltonian`, when given, replaces `drift` and
     `control_cost`. `cost` is None when unknown. `mass` is that at the start or, in a stationary game, at all times.
+    Where a `terminal_density` is given, the terminal cost is unknown: it is the price that brings that density about.
     """
 
     name: str
@@ -34,6 +38,7 @@ class Population:
     obstacle: Formula | None
     initial_density: Formula
     mass: float = 1.0
+    terminal_density: Formula | None = None
 
     def parts(self, kind: type[Term]) -> tuple[Formula, ...]:
         """The formulas of its terms of one kind."""
@@ -167,7 +172,7 @@ class Population:
     def formulas(self) -> list[tuple[str, Formula]]:
         """Every formula, with its key in a spec."""
         listed = [(term.key, part) for term in self.terms for part in term.parts]
-        for key in ("control_cost", "hamiltonian", "coupling", "cost", "terminal_cost", "obstacle", "initial_density"):
+        for key in ("control_cost", "hamiltonian", "coupling", "cost", "terminal_cost", "obstacle", *DENSITY_KEYS):
             listed.append((key, getattr(self, key)))
         listed += [("boundary", side.boundary.value) for side in self.sides]
         return [(key, formula) for key, formula in listed if formula]

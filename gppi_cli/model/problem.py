@@ -12,14 +12,14 @@ from functools import cached_property
 import numpy as np
 
 from gppi_cli.model.boundaries import Side
-from gppi_cli.model.crowd import Convolved, CrowdVariable, Mean, Tally, derivative_name
+from gppi_cli.model.crowd import Convolved, CrowdVariable, Density, Mean, Tally, derivative_name
 from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.parameters import Estimated, Market
 from gppi_cli.model.population import Population
 from gppi_cli.model.unknowns import Role, Unknown
 from gppi_cli.numerics.axes import Array, Axes, mesh
 
-# Points along each axis that show whether there is noise.
+# Points along each axis that show whether there is noise, or a logarithm of m.
 _FEW = 5
 
 
@@ -106,6 +106,27 @@ class Problem:
     def is_fitted(self) -> bool:
         """Whether anything is to be learnt from data."""
         return self.inverse or bool(self.estimated)
+
+    @property
+    def has_terminal_density(self) -> bool:
+        return any(population.terminal_density for population in self.populations)
+
+    @cached_property
+    def reads_log_density(self) -> bool:
+        """Whether a formula is infinite where a density is 0, as log(m) is. How empty a place is then matters."""
+        empty = {variable.name: np.float64(0.0) for variable in self.crowd if isinstance(variable, Density)}
+        points = mesh([axis.centres(_FEW) for axis in self.shown])
+        return any(
+            not np.isfinite(formula.at(self.shown, points, **self.typical(one) | empty)).all()
+            for one in self.populations
+            for _, formula in one.formulas
+            if formula.names & empty.keys()
+        )
+
+    @property
+    def logged(self) -> list[str]:
+        """The densities among the crowd's variables, if formulas read a logarithm of one."""
+        return [variable.name for variable in self.crowd if isinstance(variable, Density) and self.reads_log_density]
 
     @property
     def prices(self) -> dict[str, float]:

@@ -56,9 +56,9 @@ def _equations(problem: Problem, index: int) -> Iterator[str]:
         arrivals = [one.inflow.text] if one.inflow else []
         arrivals += ["what switches in, less what switches out"] * (len(group.members) > 1)
         yield f"{'dm/dt ' * timed}- {spreading} - div(m H_p(grad u)) = {' + '.join(arrivals) or 0}"
-    conditions = [f"u(T) = {one.terminal_cost.text}"] * timed + [f"m(0) = {one.initial_density.text}"] * (
-        timed and game
-    )
+    final = f"m(T) = {one.terminal_density.text}" if one.terminal_density else f"u(T) = {one.terminal_cost.text}"
+    conditions = [final] * timed + [f"m(0) = {one.initial_density.text}"] * (timed and game)
+    conditions += ["integral of u(T) m(T) = 0"] * bool(one.terminal_density)
     conditions += ["integral of u = 0"] * bool(group.level)
     if game and not timed and group.mass is not None:
         conditions.append(f"integral of m{' over all that switch' * (len(group.members) > 1)} = {group.mass:g}")

@@ -129,6 +129,8 @@ class Costs:
             return np.choose(np.abs(nearest - u).argmin(axis=0), nearest)
         if fate == ARRIVES and one.target:
             return one.on_ending(one.target.cost).at(problem.axes, points)
+        if one.terminal_density and fate < 0:  # its price is no formula of the spec
+            return self.solution.at(one.u, points)
         formula = one.exit_cost(one.sides[fate]) if fate >= 0 else one.terminal_cost
         return formula.at(problem.axes, points, **values)
 

@@ -40,7 +40,7 @@ class Gap:
 
 
 def worst(gaps: Sequence[Gap]) -> Gap | None:
-    return max((gap for gap in gaps if np.isfinite(gap.score)), key=lambda gap: gap.score, default=None)
+    return max((gap for gap in gaps if not np.isnan(gap.score)), key=lambda gap: gap.score, default=None)
 
 
 def confirmed(trials: Sequence[Trial], look: Callable[[Sequence[Trial], float], list[list[Gap]]]) -> Gap | None:

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gppi_cli.grid.solution import CellSolution
-from gppi_cli.model.crowd import Density
+from gppi_cli.model.crowd import LEAST_DENSITY, Density
 from gppi_cli.model.solution import Solution
 from gppi_cli.model.terms import Switching
 from gppi_cli.numerics.axes import Array
 
-# A density is read as at least this share of an even one, since a series dips below 0 where it is empty.
+# A series for a density is read as at least this share of an even one, since it dips below 0 where it is empty.
 _EMPTY = 1e-12
 
 # Given a population's number, points, the controls and the crowd there by name, and the rates of switching, it
@@ -53,7 +53,8 @@ def cell_widths(solution: Solution, points: Array) -> Array:
 def crowd_seen(solution: Solution, points: Array) -> dict[str, Array]:
     problem, crowd = solution.problem, solution.crowd_at(points)
     densities = [variable.name for variable in problem.crowd if isinstance(variable, Density)]
-    return crowd | {name: np.maximum(crowd[name], _EMPTY / problem.volume) for name in densities}
+    least = LEAST_DENSITY if isinstance(solution, CellSolution) else _EMPTY / problem.volume
+    return crowd | {name: np.maximum(crowd[name], least) for name in densities}
 
 
 def _of_population(solution: Solution, index: int, points: Array, meter: Meter | None) -> Motion:

@@ -18,7 +18,7 @@ from gppi_cli.numerics.intervals import Interval
 from gppi_cli.simulation.regions import Positive
 
 # No agent feels these on its way, or the walls see to them.
-_UNFELT = ("initial_density", "obstacle", "boundary")
+_UNFELT = ("initial_density", "terminal_density", "obstacle", "boundary")
 # A lone jump counts as a peak whose width is this share of the axis.
 _JUMP_WIDTH = 0.04
 # A jump is cut out by this share of the axis on either side, and two that are closer are one.

@@ -23,15 +23,19 @@ def choose_equilibrium(job: Job, solve: Callable[[Job], Answer]) -> Answer:
     """A planner always moves on, since an unstable solution of its conditions is a saddle and no minimum."""
     wants_stable = job.settings.solver.equilibrium == "stable" or bool(job.problem.tolls)
     answer = solve(job)
-    if job.guesses and any(step.viscosity_factor > 1 for step in job.journal.history) and not is_monotone(job.problem):
-        note = (
-            "the solve failed from solver.initial and went by way of a larger viscosity, so it may have left that guess"
-        )
+    was_eased = any(step.viscosity_factor > 1 for step in job.journal.history)
+    detour = job.journal.detour or ("a larger viscosity" if was_eased else None)
+    if job.guesses and detour and not is_monotone(job.problem):
+        note = f"the solve failed from solver.initial and went by way of {detour}, so it may have left that guess"
         answer = replace(answer, warnings=(*answer.warnings, note))
     for moves in range(_MAX_MOVES + 1):
         problem = answer.solution.problem
         if answer.verdict.status != "converged" or not problem.crowd or is_monotone(problem):
             return answer
+        if problem.has_terminal_density:  # a best response to a given price need not reach it
+            return replace(
+                answer, warnings=(*answer.warnings, "it may have other equilibria, and was not tested for stability")
+            )
         job.journal.progress("testing whether the equilibrium is stable")
         try:
             with machine.threads_for(0), np.errstate(all="ignore"):

@@ -7,6 +7,7 @@ from gppi_cli import limits
 from gppi_cli.engine.interface import Engine, Request
 from gppi_cli.gp.engine import GpEngine, LogDensityEngine
 from gppi_cli.grid.engine import GRID, GridEngine
+from gppi_cli.grid.methods import methods_of
 from gppi_cli.model.games.classes import is_classic
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics import machine
@@ -38,15 +39,20 @@ def attempts(request: Request, strategy: str) -> list[Attempt]:
     equation alone cannot say how the mass is shared, which every splitting asks of it.
     """
     if strategy == GRID:
-        return [Attempt(GridEngine())]
+        return _on_grids(request.problem, has_last_word=True)
     problem, is_default, logs = request.problem, request.settings.solver.strategy is None, LogDensityEngine(strategy)
-    grid = [Attempt(GridEngine(), has_last_word=not is_classic(problem))] * (is_default and _leaves_choice(request))
+    grid = _on_grids(problem, not is_classic(problem)) if is_default and _leaves_choice(request) else []
     if not logs.refusal(request):
         return [Attempt(GpEngine(strategy, "log density")), Attempt(logs), *grid]
     first = GpEngine(strategy, "grid" if grid else None)
     endings = ("not_converged",) if problem.timed else ("not_converged", "under_resolved")
     is_papers = is_default and problem.game and is_classic(problem) and not problem.is_fitted
     return [Attempt(first), *[Attempt(replace(first, strategy="joint"), endings, False)] * is_papers, *grid]
+
+
+def _on_grids(problem: Problem, has_last_word: bool) -> list[Attempt]:
+    first, *others = map(GridEngine, methods_of(problem))
+    return [Attempt(first, has_last_word=has_last_word), *(Attempt(other, has_last_word=False) for other in others)]
 
 
 def _leaves_choice(request: Request) -> bool:
@@ -92,5 +98,10 @@ def plan(request: Request, strategies: Sequence[str], reason: str | None = None)
         lines += [f"  {line}" for line in first.engine.needs(request)]
         for attempt in others:
             endings = " or ".join(attempt.after) if attempt.after != _ENDINGS else "without an answer to trust"
-            lines.append(f"  then {attempt.engine}, if that ends {endings}")
+            scheme = (
+                f" with {attempt.engine.method.value}"
+                if isinstance(attempt.engine, GridEngine) and len(methods_of(request.problem)) > 1
+                else ""
+            )
+            lines.append(f"  then {attempt.engine}{scheme}, if that ends {endings}")
     return lines

@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from gppi_cli.engine.interface import Engine
-from gppi_cli.engine.job import Answer, Fallback, Job, Journal, Progress, Verdict
+from gppi_cli.engine.job import TRY_GRID, Answer, Fallback, Job, Journal, Progress, Verdict
 from gppi_cli.grid.engine import GRID
+from gppi_cli.model.margins import open_sides
 from gppi_cli.numerics.machine import threads_for
 from gppi_cli.simulation.audit import Audit, audit
 from gppi_cli.solver.bands import carried_on
@@ -16,15 +17,13 @@ from gppi_cli.solver.ended import Ended, Prepared
 from gppi_cli.solver.equilibria import choose_equilibrium
 from gppi_cli.solver.held_out import trial_fit
 from gppi_cli.solver.observing import gather, job_for, rows_of
-from gppi_cli.solver.plan import GAVE_WAY, attempts
+from gppi_cli.solver.plan import GAVE_WAY, Attempt, attempts
 from gppi_cli.solver.spec import Spec
 from gppi_cli.solver.truth import find_truth
 from gppi_cli.store.files import write_whole
 
-_AFTER_AUDIT = (
-    "Look there for a narrow feature of a formula, and widen it; with open sides, check that agents can keep their "
-    "cost finite. Another strategy, or a smaller solver.accuracy, may resolve it."
-)
+_AFTER_AUDIT = "Look there for a narrow feature of a formula, and widen it. A smaller solver.accuracy may resolve it."
+_WITH_OPEN_SIDES = "Check that agents can keep their cost finite beyond the open sides."
 
 
 @dataclass(frozen=True)
@@ -62,12 +61,24 @@ def run(spec: Spec, strategy: str, progress: Progress = lambda line: None) -> En
             ending, reason = GAVE_WAY, reason or str(fallback)
             continue
         ending, reason = ended.answer.verdict.status, f"{strategy} ended {ended.answer.verdict.status}"
-        kept = ended if ending == "converged" or attempt.has_last_word or kept is None else kept
+        kept = ended if kept is None else _reported(kept, ended, attempt)
         if ending == "converged":
             break
     assert kept
     progress("writing the result")
     return Encoded(*kept.encoded())
+
+
+def _reported(kept: Ended, ended: Ended, attempt: Attempt) -> Ended:
+    """Of two attempts in turn. The earlier one does not advise the grid once that has been tried."""
+    before, after = kept.answer.verdict, ended.answer.verdict
+    is_better = after.status == "under_resolved" and before.status == "not_converged" and kept.strategy == GRID
+    if after.status == "converged" or attempt.has_last_word or is_better:
+        return ended
+    if ended.strategy != GRID or TRY_GRID not in (before.message or ""):
+        return kept
+    message = f"{(before.message or '').replace(TRY_GRID, '')}The grid was tried too. {after.message}"
+    return replace(kept, answer=replace(kept.answer, verdict=replace(before, message=message)))
 
 
 def _explained(spec: Spec, strategy: str, engine: Engine, reason: str) -> Spec:
@@ -124,5 +135,6 @@ def _audited(answer: Answer, job: Job) -> tuple[Answer, Audit]:
     with threads_for(0):
         found = audit(answer.solution, answer.estimate or 0.0, job.settings.seed)
     if fault := found.fault:
-        answer = replace(answer, verdict=Verdict.unresolved(f"it fails its audit: {fault}", _AFTER_AUDIT))
+        remedies = [_AFTER_AUDIT, *[_WITH_OPEN_SIDES] * bool(open_sides(job.problem))]
+        answer = replace(answer, verdict=Verdict.unresolved(f"it fails its audit: {fault}", *remedies))
     return answer, found

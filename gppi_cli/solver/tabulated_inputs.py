@@ -10,6 +10,7 @@ import numpy as np
 from gppi_cli.data.functions import tabulated
 from gppi_cli.data.measured import measured_values, value_names, wanted_values
 from gppi_cli.data.table import read_table
+from gppi_cli.engine.job import OVER_CROWD
 from gppi_cli.errors import InputError
 from gppi_cli.model.formulas.tabulated import Tabulated
 from gppi_cli.model.margins import open_sides
@@ -22,7 +23,7 @@ from gppi_cli.spec.reader import Reader
 from gppi_cli.spec.schema import GivenSection, Settings
 
 # The keys that may name a file, and the field that each stands for.
-FIELDS = {"cost": "V", "initial_density": "m", "terminal_cost": "u"}
+FIELDS = {"cost": "V", "initial_density": "m", "terminal_cost": "u", "terminal_density": "m"}
 
 
 @dataclass
@@ -120,6 +121,8 @@ def _from_result(key: Key, path: Path, problem: Problem, inputs: TabulatedInputs
         inputs.error = max(inputs.error, stored.summary.get("error_estimate") or 0.0)
     if symbol != "V" and open_sides(earlier) and stored.lacks_margins:
         inputs.warnings.append(f"{path} holds nothing beyond its open sides; run its spec again to hand that on too")
+    if symbol == "u" and any(OVER_CROWD in text for text in stored.summary["warnings"]):
+        inputs.warnings.append(f"{path}: its u is known to be right only where its own crowd is")
     if stored.summary["status"] != "converged":
         inputs.warnings.append(f"{path} is marked {stored.summary['status']}, so its {symbol} cannot be trusted")
     if symbol in stored.changes and len(earlier.populations) == 1:

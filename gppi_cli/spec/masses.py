@@ -1,6 +1,7 @@
-"""The initial densities and masses of the populations, and the checks that they add up."""
+"""The given densities and masses of the populations, and the checks that they add up."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -46,30 +47,58 @@ def weigh(problem: Problem, prober: Prober) -> Problem:
 
 def _weighed(problem: Problem, population: Population, prober: Prober) -> tuple[Population, float]:
     """The population with the mass that it has in the box, and all its mass."""
-    document, name, density = prober.document, population.name, population.initial_density
-    key, stated = key_of(document, name, "initial_density"), given(document, name, "initial_density") is not None
+    document, name = prober.document, population.name
+    start, stated = _weight(problem, population, prober, "initial_density"), given(document, name, "initial_density")
+    is_rescaled = given(document, name, "normalize_density") or given(document, name, "mass")
+    if stated is None or is_rescaled:
+        if not start.whole > 0:
+            raise document.error(key_of(document, name, "initial_density"), "must not be negative, and needs some mass")
+        start = start.rescaled(population.mass, is_stated=stated is not None)
+    weighed = replace(population, initial_density=start.density, mass=start.inside)
+    if population.terminal_density:
+        end, key = _weight(problem, population, prober, "terminal_density"), key_of(document, name, "terminal_density")
+        if not end.whole > 0:
+            raise document.error(key, "must not be negative, and needs some mass")
+        if end.inside < end.whole / 2:
+            raise document.error(key, "lies mostly beyond the open sides; widen problem.domain")
+        if not is_rescaled and abs(end.whole - start.whole) > _SAME_MASS * start.whole:
+            masses = f"its mass is {end.whole:.6g}, but that of initial_density is {start.whole:.6g}"
+            raise document.error(key, f"{masses}; make them equal, or set normalize_density: true")
+        weighed = replace(weighed, terminal_density=end.rescaled(start.whole, is_stated=True).density)
+    return weighed, start.whole
+
+
+class _Weight(NamedTuple):
+    """A density, with its mass `inside` the box, and the `whole` of it, which may go on beyond open sides."""
+
+    density: Formula
+    inside: float
+    whole: float
+
+    def rescaled(self, mass: float, is_stated: bool) -> "_Weight":
+        factor = mass / self.whole
+        text = f"({self.density.text}) / {1 / factor:.6g}" if is_stated else f"{factor:.6g}"
+        return _Weight(_scaled(self.density, factor, text), factor * self.inside, mass)
+
+
+def _weight(problem: Problem, population: Population, prober: Prober, word: str) -> _Weight:
+    """Of the density under the key `word`, with its tails moved out of any obstacle."""
+    document, name, density = prober.document, population.name, getattr(population, word)
     values, volumes = sample_density(density, problem.space)
     lowest = min(values.min(), density.at(problem.axes, prober.lattice).min())
     if lowest < -_ROUNDING * max(values.max(), 0):
-        raise document.error(key, f"must not be negative, and needs some mass (its minimum is {lowest:.3g})")
+        message = f"must not be negative, and needs some mass (its minimum is {lowest:.3g})"
+        raise document.error(key_of(document, name, word), message)
     mass = float(values @ volumes)
     if population.obstacle:
         density = Formula(density.text, ("*", density.tree, ("<=", population.obstacle.tree, 0.0)))
         held = mass - mass_of(density, problem.space)
-        if stated and held > _TAIL * mass:
-            message = f"holds {held / mass:.1%} of the initial mass; make initial_density 0 there, or move it"
+        if given(document, name, word) is not None and held > _TAIL * mass:
+            message = f"holds {held / mass:.1%} of the {word.split('_')[0]} mass; make {word} 0 there, or move it"
             raise document.error(key_of(document, name, "obstacle"), message)
         density = _scaled(density, mass / (mass - held), density.text) if held else density
-    whole = mass
-    if open_sides(problem):
-        density, whole = _beyond_box(problem, density, mass)
-    if not stated or given(document, name, "normalize_density") or given(document, name, "mass"):
-        if not whole > 0:
-            raise document.error(key, "must not be negative, and needs some mass")
-        factor = population.mass / whole
-        text = f"({density.text}) / {1 / factor:.6g}" if stated else f"{factor:.6g}"
-        return replace(population, initial_density=_scaled(density, factor, text), mass=factor * mass), population.mass
-    return replace(population, initial_density=density, mass=mass), whole
+    density, whole = _beyond_box(problem, density, mass) if open_sides(problem) else (density, mass)
+    return _Weight(density, mass, whole)
 
 
 def _scaled(density: Formula, factor: float, text: str) -> Formula:

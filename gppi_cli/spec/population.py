@@ -25,6 +25,7 @@ _KINDS_OF_KEYS = {
     "inflow": (None, True),
     "mass": (None, True),
     "initial_density": (True, True),
+    "terminal_density": (True, True),
     "normalize_density": (True, True),
     "stopping_cost": (None, False),
     "opponent": (None, False),
@@ -37,6 +38,7 @@ _RIVALS = (
     ("drift", "hamiltonian", "which implies it; keep one"),
     ("controls", "hamiltonian", "whose control is q; give drift and control_cost in its place"),
     ("opponent", "hamiltonian", "which holds both players, and need not be convex; keep one"),
+    ("terminal_cost", "terminal_density", "which decides it; keep one"),
     ("control_bound", "controls", "whose intervals bound them; remove it"),
 )
 
@@ -149,6 +151,7 @@ class PopulationReader:
             obstacle=self._optional("obstacle", space),
             initial_density=self._formula("initial_density", 1, space),
             mass=self._read_mass(),
+            terminal_density=self._optional("terminal_density", space),
         )
         self._require_use(population)
         return population

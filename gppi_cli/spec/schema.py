@@ -116,7 +116,8 @@ class AgentSection(Section):
     target: Aim | None = _described("Where this holds the agent ends, and pays 0 or the cost given with it.")
     obstacle: Expression | None = _described("Where it is positive is a wall that no agent enters.")
     initial_density: Given | None = None
-    normalize_density: bool | None = _described("Divide initial_density by its mass.")
+    terminal_density: Given | None = _described("In place of terminal_cost: m at the horizon.")
+    normalize_density: bool | None = _described("Divide initial_density and terminal_density by their masses.")
     inflow: Expression | None = _described("Arrivals per unit of volume and time.")
 
 

@@ -19,6 +19,7 @@ from gppi_cli.model.problem import Problem
 from gppi_cli.model.unknowns import Role
 from gppi_cli.spec.document import Document, Key
 from gppi_cli.spec.geometry import check_geometry
+from gppi_cli.spec.goal import check_goals
 from gppi_cli.spec.masses import weigh
 from gppi_cli.spec.planner import with_planner
 from gppi_cli.spec.players import studied
@@ -100,6 +101,7 @@ def equations(document: Document, settings: Settings) -> tuple[Reader, Problem, 
     if settings.problem.planner:
         problem = with_planner(problem, document)
     problem = _with_controls(problem, lambda one: studied(problem, one, prober))
+    check_goals(problem, document)
     return reader, problem, list(dict.fromkeys(prober.warnings))
 
 

@@ -61,6 +61,7 @@ class FallbackRule:
         reason = None if self.is_patient else _not_worth_it(stage, self.last if is_finer else None)
         if not stage.failure and stage.size >= _TELLING_SIZE:
             reason = reason or _too_sharp(stage) or (_too_slow(self.last, stage) if self.last and is_finer else None)
+        reason = reason or _too_hard(stage)
         if reason:
             raise Fallback(reason)
         self.last = self.last if stage.failure else stage
@@ -70,6 +71,7 @@ def fallback_rule(job: Job, gives_way_to: str) -> FallbackRule:
     """Raises Fallback at once if the data show that the next attempt suits them better."""
     if gives_way_to == "grid":
         _refuse_features(job.problem)
+        _refuse_logarithms(job.problem)
         _refuse_empty_regions(job.problem, job.data)
         return FallbackRule(is_classic(job.problem) or job.problem.is_fitted)
     for one in job.data.values():
@@ -87,6 +89,16 @@ def _refuse_features(problem: Problem) -> None:
         raise Fallback(f"its formulas change as far as {share:g} lengths beyond an open side")
     if narrow := [one for one in features_of(widened(problem, share)).found if is_too_narrow(one, problem)]:
         raise Fallback(f"{described(narrow)} changes too sharply for a smooth basis")
+
+
+def _refuse_logarithms(problem: Problem) -> None:
+    """Raises Fallback if formulas read log(m) where m is bound to be all but 0, as a series then ripples below that."""
+    if problem.is_fitted or not problem.reads_log_density:
+        return
+    starts = [one.initial_density.at(problem.space, probes(problem.space)) for one in problem.populations]
+    has_void = problem.timed and any(np.mean(start < _VOID**2 * start.mean()) > _CLUSTERED for start in starts)
+    if has_void or (open_sides(problem) and not problem.timed):
+        raise Fallback("its formulas read the logarithm of a density whose tails a smooth basis cannot follow")
 
 
 def _refuse_empty_regions(problem: Problem, data: Mapping[str, Observed]) -> None:
@@ -112,6 +124,20 @@ def _hard_to_fit(stage: Stage, is_patient: bool) -> str | None:
     conclusion = stage.conclusion
     is_rough = conclusion and (conclusion.misses_detail or conclusion.is_cut) and stage.size >= _ROUGH_FIT_SIZE
     return f"the data ask for more than {stage.size:,} smooth functions" if is_rough else None
+
+
+def _too_hard(stage: Stage) -> str | None:
+    """Continuation is dear, and is not worth it for a game that will need more functions than there can be."""
+    problem = stage.resolution.design.problem
+    if problem.is_fitted or not problem.game:
+        return None
+    if stage.failure:
+        is_telling = stage.size >= _TELLING_SIZE and len(problem.axes) > 2
+        return f"with {stage.size:,} smooth functions, {stage.failure}" if is_telling else None
+    needed = stage.size * stage.viscosity_factor ** len(problem.space)
+    if stage.is_eased and stage.assessment.error > _FAR_ABOVE * FORWARD_LIMIT and needed > MAX_BASIS:
+        return f"{stage.size:,} smooth functions are too few even at {stage.viscosity_factor:.2g} times the viscosity"
+    return None
 
 
 def _too_sharp(stage: Stage) -> str | None:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from gppi_cli.engine.diagnosis import crowd_advice
-from gppi_cli.engine.job import CHECK_DATA, Verdict
+from gppi_cli.engine.job import CHECK_DATA, TRY_GRID, Verdict
 from gppi_cli.gp.collocation.resolution import Resolution
 from gppi_cli.gp.refinement.residual import Assessment
 from gppi_cli.gp.solution import SeriesSolution
@@ -74,7 +74,7 @@ def judge(stage: Stage, strategy: str) -> Verdict:
         return Verdict.failed(f"{strategy} did not converge: {stage.failure}.", *remedies)
     if assessment.missed:
         fault = f"{described(assessment.missed)} has a feature finer than the points of {stage.size:,} functions"
-        return Verdict.unresolved(fault, "Strategy grid gathers its cells there.")
+        return Verdict.unresolved(fault, TRY_GRID)
     if not stage.estimate <= (INVERSE_LIMIT if design.problem.is_fitted else FORWARD_LIMIT):
         size = f"{stage.estimate:.1e}" if stage.estimate < 1 else "above 100%"
         fault = f"the relative error may be {size} (residual at fresh points {assessment.residual:.1e})"
@@ -98,4 +98,4 @@ def _other_ways(design: Design, failed: str | None) -> list[str]:
         return [*advice, CHECK_DATA]
     if failed not in (None, "joint") and problem.game and design.solver.strategy:
         advice.append("Strategy joint copes better with empty regions.")
-    return [*advice, "Strategy grid copes with jumps, kinks and a small viscosity."]
+    return [*advice, TRY_GRID]

@@ -48,6 +48,11 @@ def cut_weights(drift: Array, conductance: Array, apertures: Pair) -> Pair:
     return behind + lacking, ahead + lacking
 
 
+def van_albada(one: Array, other: Array) -> Array:
+    """The mean of two estimates that are alike, and 0 if their signs differ (van Albada and others, 1982)."""
+    return jnp.maximum(one * other, 0.0) * (one + other) / (one**2 + other**2 + 1e-100)
+
+
 def _choose(condition: Array, one: Action, other: Action) -> Action:
     return [jnp.where(condition, a, b) for a, b in zip(one, other, strict=True)]
 
@@ -97,7 +102,7 @@ class KushnerDupuis(Scheme):
         """Each face takes the drift that its own slope calls for, so that mass on a ridge splits continuously."""
         cell = _Cell(self, values, stencil)
         behind, ahead = (
-            [weights_of(*pair) for pair in zip(motion.drift, cell.conductances(motion), strict=True)]
+            [self.flow_weights(*pair) for pair in zip(motion.drift, cell.conductances(motion), strict=True)]
             for motion in cell.motions
         )
         best, on_ridge = cell.best(), jnp.array(False)
@@ -109,12 +114,25 @@ class KushnerDupuis(Scheme):
         for axis, apertures in enumerate(stencil.apertures):
             weights[axis] = weights[axis][0] * apertures[0], weights[axis][1] * apertures[1]
         shown = self.agent.controls(values, _choose(on_ridge, best, smooth))
-        return Flow(weights, self.agent.integrands(cell.with_derivatives(), smooth), shown)
+        excess = [
+            [
+                jnp.maximum(way * drift / 2 - conductance, 0.0)
+                for drift, conductance in zip(motion.drift, cell.conductances(motion), strict=True)
+            ]
+            for way, motion in zip((-1, 1), cell.motions, strict=True)
+            if "t" in self.agent.axes
+        ]
+        return Flow(
+            weights, self.agent.integrands(cell.with_derivatives(), smooth), shown, list(zip(*excess, strict=True))
+        )
+
+    def flow_weights(self, drift: Array, conductance: Array) -> Pair:
+        return weights_of(drift, conductance)
 
     def correction(self, stencil: Stencil, policy: Policy) -> Array:
         """Limited antidiffusion: it takes back the diffusion that upwinding adds, where u is smooth.
 
-        The limiter is van Albada's (1982) mean of the curvatures here and upwind. It is 0 at a kink, and so adds no
+        The limiter is van Albada's mean of the curvatures here and upwind. It is 0 at a kink, and so adds no
         wiggle.
         """
         total = jnp.zeros(())
@@ -122,8 +140,7 @@ class KushnerDupuis(Scheme):
             here = computed_once(stencil.inner[axis] * (ahead - behind) * stencil.inverse_width[axis])
             ahead, behind = computed_once([jnp.roll(here, way, axis) for way in (-1, 1)])
             there = jnp.where(policy.excess[axis] > 0, ahead, behind)
-            mean = jnp.maximum(here * there, 0.0) * (here + there) / (here**2 + there**2 + 1e-100)
-            total = total - jnp.abs(policy.excess[axis]) * mean
+            total = total - jnp.abs(policy.excess[axis]) * van_albada(here, there)
         return total
 
 

@@ -6,6 +6,7 @@
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -50,11 +51,15 @@ class Policy(NamedTuple):
 
 
 class Flow(NamedTuple):
-    """For the Fokker-Planck equation: the weights, what the cell adds to the tallies, and the controls to show."""
+    """For the Fokker-Planck equation: the weights, what the cell adds to the tallies, and the controls to show.
+
+    `excess` is what upwinding adds to each weight beyond its central value, where there is time and a use for it.
+    """
 
     weights: list[Pair]
     integrands: list[Array]
     shown: Action
+    excess: Sequence[Pair] = ()
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from gppi_cli.engine.job import Answer, Iterate, Job, Journal, Verdict
 from gppi_cli.engine.margins import with_margins
 from gppi_cli.errors import InputError
 from gppi_cli.grid.fits.model import GridModel, cost_of, rows_for
+from gppi_cli.grid.methods import Method
 from gppi_cli.grid.refinement import rules
 from gppi_cli.grid.refinement.stages import Grids, Stage
 from gppi_cli.grid.solution import CellSolution
@@ -87,7 +88,7 @@ class _GridFit:
     def _fine(self, model: GridModel) -> Answer:
         job = self._forward(model.parameters, cost_of(model.basis, model.weights), model.stage)
         guesses = fields_of(model.solution, job.problem.unknowns)
-        return solve_on_grids(replace(job, guesses=guesses), frugal=True)
+        return solve_on_grids(replace(job, guesses=guesses), Method.CHAIN, frugal=True)
 
     def on_coarse_grid(self) -> Fitted[GridModel]:
         job, problem, descent = self.job, self.job.problem, self.descent

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,13 +13,32 @@ from gppi_cli.model.features.extent import extent
 from gppi_cli.model.features.search import features_of
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.axes import Array, ByDimension, mesh, midpoints, product_weights
-from gppi_cli.numerics.grading import extended, gathered
+from gppi_cli.numerics.grading import Landmarks, extended, gathered
 
 # The share of an axis's cells, by dimension, or of the steps, that is added across the width of a narrow feature.
 # On the second grid that makes at least two.
 _GATHERING, _GATHERING_IN_TIME = ByDimension({1: 0.04, 2: 0.08}), 0.06
 # Without time, cells gather at a target that spans less than this share of an axis. With it they shorten steps.
 _SMALL_TARGET = 0.25
+
+
+class Layer(NamedTuple):
+    """A boundary layer at an end of the axis of this `position` among all, which may be time."""
+
+    position: int
+    place: float
+    width: float
+
+
+@dataclass(frozen=True)
+class Arrangement:
+    """What the first solution has shown: its `layers`, and by what factor its crowd needs `more_steps`.
+
+    All finer grids keep it, as Richardson's estimate needs grids that are alike.
+    """
+
+    layers: tuple[Layer, ...] = ()
+    more_steps: int = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +48,7 @@ class Cells:
     problem: Problem
     edges: tuple[Array, ...]
     times: Array
+    arrangement: Arrangement | None = None
 
     def __str__(self) -> str:
         return " x ".join(map(str, self.shape))
@@ -68,6 +89,12 @@ class Cells:
         """The times at which the crowd is held: the middle of each step, and the horizon."""
         return np.append(midpoints(self.times), self.times[-1:])
 
+    @property
+    def durations(self) -> Array:
+        """The time for which each kept one stands in the trapezoidal rule."""
+        steps = np.diff(self.times)
+        return (np.append(steps, 0) + np.append(0, steps)) / 2
+
     def along(self, axis: int, values: Array) -> Array:
         """Values for the cells of one axis, shaped to broadcast over the others."""
         return values.reshape([-1 if i == axis else 1 for i in range(len(self.edges))])
@@ -85,18 +112,22 @@ class Cells:
         return bool(np.ptp(self.widths[axis]) <= 1e-6 * self.widths[axis][0])
 
 
-def make_cells(problem: Problem, counts: Sequence[int], steps: int) -> Cells:
+def make_cells(problem: Problem, counts: Sequence[int], steps: int, arrangement: Arrangement | None = None) -> Cells:
     """`counts` cells across the box shown, and `steps` time steps between each two times that a result shows."""
-    edges = tuple(_edges(problem, axis, count) for axis, count in enumerate(counts))
-    return Cells(problem, edges, _times(problem, steps) if problem.timed else np.zeros(0))
+    own = arrangement or Arrangement()
+    marks = [features_of(problem).along(axis.name) for axis in problem.axes]
+    for position, place, width in own.layers:
+        marks[position] = replace(marks[position], peaks=(*marks[position].peaks, (place, width)))
+    edges = tuple(_edges(problem, axis, count, marks[problem.timed + axis]) for axis, count in enumerate(counts))
+    times = _times(problem, steps * own.more_steps, marks[0]) if problem.timed else np.zeros(0)
+    return Cells(problem, edges, times, arrangement)
 
 
-def _edges(problem: Problem, axis: int, count: int) -> Array:
+def _edges(problem: Problem, axis: int, count: int, marks: Landmarks) -> Array:
     shown, whole = problem.shown[problem.timed + axis], problem.space[axis]
     inside = shown.low + shown.length * graded(problem, axis, count)
-    marks, added = features_of(problem).along(whole.name), _GATHERING[len(problem.space)] * count
     marks = replace(marks, peaks=marks.peaks + _small_targets(problem, problem.timed + axis))
-    return gathered(extended(inside, whole), marks, added, inside[[0, -1]])
+    return gathered(extended(inside, whole), marks, _GATHERING[len(problem.space)] * count, inside[[0, -1]])
 
 
 def _small_targets(problem: Problem, position: int) -> tuple[tuple[float, float], ...]:
@@ -114,11 +145,11 @@ def even_times(problem: Problem, steps: int) -> Array:
     return gathered(problem.axes[0].uniform(steps + 1), features_of(problem).along("t"), _GATHERING_IN_TIME * steps)
 
 
-def _times(problem: Problem, steps: int) -> Array:
+def _times(problem: Problem, steps: int, marks: Landmarks) -> Array:
     """Even steps, but for those of the first and last stretch, which shrink toward the layers at the two ends."""
     stretches = problem.output_times - 1
     layer = np.linspace(0, 1, 2 * steps + 1) ** 2
     middle = np.arange(steps + 1, (stretches - 1) * steps) / steps
     shares = np.concatenate([layer, middle, stretches - layer[::-1]])
     times, added = shares * problem.axes[0].length / stretches, _GATHERING_IN_TIME * steps * stretches
-    return gathered(times, features_of(problem).along("t"), added, times[shares % 1 == 0])
+    return gathered(times, marks, added, times[shares % 1 == 0])

@@ -64,8 +64,10 @@ def make_geometry(cells: Cells, index: int) -> Geometry:
     sides = {(side.axis, side.outward): side for side in population.sides}
     noise = [np.ones(1) for _ in axes]
     for side in population.sides:
-        # Without noise an open end raises no layer. An ergodic agent, though, would settle in that stillness.
-        if side.boundary.confines or (side.boundary.is_artificial and problem.group_of(index).level is None):
+        # Without noise an open end raises no layer. An ergodic agent, though, would settle in that stillness,
+        # and so might those who count the logarithm of the crowd that it holds.
+        is_lasting = problem.group_of(index).level or problem.reads_log_density
+        if side.boundary.confines or (side.boundary.is_artificial and not is_lasting):
             noise[side.axis] = noise[side.axis] * ~_at_end(cells, side.axis, side.outward)
 
     def by_face(make: Callable[[Side], Array]) -> list[tuple[Any, Any]]:
@@ -135,17 +137,17 @@ def sampling_error(problem: Problem) -> float:
     return 0.0 if all(is_smooth(formula.tree, names) for formula in formulas) else _SAMPLING_ERROR
 
 
-def initial_masses(cells: Cells, population: Population, geometry: Geometry) -> Array:
-    """The mass in each cell at the start, which adds up to the population's."""
-    density = population.initial_density
+def given_masses(cells: Cells, density: Formula, population: Population) -> Array:
+    """The mass in each cell of a density that is given, which adds up to the population's."""
+    room = openings(cells, population.obstacle).room
     if table := steps_of(density):
         steps = density.on(cells.problem.space, [midpoints(edges) for edges in table.nodes])
         # An empty cell at each end stands for what lies beyond the table.
         edges = [np.concatenate([[-np.inf], part, [np.inf]]) for part in table.nodes]
         matrices = [averaging(*pair) for pair in zip(edges, cells.edges, strict=True)]
-        masses = transformed(np.pad(steps, 1), matrices) * cells.volumes * geometry.free
+        masses = transformed(np.pad(steps, 1), matrices) * cells.volumes * (room > 0)
     else:
-        masses = np.maximum(cell_means(cells, density, population), 0) * geometry.volume * geometry.free
+        masses = np.maximum(cell_means(cells, density, population), 0) * cells.volumes * room
     return masses * population.mass / masses.sum() if masses.any() else masses
 
 

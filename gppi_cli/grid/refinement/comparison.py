@@ -9,6 +9,7 @@ from gppi_cli.grid.solution import CellSolution
 from gppi_cli.model.distance import (
     Distance,
     between_times,
+    crowd_distance,
     may_hold_atoms,
     parameter_distance,
     policy_norm,
@@ -17,6 +18,7 @@ from gppi_cli.model.distance import (
     value_distance,
 )
 from gppi_cli.model.features.search import features_of
+from gppi_cli.model.games.classes import has_plain_cost
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.unknowns import Role
 from gppi_cli.numerics.axes import Array, PerAxis, mesh
@@ -36,10 +38,11 @@ _GLIMPSES = 10
 _FLAT = 1e-9
 
 
-def difference(coarse: CellSolution, fine: CellSolution) -> Distance:
+def difference(coarse: CellSolution, fine: CellSolution, over_crowd: bool = False) -> Distance:
     """The largest relative difference of a u, an m, a lambda or a price, and that of a policy, in the box shown.
 
     It is taken between the kept times, so that it covers interpolation. m is left out at the start, where it is given.
+    u and the policy are weighed by m if it is `over_crowd`.
     """
     problem = fine.problem
     differences, policies = [parameter_distance(coarse.problem, problem)], []
@@ -48,7 +51,7 @@ def difference(coarse: CellSolution, fine: CellSolution) -> Distance:
     for index, population in enumerate(problem.populations):
         free = _free(problem, index, space)
         compared = partial(value_distance, coarse, fine, index, [times[:-1]] * problem.timed + space)
-        of_value = compared(_clear(problem, index, space))
+        of_value = crowd_distance(*compared.args) if over_crowd else compared(_clear(problem, index, space))
         # u has a kink at the edge of a target, where it is interpolated worst, and its slopes have no value.
         differences.append(compared(free).fields if population.target else of_value.fields)
         policies.append(of_value.policy)
@@ -81,6 +84,7 @@ def control_difference(coarse: CellSolution, fine: CellSolution) -> float:
     for index, one in enumerate(problem.populations):
         is_bounded = one.controls.bound or np.isfinite(one.controls.limits).any()
         is_plain = not (is_bounded or one.controls.needs_iteration or one.controls_noise or one.hamiltonian)
+        is_plain |= has_plain_cost(one, problem) and not one.controls_noise
         if (
             one.jumping
             or not slopes_set_policy(problem, index)

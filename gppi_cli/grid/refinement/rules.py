@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gppi_cli.grid.methods import sharpened_axes
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.axes import Array, ByDimension
 
@@ -16,7 +17,7 @@ from gppi_cli.numerics.axes import Array, ByDimension
 DEFAULT_ACCURACY = 1e-2
 # Refinement goes on while the error is above the first figure and the next grid's work, in nominal seconds, is
 # below the second: the less it costs, the further it goes.
-_OPTIONAL_WORK = ((1e-7, 0.05), (1e-5, 1.0), (1e-4, 5.0), (1e-3, 9.0))
+_OPTIONAL_WORK = ((1e-7, 0.05), (1e-5, 1.0), (1e-4, 4.0), (1e-3, 7.0))
 # A fit solves several times, and spends this share of that work on each.
 _FRUGAL_SHARE = 0.3
 # The most work for a grid that is needed to reach the accuracy: by default, and where the spec asks for one.
@@ -38,6 +39,10 @@ _FIRST_ORDER_FACTOR = ByDimension({2: 16, 3: 2})
 # Axes get cells in proportion to the root of their sharpness, if that differs by more than the first factor, and by
 # at most the second.
 _UNEVEN, _MOST_UNEVEN = 2.5, 16.0
+# Time steps between two times of a result, for each cell along the finest axis, by dimension.
+_STEPS_PER_CELL = ByDimension({1: 1 / 128, 2: 1 / 20, 3: 1 / 24})
+# An axis counts for the steps as having at most this many times the cells of the coarsest.
+_STEPPED = 4
 
 
 def estimate(scales: Sequence[float], differences: Sequence[float], highest: float = 2.0) -> float:
@@ -93,9 +98,10 @@ class Budget:
 
 
 def orders(problem: Problem) -> list[int]:
-    """The order of the scheme along each space axis. Without noise it is 1, but for u in time, by antidiffusion."""
+    """The order of the scheme along each space axis. Without noise it is 1, unless antidiffusion raises it."""
     is_noisy = problem.sampled_viscosity.max(axis=(0, 2)) > 0
-    return [2 if noisy or (problem.timed and not problem.game) else 1 for noisy in is_noisy]
+    is_raised = sharpened_axes(problem) if problem.game else range(len(is_noisy) * problem.timed)
+    return [2 if noisy or axis in is_raised else 1 for axis, noisy in enumerate(is_noisy)]
 
 
 def first_cells(count: int, orders: Sequence[int]) -> tuple[int, ...]:
@@ -108,6 +114,11 @@ def scaled(counts: Sequence[float], scale: float, orders: Sequence[int]) -> tupl
     multiple = _MULTIPLE[len(counts)] // (1 if scale == 1 else 2)
     wanted = [count * scale ** (min(orders) / order) for count, order in zip(counts, orders, strict=True)]
     return tuple(multiple * max(1, round(count / multiple)) for count in wanted)
+
+
+def steps_for(counts: Sequence[int]) -> int:
+    """Time steps between two times of a result."""
+    return max(1, round(_STEPS_PER_CELL[len(counts)] * min(max(counts), _STEPPED * min(counts))))
 
 
 def balanced(counts: Sequence[int], sharpness: Array) -> tuple[int, ...]:

@@ -1,4 +1,4 @@
-"""Solving from coarse grids to fine ones, and from a larger viscosity where the first guess fails."""
+"""Solving from coarse grids to fine ones."""
 
 import math
 from dataclasses import dataclass, replace
@@ -6,28 +6,29 @@ from functools import partial
 
 import numpy as np
 
-from gppi_cli.engine.job import OUT_OF_ITERATIONS, Iterate, Job
+from gppi_cli.engine.job import Job
 from gppi_cli.engine.prices import FIRST_STEP, NEXT_STEP, Clearing
 from gppi_cli.grid.arcs.solver import ArcGrid
 from gppi_cli.grid.discretisation import Discretisation, GridProblem, Guess, Solved
+from gppi_cli.grid.hopf_cole.solver import HopfColeGrid
 from gppi_cli.grid.mesh.cells import Cells, make_cells
 from gppi_cli.grid.mesh.geometry import sampling_error
-from gppi_cli.grid.methods import Method, method_of
+from gppi_cli.grid.methods import Method
 from gppi_cli.grid.refinement import rules
-from gppi_cli.grid.refinement.comparison import control_difference, difference, glimpse, sharpness
+from gppi_cli.grid.refinement.approaches import Approaches
+from gppi_cli.grid.refinement.comparison import control_difference, difference, glimpse
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.grid.steady.solver import StationaryGrid
 from gppi_cli.grid.timed.solver import TimedGrid
 from gppi_cli.grid.weno.solver import WenoGrid
-from gppi_cli.model.distance import Distance
+from gppi_cli.model.distance import Distance, tails_set_value
 from gppi_cli.model.features.search import Feature, features_of
 from gppi_cli.model.fixed_policy import with_fixed_policy
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.solution import Solution, fields_of
 from gppi_cli.model.unknowns import Role
 from gppi_cli.numerics import machine
-from gppi_cli.numerics.axes import Array, ByDimension, PerAxis
-from gppi_cli.numerics.continuation import continuation
+from gppi_cli.numerics.axes import Array, PerAxis
 from gppi_cli.numerics.refinement import refine
 
 # A grid is iterated to this share of the error that it is expected to have, within limits.
@@ -35,22 +36,10 @@ _SHARE_OF_ERROR = 0.1
 # At second order, that is this many times below the last difference.
 _FALL = 4
 _TOLERANCES = (1e-8, 1e-3)
-# The first two grids are cheap, and nothing is known of their error. A step of continuation only starts the next.
-_FIRST_TOLERANCE, _EASED_TOLERANCE = 3e-5, 1e-2
-# An iteration that stalls this close to a solution is kept, with its residual added to the error. Kinks in the
-# scheme, as with a bang-bang control, can leave no exact solution.
-_NEARLY = 3e-3
-# A failed solve counts this effort toward giving up, and one more unit for this much work.
-_FIXED_EFFORT, _UNIT_WORK = 0.15, 8.0
+# The first two grids are cheap, and nothing is known of their error.
+_FIRST_TOLERANCE = 3e-5
 # The next grid may have to search for a price afresh, so its work is foreseen as at least this many solves.
 _SOLVES_TO_CLEAR = 4
-# Time steps between two times of a result, for each cell along the finest axis, by dimension.
-_STEPS_PER_CELL = ByDimension({1: 1 / 128, 2: 1 / 20, 3: 1 / 24})
-# An axis counts for the steps as having at most this many times the cells of the coarsest.
-_STEPPED = 4
-
-# A run that is interrupted saves the last iterate with at most so many values, since more would take seconds.
-_QUICK_TO_SAVE = 2_000_000
 
 # Controls that differ by more than this many times their slopes are all but 0, and have no relative error.
 _MOST_AMPLIFIED = 100.0
@@ -58,7 +47,11 @@ _MOST_AMPLIFIED = 100.0
 # What a few slow modes decide needs only this many cells along each axis.
 _COARSE_CELLS = PerAxis({1: 256, 2: 32, 3: 12})
 # The schemes other than the chain.
-_KINDS: dict[Method, type[Discretisation]] = {Method.WENO: WenoGrid, Method.ARCS: ArcGrid}
+_KINDS: dict[Method, type[Discretisation]] = {
+    Method.WENO: WenoGrid,
+    Method.ARCS: ArcGrid,
+    Method.HOPF_COLE: HopfColeGrid,
+}
 
 
 @dataclass(frozen=True)
@@ -67,7 +60,8 @@ class Stage:
 
     `scales` are the resolutions so far, as multiples of the cells `base`, and `differences` those between them.
     `thinning` is the error of keeping fewer of its times. `coarser` is a glimpse of the grid before, and
-    `amplification` says how many times as far apart their controls are as their slopes.
+    `amplification` says how many times as far apart their controls are as their slopes. Where the tails of m set u,
+    the grids are refined by their differences `over_crowd`.
     """
 
     grid: Discretisation
@@ -79,6 +73,7 @@ class Stage:
     thinning: float = 0.0
     coarser: CellSolution | None = None
     amplification: float = 1.0
+    over_crowd: tuple[Distance, ...] = ()
 
     @property
     def solution(self) -> CellSolution:
@@ -95,7 +90,14 @@ class Stage:
     @property
     def errors(self) -> Distance:
         """The fields and the policy each converge at an order of their own."""
-        errors = [rules.estimate(self.scales, [one[i] for one in self.differences], self.grid.order) for i in range(2)]
+        return self._errors(self.over_crowd or self.differences)
+
+    @property
+    def estimate_everywhere(self) -> float:
+        return float(np.max(self._errors(self.differences))) + self.thinning
+
+    def _errors(self, differences: tuple[Distance, ...]) -> Distance:
+        errors = [rules.estimate(self.scales, [one[i] for one in differences], self.grid.order) for i in range(2)]
         errors[1] *= self.amplification
         return Distance(*(max(error + self.solved.residual, sampling_error(self.grid.problem)) for error in errors))
 
@@ -115,20 +117,21 @@ class Stage:
 
 
 class Grids:
-    """The solves of one job."""
+    """The solves of one job, by one method."""
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, method: Method = Method.CHAIN) -> None:
         self.job, self.cleared = job, Clearing(job.rebuild)
+        self.kind = _KINDS.get(method, TimedGrid if job.problem.timed else StationaryGrid)
 
     def first(self, problem: Problem, start: Stage | None = None) -> Stage:
-        """The coarsest grid, with its cells shared among the axes as the solution asks; or as those of `start`."""
-        orders = rules.orders(problem)
-        count = _KINDS.get(method_of(problem), Discretisation).first_cells[len(orders)]
-        base = start.base if start else rules.first_cells(count, orders)
-        stage = self.solve(problem, base, 1.0, start)
-        is_settled = start or stage.failure or len(set(orders)) > 1
-        better = base if is_settled else rules.balanced(base, sharpness(stage.solution))
-        return stage if better == base else self.solve(problem, better, 1.0, stage)
+        """The coarsest grid, with its cells and steps arranged as its solution asks; or as those of `start`."""
+        base = start.base if start else self.kind.first_counts(problem)
+        stage, before = self.solve(problem, base, 1.0, start), None
+        for _ in range(0 if start else self.kind.rearrangements):
+            if stage.failure or not (better := stage.grid.rearranged(stage.solution, base, before)):
+                break
+            before, stage, base = stage.solution, self.solve(problem, better, 1.0, stage), better
+        return stage
 
     def refined(self, first: Stage, budget: rules.Budget, doubt: float = 0.0) -> tuple[Stage, str | None]:
         """The finest grid worth solving, and what ended refinement early. The margins leave the error `doubt`."""
@@ -158,7 +161,11 @@ class Grids:
         stage = self.solve(coarser.grid.problem, coarser.base, scales[-1], coarser)
         if stage.failure:
             return stage
+        if stage.solved.split is None:
+            stage = replace(stage, solved=replace(stage.solved, split=coarser.solved.split))
         differences = (*coarser.differences, difference(coarser.solution, stage.solution))
+        if tails_set_value(stage.grid.problem):
+            stage = replace(stage, over_crowd=(*coarser.over_crowd, difference(coarser.solution, stage.solution, True)))
         stage = replace(stage, coarser=glimpse(coarser.solution), amplification=coarser.amplification)
         return replace(stage, scales=scales, differences=differences)
 
@@ -167,9 +174,8 @@ class Grids:
     ) -> Stage:
         """On the cells that are `kept`, if any. New ones follow the features of the formulas, which may have moved."""
         counts = rules.scaled(base, scale, rules.orders(problem))
-        steps = max(1, round(_STEPS_PER_CELL[len(counts)] * min(max(counts), _STEPPED * min(counts))))
         wanted = (
-            _SHARE_OF_ERROR * coarser.differences[-1].fields / _FALL
+            _SHARE_OF_ERROR * (coarser.over_crowd or coarser.differences)[-1].fields / _FALL
             if coarser and coarser.differences
             else _FIRST_TOLERANCE
         )
@@ -181,13 +187,15 @@ class Grids:
         def at_prices(problem: Problem) -> Stage:
             """Where a market is cleared, each value starts from the last that was solved."""
             start = next((stage for stage in stages[::-1] if not stage.failure), coarser)
-            cells, kind = (
-                replace(kept, problem=problem) if kept else make_cells(problem, counts, steps),
-                _KINDS.get(method_of(problem)),
+            grid = (
+                self.kind(replace(kept, problem=problem))
+                if kept
+                else self.kind.on(problem, counts, coarser.solved if coarser else None)
             )
-            grid = kind(cells) if kind else _on_cells(cells, coarser)
-            guess = start.solution.on if start else self._first_guess(grid.cells)
-            stages.append(Stage(grid, self._continued(grid, guess, tolerance), base, (scale,)))
+            if coarser and isinstance(grid, TimedGrid) and isinstance(coarser.grid, TimedGrid):
+                grid.foresee(coarser.grid.stiffness)
+            guess = start.solution.guess if start else self._first_guess(grid.cells)
+            stages.append(Stage(grid, Approaches(self.job, grid, guess, tolerance).solved(), base, (scale,)))
             return stages[-1]
 
         step = NEXT_STEP if coarser and coarser.grid.problem.prices == problem.prices else FIRST_STEP
@@ -212,32 +220,6 @@ class Grids:
 
         return guess
 
-    def _continued(self, grid: Discretisation, guess: Guess, tolerance: float) -> Solved:
-        journal, spent = self.job.journal, 0.0
-        most = self.job.settings.solver.max_iterations + len(journal.history) * bool(grid.problem.markets)
-
-        def solve(factor: float, start: Solved | None) -> Solved:
-            def observe(solution: CellSolution, residual: float, length: float) -> None:
-                is_quick = grid.cells.size * len(solution.cells.times) <= _QUICK_TO_SAVE or not journal.latest
-                journal.latest = solution if is_quick else journal.latest
-                journal.add(Iterate(residual, length, grid.cells.size, factor), f"{grid.cells} cells", "residual")
-
-            nonlocal spent
-            spent, limit, aim = grid.work, most - len(journal.history), _EASED_TOLERANCE if factor > 1 else tolerance
-            solved = grid.solve(start.solution.on if start else guess, factor, aim, limit, observe)
-            return replace(solved, failure=None) if solved.residual < _NEARLY and limit > 1 else solved
-
-        def effort(_: Solved) -> float:
-            return math.inf if len(journal.history) >= most else _FIXED_EFFORT + (grid.work - spent) / _UNIT_WORK
-
-        if not isinstance(grid, GridProblem):  # only a chain can take more noise
-            return solve(1.0, None)
-        first, last = continuation(solve, effort)
-        if not last.failure:
-            grid.work -= spent  # a finer grid will start from this one, and need no continuation
-            return last
-        return replace(last, failure=OUT_OF_ITERATIONS) if len(journal.history) >= most else first
-
 
 def on_coarse_grid(solution: Solution, steps: int, tolerance: float, limit: int) -> tuple[GridProblem, Solved]:
     """The problem of any engine's solution, solved again from there on few cells."""
@@ -246,7 +228,5 @@ def on_coarse_grid(solution: Solution, steps: int, tolerance: float, limit: int)
     return grid, grid.solve(solution.on, 1.0, tolerance, limit)
 
 
-def _on_cells(cells: Cells, coarser: Stage | None = None) -> GridProblem:
-    if not cells.problem.timed:
-        return StationaryGrid(cells)
-    return TimedGrid(cells, coarser.grid.stiffness if coarser and isinstance(coarser.grid, TimedGrid) else 0.0)
+def _on_cells(cells: Cells) -> GridProblem:
+    return TimedGrid(cells) if cells.problem.timed else StationaryGrid(cells)

@@ -3,8 +3,10 @@
 At a small viscosity the density is the exponential of a large multiple of u, so that Newton's method on the crowd
 alone, as used with time, converges only from very near. The coupled equations are far less curved.
 
-The Jacobian's sparse part is factorised. It preconditions GMRES, which adds the dense parts: convolutions, means,
-lambda and the mass.
+The Jacobian's sparse part is factorised, or on many cells given a two-grid cycle. It preconditions GMRES, which adds
+the dense parts: convolutions, means, lambda and the mass.
+
+Where formulas read log(m), that is the unknown, and each cell's balance is divided by its mass.
 """
 
 from dataclasses import replace
@@ -16,13 +18,18 @@ from scipy import sparse
 
 from gppi_cli.grid.steady.derivatives import by_crowd, by_u
 from gppi_cli.grid.steady.equations import Choices, State, Steady
-from gppi_cli.model.crowd import Density, Mean, Tally
+from gppi_cli.grid.steady.two_grid import TwoGrid, suits_two_grid
+from gppi_cli.model.crowd import LEAST_DENSITY, Density, Mean, Tally
 from gppi_cli.model.games.monotony import is_monotone
 from gppi_cli.numerics.axes import Array
 from gppi_cli.numerics.krylov import minimal_residual
-from gppi_cli.numerics.newton import Damping, Direction, Observer, Root, Trial, newton
+from gppi_cli.numerics.newton import NOT_FINITE, Damping, Direction, Observer, Root, Trial, newton
 
-_FORCING, _MAX_PRODUCTS = 1e-4, 60
+_FORCING, _MAX_PRODUCTS, _MAX_CYCLES = 1e-4, 60, 100
+# Cycles leave a residual of at most this share of the tolerance, and the second of the first residual.
+_OF_TOLERANCE, _ROUGHLY = 3e-3, 1e-2
+# Where they leave this share, the length of the step says nothing of the error.
+_UNSOLVED = 0.1
 # The sparse part is shifted by this share of its diagonal and the problem's rate, in case agents are stuck.
 _SHIFT = 1e-10
 _DAMPING = Damping(halvings=6, patience=8)
@@ -30,6 +37,10 @@ _DAMPING = Damping(halvings=6, patience=8)
 # Jacobian then resists any change at this share of the problem's rate, a tenth of that at which diffusion evens
 # things out. The solution stays the same.
 _DRAG = 0.5
+# A change of log m by this much, all over the tails, counts as 1.
+_OF_LOG = 30.0
+# No step gives one cell more than this many times the mass of all.
+_MOST_GROWTH = 1e6
 
 
 class Linearisation:
@@ -52,11 +63,16 @@ class Linearisation:
         resistance = 0.0 if exact or is_monotone(self.problem) else _DRAG * steady.rate
         drag = resistance * sparse.eye_array(steady.numbering.size)
         self.losses = choices.mass_matrix + drag
+        self.is_logged = self.problem.reads_log_density and not exact
+        if self.is_logged:
+            self.losses += sparse.diags_array(self._arrivals(choices) / self._held(choices))
         by_slopes = by_u(choices)
         transitions = choices.generator._replace(behind=[], ahead=[], loss=[]).matrix(steady.numbering)
         self.by_u = replace(by_slopes, value=by_slopes.value + transitions - drag)
         self.by_crowd = {variable.name: by_crowd(choices, variable.name) for variable in self.problem.crowd}
-        self.factors = steady.factorised(self._sparse_part())
+        matrix = self._sparse_part()
+        self.is_direct = exact or not suits_two_grid(steady.cells, matrix.shape[0])
+        self.factors = steady.factorised(matrix) if self.is_direct else TwoGrid(matrix, steady.cells)
 
     def split(self, vector: Array) -> State:
         u, masses, levels, *parts = np.split(vector, self.ends[:-1])
@@ -89,9 +105,15 @@ class Linearisation:
         shares[[*self.anchors, *(size + pin for _, _, pin in self.conserved)]] = 1.0
         return matrix + sparse.diags_array(shares * (np.abs(matrix.diagonal()) + steady.rate))
 
+    def _arrivals(self, choices: Choices) -> Array:
+        return np.asarray(self.steady.inflow.ravel() - choices.mass_matrix @ choices.state.masses.ravel())
+
+    def _held(self, choices: Choices) -> Array:
+        return np.maximum(choices.state.masses, LEAST_DENSITY * self.steady.volumes).ravel()
+
     def residual(self, choices: Choices) -> Array:
         steady, state = self.steady, choices.state
-        arrivals = steady.inflow.ravel() - choices.mass_matrix @ state.masses.ravel()
+        arrivals = self._arrivals(choices) * (self._held(self.choices) / self._held(choices) if self.is_logged else 1.0)
         for members, mass, pin in self.conserved:
             arrivals[pin] += steady.rate * (mass - state.masses[members].sum())
         gaps = [np.ravel(values - state.tallies[name]) for name, values in choices.tallies(state.masses).items()]
@@ -121,8 +143,8 @@ class Linearisation:
         total = products.sum() - self.state.tallies[name] * change.masses[members].sum()
         return np.ravel(total / self.state.masses[members].sum() - change.tallies[name])
 
-    def solve(self, residual: Array) -> Array:
-        """The Newton step for a residual."""
+    def solve(self, residual: Array, enough: float = 0.0) -> Array:
+        """The Newton step for a residual. An error of the relative size `enough` does no harm."""
         end, units = self.ends[1], self.units
 
         def preconditioned(vector: Array) -> Array:
@@ -131,7 +153,19 @@ class Linearisation:
         def scaled_product(scaled: Array) -> Array:
             return preconditioned(self.product(units * scaled))
 
-        return units * minimal_residual(scaled_product, preconditioned(residual), _FORCING, _MAX_PRODUCTS)
+        target = preconditioned(residual)
+        if not np.isfinite(np.linalg.norm(target)):  # GMRES would answer 0, as for a solution
+            raise FloatingPointError(NOT_FINITE)
+        if self.is_direct:
+            return units * minimal_residual(scaled_product, target, _FORCING, _MAX_PRODUCTS)
+        # The modes that the sparse part lacks may outweigh the step, so that a relative test alone would end too soon.
+        enough = min(enough, _ROUGHLY * float(np.linalg.norm(target)))
+        step = minimal_residual(scaled_product, target, _FORCING**2, _MAX_CYCLES, enough)
+        if np.linalg.norm(scaled_product(step) - target) > _UNSOLVED * np.linalg.norm(target):
+            raise FloatingPointError("the two-grid cycles did not converge")
+        self.steady.work += self.factors.seconds
+        self.factors.seconds = 0.0
+        return units * step
 
     def _felt_change(self) -> float:
         """The change of u at a cell that moves its mass by about all of itself, so that a flat u has a unit too.
@@ -150,31 +184,41 @@ class Linearisation:
         spread = steady.spread(state.u) + self._felt_change()
         of_u = np.full(state.u.size, spread * state.u.size**0.5)
         of_masses = np.sqrt(steady.volumes * np.sum(state.masses**2 / steady.volumes)).ravel()
+        if self.is_logged:
+            of_masses = np.minimum(of_masses, _OF_LOG * self._held(self.choices) * state.u.size**0.5)
         of_tallies = [np.full(np.size(v), steady.size_of(v) * np.size(v) ** 0.5) for v in state.tallies.values()]
         return np.concatenate([of_u, of_masses, np.full(len(self.anchors), spread), *of_tallies])
 
 
 def _moved(steady: Steady, state: State, change: State, length: float) -> State:
-    """A mass that falls does so exponentially, and so stays positive."""
-    step = length * change.masses
-    falling = state.masses * np.exp(np.minimum(step, 0.0) / np.maximum(state.masses, 1e-300))
+    """A mass that falls does so exponentially, and so stays positive. Where log m is the unknown, all masses do."""
+    step, held = length * change.masses, np.maximum(state.masses, LEAST_DENSITY * steady.volumes)
+    if steady.problem.reads_log_density:
+        logs = np.log(held) + step / held
+        masses = np.exp(np.minimum(logs, np.log(_MOST_GROWTH * held.sum())))
+    else:
+        masses = np.where(step > 0, state.masses + step, state.masses * np.exp(np.minimum(step, 0.0) / held))
     tallies = {name: value + length * change.tallies[name] for name, value in state.tallies.items()}
-    masses = steady.weighed(np.where(step > 0, state.masses + step, falling))
+    masses = steady.weighed(masses)
     return State(steady.free * (state.u + length * change.u), state.levels + length * change.levels, masses, tallies)
 
 
 def coupled_newton(start: Choices, tolerance: float, limit: int, observe: Observer[Choices]) -> Root[Choices]:
     """The error is the length of the next step, from the same factors, which must be shorter (Deuflhard's test)."""
-    steady = start.equations
+    steady, enough = start.equations, _OF_TOLERANCE * tolerance
 
     def direction(choices: Choices) -> Direction[Choices]:
         here = Linearisation(choices)
-        step = here.solve(here.residual(choices))
+        step = here.solve(here.residual(choices), enough)
 
         def trial(length: float) -> Trial[Choices]:
             there = Choices(steady, _moved(steady, choices.state, here.split(step), length), start.added)
             residual = here.residual(there)
-            left = float(np.linalg.norm(here.solve(residual) / here.units)) if np.isfinite(residual).all() else np.inf
+            left = (
+                float(np.linalg.norm(here.solve(residual, enough) / here.units))
+                if np.isfinite(residual).all()
+                else np.inf
+            )
             return Trial(there, left, left < tolerance, left)
 
         return Direction(trial, float(np.linalg.norm(step / here.units)))

@@ -14,6 +14,7 @@ from gppi_cli.grid.chain.local import Local
 from gppi_cli.grid.chain.scheme import Stencil
 from gppi_cli.grid.mesh.geometry import DIRECTIONS
 from gppi_cli.grid.steady.equations import Choices, hamiltonian
+from gppi_cli.model.crowd import LEAST_DENSITY
 from gppi_cli.numerics.axes import Array
 
 # The relative step of a difference. Where an input is near 0, it is taken of this share of the input's mean size.
@@ -63,11 +64,13 @@ def by_u(choices: Choices) -> Derivatives:
 
 def by_crowd(choices: Choices, name: str) -> Derivatives:
     """By the change, at each cell, of a variable of the crowd."""
-    parts = []
-    for place, stencil in zip(choices.places, choices.stencils, strict=True):
-        step = _step(place.values[name], _OF_CROWD)
-        moved = replace(place, values=place.values | {name: place.values[name] + step})
-        parts.append(_differences(choices, moved, stencil, step))
+    steady, values = choices.equations, choices.crowd[name]
+    if name in steady.problem.logged:
+        values = np.maximum(values, LEAST_DENSITY)
+    step = _step(values, 0.0 if name in steady.problem.logged else _OF_CROWD)
+    moved = steady.readable({name: values + step})
+    pairs = zip(choices.places, choices.stencils, strict=True)
+    parts = [_differences(choices, replace(place, values=place.values | moved), own, step) for place, own in pairs]
     return sum(parts[1:], parts[0]) @ sparse.vstack([sparse.eye_array(choices.equations.cells.size)] * len(parts))
 
 

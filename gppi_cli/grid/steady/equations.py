@@ -13,7 +13,6 @@ from scipy import sparse
 
 from gppi_cli.grid.chain.chunked import chunked
 from gppi_cli.grid.chain.generator import Generator, Numbering, factorised, mass_generator, stacked, value_generator
-from gppi_cli.grid.chain.kushner_dupuis import KushnerDupuis
 from gppi_cli.grid.chain.local import Local, Rates, tallied
 from gppi_cli.grid.chain.scheme import Flow, Policy, Scheme, Stencil
 from gppi_cli.grid.discretisation import GridProblem
@@ -55,7 +54,8 @@ class Choices:
 
     def __init__(self, equations: "Steady", state: State, added: list[Array]) -> None:
         self.equations, self.state, self.added = equations, state, added
-        self.places = equations.places(equations.readable(equations.crowd(state)))
+        self.crowd = equations.crowd(state)
+        self.places = equations.places(equations.readable(self.crowd))
         self.stencils = [place.stencil(u, added) for place, u in zip(self.places, state.u, strict=True)]
         answers = [equations.ask(*pair) for pair in zip(self.places, self.stencils, strict=True)]
         self.policies: list[Policy] = [answer[0] for answer in answers]
@@ -103,7 +103,7 @@ def hamiltonian(policy: Policy, stencil: Stencil) -> Array:
 
 
 class Steady(GridProblem):
-    def __init__(self, cells: Cells, scheme: type[Scheme] = KushnerDupuis) -> None:
+    def __init__(self, cells: Cells, scheme: type[Scheme] | None = None) -> None:
         super().__init__(cells, scheme)
         self.numbering = Numbering(cells.shape, len(self.geometries))
         self.free = np.stack([geometry.free for geometry in self.geometries])

@@ -13,8 +13,9 @@ from gppi_cli.grid.discretisation import BestResponses, Guess, Image, Observe, S
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.grid.steady.coupled import coupled_newton
 from gppi_cli.grid.steady.equations import Choices, State, Steady
-from gppi_cli.model.crowd import Density
-from gppi_cli.model.margins import homing_drift
+from gppi_cli.grid.steady.two_grid import suits_two_grid
+from gppi_cli.model.crowd import Density, log_density
+from gppi_cli.model.margins import first_spread, homing_drift
 from gppi_cli.model.pointwise import agent_functions
 from gppi_cli.numerics.axes import Array, ByDimension, columns
 from gppi_cli.numerics.newton import unobserved
@@ -28,11 +29,18 @@ _SPLIT = 1e-3
 _BALANCE = 1e-3
 # The power of the cells along an axis that a sparse factorisation grows with, by dimension.
 _GROWTH = ByDimension({1: 1.0, 2: 2.7, 3: 5.0})
+# The same for two-grid cycles.
+_GROWTH_IN_CYCLES = 3.6
 
 
 class StationaryGrid(Steady):
     def growth(self, ratio: float) -> float:
-        return ratio ** _GROWTH[len(self.cells.shape)]
+        return ratio ** (_GROWTH_IN_CYCLES if self._is_large else _GROWTH[len(self.cells.shape)])
+
+    @property
+    def _is_large(self) -> bool:
+        """Whether it is a game that is solved without factorising, once a coarser grid has been."""
+        return self.problem.game and suits_two_grid(self.cells, 2 * self.numbering.size)
 
     def solve(self, guess: Guess, factor: float, tolerance: float, limit: int, observe: Observe = unobserved) -> Solved:
         def report(choices: Choices, residual: float, length: float) -> None:
@@ -41,43 +49,57 @@ class StationaryGrid(Steady):
         added, (state, knows_u, knows_m) = self.added(factor), self.guessed(guess)
         feels_density = any(isinstance(variable, Density) for variable in self.problem.crowd)
         residual, failure, split = 0.0, None, False
+        is_refined = knows_u and knows_m and self._is_large
         try:
             if not knows_u:
                 state = self._first_value(state)
             # A best response to an interpolated density would amplify its error, and undo a good start.
-            if not (knows_u and self.problem.crowd and (feels_density or not knows_m)):
+            if not (is_refined or (knows_u and self.problem.crowd and (feels_density or not knows_m))):
                 state, residual = self.best_response(state, added)
-            if self.problem.game and (not self.problem.crowd or not (knows_m or (feels_density and not knows_u))):
+            has_crowd = self.problem.crowd and (knows_m or (feels_density and not knows_u))
+            if self.problem.game and not (is_refined or has_crowd):
                 state, split = self._with_masses(state, added)
-            if self.problem.crowd:
+            if self.problem.crowd or is_refined:
                 root = coupled_newton(Choices(self, state, added), tolerance, limit, report)
                 state, residual, failure = root.iterate.state, root.error, root.failure
             else:
                 observe(self.solution_of(state), residual, 1.0)
             inflow = self.inflow.sum()
             if inflow and not failure and abs(self._outflows(state, added).sum() / inflow - 1) > _BALANCE:
-                failure = "some agents never reach an exit, so that the inflow makes their mass grow without end"
+                raise FloatingPointError(
+                    "some agents never reach an exit, so that the inflow makes their mass grow without end"
+                )
         except FloatingPointError as error:
             residual, failure = np.inf, str(error)
-        return Solved(self.solution_of(state), residual, failure, split and not self.problem.crowd)
+        return Solved(
+            self.solution_of(state), residual, failure, None if is_refined else split and not self.problem.crowd
+        )
 
     def best_responses(self, guess: Guess) -> BestResponses:
         added, latest = self.added(1.0), self.guessed(guess)[0]
         weights: dict[str, Any] = {
             name: 1 / (self.size_of(v) * np.size(v) ** 0.5) for name, v in latest.tallies.items()
         }
+        is_logged = self.problem.reads_log_density
         weights["masses"] = 1 / np.sqrt(self.volumes * np.sum(latest.masses**2 / self.volumes))
-        first = {"masses": latest.masses, **latest.tallies}
-        packing = Packing(first, weights)
+        if is_logged:
+            weights["masses"] = self.log_weights(latest.masses)
+        origin = log_density(latest.masses) - 1 if is_logged else 0.0
+        packing = Packing({"masses": latest.masses, **latest.tallies}, weights)
+
+        def packed(state: State) -> Array:
+            masses = log_density(state.masses) - origin if is_logged else state.masses
+            return packing.packed({"masses": masses, **state.tallies})
 
         def mapping(z: Array) -> Image:
             nonlocal latest
             crowd = packing.unpacked(z)
-            faced = replace(latest, masses=crowd.pop("masses"), tallies=crowd)
+            masses = self.weighed(np.exp(crowd.pop("masses") + origin)) if is_logged else crowd.pop("masses")
+            faced = replace(latest, masses=masses, tallies=crowd)
             latest = self._with_masses(self.best_response(faced, added)[0], added)[0]
-            return packing.packed({"masses": latest.masses, **latest.tallies}), partial(self.solution_of, latest)
+            return packed(latest), partial(self.solution_of, latest)
 
-        return BestResponses(mapping, packing.packed(first))
+        return BestResponses(mapping, packed(latest))
 
     def guessed(self, guess: Guess) -> tuple[State, bool, bool]:
         """The state from what is known, and otherwise flat; and whether u and m were known."""
@@ -91,8 +113,8 @@ class StationaryGrid(Steady):
         values = [guess(one.u, nodes) for one in problem.populations]
         densities = [guess(one.m, nodes) if problem.game else None for one in problem.populations]
         u = self.free * np.stack([np.zeros(self.cells.shape) if part is None else part for part in values])
-        even = [np.full(self.cells.shape, one.mass / problem.volume) for one in problem.populations]
-        masses = np.stack([flat if part is None else part for part, flat in zip(densities, even, strict=True)])
+        spread = [one.mass / problem.volume * first_spread(problem, self.cells.points) for one in problem.populations]
+        masses = np.stack([first if part is None else part for part, first in zip(densities, spread, strict=True)])
         levels = np.array([scalar(problem.group_of(k).level, 0.0) for k in range(len(u))])
         state = State(u, levels, self.weighed(masses * self.volumes), self.guessed_tallies(guess, []))
         return state, all(part is not None for part in values), any(part is not None for part in densities)

@@ -4,10 +4,13 @@ It is Jacobian-free Newton-Krylov (Knoll and Keyes, 2004): GMRES gets each produ
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from gppi_cli.grid.discretisation import BestResponses, Observe, Solved
+from gppi_cli.grid.solution import CellSolution
+from gppi_cli.numerics.anderson import Evaluation, anderson
 from gppi_cli.numerics.axes import Array
 from gppi_cli.numerics.krylov import minimal_residual
 from gppi_cli.numerics.newton import NOT_FINITE, Damping, Direction, Root, Trial, newton
@@ -58,3 +61,14 @@ def fixed_point(responses: BestResponses, tolerance: float, limit: int, observe:
         report(first, first.error, 1.0)
         root = root if first.error <= tolerance else newton(direction, first, _DAMPING, limit - 1, report)
     return Solved(root.iterate.solution(), root.error, root.failure)
+
+
+def mixed_fixed_point(responses: BestResponses, tolerance: float, limit: int, observe: Observe) -> Solved:
+    """The same by Anderson's method, which unlike Newton's keeps the plain iteration's reach from far away."""
+
+    def mapping(z: Array) -> Evaluation[Callable[[], CellSolution]]:
+        image, solution = responses.mapping(z)
+        return Evaluation(image, 1.0, solution)
+
+    root = anderson(mapping, responses.start, tolerance, limit, lambda found, *rest: observe(found(), *rest))
+    return Solved(root.iterate(), root.error, root.failure)

@@ -71,11 +71,14 @@ def explicit_step(equation: Equation, x: Array, step: Array, is_mass: bool) -> A
     return (x + (stages - 1) * jax.lax.fori_loop(0, stages, euler, x)) / stages
 
 
-def implicit_step(equation: Equation, x: Array, step: Array, is_mass: bool, periodic: Sequence[bool]) -> Array:
+def implicit_step(
+    equation: Equation, x: Array, step: Array, is_mass: bool, periodic: Sequence[bool], keeps_tails: bool = False
+) -> Array:
     """Two half steps of backward Euler, one axis at a time, extrapolated against one whole step.
 
     For masses each of those is monotone; where their extrapolation falls below 0 it is cut off, and the rest scaled
-    to keep the sum. For u the axes act on the increment, as splitting them from the costs would bias a steady state.
+    to keep the sum. One that `keeps_tails` turns geometric before that, and stays positive. For u the
+    axes act on the increment, as splitting them from the costs would bias a steady state.
     """
     generator, source, trend, _ = equation
 
@@ -96,6 +99,8 @@ def implicit_step(equation: Equation, x: Array, step: Array, is_mass: bool, peri
     y = 2 * halves - whole
     if not is_mass:
         return y
+    if keeps_tails:  # the two meet where the whole step leaves half as much again as the halves
+        y = jnp.where(y > halves / 2, y, 0.75 * halves * (halves / (whole + 1e-150)))
     cells, kept = tuple(range(1, y.ndim)), jnp.maximum(y, 0.0)
     return kept * jnp.maximum(y.sum(cells, keepdims=True), 0.0) / (kept.sum(cells, keepdims=True) + 1e-300)
 

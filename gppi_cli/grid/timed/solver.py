@@ -10,20 +10,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from gppi_cli.grid.chain.kushner_dupuis import KushnerDupuis
 from gppi_cli.grid.chain.local import inputs_of
 from gppi_cli.grid.chain.scheme import Scheme
 from gppi_cli.grid.discretisation import BestResponses, GridProblem, Guess, Image, Observe, Solved
 from gppi_cli.grid.mesh.cells import Cells
-from gppi_cli.grid.mesh.geometry import initial_masses
+from gppi_cli.grid.mesh.geometry import given_masses
 from gppi_cli.grid.solution import CellSolution
-from gppi_cli.grid.timed.fixed_point import fixed_point
+from gppi_cli.grid.timed.expectations import Expectations
+from gppi_cli.grid.timed.fixed_point import fixed_point, mixed_fixed_point
 from gppi_cli.grid.timed.propagation import MAX_STAGES
 from gppi_cli.grid.timed.sweeps import Crowd, Effort, Setting, Sweeps
+from gppi_cli.model.distance import tails_set_value
 from gppi_cli.numerics.axes import Array, ByDimension
 from gppi_cli.numerics.compiled import compiled
 from gppi_cli.numerics.interpolation import interpolation
-from gppi_cli.numerics.newton import NOT_FINITE, unobserved
+from gppi_cli.numerics.newton import NOT_FINITE, RAN_OUT, unobserved
 from gppi_cli.numerics.packing import Packing
 
 # Nominal seconds for each cell and axis: of the scheme, of an explicit stage, and of an implicit step.
@@ -48,17 +49,24 @@ _BRIEF = {False: 3e6, True: 1e5}
 class TimedGrid(GridProblem):
     """`stiffness` is the mean of the steps: as foreseen at first, and then as the last sweep found it."""
 
-    def __init__(self, cells: Cells, stiffness: float = 0.0, scheme: type[Scheme] = KushnerDupuis) -> None:
+    def __init__(self, cells: Cells, scheme: type[Scheme] | None = None) -> None:
         super().__init__(cells, scheme)
         widths = np.stack([np.broadcast_to(t, cells.shape).ravel() for t in self.geometries[0].inverse_width])
         diffusive = float((2 * self.viscosity * widths**2).sum(axis=1).max()) * np.diff(cells.times).mean()
-        self.stiffness = max(stiffness, diffusive)
-        may_stop = any(one.stopping_cost for one in self.problem.populations)
-        self.implicit = self.stiffness > (_STIFF_WITH_STOPPING if may_stop else _STIFF[len(cells.shape)])
+        self.stiffness = 0.0
+        self.foresee(diffusive)
         self.overhead = _COMPILING * (1 + self.problem.game)
         self._sweeps = {implicit: Sweeps(self.problem, self.schemes, implicit) for implicit in (False, True)}
-        populations = zip(self.problem.populations, self.geometries, strict=True)
-        self.initial = np.stack([initial_masses(cells, *pair) for pair in populations]) if self.problem.game else None
+        starts = [
+            given_masses(cells, one.initial_density, one) for one in self.problem.populations if self.problem.game
+        ]
+        self.initial = np.stack(starts) if starts else None
+
+    def foresee(self, stiffness: float) -> None:
+        """Choose the kind of step for at least this stiffness."""
+        self.stiffness = max(self.stiffness, stiffness)
+        may_stop = any(one.stopping_cost for one in self.problem.populations)
+        self.implicit = self.stiffness > (_STIFF_WITH_STOPPING if may_stop else _STIFF[len(self.cells.shape)])
 
     def call(self, name: str, *arguments: Any) -> Any:
         """One of the functions of `Sweeps`, which is compiled on first use."""
@@ -103,18 +111,28 @@ class TimedGrid(GridProblem):
     def best_responses(self, guess: Guess, factor: float = 1.0) -> BestResponses:
         setting = self.setting(factor)
         first = self.first_crowd(self._completed(guess, setting))
-        packing = self.packing(first)
+        expected = Expectations(self, first, self.packing(first).weights, guess, factor)
 
         def mapping(z: Array) -> Image:
-            crowd = self.readable(packing.unpacked(z))
-            (u,) = self._sweep("backward", setting, crowd)
-            swept = self._sweep("forward", setting, crowd, u, self.initial) if self.problem.game else []
-            return packing.packed(self.crowd_of(*swept[:2]) if first else {}), partial(self._solution, u, *swept)
+            crowd, priced = expected.unpacked(z, setting)
+            (u,) = self._sweep("backward", priced, crowd)
+            swept = self._sweep("forward", priced, crowd, u, self.initial) if self.problem.game else []
+            image = expected.after(z, self.crowd_of(*swept[:2]), swept[0][-1]) if len(z) else z
+            return image, partial(self._solution, u, *swept)
 
-        return BestResponses(mapping, packing.packed(first))
+        return BestResponses(mapping, expected.start)
 
     def solve(self, guess: Guess, factor: float, tolerance: float, limit: int, observe: Observe = unobserved) -> Solved:
-        solved = fixed_point(self.best_responses(guess, factor), tolerance, limit, observe)
+        """Near a solution Anderson's method needs fewer sweeps. From afar Newton's is safer, but for logarithms."""
+        responses, anywhere = (
+            self.best_responses(guess, factor),
+            [part[:1] for part in (self.cells.times, *self.cells.centres)],
+        )
+        is_near = self.problem.crowd and guess(self.problem.populations[0].m, anywhere) is not None
+        iterations = [mixed_fixed_point] * bool(is_near or tails_set_value(self.problem)) + [fixed_point]
+        for iteration in iterations:
+            if not (solved := iteration(responses, tolerance, limit, observe)).failure or solved.failure == RAN_OUT:
+                break
         is_finite = all(np.isfinite(values).all() for values in solved.solution.fields.values())
         return solved if is_finite else Solved(solved.solution, np.inf, NOT_FINITE)
 

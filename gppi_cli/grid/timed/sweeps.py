@@ -13,10 +13,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from gppi_cli.grid.chain.generator import mass_generator, stacked, value_generator
+from gppi_cli.grid.chain.kushner_dupuis import van_albada
 from gppi_cli.grid.chain.local import Local, tallied
-from gppi_cli.grid.chain.scheme import Scheme
-from gppi_cli.grid.mesh.geometry import Geometry
+from gppi_cli.grid.chain.scheme import Flow, Pair, Scheme
+from gppi_cli.grid.mesh.geometry import DIRECTIONS, Geometry
+from gppi_cli.grid.methods import sharpened_axes
 from gppi_cli.grid.timed.propagation import Equation, explicit_step, implicit_step, stiffness
+from gppi_cli.model.distance import tails_set_value
 from gppi_cli.model.population import Population
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.terms import Discount
@@ -25,6 +28,9 @@ from gppi_cli.model.terms import Discount
 # stepped as often as that takes, up to a limit, between two kept times. A game takes single steps.
 _COURANT = 0.8
 _MAX_UPDATES = 256
+# Antidiffusion fades below this share of the highest density. On even cells the limiter keeps the relative rise over a
+# cell below 1.21, and on others the second figure does.
+_EMPTY, _MOST_RISE = 1e-12, 1.5
 
 # The crowd's variables by name, each (slots, *cells), or (slots,) for a mean.
 Crowd = dict[str, Any]
@@ -69,7 +75,11 @@ class Sweeps:
     def __init__(self, problem: Problem, schemes: Sequence[Scheme], implicit: bool) -> None:
         self.problem, self.schemes = problem, schemes
         periodic = [axis.periodic for axis in problem.space]
-        self.step = partial(implicit_step, periodic=periodic) if implicit else explicit_step
+        self.step = (
+            partial(implicit_step, periodic=periodic, keeps_tails=tails_set_value(problem))
+            if implicit
+            else explicit_step
+        )
 
     @cached_property
     def signature(self) -> tuple[object, ...]:
@@ -146,9 +156,7 @@ class Sweeps:
         step = jnp.minimum(left, allowed)
         rates, sources = [place.rates(policy.weights) for place, policy in zip(places, policies, strict=True)], []
         for k, (place, policy) in enumerate(zip(places, policies, strict=True)):
-            # It is explicit, and so must fade where the step is too long for that.
-            fading = jnp.clip(2 - step * speeds[k] / _COURANT, 0.0, 1.0)
-            correction = self.schemes[k].correction(stencils[k], policy) * fading
+            correction = self.schemes[k].correction(stencils[k], policy) * _fading(step * speeds[k])
             sources.append(place.going_on(place.masked(policy.running + correction) + place.cost + rates[k].paid))
         equation = Equation(value_generator(places, rates), stacked(places, sources))
         later, earlier = (self._locals(setting, start + left - back, crowd) for back in (0.0, step))
@@ -201,7 +209,8 @@ class Sweeps:
                 scheme.flow(place.everything, place.stencil(own, setting.added))
                 for scheme, place, own in zip(self.schemes, places, middle, strict=True)
             ]
-            rates = [place.rates(flow.weights) for place, flow in zip(places, flows, strict=True)]
+            parts = zip(places, flows, before, strict=True)
+            rates = [place.rates(self._sharpened(place.geometry, flow, own, step)) for place, flow, own in parts]
             generator = mass_generator(places, rates)
             after = self.step(Equation(generator, jnp.stack([place.arrivals for place in places])), before, step, True)
             integrands = [list(map(place.masked, flow.integrands)) for place, flow in zip(places, flows, strict=True)]
@@ -215,6 +224,25 @@ class Sweeps:
         (kept, _, effort), ((during, after), outflow) = jax.lax.scan(advance, first, steps)
         means = {name: jnp.concatenate([during[name], after[name][-1:]]) for name in during}
         return kept, means, outflow, effort
+
+    def _sharpened(self, geometry: Geometry, flow: Flow, masses: Array, step: Array) -> list[Pair]:
+        """The weights with limited antidiffusion: what leaves a cell has the density at its face (van Leer, 1979).
+
+        They stay positive, as the limited rise over a cell is less than twice its density.
+        """
+        weights, density = list(flow.weights), masses / geometry.volume
+        for axis in sharpened_axes(self.problem) if flow.excess else ():
+            (behind, ahead), inverse_width = flow.excess[axis], geometry.inverse_width[axis]
+            per_slope = 1 / ((density + _EMPTY * density.max() + 1e-100) * inverse_width)
+            faces = zip(DIRECTIONS, geometry.reach[axis], strict=True)
+            rises = [way * reach * (jnp.roll(density, -way, axis) - density) * per_slope for way, reach in faces]
+            rise = jnp.clip(van_albada(*rises), -_MOST_RISE, _MOST_RISE) * _fading(
+                2 * step * (behind + ahead) * inverse_width
+            )
+            if geometry.apertures:  # a cut cell has weights of its own
+                rise *= (geometry.apertures[axis][0] == 1) & (geometry.apertures[axis][1] == 1)
+            weights[axis] = weights[axis][0] - rise * behind, weights[axis][1] + rise * ahead
+        return weights
 
     def shifted(self, setting: Setting, crowd: Crowd, initial: Array, shift: Shift) -> tuple[Array, Array, Crowd]:
         """u, the masses and the tallies from both sweeps, with all that is given shifted."""
@@ -235,6 +263,11 @@ class Sweeps:
         nothing = jax.tree.map(lambda part: jnp.zeros_like(part[0]), shifts)
         function = partial(self.shifted, setting, crowd, initial)
         return jax.vmap(lambda shift: jax.jvp(function, (nothing,), (shift,))[1])(shifts)
+
+
+def _fading(crossed: Array) -> Array:
+    """Antidiffusion is explicit, and so must fade where a step crosses too many cells for that."""
+    return jnp.clip(2 - crossed / _COURANT, 0.0, 1.0)
 
 
 def _held(field: Array, steps: int) -> Array:

@@ -30,7 +30,7 @@ class PlacedFormula:
 
 def placed_formulas(problem: Problem) -> Iterator[PlacedFormula]:
     """Each formula of a problem. Of an obstacle, a target or a door only the region matters."""
-    times = {"initial_density": 0.0, "terminal_cost": problem.axes[0].high}
+    times = {"initial_density": 0.0} | dict.fromkeys(("terminal_cost", "terminal_density"), problem.axes[0].high)
     for index, population in enumerate(problem.populations):
         others = _plausible(problem, population)
         for key, formula in population.formulas:

@@ -69,10 +69,10 @@ class Features:
         the terminal cost in about width^2 / height."""
         problem, layers = self.problem, []
         for one in self.found:
-            if one.key in ("initial_density", "terminal_cost") and not one.is_jump:
+            if one.key in ("initial_density", "terminal_cost", "terminal_density") and not one.is_jump:
                 point = [one.place.get(axis.name, axis.low + axis.length / 2) for axis in problem.shown]
-                is_final = one.key == "terminal_cost"
-                rate = float(np.nan_to_num(problem.typical_viscosity(np.array([point]))).max()) + is_final * one.height
+                is_final, control = one.key != "initial_density", one.height * (one.key == "terminal_cost")
+                rate = float(np.nan_to_num(problem.typical_viscosity(np.array([point]))).max()) + control
                 layers += [(is_final * problem.axes[0].high, min(one.widths.values()) ** 2 / rate)] if rate > 0 else []
         return layers
 

@@ -1,0 +1,48 @@
+"""The Markov chain where the drift outweighs the noise: antidiffusion for the masses, and cells in boundary layers."""
+
+import numpy as np
+import pytest
+from builders import SQUARE, TIMED, distance, make_spec
+
+from gppi_cli.grid.mesh.arrangement import arrangement_for
+from gppi_cli.grid.mesh.cells import Arrangement, make_cells
+from gppi_cli.grid.steady.solver import StationaryGrid
+from gppi_cli.grid.timed.solver import TimedGrid
+
+CARRIED = TIMED | {"viscosity": 0, "coupling": 0, "cost": 0, "drift": "q + 1", "initial_density": "1 + cos(2*pi*x)"}
+
+
+def solution_of(grid):
+    return grid.solve(lambda *_: None, 1.0, 1e-6, 20).solution
+
+
+def test_a_current_carries_the_density_at_the_second_order_and_keeps_its_mass_and_sign():
+    problem, errors = make_spec(CARRIED).problem, []
+    for count, steps in ((64, 2), (128, 4)):
+        solution = solution_of(TimedGrid(make_cells(problem, [count], steps)))
+        m = solution.fields["m"]
+        assert m.min() >= 0 and np.allclose(m.mean(axis=1), 1)
+        errors.append(distance(m[-1], m[0]))
+    assert errors[1] < min(errors[0] / 3, 2e-2)
+    assert arrangement_for(solution) == Arrangement()
+
+
+def test_a_fast_crowd_gets_more_steps():
+    problem = make_spec(CARRIED | {"drift": "q + 3"}).problem
+    assert arrangement_for(solution_of(TimedGrid(make_cells(problem, [32], 1)))).more_steps == 3
+
+
+def test_cells_gather_in_the_layer_at_an_exit_that_a_drift_points_away_from():
+    """u is 1 outside a layer of the width viscosity / speed, in which it falls to the exit's cost."""
+    held = {"kind": "stationary_hjb", "domain": SQUARE, "discount": 1, "viscosity": 0.02, "cost": 1}
+    held |= {
+        "boundary": {"x": ["reflecting", {"exit": 0}]},
+        "drift": {"x": "qx - 2*x", "y": "qy"},
+        "control_cost": "99 * norm(q)^2",
+    }
+    problem = make_spec(held).problem
+    first = StationaryGrid.on(problem, [16, 16], None).solve(lambda *_: None, 1.0, 1e-6, 20)
+    (layer,) = arrangement_for(first.solution).layers
+    assert layer[:2] == (0, 1.0) and layer.width == pytest.approx(0.01, rel=0.15)
+    widths = StationaryGrid.on(problem, [32, 32], first).cells.widths[0]
+    assert widths[-1] < layer.width / 2 < widths[0]
