@@ -20,6 +20,8 @@ MOST_NODES = 5e6
 # inside its box, where u(0) is below the second figure, since the peer solves on no margin.
 FINE, NEAR_CAPTURE = 121, 2.0
 PLACES = 20_000
+# A solve of more seconds than this varies little, and is timed once.
+STEADY = 8.0
 
 # Places (count, axes), and u(0) there.
 Truth = tuple[np.ndarray, np.ndarray]
@@ -81,7 +83,7 @@ def _best_peer(name: str, truth: Truth, error: float) -> tuple[float, str, int, 
         while count:
             run = level_sets.solver(name, order, count)
             reached, seconds = _error(_at(name, run(), truth[0]), truth), timed(run)
-            if reached <= error:
+            if reached <= error and seconds < STEADY:
                 (seconds,) = side_by_side([lambda run=run: timed(run)], rounds=3)
             tried.append((seconds, order, count, reached))
             best = min((other[0] for other in tried if other[3] <= error), default=np.inf)

@@ -63,10 +63,11 @@ class Solved:
 
 @dataclass(frozen=True)
 class BestResponses:
-    """`mapping` takes a crowd as a vector, such as `start`."""
+    """`mapping` takes a crowd as a vector, such as `start`. `preconditioned` turns a gap into a step."""
 
     mapping: Callable[[Array], Image]
     start: Array
+    preconditioned: Callable[[Array], Array] = lambda gap: gap
 
 
 def has_stopped(population: Population, values: Mapping[str, Any], u: Array, rounding: float = 0.0) -> Array:

@@ -1,4 +1,6 @@
-"""The Markov chain where the drift outweighs the noise: antidiffusion for the masses, and cells in boundary layers."""
+"""The Markov chain where the drift outweighs the noise: antidiffusion, boundary layers and the preconditioner."""
+
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,7 +9,10 @@ from builders import SQUARE, TIMED, distance, make_spec
 from gppi_cli.grid.mesh.arrangement import arrangement_for
 from gppi_cli.grid.mesh.cells import Arrangement, make_cells
 from gppi_cli.grid.steady.solver import StationaryGrid
+from gppi_cli.grid.timed import preconditioner
+from gppi_cli.grid.timed.fixed_point import mixed_fixed_point
 from gppi_cli.grid.timed.solver import TimedGrid
+from gppi_cli.numerics.newton import unobserved
 
 CARRIED = TIMED | {"viscosity": 0, "coupling": 0, "cost": 0, "drift": "q + 1", "initial_density": "1 + cos(2*pi*x)"}
 
@@ -46,3 +51,16 @@ def test_cells_gather_in_the_layer_at_an_exit_that_a_drift_points_away_from():
     assert layer[:2] == (0, 1.0) and layer.width == pytest.approx(0.01, rel=0.15)
     widths = StationaryGrid.on(problem, [32, 32], first).cells.widths[0]
     assert widths[-1] < layer.width / 2 < widths[0]
+
+
+def test_the_preconditioner_keeps_the_sweeps_level_as_the_horizon_grows_and_the_noise_falls(monkeypatch):
+    def sweeps(horizon, viscosity):
+        even = TIMED | {"horizon": horizon, "viscosity": viscosity, "cost": "0.05 * sin(2*pi*x)"}
+        responses, calls = TimedGrid(make_cells(make_spec(even).problem, [32], 4)).best_responses(lambda *_: None), []
+        counted = replace(responses, mapping=lambda z: calls.append(z) or responses.mapping(z))
+        assert not mixed_fixed_point(counted, 1e-5, 20, unobserved).failure
+        return len(calls)
+
+    easy, hard = sweeps(1, 0.1), sweeps(4, 0.03)
+    monkeypatch.setattr(preconditioner, "_STIFF", np.inf)
+    assert hard <= 2 * easy and hard < sweeps(4, 0.03) / 2

@@ -1,12 +1,14 @@
 """All that the agents of a game with time take as given, as the one vector whose fixed point is sought."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from gppi_cli.grid.discretisation import GridProblem, Guess
 from gppi_cli.grid.timed.horizon import Horizon
+from gppi_cli.grid.timed.preconditioner import SoundWaves, sound_waves
 from gppi_cli.grid.timed.sweeps import Crowd, Setting
 from gppi_cli.model.crowd import log_density
 from gppi_cli.numerics.axes import Array
@@ -39,6 +41,7 @@ class Expectations:
                 k, np.zeros(grid.cells.shape) if u is None else u[0] / horizon.temperatures[k]
             )
             weights[name] = grid.log_weights(horizon.goals[k])
+        self.first, self.factor = first, factor
         self.packing = Packing(parts, weights)
         self.start = self.packing.packed(parts)
 
@@ -64,3 +67,14 @@ class Expectations:
             parts[name][-1] = before[name][-1] + (parts[name][-1] - before[name][-1]) / (1 + overshoot)
         parts |= {name: self.horizon.priced(k, before[name], masses[k]) for k, name in self.price_names.items()}
         return self.packing.packed(parts)
+
+    @cached_property
+    def _waves(self) -> dict[str, SoundWaves]:
+        return sound_waves(self.grid, self.first, self.factor)
+
+    def preconditioned(self, gap: Array) -> Array:
+        """About the step that closes a gap between what is expected and what that brings about."""
+        if not self._waves:
+            return gap
+        parts = self.packing.unpacked(gap)
+        return self.packing.packed(parts | {name: waves(parts[name]) for name, waves in self._waves.items()})

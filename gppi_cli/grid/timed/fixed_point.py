@@ -64,11 +64,11 @@ def fixed_point(responses: BestResponses, tolerance: float, limit: int, observe:
 
 
 def mixed_fixed_point(responses: BestResponses, tolerance: float, limit: int, observe: Observe) -> Solved:
-    """The same by Anderson's method, which unlike Newton's keeps the plain iteration's reach from far away."""
+    """The same by Anderson's method, with the preconditioner, which is made for a start near the solution."""
 
     def mapping(z: Array) -> Evaluation[Callable[[], CellSolution]]:
         image, solution = responses.mapping(z)
-        return Evaluation(image, 1.0, solution)
+        return Evaluation(z + responses.preconditioned(image - z), 1.0, solution)
 
     root = anderson(mapping, responses.start, tolerance, limit, lambda found, *rest: observe(found(), *rest))
     return Solved(root.iterate(), root.error, root.failure)

@@ -120,7 +120,7 @@ class TimedGrid(GridProblem):
             image = expected.after(z, self.crowd_of(*swept[:2]), swept[0][-1]) if len(z) else z
             return image, partial(self._solution, u, *swept)
 
-        return BestResponses(mapping, expected.start)
+        return BestResponses(mapping, expected.start, expected.preconditioned)
 
     def solve(self, guess: Guess, factor: float, tolerance: float, limit: int, observe: Observe = unobserved) -> Solved:
         """Near a solution Anderson's method needs fewer sweeps. From afar Newton's is safer, but for logarithms."""
