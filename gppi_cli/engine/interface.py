@@ -13,6 +13,9 @@ from gppi_cli.spec.statement import Statement
 if TYPE_CHECKING:
     from gppi_cli.engine.job import Answer, Job
 
+# How the warning begins that limits an estimate to the places of the crowd.
+OVER_CROWD = "the estimated error of u and the policy holds where the crowd is"
+
 
 @dataclass(frozen=True)
 class Request(Statement):

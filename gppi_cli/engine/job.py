@@ -23,7 +23,6 @@ from gppi_cli.spec.schema import Settings
 Progress = Callable[[str], None]
 OUT_OF_ITERATIONS = "the iterations ran out (raise solver.max_iterations)"
 CHECK_DATA = "Check the observations against the model: their units, the domain and its boundary."
-OVER_CROWD = "the estimated error of u and the policy holds where the crowd is"
 TRY_GRID = "Strategy grid copes with jumps, kinks, narrow features and a small viscosity."
 
 

@@ -19,7 +19,7 @@ _TERMS = Drift, Noise, Discount, Stopping, OpponentStopping, Target
 # follow it at little cost on any grid that is afforded.
 _SMALL_NOISE = 1e-3
 # Even cells along each axis that are cheap, by dimension. A feature that is finer needs cells that gather.
-_EVEN_CELLS = {1: 512, 2: 128, 3: 32}
+_EVEN_CELLS = {1: 2048, 2: 128, 3: 32}
 # Square cells are too many in a box with one axis this many times as long as another.
 _MOST_OBLONG = 30.0
 

@@ -2,8 +2,8 @@
 
     z <- L(z) - sum_j c_j (L(z_j+1) - L(z_j)),  with the c_j that make the same mixture of the gaps L(z) - z least.
 
-On a linear problem it is GMRES, but every product also moves the iterate. A step that makes the gap much larger is
-replaced by the plain one, so that a plain iteration which converges from anywhere still does.
+On a linear problem it is GMRES, but every product also moves the iterate. After a step that makes the gap much larger,
+it starts afresh with a plain step from the best iterate. A plain iteration that converges from anywhere still does.
 """
 
 import itertools
@@ -20,7 +20,7 @@ from gppi_cli.numerics.newton import NOT_FINITE, STALLED, Damping, Direction, Ob
 
 # So many earlier steps are mixed, as far as the second many values go.
 _DEPTHS, _KEPT_VALUES = (8, 40), 3e7
-# A mixed step may leave a gap that is this many times the one before.
+# A mixed step may leave a gap that is this many times the least since the last fresh start.
 _MOST_GROWTH = 3.0
 # The ridge on the least squares, relative to each step's own size. Single precision holds the steps to its root.
 _RIDGE = 1e-11
@@ -87,28 +87,30 @@ def anderson(
     mapping: Callable[[Array], Evaluation[X]], start: Array, tolerance: float, limit: int, observe: Observer[X]
 ) -> Root[X]:
     """At most `limit` iterations of several steps. `mapping` raises FloatingPointError where it has no value."""
-    history = _History(len(start) or 1)
+    history, steps = _History(len(start) or 1), itertools.count(1)
+    first = best = _Iterate(mapping, start, history)
 
     def direction(here: _Iterate[X]) -> Direction[_Iterate[X]]:
-        def trial(step: Array, most: float) -> Trial[_Iterate[X]]:
-            there = _Iterate(mapping, here.z + step, history)
-            if (merit := here.norm(there.gap)) >= most:
+        def trial(origin: _Iterate[X], step: Array, most: float) -> Trial[_Iterate[X]]:
+            nonlocal best
+            there = _Iterate(mapping, origin.z + step, history)
+            if (merit := origin.norm(there.gap)) >= most:
                 return Trial(there, merit, False, merit)
-            history.add(there.gap - here.gap, there.evaluation.image - here.evaluation.image)
+            best = there if there.merit < best.merit or not history.count else best
+            history.add(there.gap - origin.gap, there.evaluation.image - origin.evaluation.image)
             return Trial(there, there.error, there.error <= tolerance and history.count > 1, merit)
 
-        def plain() -> Direction[_Iterate[X]]:
-            history.count = 0
-            return Direction(lambda _: trial(here.gap, math.inf))
+        def afresh() -> Direction[_Iterate[X]]:
+            history.count, origin = 0, best
+            return Direction(lambda _: trial(origin, origin.gap, math.inf))
 
-        most = _MOST_GROWTH * here.merit
-        return Direction(lambda _: trial(here.step, most), most, otherwise=plain) if history.count else plain()
+        most = _MOST_GROWTH * best.merit
+        return Direction(lambda _: trial(here, here.step, most), most, otherwise=afresh) if history.count else afresh()
 
     def report(iterate: _Iterate[X], error: float, length: float) -> None:
         if next(steps) % _STEPS_PER_ITERATION == 0:
             observe(iterate.evaluation.found, error, length)
 
-    first, steps = _Iterate(mapping, start, history), itertools.count(1)
     root = Root(first, first.merit, NOT_FINITE if math.isinf(first.merit) else None)
     if first.merit > 0 and not root.failure:
         root = newton(direction, first, _DAMPING, limit * _STEPS_PER_ITERATION, report)

@@ -10,7 +10,7 @@ import numpy as np
 from gppi_cli.data.functions import tabulated
 from gppi_cli.data.measured import measured_values, value_names, wanted_values
 from gppi_cli.data.table import read_table
-from gppi_cli.engine.job import OVER_CROWD
+from gppi_cli.engine.interface import OVER_CROWD
 from gppi_cli.errors import InputError
 from gppi_cli.model.formulas.tabulated import Tabulated
 from gppi_cli.model.margins import open_sides

@@ -124,3 +124,31 @@ def test_a_price_that_is_cut_off_is_told_of_also_to_a_run_that_takes_it_on():
 def test_a_logarithm_counts_though_it_holds_in_only_a_part_of_the_box():
     assert make_spec(TIMED | {"coupling": "where(x > 0.5, log(m), 0)"}).problem.reads_log_density
     assert not make_spec(TIMED | {"coupling": "log(m + 1e-6)"}).problem.reads_log_density
+
+
+def test_a_penalty_that_is_thousands_of_temperatures_steep_needs_no_good_start():
+    """It is all but the bridge to the Gaussian of the variance 0.1."""
+    stiff = {"problem.terminal_density": None, "problem.terminal_cost": "1000 * log(m) + 5000 * (x - 1)^2"}
+    result = gppi_cli.open_result(solve_spec(standard("bridge", stiff | {"solver.accuracy": 1e-2})).path)
+    x = np.linspace(0, 2, 41)
+    assert distance(result.evaluate(t=1, x=x)["m"], np.exp(-5 * (x - 1) ** 2) / np.sqrt(0.2 * np.pi)) < 1e-2
+
+
+def test_transport_between_compact_densities_has_the_right_cost_and_policy():
+    """Barenblatt's profiles under the coupling m, for which q = 2 x / (3 (t + 0.2))."""
+    profile = "max(0.3 / {0}^(2/3) - x^2 / (9 * {0}^2), 0)"
+    game = TIMED | {"domain": {"x": [-3, 3]}, "boundary": "reflecting", "viscosity": 0, "coupling": "m", "cost": 0}
+    game |= {"initial_density": profile.format(0.2), "terminal_density": profile.format(1.2)}
+    result = gppi_cli.open_result(solved(game, solver=ROUGHLY).path)
+    x = np.linspace(-1.8, 1.8, 37)
+    assert distance(result.evaluate(t=1, x=x)["q"], 2 * x / 3.6) < 0.1
+    # The kinetic cost is twice the mean of x^2 / (9 s^2), and the crowding the mean of m: together 0.36 / s^(2/3).
+    assert result.summary["average_cost"] == pytest.approx(0.36 * 3 * (1.2 ** (1 / 3) - 0.2 ** (1 / 3)), rel=1e-2)
+
+
+@pytest.mark.long
+def test_a_bridge_against_a_spring_converges_on_the_chain():
+    """Between Gaussians under a linear drift, the cost has a closed form."""
+    ends = {"problem.initial_density": "exp(-(x + 1)^2 / 0.4)", "problem.terminal_density": "exp(-(x - 1.5)^2 / 0.2)"}
+    spec = standard("bridge", ends | {"problem.viscosity": 0.2, "problem.drift": "q - x", "solver.accuracy": 1e-2})
+    assert solve_spec(spec).summary["average_cost"] == pytest.approx(4.07419, rel=5e-3)

@@ -1,6 +1,5 @@
 """Even cells, and steps in time that are long enough for those to resolve the kernel of each."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,8 +14,9 @@ from gppi_cli.numerics.axes import Array, ByDimension
 _LEAST_DEVIATION = ByDimension({1: 0.9, 2: 0.7})
 # Cells resolve a drift up to this cell Peclet number, speed * width / (2 viscosity).
 _RESOLVED = 1.0
-# The least number of steps for each cell along the longest axis, by dimension.
-_STEPS_PER_CELL = ByDimension({1: 0.25, 2: 0.25, 3: 0.5})
+# The least number of steps is the first figure times the cells along the longest axis to the second, by dimension.
+# Fewer steps need less added viscosity. On a line, the power 2/3 balances that with interpolation between them.
+_FEWEST_STEPS = ByDimension({1: (1.0, 2 / 3), 2: (0.25, 1.0), 3: (0.5, 1.0)})
 # No axis has fewer cells than this, and their numbers are multiples of it.
 _FEWEST_CELLS = 8
 # Cells that are solved on again get this many times the steps.
@@ -34,7 +34,8 @@ def even_cells(problem: Problem, counts: Sequence[int], coarser: CellSolution | 
     """So many across the box shown, and as wide on its margins. The steps follow a `coarser` solution."""
     pairs = zip(problem.space, problem.shown[1:], counts, strict=True)
     edges = tuple(np.linspace(a.low, a.high, round(count * a.length / b.length) + 1) for a, b, count in pairs)
-    times = problem.axes[0].uniform(math.ceil(_STEPS_PER_CELL[len(counts)] * max(counts)) + 1)
+    factor, power = _FEWEST_STEPS[len(counts)]
+    times = problem.axes[0].uniform(round(factor * max(counts) ** power) + 1)
     even = Cells(problem, edges, times)
     return Cells(problem, edges, _adapted(even, coarser)) if coarser else even
 

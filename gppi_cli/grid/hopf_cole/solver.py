@@ -132,10 +132,15 @@ class HopfColeGrid(Discretisation):
         m = np.stack([np.ones(shape) if part is None else part for part in known], axis=1)
         logs, m = map(np.stack, zip(*(charges.normalised(log_density(own)) for own in m), strict=True))
         costs = np.stack([sum(charges.costs.paid(k, own)) for k, own in enumerate(m)])
-        for index, (one, final) in enumerate(zip(problem.populations, charges.costs.final(m[-1]), strict=True)):
-            u = guess(one.u, [nodes[0][-1:], *nodes[1:]])
-            costs[-1, index] += (final if u is None else u[0]) - charges.osmotic[index] * logs[-1, index]
-        return np.asarray(costs / charges.temperature)
+        values = [guess(one.u, [nodes[0][-1:], *nodes[1:]]) for one in problem.populations]
+        first = np.asarray(costs / charges.temperature)
+        if any(u is None for u in values):  # a stiff penalty on an even crowd would be far too steep
+            first[-1] = charges.updated(charges.last, np.zeros(first[-1].shape), first[-1])
+        else:
+            first[-1] += (
+                np.concatenate([u for u in values if u is not None]) - charges.osmotic * logs[-1]
+            ) / charges.temperature
+        return first
 
     def solve(self, guess: Guess, factor: float, tolerance: float, limit: int, observe: Observe = unobserved) -> Solved:
         first, varying = self._first_charges(guess), slice(self.charges.first_varying, None)
@@ -180,8 +185,19 @@ class HopfColeGrid(Discretisation):
             price = charges.temperature[index] * sweep.charges[-1, index] - before[-1, index]
             price += charges.osmotic[index] * goal
             final[index] = price - np.average(price, weights=np.exp(goal))
-        after[-1] = final
-        u = after - charges.temperature * self._backward((before + after) / charges.temperature)
+
+        def value(final: Array) -> Array:
+            after[-1] = final
+            return np.asarray(after - charges.temperature * self._backward((before + after) / charges.temperature))
+
+        u = value(final)
+        if charges.osmotic.any():
+            # Where the crowd is, the iteration's own u is of second order, and so sets the level at each time.
+            osmotic = charges.osmotic * log_density(m)
+            gaps = value(final - osmotic[-1]) + osmotic - u
+            u += np.stack([charges.mean(gap, own) for gap, own in zip(gaps, m, strict=True)])
+        for index, goal in charges.goals.items():  # a cut-off price would leak into the last step by interpolation
+            u[-1, index] = np.where(goal > log_density(0.0), u[-1, index], u[-2, index])
         means = [charges.costs.means(k, own) for k, own in enumerate(m)]
         fields = {mean.name: np.array([values[mean.name] for values in means]) for mean in problem.means}
         for index, one in enumerate(problem.populations):
@@ -205,10 +221,13 @@ class HopfColeGrid(Discretisation):
         return velocities
 
     def _extras(self, solution: CellSolution) -> dict[str, Array]:
-        return {
-            one.field("controls"): np.stack(self._velocities(index, solution.fields[one.u]), axis=-1)
-            for index, one in enumerate(self.problem.populations)
-        }
+        """A price that is cut off has a cliff at the edge of its goal, which is no slope that agents follow."""
+        extras = {}
+        for index, one in enumerate(self.problem.populations):
+            extras[one.field("controls")] = q = np.stack(self._velocities(index, solution.fields[one.u]), axis=-1)
+            if index in self.charges.goals and self.charges.goals[index].min() <= log_density(0.0):
+                q[-1] = q[-2]
+        return extras
 
     def _outrunning(self, solution: CellSolution) -> float:
         """The share of all places and times at which agents would go farther in a step than its kernel reaches.

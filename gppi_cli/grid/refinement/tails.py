@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gppi_cli.engine.job import OVER_CROWD
+from gppi_cli.engine.interface import OVER_CROWD
 from gppi_cli.grid.refinement.stages import Stage
 from gppi_cli.grid.timed.horizon import EMPTY
 from gppi_cli.grid.timed.solver import TimedGrid

@@ -18,7 +18,9 @@ from gppi_cli.numerics.axes import Array
 # Upwinding adds the viscosity speed * width / 2. Agents are taken to cross this share of an axis within the horizon.
 _CROSSED = 0.3
 # Masses below this share of the fullest cell's count as empty, or a price would move without end where both are.
-EMPTY = 1e-9
+EMPTY = 1e-6
+# There the price fades by this share in each update, since nothing else would hold it.
+_FADING = 0.02
 
 
 class Horizon:
@@ -54,7 +56,8 @@ class Horizon:
         """The next price, after one that led to these masses."""
         goal = self.goals[index]
         empty = EMPTY * goal.max()
-        return self.centred(index, price + np.log((masses + empty) / (goal + empty)))
+        kept = 1 - _FADING * empty / (goal + empty)
+        return self.centred(index, kept * price + np.log((masses + empty) / (goal + empty)))
 
     def centred(self, index: int, price: Array) -> Array:
         """With the mean 0 over those who pay it, so that u(0) is what moving there costs."""
