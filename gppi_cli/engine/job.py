@@ -22,6 +22,10 @@ from gppi_cli.spec.schema import Settings
 # Told a line of progress at every iteration.
 Progress = Callable[[str], None]
 OUT_OF_ITERATIONS = "the iterations ran out (raise solver.max_iterations)"
+INFINITE_VALUE = (
+    "the value is infinite: on the open axes the expected cost grows without bound, whatever the control does. "
+    "Raise problem.discount, give the control a hold on the unstable direction, or set a horizon"
+)
 CHECK_DATA = "Check the observations against the model: their units, the domain and its boundary."
 
 

@@ -14,6 +14,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from gppi_cli.engine.job import INFINITE_VALUE
 from gppi_cli.errors import InputError
 from gppi_cli.model.formulas.calculus import derivative, plus, times
 from gppi_cli.model.formulas.formula import Formula, Node
@@ -84,10 +85,7 @@ def _limit(problem: Problem) -> dict[str, Formula]:
             "the game has no finite value: on the open axes the opponent can raise the cost without bound, whatever "
             "the control does. Charge it more in problem.control_cost, or bound it in problem.opponent"
         )
-    raise InputError(
-        "the value is infinite: on the open axes the expected cost grows without bound, whatever the control does. "
-        "Raise problem.discount, give the control a hold on the unstable direction, or set a horizon"
-    )
+    raise InputError(INFINITE_VALUE)
 
 
 class _Riccati:

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from gppi_cli.data import places
-from gppi_cli.numerics.axes import Array, Axes, Axis, PerAxis, mesh
+from gppi_cli.numerics.axes import MESH_AXES, Array, Axes, Axis, PerAxis, mesh
 from gppi_cli.observations.observed import Counted, Observed, root_mean_square
 
 # The standard deviation of a normal variable, per median of its size.
@@ -147,6 +147,8 @@ class Residuals:
     def _strongest_wave(self, points: Array, values: Array) -> tuple[tuple[float, ...], float]:
         """Its cycles, and its power beyond that of the luckiest in noise of norm 1, whose powers are exponential."""
         space = [(i, axis) for i, axis in enumerate(self.axes) if axis.name != "t"]
+        if len(space) > MESH_AXES:  # there are too many waves to try
+            return (0.0,) * len(space), 0.0
         most = min(len(values) ** (1 / len(space)) / 2, _MOST_CYCLES[len(space)])
         along, phases = [], []
         for k, (i, axis) in enumerate(space):

@@ -64,7 +64,7 @@ def slopes_of(problem: Problem, nudged: Sequence[Problem], step: float) -> dict[
 def _for_later(conclusion: Conclusion, problem: Problem, posterior: Posterior) -> dict[str, Array]:
     """The leading directions, by their effect on the crowd: it feels a fine wave of V far less than a slow one."""
     basis, root, space = conclusion.evidence.prior.basis, conclusion.root, problem.shown[problem.timed :]
-    if len(problem.populations) > 1:
+    if len(problem.populations) > 1 or len(space) not in _NODES:
         return {}
     parts = zip(basis.axes, basis.shape, basis.index, strict=True)
     orders = [functions.orders(axis, count)[index] for axis, count, index in parts]

@@ -17,7 +17,7 @@ from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.parameters import Estimated, Market
 from gppi_cli.model.population import Population
 from gppi_cli.model.unknowns import Role, Unknown
-from gppi_cli.numerics.axes import Array, Axes, mesh
+from gppi_cli.numerics.axes import MESH_AXES, Array, Axes, mesh, scattered
 
 # Points along each axis that show whether there is noise.
 _FEW = 5
@@ -214,6 +214,8 @@ class Problem:
     @cached_property
     def sampled_viscosity(self) -> Array:
         """The same at a few points of the box shown, with its corners, where noise most often vanishes."""
+        if len(self.space) > MESH_AXES:
+            return self.typical_viscosity(scattered(self.shown, _FEW, _FEW**MESH_AXES))
         return self.typical_viscosity(mesh([np.linspace(axis.low, axis.high, _FEW) for axis in self.shown]))
 
 

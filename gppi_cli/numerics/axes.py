@@ -11,6 +11,9 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+# A tensor grid is affordable on this many axes of space, and a sparse basis on the second number.
+MESH_AXES, MOST_AXES = 4, 20
+
 
 @dataclass(frozen=True)
 class Axis:
@@ -61,6 +64,13 @@ def mesh(nodes: Sequence[Array]) -> Array:
 def lattice(axes: Axes, points: float) -> Array:
     """The centres of about this many equal cells."""
     return mesh([axis.centres(round(points ** (1 / len(axes)))) for axis in axes])
+
+
+def scattered(axes: Axes, side: int, count: int) -> Array:
+    """Where a mesh of `side` even nodes an axis is too large: its diagonal, and so many random points of it."""
+    diagonal = np.repeat(np.arange(side)[:, None], len(axes), axis=1)
+    numbers = np.vstack([diagonal, np.random.default_rng(0).integers(side, size=(count, len(axes)))])
+    return from_unit(axes, numbers / (side - 1))
 
 
 def product_weights(weights: Sequence[Array]) -> Array:

@@ -27,12 +27,18 @@ from gppi_cli.spec.schema import Settings, Source
 
 Section = TypeVar("Section", bound=Source)
 
+# The `field` of an entry that holds values of controls.
+POLICY = "policy"
+
 
 class World(Protocol):
     """The true solution, from which synthetic data are drawn."""
 
     def box_means(self, name: str, centres: Array, widths: Array) -> Array:
         """Those of a field over boxes that all have the same `widths`."""
+
+    def controls(self, points: Array) -> Array:
+        """The optimal ones (count, controls)."""
 
     def sightings(self, time: float, count: int, seen: Formula | None, random: np.random.Generator) -> Array:
         """Independent draws (count, axes) from the part of the density that was `seen`."""

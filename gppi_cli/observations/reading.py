@@ -10,9 +10,10 @@ from gppi_cli.data.columns import TIMES, plain
 from gppi_cli.data.frames import from_frame
 from gppi_cli.data.measured import Measured
 from gppi_cli.data.table import Table, complete, read_table
-from gppi_cli.errors import InputError
+from gppi_cli.errors import InputError, suggest
 from gppi_cli.observations.agents import Agents
 from gppi_cli.observations.observation import Observation
+from gppi_cli.observations.policy import PolicyValues, policy_entries
 from gppi_cli.observations.tracks.entry import Tracks
 from gppi_cli.observations.values import FieldValues
 from gppi_cli.spec.observations import sources
@@ -38,12 +39,15 @@ KINDS: dict[str, type[Observation[Any]]] = {
 def read_observations(reader: Reader, statement: Statement) -> dict[str, Observation[Any]]:
     """The entries of a spec, checked against its problem and its reference."""
     problem, given, error = statement.problem, sources(statement.settings), statement.document.error
+    kinds = dict.fromkeys(policy_entries(reader, problem), PolicyValues) | KINDS
+    for name in sorted(given.keys() - kinds.keys()):
+        raise error(("observations", name), f"unknown key; {suggest(name, kinds)}")
     if problem.inverse and not given:
         raise error(("problem", "cost"), "is unknown, but there are no data; add observations")
     if given and not problem.is_fitted:
         remedy = "set cost: unknown, give a parameter as {guess: ...}, or remove them"
         raise error(("observations",), f"are used only to recover a cost or a parameter; {remedy}")
-    entries = {name: KINDS[name](name, source, reader, statement.settings, problem) for name, source in given.items()}
+    entries = {name: kinds[name](name, source, reader, statement.settings, problem) for name, source in given.items()}
     check_truth(statement, {name: entry.field for name, entry in entries.items() if entry.source.count})
     return entries
 

@@ -83,7 +83,7 @@ class FieldValues(Observation[ValuesSection]):
             return data
         return densities.as_density(self.problem, table, data, self.source.values or "density", warnings)
 
-    def drawn(self, world: World) -> Measured:
+    def _drawn_points(self) -> Array:
         axes, seed, chosen, count = self.problem.axes, self.settings.seed, self.settings.collocation, self.source.count
         assert count
         if self.source.at != "collocation":
@@ -93,11 +93,16 @@ class FieldValues(Observation[ValuesSection]):
             points = stream(seed, f"{self.name} points").permutation(grid)[:count]
         else:
             points = chosen_sites(axes, count, chosen.layout, stream(seed, "collocation")).points
-        values, own = world.box_means(self.name, points, self.widths), slice(-len(self.axes), None)
-        noise = self._noise(float(np.sqrt(np.mean(values**2)))) * stream(seed, f"{self.name} noise").standard_normal(
-            count
-        )
-        return Measured(points[:, own], np.tile(self.widths[own], (count, 1)), values + noise)
+        return points
+
+    def _with_noise(self, values: Array, name: str) -> Array:
+        draws = stream(self.settings.seed, f"{name} noise").standard_normal(len(values))
+        return values + self._noise(float(np.sqrt(np.mean(values**2)))) * draws
+
+    def drawn(self, world: World) -> Measured:
+        points, own = self._drawn_points(), slice(-len(self.axes), None)
+        values = self._with_noise(world.box_means(self.name, points, self.widths), self.name)
+        return Measured(points[:, own], np.tile(self.widths[own], (len(points), 1)), values)
 
     def _noise(self, size: float) -> float:
         """As the entry states it, for values of this size; 0 if it does not."""

@@ -1,6 +1,8 @@
 """A spec in words: its equations, its domain and its data."""
 
-from collections.abc import Iterator
+import itertools
+import string
+from collections.abc import Iterable, Iterator
 
 from gppi_cli.model.controls.control import Controls
 from gppi_cli.model.formulas.formula import Formula
@@ -87,21 +89,30 @@ def _formulas(problem: Problem, one: Population) -> Iterator[str]:
 
 
 def _intervals(controls: Controls) -> str:
-    return ", ".join(f"{control.name} in [{control.low:g}, {control.high:g}]" for control in controls.members)
+    return ", ".join(_joined((one.name, f"in [{one.low:g}, {one.high:g}]") for one in controls.members))
+
+
+def _joined(lines: Iterable[tuple[str, str]], between: str = " ") -> Iterator[str]:
+    """Names and what is said of each. Elements of a vector of which the same is said share a line."""
+    for (_, said), alike in itertools.groupby(lines, lambda line: (line[0].rstrip(string.digits), line[1])):
+        names = [name for name, _ in alike]
+        yield from (name + between + said for name in ([f"{names[0]} to {names[-1]}"] if len(names) > 2 else names))
 
 
 def _by_axis(problem: Problem, formulas: tuple[Formula, ...]) -> str:
     if len({formula.text for formula in formulas}) == 1:
         return formulas[0].text
-    return ", ".join(f"{axis.name}: {formula.text}" for axis, formula in zip(problem.space, formulas, strict=True))
+    return ", ".join(_joined(((a.name, f.text) for a, f in zip(problem.space, formulas, strict=True)), ": "))
 
 
 def _domain(problem: Problem, one: Population) -> Iterator[str]:
+    lines = []
     for position, axis in enumerate(problem.axes):
         ends = [str(side.boundary) for side in one.sides if side.axis == position - problem.timed]
         words = (
             [f"{ends[0]} below", f"{ends[1]} above"] if len(set(ends)) > 1 else ends[:1] + ["periodic"] * axis.periodic
         )
-        yield ", ".join([f"{axis.name} in [{axis.low:g}, {axis.high:g}]", *words])
+        lines.append((axis.name, ", ".join([f"in [{axis.low:g}, {axis.high:g}]", *words])))
+    yield from _joined(lines)
     if one.obstacle:
         yield f"obstacle where {one.obstacle.text} is positive"

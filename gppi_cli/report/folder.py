@@ -15,6 +15,7 @@ from gppi_cli.report.animation import animation, can_animate
 from gppi_cli.report.canvas import save, style, with_warnings
 from gppi_cli.report.fields import FieldFigures
 from gppi_cli.report.fit import data_and_fit
+from gppi_cli.report.slices import has_slices, slice_figures
 from gppi_cli.report.statistics import summarise
 from gppi_cli.report.tables import write_tables
 from gppi_cli.spec.schema import StrategyName
@@ -125,8 +126,10 @@ def _animate(runs: list[Stored], folder: Path, skip: Callable[[InputError], None
 
 def _draw_runs(runs: list[Stored], folder: Path, extension: str, shared: bool) -> Iterator[Path]:
     """`shared` says that other results lie in the same folder, whose figures must not be replaced."""
+    gridded = [run for run in runs if not has_slices(run)]
     for run in runs:
-        for suffix, figure in itertools.chain(FieldFigures(run, runs), [("_fit", data_and_fit(run))]):
+        fields = slice_figures(run) if has_slices(run) else FieldFigures(run, gridded)
+        for suffix, figure in itertools.chain(fields, [("_fit", data_and_fit(run))]):
             if figure:
                 yield save(with_warnings(figure, run), folder / f"{run.path.stem}{suffix}.{extension}")
     prefix = f"{runs[0].path.stem}_" * shared

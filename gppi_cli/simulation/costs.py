@@ -5,13 +5,14 @@ Where a Hamiltonian is given, the cost of the velocity q is its Legendre transfo
 
 import numpy as np
 
+from gppi_cli.gp.sparse.solution import SparseSolution
 from gppi_cli.model.crowd import Density, derivative_name
 from gppi_cli.model.formulas.enclosure import enclose
 from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.population import Population
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.solution import Solution
-from gppi_cli.numerics.axes import Array, PerAxis, mesh
+from gppi_cli.numerics.axes import MESH_AXES, Array, PerAxis, mesh
 from gppi_cli.numerics.intervals import EVERYTHING, Interval
 from gppi_cli.simulation.motion import cell_widths, crowd_seen
 from gppi_cli.simulation.walls import ARRIVES, STOPS
@@ -48,8 +49,11 @@ class Costs:
     def differences(self, populations: Array, points: Array, u: Array, spacings: Array) -> tuple[Array, Array]:
         """The slopes and curvatures of u, from its values `spacings` (agents, axes) away along each of the last axes.
 
-        Near an end of the box, the parabola is that through three points inside it.
+        Near an end of the box, the parabola is that through three points inside it. A sparse series gives its own.
         """
+        if isinstance(self.solution, SparseSolution):
+            jet = self.solution.jet(points)
+            return jet.slopes.T, jet.curvatures.T
         first = points.shape[1] - spacings.shape[1]
         middles, centres = points.copy(), u.copy()
         middles[:, first:] = np.clip(
@@ -161,6 +165,9 @@ def _least(problem: Problem, one: Population, boxes: Interval, *formulas: Formul
 
 def _everywhere(problem: Problem) -> Interval:
     """Boxes that cover where agents can go."""
+    if len(problem.space) > MESH_AXES:
+        beyond = np.array([[_FARTHEST * axis.length * axis.is_wall for axis in problem.shown]])
+        return Interval([axis.low for axis in problem.shown] - beyond, [axis.high for axis in problem.shown] + beyond)
     count = _BOXES[len(problem.space)]
     edges = [np.linspace(axis.low, axis.high, count + 1) for axis in problem.shown]
     for side in (side for side in problem.sides if side.boundary.is_artificial):

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gppi_cli.errors import InputError
+from gppi_cli.gp.sparse.solution import SparseSolution
 from gppi_cli.model.solution import Solution
-from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.axes import Array, from_unit
 from gppi_cli.simulation.places import Arrivals, Boxes, edges_of
 from gppi_cli.simulation.walker import Walker, joined
 
@@ -37,7 +38,13 @@ class Crowd:
 
     def __init__(self, solution: Solution, count: int, seed: int) -> None:
         self.problem, self.random = solution.problem, np.random.default_rng(seed)
-        problem, boxes, self.walker = self.problem, Boxes(solution), Walker(solution, self.random, _FINENESS)
+        problem, self.walker = self.problem, Walker(solution, self.random, _FINENESS)
+        if isinstance(solution, SparseSolution):  # no boxes can tile it, and agents start evenly
+            points, self.arrivals = from_unit(problem.shown, self.random.random((count, len(problem.axes)))), None
+            points[:, : problem.timed] = 0.0
+            self.agents = self.walker.placed(np.zeros(count, dtype=int), points, np.zeros(count))
+            return
+        boxes = Boxes(solution)
         has_inflow, masses = any(one.inflow for one in problem.populations), boxes.masses()
         self.arrivals = Arrivals(solution, edges_of(solution)) if has_inflow else None
         later = self.arrivals.mass(0.0, problem.axes[0].high) if problem.timed and self.arrivals else 0.0

@@ -30,3 +30,17 @@ def tracks_from(solution: Solution, index: int, starts: Array) -> list[Array]:
             tracks[number].append(point)
         agents = step.agents.rows(step.fates == GOES_ON)
     return [np.array(track) for track in tracks]
+
+
+def paths_from(solution: Solution, starts: Array, count: int) -> tuple[Array, Array]:
+    """So many even times, and the points (agents, times, axes) of agents from `starts` (agents, space axes)."""
+    problem, clocks = solution.problem, np.zeros(len(starts))
+    walker = Walker(solution, np.random.default_rng(0), _FINENESS)
+    agents = walker.placed(clocks.astype(int), np.column_stack([clocks] * problem.timed + [starts]), clocks)
+    end = problem.axes[0].high if problem.timed else _STEPS * walker.usual_step(agents)
+    times = np.linspace(0, end if np.isfinite(end) else 1.0, count)
+    paths = np.full((len(starts), count, len(problem.axes)), np.nan)
+    for k, time in enumerate(times):
+        agents = walker.walked(agents._replace(ends=np.full(len(agents.ids), time)), _STEPS)
+        paths[agents.ids, k] = agents.points
+    return times, paths

@@ -15,9 +15,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
+from gppi_cli.gp.sparse.solution import SparseSolution
 from gppi_cli.model.margins import open_sides
 from gppi_cli.model.solution import Solution
-from gppi_cli.numerics.axes import Array, PerAxis, place_of
+from gppi_cli.numerics.axes import MESH_AXES, Array, PerAxis, place_of
 from gppi_cli.simulation.costs import Costs, least_value
 from gppi_cli.simulation.gaps import Gap, confirmed, worst
 from gppi_cli.simulation.motion import cell_widths
@@ -69,6 +70,10 @@ class _ValueAudit:
         self.low, self.high = np.transpose([(axis.low, axis.high) for axis in problem.shown])
         self.inner = np.array([self.low, self.high])
         self.edges = open_sides(problem) + sticky_sides(problem)
+        if isinstance(
+            solution, SparseSolution
+        ):  # it holds wherever agents go, and in many axes they soon leave the box
+            self.edges, self.inner[:, problem.timed :] = [], [[-np.inf], [np.inf]]
         for side in self.edges:
             column, end = problem.timed + side.axis, int(side.outward > 0)
             clear = side.end(problem.space) - side.outward * _CLEAR * problem.shown[column].length
@@ -89,12 +94,21 @@ class _ValueAudit:
         self.duration = usual if np.isfinite(usual) else 1.0
 
     def cohorts(self) -> list[Cohort]:
-        problem, count = self.problem, _COHORTS[len(self.problem.axes)]
-        size = (self.high - self.low) / count
-        corners = itertools.product(range(count), repeat=len(size))
-        boxes = [(self.low + size * corner, self.low + size * corner + size) for corner in corners]
-        boxes += [(low, high) for low, high in narrowest(problem, _AT_FEATURES)]
-        return [Cohort(index, *box) for index in range(len(problem.populations)) for box in boxes]
+        boxes = self._tiles() + [(low, high) for low, high in narrowest(self.problem, _AT_FEATURES)]
+        return [Cohort(index, *box) for index in range(len(self.problem.populations)) for box in boxes]
+
+    def _tiles(self) -> list[tuple[Array, Array]]:
+        """In many axes: the box halved along each in turn, and its middle, which even points never come near."""
+        low, high, count = self.low, self.high, _COHORTS[len(self.problem.axes)]
+        if len(self.problem.space) > MESH_AXES:
+            cuts, quarter = np.diag(high - low) / 2, (high - low) / 4
+            return [
+                *((low, high - cut) for cut in cuts),
+                *((low + cut, high) for cut in cuts),
+                (low + quarter, high - quarter),
+            ]
+        size, corners = (high - low) / count, itertools.product(range(count), repeat=len(low))
+        return [(low + size * corner, low + size * corner + size) for corner in corners]
 
     def _placed(self, walker: Walker, cohorts: Sequence[Cohort]) -> tuple[Agents, Array]:
         """Agents who have a run before them that costs finitely much, and the number of each one's cohort."""
@@ -226,7 +240,8 @@ class _ValueAudit:
 
     def _where(self, cohort: Cohort) -> str:
         ranges = zip(self.problem.shown, cohort.low, cohort.high, strict=True)
-        return "at " + ", ".join(f"{axis.name} in [{low:.4g}, {high:.4g}]" for axis, low, high in ranges)
+        named = [(axis, low, high) for axis, low, high in ranges if not np.isclose(high - low, axis.length, atol=0)]
+        return "at " + ", ".join(f"{axis.name} in [{low:.4g}, {high:.4g}]" for axis, low, high in named)
 
 
 def _spread(values: Array) -> float:

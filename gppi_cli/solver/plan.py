@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 from gppi_cli import limits
 from gppi_cli.engine.interface import Engine, Request
 from gppi_cli.gp.engine import GpEngine, LogDensityEngine
+from gppi_cli.gp.sparse.engine import SparseEngine, suits_better_than_grid
 from gppi_cli.grid.engine import GRID, GridEngine
-from gppi_cli.model.games.classes import is_classic
+from gppi_cli.model.games.classes import TENSOR_AXES, is_classic
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics import machine
 
@@ -27,8 +28,10 @@ class Attempt:
     has_last_word: bool = True
 
 
-def engine_for(strategy: str) -> Engine:
-    return GridEngine() if strategy == GRID else GpEngine(strategy)
+def engine_for(strategy: str, problem: Problem | None = None) -> Engine:
+    if strategy == GRID:
+        return GridEngine()
+    return SparseEngine(strategy) if problem and len(problem.space) > TENSOR_AXES else GpEngine(strategy)
 
 
 def attempts(request: Request, strategy: str) -> list[Attempt]:
@@ -41,6 +44,8 @@ def attempts(request: Request, strategy: str) -> list[Attempt]:
         return [Attempt(GridEngine())]
     problem, is_default, logs = request.problem, request.settings.solver.strategy is None, LogDensityEngine(strategy)
     grid = [Attempt(GridEngine(), has_last_word=not is_classic(problem))] * (is_default and _leaves_choice(request))
+    if len(problem.space) > TENSOR_AXES:
+        return [Attempt(SparseEngine(strategy)), *grid]
     if not logs.refusal(request):
         return [Attempt(GpEngine(strategy, "log density")), Attempt(logs), *grid]
     first = GpEngine(strategy, "grid" if grid else None)
@@ -61,17 +66,25 @@ def choose_strategies(request: Request) -> tuple[tuple[str, ...], str | None]:
     """The strategies to run, and why the grid is among them if the spec did not ask for it."""
     problem, named = request.problem, request.settings.solver.strategy
     smooth = GpEngine("joint" if problem.is_fitted else "gppi-as")
-    rough = None if named else smooth.lacks(problem)
+    rough = None if named or _goes_sparse(request) else smooth.lacks(problem)
     if not (named or rough or problem.is_fitted) and _leaves_choice(request):
         rough = _jumping_control(problem)
     wanted = named or (GRID if rough else smooth.strategy)
     names = tuple(dict.fromkeys([wanted] if isinstance(wanted, str) else wanted))
     for name in names:
-        if fault := engine_for(name).refusal(request):
-            able = [other for other in ("joint", GRID) if not engine_for(other).refusal(request)]
+        if fault := engine_for(name, problem).refusal(request):
+            able = [other for other in ("joint", GRID) if not engine_for(other, problem).refusal(request)]
             remedy = f"; use strategy: {able[0]}, or name none" if able else ""
             raise request.document.error(("solver", "strategy") if named else ("problem",), f"{name} {fault}{remedy}")
     return names, rough and f"it has {rough}, which the GP engine cannot hold"
+
+
+def _goes_sparse(request: Request) -> bool:
+    """Whether the sparse basis is the default. On four axes the grid is, unless it cannot or is the worse choice."""
+    problem, sparse = request.problem, SparseEngine("joint")
+    if len(problem.space) <= TENSOR_AXES or GridEngine().refusal(request):
+        return len(problem.space) > TENSOR_AXES
+    return not sparse.refusal(request) and suits_better_than_grid(problem, request.settings)
 
 
 def _jumping_control(problem: Problem) -> str | None:

@@ -97,6 +97,7 @@ def _from_table(
 
 def _from_result(key: Key, path: Path, problem: Problem, inputs: TabulatedInputs) -> None:
     """Its cost, its last density, or its first value."""
+    from gppi_cli.gp.sparse.solution import SparseSolution
     from gppi_cli.solver import handed_on
     from gppi_cli.store.result import read
 
@@ -106,6 +107,8 @@ def _from_result(key: Key, path: Path, problem: Problem, inputs: TabulatedInputs
     theirs, ours = (stored.axes, problem.axes) if moves else (stored.axes[earlier.timed :], space)
     if not _is_same(theirs, ours):
         raise InputError(f"{path}: is on the domain {_listed(theirs)}, but this problem is on {_listed(ours)}")
+    if isinstance(stored.solution, SparseSolution):
+        raise InputError(f"{path}: a result in the sparse basis cannot be handed on; solve it with strategy: grid")
     if symbol == "m" and not earlier.game:
         raise InputError(f"{path}: its kind {earlier.kind} has no density")
     for place, members in _sources(key, problem, earlier).items():

@@ -14,9 +14,9 @@ from gppi_cli.grid.fits.model import FieldRows
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.model.family import Family, Rebuild
 from gppi_cli.model.formulas.formula import Formula
-from gppi_cli.model.games.classes import is_classic
+from gppi_cli.model.games.classes import TENSOR_AXES, is_classic
 from gppi_cli.model.problem import Problem
-from gppi_cli.model.solution import Guessed, SolvedField, fields_of
+from gppi_cli.model.solution import Guessed, Solution, SolvedField, fields_of
 from gppi_cli.model.unknowns import Role
 from gppi_cli.numerics.axes import Array, from_unit, wrapped
 from gppi_cli.numerics.functions import gauss
@@ -49,6 +49,12 @@ class Truth:
     accuracy: float = 0.0
     #: The grid engine's solution, if that is where the fields come from.
     cells: CellSolution | None = None
+    #: That of either engine, which also has a policy.
+    solution: Solution | None = None
+
+    def controls(self, points: Array) -> Array:
+        assert self.solution
+        return self.solution.controls(0, points)
 
     def box_means(self, name: str, centres: Array, widths: Array) -> Array:
         axes, solution = self.problem.axes, self.cells
@@ -128,7 +134,7 @@ def find_truth(spec: Spec, strategy: str = "gppi-as") -> Truth | None:
 def _solve_independently(rebuild: Rebuild, spec: Spec, strategy: str) -> Truth:
     """By the spectral solver where it applies, and otherwise by the engine that `strategy` does not belong to.
 
-    The data of a fit that only the grid can do come from the grid itself, at its full accuracy.
+    The data of a fit that only the grid can do, or only the sparse basis, come from that itself, at its full accuracy.
     """
     problem = rebuild({})
     if is_classic(problem):
@@ -137,14 +143,15 @@ def _solve_independently(rebuild: Rebuild, spec: Spec, strategy: str) -> Truth:
         nodal, accuracy = (solution.fields, solution.accuracy) if solution else ({}, math.inf)
         return Truth(problem, nodal, "spectral", accuracy)
     is_rough = strategy == GRID and (spec.grid_reason or GpEngine("gppi-as").lacks(problem))
-    if is_rough and not spec.problem.is_fitted:
+    is_sparse = strategy != GRID and len(problem.space) > TENSOR_AXES
+    if (is_rough or is_sparse) and not spec.problem.is_fitted:
         return Truth(problem, {}, None, math.inf)
-    other = "gppi-as" if strategy == GRID and not is_rough else GRID
+    other = "gppi-as" if is_sparse or (strategy == GRID and not is_rough) else GRID
     job = Job(problem, Settings(problem=spec.settings.problem), {}, spec.initial, Journal(), rebuild, Family(problem))
-    answer = engine_for(other).solve(job)
+    answer = engine_for(other, problem).solve(job)
     if answer.verdict.status != "converged":
         return Truth(problem, {}, other, math.inf)
     fields = fields_of(answer.solution, problem.names(Role.DENSITY, Role.VALUE, Role.LEVEL))
     fields |= {"m": SolvedField(answer.solution, tuple(problem.names(Role.DENSITY)))} if problem.game else {}
     cells = answer.solution if isinstance(answer.solution, CellSolution) else None
-    return Truth(problem, fields, other, answer.estimate or 0.0, cells)
+    return Truth(problem, fields, other, answer.estimate or 0.0, cells, answer.solution)

@@ -21,8 +21,8 @@ def read_sides(reader: Reader, key: Key, given: Any, place: Sequence[str]) -> tu
     if isinstance(given, list) and len(space) > 1:
         raise reader.document.error(key, f"a pair is for the ends of one axis; write it as {{{space[0]}: [low, high]}}")
     sides = []
-    for axis, (name, value) in enumerate(reader.by_axis(key, given if by_axis else {}, given).items()):
-        own, value = ((*key, name), given.get(name, PERIODIC)) if by_axis else (key, value)
+    for axis, name in enumerate(reader.entries(key, given if by_axis else {}).values()):
+        own, value = ((*key, name), given.get(name, PERIODIC)) if by_axis else (key, given)
         ends = value if isinstance(value, list) else [value, value]
         if len(ends) != 2:
             raise reader.document.error(own, "write one boundary, or a pair [low end, high end]")

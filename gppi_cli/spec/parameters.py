@@ -52,7 +52,8 @@ def read_markets(
             continue
         key = ("parameters", name)
         parser = Parser(reader.parser.space, CrowdVariables(reader.parser.crowd.populations))
-        parser.constants, parser.formulas, parser.peers = reader.parser.constants, reader.parser.formulas, list(peers)
+        parser.learn_from(reader.parser)
+        parser.peers = list(peers)
         excess = Reader(reader.document, parser).scalar((*key, "clears"), section["clears"], ["m"])
         means = tuple(variable for variable in parser.crowd.variables if isinstance(variable, Mean))
         if len(means) < len(parser.crowd.variables) or not means:

@@ -4,7 +4,7 @@ import ast
 import math
 import operator
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -20,6 +20,8 @@ MAX_LENGTH = 20_000
 MAX_DEPTH = 200
 # Named formulas that use each other can double in size with each, and may expand to this many names in all.
 _MAX_EXPANSIONS = 2000
+# Products with matrices that are nested in each other multiply in size, and may come to this many operations in all.
+_MAX_OPERATIONS = 100_000
 # A longer rewriting of a formula would not be read in a message.
 _LONGEST_ADVICE = 400
 
@@ -30,6 +32,8 @@ _BINARY = {"atan2": "arctan2", "arctan2": "arctan2", "mod": "mod", "pow": "^"}
 _ARITY = dict.fromkeys([*_UNARY, "sqrt", "abs", "step", "heaviside"], 1) | dict.fromkeys(_BINARY, 2)
 _ARITY |= {"dot": 2, "convolve": 2, "where": 3, "clip": 3}
 FUNCTIONS = (*_ARITY, "mean", "norm", "min", "max", "minimum", "maximum")
+# These are functions only where they are called, so that an axis or a control may still be named roll.
+_OF_VECTORS = {"sum": 1, "roll": 2}
 VARIABLES = ("x", "y", "z", "t", "m", "q", "p", "qx", "qy", "qz", "px", "py", "pz")
 
 _SYMBOLS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^", ast.Mod: "mod"}
@@ -58,19 +62,34 @@ class Parser:
     for the controls, which are `controls` if the spec names them, and `m` for all that `crowd` knows. `peers` are
     the parsers of every population, as each reads the formula inside a mean with its own names. Named `formulas` are
     read anew wherever they are used, and so may hold whatever could stand there.
+
+    `vectors` are the axes and controls that have a count, with the names of their elements, and `arrays` the constant
+    vectors and matrices. In a spec that `is_elementwise`, and inside any sum(), operations act on each element.
     """
 
     def __init__(self, space: Collection[str], crowd: CrowdVariables | None = None) -> None:
         self.space, self.crowd = tuple(space), crowd or CrowdVariables()
         self.constants: dict[str, float] = {"pi": math.pi, "e": math.e}
         self.formulas: dict[str, ast.expr] = {}
+        self.vectors: dict[str, tuple[str, ...]] = {}
+        self.arrays: dict[str, list[Any]] = {}
+        self.is_elementwise = False
         self.controls: tuple[str, ...] = ()
         self.opponent: tuple[str, ...] = ()
         self._expansions = 0
         self.peers = [self]
 
+    def learn_from(self, other: "Parser") -> None:
+        """The parameters and the vectors that it knows."""
+        self.constants, self.formulas = dict(other.constants), dict(other.formulas)
+        self.vectors, self.arrays, self.is_elementwise = dict(other.vectors), dict(other.arrays), other.is_elementwise
+
     def scalar(self, text: Any, variables: Collection[str]) -> Formula:
         parts = self.vector(text, variables)
+        if len(parts) > 1 and self.is_elementwise:
+            raise FormulaError(
+                f"is a vector of {len(parts)} elements where a number is needed; use sum(...) or norm(...)"
+            )
         if len(parts) > 1:
             raise FormulaError("is a vector where a number is needed; use norm(...) or components such as qx")
         return parts[0]
@@ -91,7 +110,7 @@ class Parser:
         if "#" in text:
             raise FormulaError("holds a '#'; put a space before it to start a comment")
         try:
-            return [Formula(text, tree) for tree in self._read(_syntax(text), self._scope(variables), 0)]
+            return [Formula(text, tree) for tree in _limited(self._read(_syntax(text), self._scope(variables), 0))]
         except _Unreadable as error:
             typed = typed_form(text, FUNCTIONS)
             if typed == text or len(typed) > _LONGEST_ADVICE or set(text) & set("'\""):
@@ -109,18 +128,30 @@ class Parser:
         try:
             self.constants[name] = self.number(text)
             self.formulas.pop(name, None)
+            self.arrays.pop(name, None)
         except FormulaError:
             if not self._is_function(text, controls):
                 raise
             self.formulas[name] = _syntax(" ".join(str(text).split()))
             self.constants.pop(name, None)
+            self.arrays.pop(name, None)
+
+    def define_array(self, name: str, given: list[Any]) -> None:
+        """A constant vector, or a matrix as a list of its rows."""
+        lengths = sorted({len(row) if isinstance(row, list) else -1 for row in given})
+        if len(lengths) > 1 and lengths[0] >= 0:
+            raise FormulaError(f"its rows differ in length, from {lengths[0]} to {lengths[-1]}; make them alike")
+        if lengths in ([], [0]) or len(lengths) > 1:
+            raise FormulaError("write a vector as [1, 2], and a matrix as [[1, 2], [3, 4]]")
+        self.arrays[name] = [list(map(self.number, row)) if lengths[0] > 0 else self.number(row) for row in given]
 
     def _is_function(self, text: Any, controls: Collection[str]) -> bool:
         """Reading it with every variable allowed finds its faults, even if it is never used."""
         trial = Parser(self.space, CrowdVariables(self.crowd.populations))
-        trial.constants, trial.formulas = self.constants, self.formulas
+        trial.learn_from(self)
         trial.peers, trial.opponent = [trial] * len(self.crowd.populations), tuple(controls)
-        return any(part.names for part in trial.vector(text, ["t", *self.space, "m", "q", "p"]))
+        parts = trial.vector(text, ["t", *self.space, "m", "q", "p"])
+        return len(parts) > 1 or any(part.names for part in parts)
 
     def _expanded(self, name: str, scope: Mapping[str, Vector], depth: int) -> Vector:
         self._expansions += 1
@@ -143,16 +174,23 @@ class Parser:
                 scope |= {density: [density] for density in self.crowd.densities}
             else:
                 scope |= {str(part): [part] for part in parts} | {name: parts}
+        for name, elements in self.vectors.items():
+            for prefix in (prefix for prefix in ("", "q", "p") if prefix + elements[0] in scope):
+                scope[prefix + name] = [prefix + element for element in elements]
         return scope
 
     def _name(self, name: str, scope: Mapping[str, Vector], depth: int) -> Vector:
         if name not in scope and name not in self.constants:
-            name = as_declared(name, [*scope, *self.constants, *self.formulas])
-        variables = (*self.space, *self.controls, *self.opponent)
+            name = as_declared(name, [*scope, *self.constants, *self.formulas, *self.arrays])
+        variables = (*self.space, *self.controls, *self.opponent, *self.vectors)
         if name in scope:
             return [self.crowd.density(name)] if name in self.crowd.densities else scope[name]
         if name in self.formulas:
             return self._expanded(name, scope, depth)
+        if name in self.arrays:
+            if isinstance(self.arrays[name][0], list):
+                raise FormulaError(f"{name} is a matrix, which stands only in dot({name}, v) or dot(v, {name})")
+            return self.arrays[name]
         if name in self.constants and name not in variables:
             return [self.constants[name]]
         if name in (*VARIABLES, *variables, *self.crowd.densities):
@@ -161,7 +199,7 @@ class Parser:
             )
         if name.lower() in ("inf", "infinity", "nan"):
             raise FormulaError(f"'{name}' is not finite; change it")
-        known = [*self.constants, *self.formulas, *scope]
+        known = [*self.constants, *self.formulas, *self.arrays, *scope]
         raise FormulaError(f"unknown name '{name}' (not in parameters); {suggest(name, known)}")
 
     def _read(self, node: ast.expr, scope: Mapping[str, Vector], depth: int) -> Vector:
@@ -172,7 +210,7 @@ class Parser:
             operands = self._read(node.left, scope, depth + 1), self._read(node.right, scope, depth + 1)
             if len(operands[0]) == len(operands[1]) == 1 and type(operands[0][0]) is type(operands[1][0]) is float:
                 return [operation(operands[0][0], operands[1][0])]
-            return _arithmetic(_SYMBOLS[type(node.op)], *operands)
+            return self._arithmetic(_SYMBOLS[type(node.op)], *operands)
         match node:
             case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
                 return [float(value) if abs(value) < 1e308 else math.inf]
@@ -182,40 +220,91 @@ class Parser:
                 parts = self._read(operand, scope, depth + 1)
                 return parts if isinstance(sign, ast.UAdd) else [_apply("neg", part) for part in parts]
             case ast.UnaryOp(op=ast.Not(), operand=operand):
-                return [_apply("<=", _single(self._read(operand, scope, depth + 1)), 0.0)]
+                return [_apply("<=", part, 0.0) for (part,) in self._elements([self._read(operand, scope, depth + 1)])]
             case ast.BoolOp(op=op, values=values) if len(values) < MAX_DEPTH:
-                tests = [_apply(">", _single(self._read(value, scope, depth + 1)), 0.0) for value in values]
-                return [_apply("minimum" if isinstance(op, ast.And) else "maximum", *tests)]
+                joint = "minimum" if isinstance(op, ast.And) else "maximum"
+                rows = self._elements([self._read(value, scope, depth + 1) for value in values])
+                return [_apply(joint, *(_apply(">", part, 0.0) for part in row)) for row in rows]
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _SYMBOLS:
                 operands = self._read(left, scope, depth + 1), self._read(right, scope, depth + 1)
-                return _arithmetic(_SYMBOLS[type(op)], *operands)
+                return self._arithmetic(_SYMBOLS[type(op)], *operands)
             case ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
                 raise FormulaError("joins conditions with & or |; write 'and' or 'or' between them")
             case ast.Compare(left=left, ops=ops, comparators=rest) if all(type(op) in _RELATIONS for op in ops):
-                sides = [_single(self._read(side, scope, depth + 1)) for side in (left, *rest)]
-                tests = [_apply(_RELATIONS[type(op)], *sides[i : i + 2]) for i, op in enumerate(ops)]
-                if len(tests) > 2 or (len(tests) == 2 and isinstance(rest[0], ast.Compare)):
+                rows = self._elements([self._read(side, scope, depth + 1) for side in (left, *rest)])
+                if len(ops) > 2 or (len(ops) == 2 and isinstance(rest[0], ast.Compare)):
                     raise FormulaError("chains too many comparisons; multiply them instead")
-                return [reduce(lambda a, b: _apply("*", a, b), tests)]
+                return [_compared([_RELATIONS[type(op)] for op in ops], sides) for sides in rows]
             case ast.Call(func=ast.Name(id="mean"), args=args, keywords=[]):
                 return self._mean(args, scope, depth + 1)
             case ast.Call(func=ast.Name(id=name), args=args, keywords=[]):
-                return [self._call(name, args, scope, depth + 1)]
+                return self._call(name, args, scope, depth + 1)
             case ast.Tuple():
                 raise FormulaError("holds a comma outside a function; write decimals with a point, as in 0.5")
         raise _Unreadable("holds something that is not arithmetic; use numbers, names, + - * / ^ and functions")
 
-    def _call(self, name: str, syntax: list[ast.expr], scope: Mapping[str, Vector], depth: int) -> Node:
+    def _elements(self, vectors: list[Vector]) -> list[tuple[Node, ...]]:
+        """The operands of each element of the result. A number stands for every element."""
+        if not self.is_elementwise:
+            return [tuple(map(_single, vectors))]
+        sizes = list(dict.fromkeys(len(vector) for vector in vectors if len(vector) > 1)) or [1]
+        if len(sizes) > 1:
+            raise FormulaError(f"combines a vector of {sizes[0]} elements with one of {sizes[1]}; the sizes must agree")
+        return list(zip(*(vector * (sizes[0] // len(vector)) for vector in vectors), strict=True))
+
+    def _arithmetic(self, symbol: str, left: Vector, right: Vector) -> Vector:
+        if self.is_elementwise:
+            return [_apply(symbol, *operands) for operands in self._elements([left, right])]
+        return _vector_arithmetic(symbol, left, right)
+
+    def _call(self, name: str, syntax: list[ast.expr], scope: Mapping[str, Vector], depth: int) -> Vector:
         if name in self.formulas and name not in FUNCTIONS:
             raise FormulaError(f"{name} is a named formula, which takes no arguments; write just {name}")
-        if name not in FUNCTIONS:
+        if name not in (*FUNCTIONS, *_OF_VECTORS):
             fault = _Unreadable if name in scope or name in self.constants else FormulaError
-            raise fault(f"unknown function '{name}'; {suggest(name, FUNCTIONS)}")
-        if not syntax or len(syntax) != _ARITY.get(name, len(syntax)):
-            raise FormulaError(f"{name} takes {_ARITY.get(name, 'one or more')} argument(s), not {len(syntax)}")
+            raise fault(f"unknown function '{name}'; {suggest(name, (*FUNCTIONS, *_OF_VECTORS))}")
+        arity = _ARITY.get(name) or _OF_VECTORS.get(name)
+        if not syntax or len(syntax) != (arity or len(syntax)):
+            raise FormulaError(f"{name} takes {arity or 'one or more'} argument(s), not {len(syntax)}")
         if name == "convolve":
-            return self._convolution(syntax, scope, depth)
-        return _function(name, [self._read(argument, scope, depth) for argument in syntax])
+            return [self._convolution(syntax, scope, depth)]
+        if name == "dot":
+            return self._product(syntax, scope, depth)
+        if name == "sum":
+            return [self._sum(syntax[0], scope, depth)]
+        vectors = [self._read(argument, scope, depth) for argument in syntax]
+        if name == "roll":
+            return _rolled(*vectors)
+        if name == "norm" or (name == "abs" and not self.is_elementwise):
+            return [_norm([part for vector in vectors for part in vector])]
+        if name in ("min", "max") and len(vectors) == 1 and self.is_elementwise:
+            return [_function(name, vectors[0])]
+        return [_function(name, operands) for operands in self._elements(vectors)]
+
+    def _sum(self, syntax: ast.expr, scope: Mapping[str, Vector], depth: int) -> Node:
+        before, self.is_elementwise = self.is_elementwise, True
+        try:
+            return _total(self._read(syntax, scope, depth))
+        finally:
+            self.is_elementwise = before
+
+    def _product(self, syntax: list[ast.expr], scope: Mapping[str, Vector], depth: int) -> Vector:
+        """Of two vectors, or of a matrix and a vector in either order."""
+        for position, argument in enumerate(syntax):
+            name = as_declared(argument.id, self.arrays) if isinstance(argument, ast.Name) else ""
+            if name in self.arrays and isinstance((matrix := self.arrays[name])[0], list):
+                rows = list(zip(*matrix, strict=True)) if position else matrix
+                vector = self._read(syntax[1 - position], scope, depth)
+                if len(vector) != len(rows[0]):
+                    shape = f"{len(matrix)} row(s) and {len(matrix[0])} column(s)"
+                    raise FormulaError(f"in dot, {name} has {shape}, but the vector has {len(vector)} element(s)")
+                return [_combination(row, vector) for row in rows]
+        left, right = (self._read(argument, scope, depth) for argument in syntax)
+        if len(left) != len(right):
+            raise FormulaError(
+                f"dot takes two vectors of one size, and these have {len(left)} and {len(right)} elements"
+            )
+        return [_total([_apply("*", a, b) for a, b in zip(left, right, strict=True)])]
 
     def _convolution(self, syntax: list[ast.expr], scope: Mapping[str, Vector], depth: int) -> Node:
         density = as_declared(syntax[0].id, self.crowd.densities) if isinstance(syntax[0], ast.Name) else ""
@@ -268,17 +357,43 @@ def _syntax(text: str) -> ast.expr:
         ) from None
 
 
-def _function(name: str, vectors: list[Vector]) -> Node:
-    if name in ("norm", "abs"):
-        parts = [part for vector in vectors for part in vector]
-        if len(parts) == 1:
-            return _apply("abs", parts[0])
-        return _apply("^", _total([_apply("^", part, 2.0) for part in parts]), 0.5)
-    if name == "dot":
-        if len(vectors[0]) != len(vectors[1]):
-            raise FormulaError("dot takes two vectors")
-        return _total([_apply("*", a, b) for a, b in zip(*vectors, strict=True)])
-    args = [_single(vector) for vector in vectors]
+def _limited(trees: Vector) -> Vector:
+    """The same trees, unless the parts that they share make them too large to walk."""
+    waiting, count = list(trees), 0
+    while waiting:
+        if isinstance(node := waiting.pop(), tuple):
+            waiting += node[1:]
+            if (count := count + 1) > _MAX_OPERATIONS:
+                raise FormulaError(f"has more than the limit of {_MAX_OPERATIONS:,} operations, once written out")
+    return trees
+
+
+def _norm(parts: Vector) -> Node:
+    if len(parts) == 1:
+        return _apply("abs", parts[0])
+    return _apply("^", _total([_apply("^", part, 2.0) for part in parts]), 0.5)
+
+
+def _rolled(vector: Vector, shift: Vector) -> Vector:
+    """As numpy's: element i of the result is element i - shift, around the end."""
+    if len(shift) > 1 or type(shift[0]) is not float or not shift[0].is_integer():
+        raise FormulaError("roll is written roll(v, k), with a whole number k")
+    first = -int(shift[0]) % len(vector)
+    return vector[first:] + vector[:first]
+
+
+def _combination(factors: Sequence[float], vector: Vector) -> Node:
+    """A factor that is 0 leaves no trace, so that the tree shows which axes are linked."""
+    pairs = [(a, part) for a, part in zip(factors, vector, strict=True) if a or isinstance(a, Tunable)]
+    return _total([_apply("*", *pair) for pair in pairs] or [0.0])
+
+
+def _compared(relations: list[str], sides: Sequence[Node]) -> Node:
+    tests = [_apply(relation, *sides[i : i + 2]) for i, relation in enumerate(relations)]
+    return reduce(lambda a, b: _apply("*", a, b), tests)
+
+
+def _function(name: str, args: Sequence[Node]) -> Node:
     if name == "sqrt":
         return _apply("^", args[0], 0.5)
     if name in ("step", "heaviside"):
@@ -298,7 +413,7 @@ def _total(parts: Vector) -> Node:
     return reduce(lambda a, b: _apply("+", a, b), parts)
 
 
-def _arithmetic(symbol: str, left: Vector, right: Vector) -> Vector:
+def _vector_arithmetic(symbol: str, left: Vector, right: Vector) -> Vector:
     if symbol in ("+", "-") and len(left) == len(right):
         return [_apply(symbol, a, b) for a, b in zip(left, right, strict=True)]
     if symbol == "*" and len(left) == 1:

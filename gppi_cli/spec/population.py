@@ -17,6 +17,7 @@ from gppi_cli.spec.document import Document, Key, value_at
 from gppi_cli.spec.parser import Parser
 from gppi_cli.spec.reader import Reader, check_free_name
 from gppi_cli.spec.schema import GivenSection, PopulationSection, Settings, TargetSection
+from gppi_cli.spec.vectors import declared_in
 
 # The keys that only some kinds read: whether the kind must be timed, and whether it must be a game.
 _KINDS_OF_KEYS = {
@@ -58,8 +59,7 @@ class PopulationReader:
         self.kind = KINDS[settings.problem.kind]
         self.own = (settings.problem.populations or {}).get(name) or PopulationSection()
         self.parser = Parser(shared.parser.space, shared.parser.crowd)
-        self.parser.constants.update(shared.parser.constants)
-        self.parser.formulas.update(shared.parser.formulas)
+        self.parser.learn_from(shared.parser)
         self.reader = Reader(self.document, self.parser, shared.controls)
         self.place = [axis.name for axis in axes]
         self._check_keys()
@@ -100,6 +100,7 @@ class PopulationReader:
     def _read_controls(self) -> Controls:
         taken = dict.fromkeys([*self.settings.parameters, *self.own.parameters], "a parameter")
         taken |= dict.fromkeys(self.place, "an axis") | dict.fromkeys(self.parser.crowd.densities, "a density")
+        taken |= {name: "a vector of axes" for name in self.settings.problem.domain if name not in self.place}
         named, bound = self._read_intervals("controls", taken), self.get("control_bound")
         own = named or [Control(f"q{axis}") for axis in self.parser.space]
         taken |= dict.fromkeys([control.name for control in own] + ["q"] * (not named), "a control")
@@ -113,9 +114,11 @@ class PopulationReader:
         intervals, key = self.get(word), self.key(word)
         if intervals == {}:
             raise self._error(word, "names no control; write {name: [low, high]}, or remove it")
-        for name in intervals or ():
+        declared = declared_in(self.document, key, intervals)
+        for name in (*declared.vectors, *declared.ends):
             check_free_name(self.document, (*key, name), taken, allowed=("q", "qx", "qy", "qz", "x", "y", "z"))
-        return [Control(name, *self.reader.interval((*key, name), ends)) for name, ends in (intervals or {}).items()]
+        self.parser.vectors |= declared.vectors
+        return [Control(name, *self.reader.interval(*ends)) for name, ends in declared.ends.items()]
 
     def _formula(self, name: str, default: str | float, variables: Collection[str]) -> Formula:
         text = self.get(name)
@@ -175,7 +178,7 @@ class PopulationReader:
 
     def _read_drift(self, variables: Collection[str]) -> tuple[Formula, ...]:
         text = self.get("drift")
-        if text is None and self.controls.named and self.controls.own.names != ("q",):
+        if text is None and self.controls.named and list(self.get("controls")) != ["q"]:
             raise self._error("drift", "is required with named controls; say how they move the agent")
         return tuple(self.reader.vector(self.key("drift"), "q" if text is None else text, variables))
 
@@ -183,7 +186,7 @@ class PopulationReader:
         text, key = self.get("viscosity"), self.key("viscosity")
         if isinstance(text, dict | list):
             return tuple(self.reader.vector(key, text, variables))
-        return (self.reader.scalar(key, text, variables),) * len(self.parser.space)
+        return tuple(self.reader.spread(key, text, variables, len(self.parser.space)))
 
     def _read_cost(self) -> Formula | None:
         unknown = re.fullmatch(r"unknown\s*(?:\((.*)\))?", str(self.get("cost")).strip(), re.IGNORECASE)

@@ -1,6 +1,7 @@
 """Evaluates the formulas of a problem, to find those that are not finite or that jump across a periodic boundary."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -9,12 +10,14 @@ from gppi_cli.model.crowd import Convolved
 from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.population import Population
 from gppi_cli.model.problem import Problem
-from gppi_cli.numerics.axes import Array, Axes, PerAxis, mesh
+from gppi_cli.numerics.axes import MESH_AXES, Array, PerAxis, coordinates, mesh, scattered
 from gppi_cli.spec.document import Document, Key
 from gppi_cli.spec.population import key_of
 
 # Points along each axis of the lattice, by the number of axes.
 _SIDES = PerAxis({1: 1025, 2: 65, 3: 17, 4: 9})
+# Where that lattice is too large, this many of its points stand for it, and so many surround a peak.
+_SCATTERED, _AROUND = 2048, 256
 # A jump across a seam counts from this share of the formula's range, and above rounding.
 _JUMP = 1e-4
 _ROUNDING = 1e-12
@@ -34,9 +37,16 @@ class Prober:
     def __init__(self, problem: Problem, document: Document) -> None:
         self.problem, self.document = problem, document
         self.warnings: list[str] = []
-        self.side = _SIDES[len(problem.axes)]
-        nodes = [np.linspace(axis.low, axis.high, self.side) for axis in problem.axes]
-        self.lattice = mesh(nodes).reshape(*[self.side] * len(nodes), len(nodes))
+        count = len(problem.axes)
+        if len(problem.space) > MESH_AXES:
+            self.side, around = _SIDES[MESH_AXES], np.random.default_rng(0).integers(-3, 4, (_AROUND, count)) / 3
+            self.lattice = scattered(problem.axes, self.side, _SCATTERED)
+            around = np.vstack([-np.ones(count), np.zeros(count), around, np.ones(count)])
+        else:
+            self.side, around = _SIDES[count], mesh([np.linspace(-1, 1, 7)] * count)
+            nodes = [np.linspace(axis.low, axis.high, self.side) for axis in problem.axes]
+            self.lattice = mesh(nodes).reshape(*[self.side] * count, count)
+        self._around = around / (self.side - 1)
 
     def on_side(self, side: Side) -> Array:
         """The lattice, pressed flat onto a side."""
@@ -72,7 +82,7 @@ class Prober:
         axes, lattice = self.problem.axes, self.lattice if lattice is None else lattice
         others = self.problem.typical(population) if population else {}
         values = formula.at(axes, lattice, **others)
-        point = _singularity(axes, lambda points: formula.at(axes, points, **others), lattice, values)
+        point = _singularity(lambda points: formula.at(axes, points, **others), lattice, values, self._around)
         if point is not None:
             where = [f"{a.name} = {round(v, 6):g}" for a, v in zip(axes, point, strict=True) if a.name in formula.names]
             at = " at " + ", ".join(where) if where else ""
@@ -80,13 +90,16 @@ class Prober:
         if is_periodic:
             # At rest, a jump in the factor of a control would not show.
             moved = {name: others[name] + 0.1 for name in population.controls.names} if population else {}
-            self._check_periodic_jumps(key, formula, formula.at(axes, lattice, **others | moved))
+            self._check_periodic_jumps(key, formula, lattice, others | moved)
         return values
 
-    def _check_periodic_jumps(self, key: Key, formula: Formula, values: Array) -> None:
-        for i, axis in enumerate(self.problem.axes):
-            jump = np.abs(values.take(0, i) - values.take(-1, i)).max()
-            if axis.periodic and jump > _JUMP * np.ptp(values) + _ROUNDING * np.abs(values).max():
+    def _check_periodic_jumps(self, key: Key, formula: Formula, lattice: Array, others: dict[str, Any]) -> None:
+        axes = self.problem.axes
+        seams = [axis for axis in axes if axis.periodic and axis.name in formula.names]
+        values, place = formula.at(axes, lattice, **others), coordinates(axes, lattice) | others
+        for axis in seams:
+            low, high = (formula(place | {axis.name: np.float64(end)}) for end in (axis.low, axis.high))
+            if (jump := np.abs(high - low).max()) > _JUMP * np.ptp(values) + _ROUNDING * np.abs(values).max():
                 self.warnings.append(
                     f"{self.document.place(key)}: '{formula.text[:60]}' jumps by {jump:.3g} across the periodic "
                     f"boundary in {axis.name}, which costs accuracy; make it periodic or set boundary: reflecting"
@@ -95,6 +108,8 @@ class Prober:
     def check_crowd(self) -> None:
         """Kernels and the formulas inside means must be finite too."""
         problem = self.problem
+        if not problem.crowd:
+            return
         reach = [axis.length / (2 if axis.periodic else 1) for axis in problem.space]
         offsets = mesh([np.linspace(-r, r, self.side) for r in reach])
         for variable in problem.crowd:
@@ -110,11 +125,14 @@ class Prober:
         return key_of(self.document, users[0][0].name, users[0][1]) if users else ("parameters",)
 
 
-def _singularity(axes: Axes, function: Callable[[Array], Array], lattice: Array, values: Array) -> Array | None:
-    """A point at which the function is not finite. A pole between lattice points is found by zooming in on the peak."""
-    points, sizes = lattice.reshape(-1, len(axes)), np.abs(values).ravel()
+def _singularity(function: Callable[[Array], Array], lattice: Array, values: Array, around: Array) -> Array | None:
+    """A point at which the function is not finite. A pole between lattice points is found by zooming in on the peak.
+
+    `around` has the offsets to try, as shares of each axis. The first and the last are opposite corners.
+    """
+    points, sizes = lattice.reshape(-1, lattice.shape[-1]), np.abs(values).ravel()
     low, high = points.min(axis=0), points.max(axis=0)
-    cell = mesh([np.linspace(-1, 1, 7)] * len(axes)) * (high - low) / (len(lattice) - 1)
+    cell = around * (high - low)
     peaks = []
     for zoom in 3.0 ** -np.arange(_ZOOMS):
         usable = sizes < _LARGEST

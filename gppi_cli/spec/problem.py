@@ -6,16 +6,17 @@ from dataclasses import replace
 
 from gppi_cli.model.population import Population
 from gppi_cli.model.problem import KINDS, Problem
-from gppi_cli.numerics.axes import Axes, Axis
+from gppi_cli.numerics.axes import MESH_AXES, MOST_AXES, Axes, Axis
 from gppi_cli.spec.crowd import CrowdVariables
-from gppi_cli.spec.document import Document, Key
+from gppi_cli.spec.document import Document, Key, value_at
+from gppi_cli.spec.many_axes import check_many_axes
 from gppi_cli.spec.parameters import read_estimated, read_markets, solved_for, tuned
 from gppi_cli.spec.parser import Parser
 from gppi_cli.spec.population import PopulationReader
 from gppi_cli.spec.reader import Reader, check_distinct, check_free_name, is_infinite
 from gppi_cli.spec.schema import Settings
+from gppi_cli.spec.vectors import Declared, declared_in
 
-_MAX_DIMENSION = 4
 # The work of a solve grows with the square or the cube of their number.
 _MAX_POPULATIONS = 64
 _CARTESIAN = ("x", "y", "z")
@@ -26,12 +27,20 @@ def read_problem(document: Document, settings: Settings) -> tuple[Reader, Proble
     section = settings.problem
     declared = _declared(settings)
     check_distinct(document, declared)
-    controls = [str(key[-1]) for key in declared if key[-2] in ("controls", "opponent")]
-    space = _axis_names(document, settings)
+    places = dict.fromkeys(key[:-1] for key in declared if key[-2] in ("controls", "opponent"))
+    chosen = [declared_in(document, key, value_at(document.data, key)) for key in places]
+    controls = [name for one in chosen for name in one.ends]
+    domain = declared_in(document, ("problem", "domain"), section.domain)
+    space = _axis_names(document, settings, domain)
     crowd = CrowdVariables(_population_names(document, settings))
     reader, sections = Reader(document, Parser(space, crowd), controls), solved_for(document, settings)
-    reader.parameters(("parameters",), settings.parameters, [prefix + axis for prefix in "qp" for axis in space])
-    axes = _read_axes(reader, settings)
+    for one in (domain, *chosen):
+        reader.parser.vectors |= one.vectors
+    has_arrays = any(isinstance(given, list) for given in settings.parameters.values())
+    reader.parser.is_elementwise = bool(reader.parser.vectors) or has_arrays or len(space) > MESH_AXES
+    taken = [prefix + axis for prefix in "qp" for axis in (*space, *domain.vectors)]
+    reader.parameters(("parameters",), settings.parameters, [*taken, *reader.parser.vectors])
+    axes = _read_axes(reader, settings, domain)
     members = [PopulationReader(reader, settings, axes, name) for name in crowd.populations]
     for member in members:
         member.parser.peers = [other.parser for other in members]
@@ -40,6 +49,7 @@ def read_problem(document: Document, settings: Settings) -> tuple[Reader, Proble
     timed_cost = any(member.cost_is_timed for member in members)
     markets = read_markets(reader, sections, [member.parser for member in members])
     problem = Problem(section.kind, axes, axes, populations, crowd.variables, timed_cost, markets)
+    check_many_axes(document, problem)
     return reader, replace(problem, tuned=tuned(reader.parser), estimated=read_estimated(reader, sections))
 
 
@@ -54,13 +64,15 @@ def _declared(settings: Settings) -> list[Key]:
     return [(*key, name) for key, names in named.items() for name in names or ()]
 
 
-def _axis_names(document: Document, settings: Settings) -> list[str]:
+def _axis_names(document: Document, settings: Settings, domain: Declared) -> list[str]:
     """In the order written, but that x, y and z keep theirs."""
-    names, key = list(settings.problem.domain), ("problem", "domain")
-    if not 1 <= len(names) <= _MAX_DIMENSION:
-        raise document.error(key, f"needs 1 to {_MAX_DIMENSION} axes, as in {{x: [0, 1]}}")
+    names, key = list(domain.ends), ("problem", "domain")
+    if not 1 <= len(names) <= MOST_AXES:
+        raise document.error(key, f"needs 1 to {MOST_AXES} axes, as in {{x: [0, 1]}}")
     taken = dict.fromkeys(settings.parameters.keys() - set(_CARTESIAN), "a parameter")
-    taken |= {prefix + name: f"a component of {prefix}" for prefix in "qp" for name in names}
+    taken |= {prefix + name: f"a component of {prefix}" for prefix in "qp" for name in (*names, *domain.vectors)}
+    for name in domain.vectors:
+        check_free_name(document, (*key, name), taken, allowed=_CARTESIAN)
     for name in names:
         if name == "t":
             raise document.error((*key, name), "the name 't' is taken by time, whose end is the key horizon")
@@ -85,7 +97,7 @@ def _population_names(document: Document, settings: Settings) -> list[str]:
     return names or [""]
 
 
-def _read_axes(reader: Reader, settings: Settings) -> Axes:
+def _read_axes(reader: Reader, settings: Settings, domain: Declared) -> Axes:
     section, error = settings.problem, reader.document.error
     axes, key = [], ("problem", "horizon")
     if is_infinite(section.horizon) and section.horizon not in reader.parser.constants:
@@ -99,10 +111,10 @@ def _read_axes(reader: Reader, settings: Settings) -> Axes:
     elif section.horizon is not None:
         raise error(key, f"kind {section.kind} does not use it; remove it or change the kind")
     for name in reader.parser.space:
-        low, high = reader.interval(("problem", "domain", name), section.domain[name])
+        low, high = reader.interval(*domain.ends[name])
         if math.isinf(high - low):
             remedy = "give the part to show, and set boundary: open"
-            raise error(("problem", "domain", name), f"cannot be infinite; {remedy}")
+            raise error(domain.ends[name][0], f"cannot be infinite; {remedy}")
         axes.append(Axis(name, low, high, False))
     return tuple(axes)
 

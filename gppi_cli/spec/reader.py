@@ -67,17 +67,29 @@ class Reader:
         with self._at(key):
             return self.parser.scalar(text, variables)
 
+    def spread(self, key: Key, text: Any, variables: Collection[str], count: int) -> list[Formula]:
+        """So many formulas, from one for all or, where vectors act element by element, from a vector."""
+        if not self.parser.is_elementwise:
+            return [self.scalar(key, text, variables)] * count
+        with self._at(key):
+            parts = self.parser.vector(text, variables)
+        if len(parts) not in (1, count):
+            raise self.document.error(key, f"has {len(parts)} elements, but is for {count} axis(es)")
+        return parts * (count // len(parts))
+
     def vector(self, key: Key, text: Any, variables: Collection[str]) -> list[Formula]:
         """One formula for each space axis: from a vector formula, a list, or a mapping by axis."""
         space = self.parser.space
         if isinstance(text, dict):
-            return [self.scalar((*key, axis), part, variables) for axis, part in self.by_axis(key, text).items()]
+            return self._from_mapping(key, text, variables)
         if isinstance(text, list):
             parts = [self.scalar(key, part, variables) for part in text]
         else:
             with self._at(key):
                 parts = self.parser.vector(text, variables)
             parts *= len(space) if [part.tree for part in parts] == [0.0] else 1
+        if len(parts) != len(space) and self.parser.is_elementwise:
+            raise self.document.error(key, f"has {len(parts)} element(s), but the domain has {len(space)} axes")
         if len(parts) != len(space):
             example = ", ".join(f"{axis}: ..." for axis in space)
             raise self.document.error(
@@ -85,16 +97,26 @@ class Reader:
             )
         return parts
 
-    def by_axis(self, key: Key, given: Mapping[str, Any], default: Any = None) -> dict[str, Any]:
-        """The mapping's values in the order of the axes. Without a default it must have them all."""
+    def _from_mapping(self, key: Key, given: Mapping[str, Any], variables: Collection[str]) -> list[Formula]:
+        entries, parts = self.entries(key, given), dict[str, Formula]()
+        for axis in (axis for axis, name in entries.items() if name not in given):
+            raise self.document.error(key, f"lacks the axis '{axis}'; add it, with 0 if it has none")
+        for name in dict.fromkeys(entries.values()):
+            axes = self.parser.vectors.get(name, (name,))
+            formulas = self.spread((*key, name), given[name], variables, len(axes))
+            parts |= {axis: part for axis, part in zip(axes, formulas, strict=True) if entries[axis] == name}
+        return [parts[axis] for axis in entries]
+
+    def entries(self, key: Key, given: Mapping[str, Any]) -> dict[str, str]:
+        """For each axis in order, its entry in a mapping by axis: that of its vector, unless it has its own."""
         space = self.parser.space
+        vectors = {name: axes for name, axes in self.parser.vectors.items() if axes[0] in space}
         for name in given:
-            if name not in space:
-                raise self.document.error((*key, name), f"is not an axis of the domain; {suggest(name, space)}")
-        for name in space:
-            if name not in given and default is None:
-                raise self.document.error(key, f"lacks the axis '{name}'; add it, with 0 if it has none")
-        return {name: given.get(name, default) for name in space}
+            if name not in (*space, *vectors):
+                remedy = suggest(name, [*vectors, *space])
+                raise self.document.error((*key, name), f"is not an axis of the domain; {remedy}")
+        wholes = {axis: name for name, axes in vectors.items() for axis in axes if name in given and axis not in given}
+        return {axis: wholes.get(axis, axis) for axis in space}
 
     def parameters(self, key: Key, given: Mapping[str, Any], taken: Collection[str]) -> None:
         """Make each a constant, or a named formula, for those that follow. One that is solved for is its guess."""
@@ -107,7 +129,10 @@ class Reader:
                 self.parser.constants[name] = Tunable(self.number((*key, name, "guess"), text["guess"]))
                 continue
             with self._at((*key, name)):
-                self.parser.define(name, text, self.controls)
+                if isinstance(text, list):
+                    self.parser.define_array(name, text)
+                else:
+                    self.parser.define(name, text, self.controls)
 
 
 def check_distinct(document: Document, keys: Iterable[Key]) -> None:

@@ -40,11 +40,16 @@ _BY_AXIS = {
 }
 Expression = Annotated[Any, AfterValidator(check_expression), WithJsonSchema(_FORMULA)]
 ByAxis = Annotated[Any, WithJsonSchema(_BY_AXIS)]
-Interval = Annotated[Any, WithJsonSchema({"type": "array", "items": _FORMULA, "minItems": 2, "maxItems": 2})]
+_ROW = {"type": "array", "items": _FORMULA}
+_ENDS = _ROW | {"minItems": 2, "maxItems": 2}
+_COUNTED = {"type": "object", "properties": {"range": _ENDS, "count": {"type": ["integer", "string"]}}}
+_COUNTED |= {"required": ["range", "count"], "additionalProperties": False}
+Intervals = Annotated[Any, WithJsonSchema({"anyOf": [_ENDS, _COUNTED]})]
 _SOLVED = {"guess": _FORMULA, "clears": _FORMULA, "range": {"type": "array", "items": _FORMULA}}
+_CONSTANT = [_FORMULA, _ROW, {"type": "array", "items": _ROW}]
 Parameter = Annotated[
     Any,
-    WithJsonSchema({"anyOf": [_FORMULA, {"type": "object", "properties": _SOLVED, "additionalProperties": False}]}),
+    WithJsonSchema({"anyOf": [*_CONSTANT, {"type": "object", "properties": _SOLVED, "additionalProperties": False}]}),
 ]
 Boundaries = Annotated[Any, WithJsonSchema(boundary_schema())]
 
@@ -99,10 +104,10 @@ class AgentSection(Section):
         "One value, or by axis one value or a pair [low end, high end]; default periodic."
     )
     viscosity: ByAxis = _described("Required. One formula, or one by axis. The noise is sqrt(2 viscosity) dW.")
-    controls: dict[str, Interval] | None = _described(
+    controls: dict[str, Intervals] | None = _described(
         "Named controls, each in an interval. Without it the control is q."
     )
-    opponent: dict[str, Interval] | None = _described("Controls that maximise, each in an interval.")
+    opponent: dict[str, Intervals] | None = _described("Controls that maximise, each in an interval.")
     drift: ByAxis = _described("The velocity under the controls; default q.")
     control_cost: Expression | None = _described("Default norm(q)^2 / 2, or half the sum of the controls' squares.")
     hamiltonian: Expression | None = _described("Replaces drift and control_cost. In a game of crowds, convex in p.")
@@ -132,7 +137,7 @@ class ProblemSection(AgentSection):
     """The equations."""
 
     kind: Literal["hjb", "stationary_hjb", "stationary_mfg", "time_dependent_mfg"]
-    domain: dict[str, Interval] = Field(description="The name and the ends of each axis.")
+    domain: dict[str, Intervals] = Field(description="The name and the ends of each axis, or vector of axes.")
     horizon: Expression | None = None
     planner: bool = Field(default=False, description="Minimise the average cost of all agents.")
     populations: dict[str, PopulationSection | None] | None = None
@@ -207,6 +212,12 @@ class AgentsSection(PositionsSection):
 
 
 class ObservationsSection(Section):
+    """The names of controls make further keys."""
+
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, ValuesSection | None] = Field(init=False)  # type: ignore[assignment]
+
+    q: ValuesSection | None = _described("Values of the policy.")
     u: ValuesSection | None = None
     m: ValuesSection | None = None
     V: ValuesSection | None = None

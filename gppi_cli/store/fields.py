@@ -2,20 +2,41 @@
 
 import numpy as np
 
+from gppi_cli.gp.sparse.solution import SparseSolution
 from gppi_cli.model.controls.control import Controls
 from gppi_cli.model.solution import Solution
-from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.axes import Array, mesh
 
 # The least number of nodes along a space axis of the output grid, by the number of axes and whether one is time.
 _NODES = {(1, False): 256, (2, False): 64, (2, True): 128, (3, False): 32, (3, True): 48, (4, True): 16}
 _NODES |= {(4, False): 16, (5, True): 12}
+# The same along the slices of a solution in many axes.
+_OF_SLICES = 32
 
 
 def output_grid(solution: Solution) -> list[Array]:
-    """Uniform nodes in the box shown, at least as many along each space axis as the solution has detail."""
+    """Uniform nodes in the box shown, at least as many along each space axis as the solution has detail.
+
+    An axis that the solution does not cut has one node, at its centre.
+    """
     problem = solution.problem
-    intervals = solution.intervals(_NODES[len(problem.axes), problem.timed])
-    return [axis.uniform(count + (not axis.periodic)) for axis, count in zip(problem.shown, intervals, strict=True)]
+    least = _OF_SLICES if isinstance(solution, SparseSolution) else _NODES[len(problem.axes), problem.timed]
+    cut = zip(problem.shown, solution.intervals(least), strict=True)
+    return [axis.uniform(count + (not axis.periodic)) if count else axis.centres(1) for axis, count in cut]
+
+
+def lines_through_centre(solution: Solution) -> tuple[Array, dict[str, Array]]:
+    """Even nodes (space axes, nodes), and u and the controls along each axis there, with any time first."""
+    problem = solution.problem
+    places = np.array([np.linspace(axis.low, axis.high, _OF_SLICES + 1) for axis in problem.space])
+    times, centre = output_grid(solution)[: problem.timed], [axis.centres(1) for axis in problem.space]
+    lines = [mesh([*times, *centre[:i], own, *centre[i + 1 :]]) for i, own in enumerate(places)]
+    points = np.stack([line.reshape(*map(len, times), -1, len(problem.axes)) for line in lines], axis=-3)
+    flat = points.reshape(-1, len(problem.axes))
+    fields = {"u": solution.at("u", flat)} | controls_by_name(
+        problem.populations[0].controls, solution.controls(0, flat)
+    )
+    return places, {name: values.reshape(points.shape[:-1] + values.shape[1:]) for name, values in fields.items()}
 
 
 def controls_by_name(controls: Controls, values: Array) -> dict[str, Array]:

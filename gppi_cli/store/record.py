@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from gppi_cli.engine.job import Iterate
+from gppi_cli.gp.sparse.solution import SparseSolution
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.inference.residuals import Residuals
 from gppi_cli.inference.uncertainty import Uncertainty
@@ -15,7 +16,7 @@ from gppi_cli.numerics.axes import Array, mesh
 from gppi_cli.observations.observed import Counted, Observed
 from gppi_cli.spec.document import Key
 from gppi_cli.store.container import Group
-from gppi_cli.store.fields import controls_by_name, output_grid
+from gppi_cli.store.fields import controls_by_name, lines_through_centre, output_grid
 from gppi_cli.store.solutions import put_series, put_solution, put_table, variance_name
 
 # Counts are whole but for rounding, unless repeated sightings have been counted for less.
@@ -44,6 +45,7 @@ class Record:
         self._put_fields(self.root, self.values)
         self._add_policy(solution)
         self._add_extras(solution)
+        self._add_slices(solution)
         for name, value in problem.tuned:
             if name not in (*self.root.arrays, *self.root.groups):
                 self.root.put(name, value)
@@ -111,6 +113,16 @@ class Record:
             if symbol == "stopped":
                 parts = [None if part is None else part > 0.5 for part in parts]
             self._put(self.root, symbol, symbol, parts)
+
+    def _add_slices(self, solution: Solution) -> None:
+        """The root holds only one plane of a solution in many axes."""
+        if not isinstance(solution, SparseSolution):
+            return
+        group, (places, fields) = self.root.group("model").group("slices"), lines_through_centre(solution)
+        group.put("coordinate", places, "space_axis", "slice_node")
+        dimensions = ["slice_time"] * self.problem.timed + ["space_axis", "slice_node", "component"]
+        for name, values in fields.items():
+            group.put(name, values, *dimensions[: values.ndim])
 
     def _error(self, name: str, values: Array) -> dict[str, float]:
         free = ~np.all(self.blocked, axis=0) & ~np.isposinf(values)

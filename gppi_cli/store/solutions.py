@@ -6,6 +6,8 @@ from dataclasses import asdict, replace
 import numpy as np
 
 from gppi_cli.gp.solution import LOG_DENSITY, LogSeriesSolution, SeriesSolution
+from gppi_cli.gp.sparse.basis import SparseBasis
+from gppi_cli.gp.sparse.solution import SparseSolution
 from gppi_cli.grid.mesh.cells import Cells
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.model.formulas.tabulated import Tabulated
@@ -32,9 +34,19 @@ def put_solution(model: Group, solution: Solution) -> None:
     if isinstance(solution, SeriesSolution):
         for name, series in solution.fields.items():
             put_series(model, name, series)
+    elif isinstance(solution, SparseSolution):
+        _put_sparse(model, solution)
     else:
         assert isinstance(solution, CellSolution)
         _put_cells(model, solution)
+
+
+def _put_sparse(model: Group, solution: SparseSolution) -> None:
+    model.attributes["engine"] = "sparse"
+    model.put("numbers", solution.basis.numbers, "u_function", "space_axis")
+    model.put("reach", solution.basis.reach, "low_and_high", "space_axis")
+    model.put("u", solution.coefficients, "u_function", "u_t")
+    model.put("lambda", solution.level)
 
 
 def _put_cells(model: Group, solution: CellSolution) -> None:
@@ -99,6 +111,9 @@ def solution_in(model: Group, problem: Problem) -> Solution:
         cells = Cells(problem, tuple(edges[axis.name] for axis in problem.space), edges.get("t", np.zeros(0)))
         series = {name: Series(problem.shown, values) for name, values in model.arrays.items()}
         return CellSolution(cells, model.groups["unknowns"].arrays, lambda _: extras, series)
+    if model.attributes.get("engine") == "sparse":
+        basis = SparseBasis(problem.space, model.arrays["numbers"].astype(int), model.arrays["reach"])
+        return SparseSolution(problem, basis, model.arrays["u"], float(model.arrays["lambda"]))
     is_logged = LOG_DENSITY in model.arrays and LOG_DENSITY not in problem.unknowns
     fields = {name: Series(problem.axes, values) for name, values in model.arrays.items()}
     return (LogSeriesSolution if is_logged else SeriesSolution)(problem, fields)

@@ -158,9 +158,8 @@ def test_the_generator_is_the_same_as_a_product_and_as_a_matrix(shape):
 
 
 @pytest.mark.parametrize("problem", [STEADY, HJB], ids=["stationary", "with time"])
-def test_the_grid_takes_four_axes(problem, monkeypatch):
+def test_the_grid_takes_four_axes(problem):
     """Without control, cos(2 pi w) decays at the rate 4 pi^2 nu, which is 1 here."""
-    monkeypatch.setattr("gppi_cli.spec.problem._MAX_DIMENSION", 4)
     problem = problem | {"domain": dict.fromkeys("xyzw", [0, 1]), "viscosity": "1 / (4*pi^2)", "drift": 0}
     solution = on_cells(problem | {"cost": "cos(2*pi*w)"}, [4, 4, 4, 32])
     height = 1 - np.exp(-1) if "horizon" in problem else 0.5

@@ -74,7 +74,7 @@ def test_a_faulty_file_names_its_line_and_remedy(text, message):
         (STATIONARY | {"cost": "t"}, {}, "no meaning here"),
         (STATIONARY | {"horizon": 1}, {}, "does not use it"),
         (STATIONARY | {"domain": {"x": [1, 0]}}, {}, "low < high"),
-        (STATIONARY | {"domain": {}}, {}, "needs 1 to 4 axes"),
+        (STATIONARY | {"domain": {}}, {}, "needs 1 to 20 axes"),
         (STATIONARY | {"boundary": "absorbing"}, {}, "'absorbing' is not supported"),
         (STATIONARY | {"boundary": {"y": "reflecting"}}, {}, "not an axis"),
         (STATIONARY | {"hamiltonian": "p^2", "drift": "q"}, {}, "not supported together"),

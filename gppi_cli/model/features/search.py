@@ -134,6 +134,8 @@ def features_in(formula: PlacedFormula, shown: Axes, axes: Axes) -> list[Feature
         ):
             continue
         survey = Survey.of(tree, shown, axes)
+        if not survey.has_lattice:
+            continue
         for shape in shapes_of(survey):
             place = {axis.name: float(x) for axis, x in zip(survey.whole, shape.point, strict=True)}
             widths = {name: float(width) for name, width in zip(place, shape.widths, strict=True) if width < np.inf}
@@ -147,14 +149,12 @@ def _height(whole: Survey, formula: PlacedFormula, part: Node, place: Mapping[st
     """The most that the whole formula changes by as its part goes over a shape, or 0 if the rest of it hides that."""
     values: dict[str, Any] = {axis.name: whole.centres[:, i] for i, axis in enumerate(whole.whole)}
     values |= {name: np.float64(x) for name, x in place.items()}
-    one, other = (
-        Formula("", formula.placed(_replaced(formula.tree, part, float(end))))(values) for end in shape.values
-    )
+    one, other = (Formula("", formula.placed(replaced(formula.tree, part, float(end))))(values) for end in shape.values)
     height, size = np.nan_to_num([np.fmax.reduce(np.abs(x), axis=None) for x in (one - other, one)])
     return float(height) if height > _HIDDEN * whole.shown_range + ROUNDING * size else 0.0
 
 
-def _replaced(node: Node, part: Node, value: float) -> Node:
+def replaced(node: Node, part: Node, value: float) -> Node:
     if node == part:
         return value
-    return (node[0], *(_replaced(operand, part, value) for operand in node[1:])) if isinstance(node, tuple) else node
+    return (node[0], *(replaced(operand, part, value) for operand in node[1:])) if isinstance(node, tuple) else node

@@ -12,7 +12,7 @@ import numpy as np
 
 from gppi_cli.model.formulas.enclosure import enclose
 from gppi_cli.model.formulas.formula import Formula, Node, names_in
-from gppi_cli.numerics.axes import Array, Axes, PerAxis, mesh
+from gppi_cli.numerics.axes import MESH_AXES, Array, Axes, PerAxis, mesh, scattered
 from gppi_cli.numerics.grading import extended
 from gppi_cli.numerics.intervals import Interval, find_above
 
@@ -51,6 +51,11 @@ class Survey:
         used = [i for i, axis in enumerate(whole) if axis.name in names_in(tree)]
         return cls(tree, tuple(shown[i] for i in used), tuple(whole[i] for i in used))
 
+    @property
+    def has_lattice(self) -> bool:
+        """On too many axes it has only samples, and no cells."""
+        return sum(axis.name != "t" for axis in self.whole) <= MESH_AXES
+
     def at(self, points: Array) -> Array:
         """NaN where it is not finite."""
         values = Formula("", self.tree).at(self.whole, points)
@@ -67,7 +72,7 @@ class Survey:
 
     @cached_property
     def centres(self) -> Array:
-        return self.cells.middle
+        return self.cells.middle if self.has_lattice else scattered(self.shown, _CELLS[3], _CELLS[3] ** 3)
 
     @cached_property
     def samples(self) -> Array:

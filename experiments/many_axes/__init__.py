@@ -1,0 +1,1 @@
+"""Seeded nonlinear problems of 4 to 12 axes, checked by Pontryagin's equations."""

@@ -1,0 +1,121 @@
+"""The agent's best action, and what it does and costs, for all axes at once.
+
+Where all is at most quadratic in the controls, the best action is the vertex of a parabola, whose coefficients are
+derivatives of the formulas' trees. Nothing is then compiled. Any other is found by the search of `model.controls`.
+Arrays are (variables, points).
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from gppi_cli.gp.sparse.basis import Jet
+from gppi_cli.model.controls.control import Search
+from gppi_cli.model.crowd import derivative_name
+from gppi_cli.model.formulas.algebra import degree
+from gppi_cli.model.formulas.calculus import derivative, plus, times
+from gppi_cli.model.formulas.formula import Node, interpret, names_in
+from gppi_cli.model.formulas.stacked import Stacked
+from gppi_cli.model.problem import Problem
+from gppi_cli.numerics.axes import Array
+
+# A matrix of curvatures is taken to be singular below this ratio of its least eigenvalue to its greatest.
+_SINGULAR = 1e-12
+
+
+class Motion(NamedTuple):
+    """`cost` is all that is paid per unit of time."""
+
+    controls: Array
+    drift: Array
+    viscosity: Array
+    cost: Array
+
+    def hamiltonian(self, jet: Jet) -> Array:
+        """drift.grad u + sum_i viscosity_i u_ii + cost."""
+        return np.sum(self.drift * jet.slopes + self.viscosity * jet.curvatures, axis=0) + self.cost
+
+
+class StackedAgent:
+    """With a `hamiltonian`, an action is the costate at which it is linearised, as in `model.agent`."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, (self.population,) = problem, problem.populations
+        one, place = self.population, [axis.name for axis in problem.axes]
+        assert one.cost
+        actions, drift, effort = list(one.controls.names), [part.tree for part in one.drift], one.control_cost.tree
+        if one.hamiltonian:
+            actions = [f"p{axis.name}" for axis in problem.space]
+            slopes = [derivative(one.hamiltonian.tree, name) for name in actions]
+            drift = [("neg", slope) for slope in slopes]
+            effort = ("-", plus(*map(times, actions, slopes)), one.hamiltonian.tree)
+        moving = [*drift, *(part.tree for part in one.viscosity)]
+        self._motion = Stacked([*moving, ("+", effort, one.cost.tree)], [*place, *actions])
+        self._parabola = None if one.hamiltonian else _Parabola.of(problem, moving, effort)
+
+    def best(self, points: Array, jet: Jet) -> Motion:
+        """It is NaN where there is no finite optimum."""
+        action = self._action(points, jet)
+        values = self._motion(np.concatenate([points, action]))
+        drift, viscosity = np.split(values[:-1], 2)
+        return Motion(drift if self.population.hamiltonian else action, drift, viscosity, values[-1])
+
+    def _action(self, points: Array, jet: Jet) -> Array:
+        one = self.population
+        if one.hamiltonian and not one.controls.bound:
+            return jet.slopes
+        if self._parabola:
+            return self._parabola.least(points, jet)
+        from gppi_cli.model.pointwise import agent_functions
+
+        derivatives = np.concatenate(jet[1 : 1 + len(one.derivative_orders)]).T
+        return agent_functions(self.problem)[0].best_action(points.T, derivatives, np.zeros((len(derivatives), 0))).T
+
+
+class _Parabola:
+    """slope.a + a' curvature a / 2, where the curvature is diagonal, or else constant and has this `inverse`."""
+
+    def __init__(self, problem: Problem, slopes: list[Node], diagonal: list[Node], inverse: Array | None) -> None:
+        self.controls, self.inverse = problem.populations[0].controls, inverse
+        names = [*(axis.name for axis in problem.axes), *_derivatives(problem), *self.controls.names]
+        self._coefficients = Stacked([*slopes, *diagonal], names)
+
+    @classmethod
+    def of(cls, problem: Problem, moving: list[Node], effort: Node) -> "_Parabola | None":
+        """None unless its least value over the admissible controls has a closed form."""
+        controls = problem.populations[0].controls
+        names, trees = controls.names, [*moving, effort]
+        if max(degree(tree, set(names)) for tree in trees) > 2:
+            return None
+        if controls.bound and controls.search is not Search.VERTEX:
+            return None
+        factors = [*_derivatives(problem), 1.0]
+        slopes = [plus(*map(times, factors, (derivative(tree, name) for tree in trees))) for name in names]
+        rows = [[derivative(slope, name) for name in names] for slope in slopes]
+        diagonal = [row[j] for j, row in enumerate(rows)]
+        if all(entry == 0.0 for j, row in enumerate(rows) for entry in row[:j]):
+            return cls(problem, slopes, diagonal, None)
+        if np.isfinite(controls.limits).any() or any(names_in(entry) for row in rows for entry in row):
+            return None
+        curvature = np.array([[interpret(entry, {}, np) for entry in row] for row in rows])
+        least, *_, greatest = np.linalg.eigvalsh(curvature)
+        return cls(problem, slopes, diagonal, np.linalg.inv(curvature)) if least > _SINGULAR * greatest else None
+
+    def least(self, points: Array, jet: Jet) -> Array:
+        origin = np.zeros((len(self.controls), points.shape[1]))
+        slope, curvature = np.split(self._coefficients(np.concatenate([points, jet.slopes, jet.curvatures, origin])), 2)
+        vertex = -slope / curvature if self.inverse is None else -self.inverse @ slope
+        if not (curvature > 0).all():  # the better end, and on a tie the rest
+            low, high = self.controls.limits[..., None]
+            end = np.where(slope + curvature * (low + high) / 2 > 0, low, high)
+            end = np.where((slope == 0) & (curvature == 0), np.array(self.controls.rest)[:, None], end)
+            vertex = np.where(curvature > 0, vertex, np.where(np.isfinite(end), end, np.nan))
+        return np.asarray(self.controls.nearest(vertex.T).T)
+
+
+def _derivatives(problem: Problem) -> list[str]:
+    return [derivative_name(axis.name, order) for order in (1, 2) for axis in problem.space]
+
+
+stacked_agent = lru_cache(maxsize=8)(StackedAgent)

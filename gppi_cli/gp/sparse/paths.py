@@ -1,0 +1,184 @@
+"""Agents who follow the policy of a solution, and what they pay beyond what it says.
+
+By Dynkin's formula the realised cost J of the policy, and the residual r of the HJB equation, are related by
+
+    J(x) - u(x) = E[ integral of exp(-discount t) r(X_t) dt + what u misses of the terminal cost ].
+
+That has none of the noise of the costs themselves, so a few hundred paths measure it. They take Heun's steps, each on
+its own clock, and go on beyond the box.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from gppi_cli.gp.sparse.solution import SparseSolution
+from gppi_cli.model.problem import Problem
+from gppi_cli.numerics.axes import Array
+
+# A step spans at most this share of an axis, or of the horizon; and this share of the time in which the drift changes.
+_REACH, _OF_CHANGE = 0.1, 0.5
+# The first step is this share of the longest, and each is at most so many times as long as the last.
+_FIRST_STEP, _GROWTH = 0.1, 2.0
+# An agent this many lengths of an axis away has run off.
+_GONE = 200.0
+# The steps that any agent may take.
+_MOST_STEPS = 1200
+# Those of all agents together that take about as long as a solve.
+_AFFORDABLE_STEPS = 40_000
+# Without a horizon, agents walk for so many of their longest steps at first, and then for as long again each time.
+# They stop once the discount has fallen by so many factors of e, or once they have settled: after so many doublings
+# at least, the mean of u has changed by less than two standard errors and this share of its spread.
+_FIRST_SPAN, _DISCOUNTED, _DOUBLINGS, _SETTLED = 4, 8.0, 4, 3e-3
+# The most doublings, which agents reach only if nothing moves them.
+_MOST_DOUBLINGS = 40
+
+
+class Visits(NamedTuple):
+    """A row for each step: where in space it ended, its discounted duration, its discounted length, and its agent."""
+
+    places: Array
+    durations: Array
+    lengths: Array
+    agents: Array
+
+
+@dataclass(frozen=True)
+class Walk:
+    """For each agent: u and the cost per unit of time at its start; J - u; and a bound on what its walk left out.
+
+    `level` is the realised long-run cost less lambda, for each agent, where there is one.
+    """
+
+    values: Array
+    costs: Array
+    gaps: Array
+    doubts: Array
+    level: Array
+    has_run_off: Array
+    visits: Visits
+
+    @property
+    def affordable(self) -> int:
+        """How many agents a walk like this one can have."""
+        return _AFFORDABLE_STEPS * len(self.gaps) // len(self.visits.agents)
+
+
+def is_noisy(problem: Problem) -> bool:
+    return any(part.tree != 0.0 for part in problem.populations[0].viscosity)
+
+
+class _Walkers:
+    """Arrays are (space axes, agents). Agents with the same number in `luck` draw the same noise."""
+
+    def __init__(self, solution: SparseSolution, starts: Array, luck: Array, random: Generator) -> None:
+        self.solution, self.problem, self.luck, self.random = solution, solution.problem, luck, random
+        space, timed, count = self.problem.space, self.problem.timed, len(starts)
+        self.discount, self.places = self.problem.populations[0].discount, starts[:, timed:].T.copy()
+        self.lengths = np.array([[axis.length] for axis in space])
+        self.middles = np.array([axis.centres(1) for axis in space])
+        self.is_open = np.array([[not axis.periodic] for axis in space])
+        self.clocks = starts[:, 0] * timed
+        self.values, motion, self.residuals = solution.assessed(starts)
+        self.drift, self.viscosity, self.costs = motion.drift, motion.viscosity, motion.cost
+        self.weights, self.gaps, self.steps = np.ones(count), np.zeros(count), 0
+        self.has_run_off = ~np.isfinite(self.residuals)
+        self.paces = _FIRST_STEP * self.longest(np.arange(count))
+        self.visits = [Visits(starts[:, timed:], np.zeros(count), np.zeros(count), np.arange(count))]
+
+    def _away(self, places: Array) -> Array:
+        return np.abs(places - self.middles) / self.lengths * self.is_open
+
+    def longest(self, own: Array) -> Array:
+        reach = _REACH * self.lengths * np.maximum(self._away(self.places[:, own]), 1.0)
+        rates = np.maximum(np.abs(self.drift[:, own]) / reach, 2 * self.viscosity[:, own] / reach**2).max(axis=0)
+        return 1 / np.maximum(rates, self.problem.timed / (_REACH * self.problem.axes[0].length))
+
+    def points(self, clocks: Array, places: Array) -> Array:
+        return np.vstack([clocks] * self.problem.timed + [places]).T
+
+    def walk_until(self, end: float) -> bool:
+        """Whether all got there before the steps ran out."""
+        while len(own := np.flatnonzero((self.clocks < end) & ~self.has_run_off)) and self.steps < _MOST_STEPS:
+            self._step(own, end)
+        return not len(own)
+
+    def _step(self, own: Array, end: float) -> None:
+        before, drift, pace = self.places[:, own], self.drift[:, own], np.minimum(self.paces[own], self.longest(own))
+        clocks = np.minimum(self.clocks[own] + pace, end)
+        h, draws = clocks - self.clocks[own], self.random.standard_normal(self.places.shape)[:, self.luck[own]]
+        guess = before + drift * h + np.sqrt(2 * np.maximum(self.viscosity[:, own], 0) * h) * draws
+        points = self.points(clocks, guess)
+        change = self.solution.agent.best(points.T, self.solution.jet(points)).drift - drift
+        after = guess + change * h / 2
+        values, motion, residuals = self.solution.assessed(self.points(clocks, after))
+        self.steps += 1
+        is_kept = np.isfinite(residuals) & (self._away(after).max(axis=0) < _GONE)
+        self.has_run_off[own[~is_kept]] = True
+        moved, changed = (np.linalg.norm(part / self.lengths, axis=0) for part in (guess - before, change))
+        self.paces[own] = np.fmin(_GROWTH * pace, np.maximum(_OF_CHANGE * moved / changed, _FIRST_STEP * pace))
+        own, h, moved = own[is_kept], h[is_kept], moved[is_kept]
+        spans = self.weights[own] * (-np.expm1(-self.discount * h) / self.discount if self.discount else h)
+        self.gaps[own] += spans * (self.residuals[own] + residuals[is_kept]) / 2
+        self.visits.append(Visits(after.T[is_kept], spans, self.weights[own] * moved, own))
+        self.weights[own] *= np.exp(-self.discount * h)
+        self.clocks[own], self.values[own], self.residuals[own] = clocks[is_kept], values[is_kept], residuals[is_kept]
+        self.places[:, own], self.drift[:, own] = after[:, is_kept], motion.drift[:, is_kept]
+        self.viscosity[:, own] = motion.viscosity[:, is_kept]
+
+
+@np.errstate(all="ignore")
+def walk(solution: SparseSolution, starts: Array, luck: Array, random: Generator) -> Walk:
+    """From `starts` (count, axes)."""
+    walkers = _Walkers(solution, starts, luck, random)
+    values = walkers.values.copy()
+    level, doubts = _to_horizon(walkers) if solution.problem.timed else _for_ever(walkers)
+    # One who runs off must have been discounted away, for all that u still promises it.
+    promised = walkers.weights * (np.abs(walkers.values - values) + np.std(values))
+    doubts = np.nan_to_num(np.where(walkers.has_run_off, promised, doubts), nan=np.inf)
+    visits = Visits(*map(np.concatenate, zip(*walkers.visits, strict=True)))
+    return Walk(values, walkers.costs, walkers.gaps, doubts, level, walkers.has_run_off, visits)
+
+
+def _to_horizon(walkers: _Walkers) -> tuple[Array, Array]:
+    problem, horizon = walkers.problem, walkers.problem.axes[0].high
+    walkers.walk_until(horizon)
+    ends = walkers.points(np.full(len(walkers.clocks), horizon), walkers.places)
+    missed = problem.populations[0].terminal_cost.at(problem.axes, ends) - walkers.solution.at("u", ends)
+    walkers.gaps += np.where(walkers.has_run_off, 0.0, walkers.weights * missed)
+    # The terminal cost counts for as much as half of the horizon.
+    spans, everyone = walkers.weights * horizon / 2, np.arange(len(ends))
+    walkers.visits.append(Visits(walkers.places.T, spans, 0 * spans, everyone))
+    return 0 * missed, walkers.weights * np.abs(walkers.residuals) * (horizon - walkers.clocks)
+
+
+def _for_ever(walkers: _Walkers) -> tuple[Array, Array]:
+    """Once they have settled, the residual is taken to stay at its mean over the last doubling."""
+    discount, spread, everyone = walkers.discount, np.std(walkers.values), np.arange(len(walkers.clocks))
+    last = _DISCOUNTED / discount if discount else np.inf
+    end = min(_FIRST_SPAN * float(np.nanmedian(walkers.longest(everyone))), last / 2**_DOUBLINGS)
+    end, is_settled = end if end < np.inf else 1.0, False
+    for doubling in range(_MOST_DOUBLINGS):
+        values, gaps, weights, clocks = (
+            a.copy() for a in (walkers.values, walkers.gaps, walkers.weights, walkers.clocks)
+        )
+        if not walkers.walk_until(end) or (is_on := ~walkers.has_run_off).sum() < 2:
+            break
+        change = (walkers.values - values)[is_on]
+        is_settled = abs(change.mean()) <= 2 * change.std() / len(change) ** 0.5 + _SETTLED * spread
+        is_settled &= doubling >= _DOUBLINGS and np.ptp(walkers.values[is_on]) <= _GONE * spread
+        if is_settled or end >= last:
+            break
+        end = min(2 * end, last)
+    spans = (weights - walkers.weights) / discount if discount else walkers.clocks - clocks
+    late = np.where(spans > 0, (walkers.gaps - gaps) / spans, walkers.residuals)
+    if is_noisy(walkers.problem) and (is_on := ~walkers.has_run_off).any():  # noise makes each forget its start
+        late = np.full(len(late), late[is_on].mean())
+    late[walkers.has_run_off] = 0.0
+    rest = walkers.weights / discount if discount else -walkers.clocks
+    walkers.gaps += rest * late
+    walkers.visits.append(Visits(walkers.places.T, np.abs(rest), np.zeros(len(rest)), everyone))
+    unsettled = np.abs(rest * walkers.residuals) + walkers.weights * np.maximum(walkers.values - values, 0)
+    return late * (not discount), unsettled * (not is_settled)

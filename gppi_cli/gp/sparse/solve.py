@@ -1,0 +1,54 @@
+"""One problem in the sparse basis: the stages of its solve, and whether to trust the best of them."""
+
+import numpy as np
+
+from gppi_cli.engine.job import OUT_OF_ITERATIONS, Answer, Job, Verdict
+from gppi_cli.gp.sparse.stages import Stage, Stages
+from gppi_cli.gp.sparse.unseen import narrow_feature, unseen_feature
+
+# The result keeps at most this many of the sites, to draw.
+_KEPT_SITES = 2000
+# A solve that cannot be trusted, whatever its estimate, ends at this many functions.
+_DOOMED_SIZE = 400
+_ROUGH = (
+    "u may have a kink, as where two ways are equally good or a bounded control switches, or depend on too many axes "
+    "at once. Add noise, narrow problem.domain, or accept less with solver.accuracy."
+)
+_UNSTABLE = "Check that the controls can hold every state of the box, or narrow problem.domain."
+
+
+def solve_sparsely(job: Job, strategy: str) -> Answer:
+    stages = Stages(job, strategy, _DOOMED_SIZE if narrow_feature(job.problem) else None)
+    stages.solve()
+    return answer_of(stages)
+
+
+def answer_of(stages: Stages) -> Answer:
+    best = stages.best
+    points = _with_times(best)
+    residual = best.found.residual if best.found else None
+    collocation = {"interior": points[:: 1 + len(points) // _KEPT_SITES]}
+    return Answer(best.solution, _verdict(stages), best.error, residual, best.size, collocation=collocation)
+
+
+def _with_times(stage: Stage) -> np.ndarray:
+    """Each site serves at all times, and is given one."""
+    problem, places = stage.solution.problem, stage.sites.points
+    return np.column_stack([problem.axes[0].uniform(len(places))] * problem.timed + [places])
+
+
+def _verdict(stages: Stages) -> Verdict:
+    best, problem = stages.best, stages.problem
+    if best.found is None:
+        return Verdict.failed(f"The solve failed: {best.failure}.", _UNSTABLE)
+    if fault := narrow_feature(problem) or unseen_feature(problem, _with_times(best)):
+        return Verdict.unresolved(fault, "Smooth it, or set problem.domain closely around it.")
+    if best.error <= stages.accuracy:
+        return Verdict("converged")
+    if stages.lacked == OUT_OF_ITERATIONS:
+        return Verdict.failed(f"The solve did not converge: {OUT_OF_ITERATIONS}.")
+    if share := best.found.walk.has_run_off.mean():
+        fault = f"under the best policy that was found, {share:.0%} of the agents run off without bound"
+        return Verdict.unresolved(fault, _UNSTABLE)
+    fault = f"its estimated error is {best.error:.1e}, above the accuracy {stages.accuracy:g}, and {stages.lacked}"
+    return Verdict.unresolved(fault, _ROUGH)
