@@ -1,19 +1,20 @@
 """The agent's best action, and what it does and costs, for all axes at once.
 
 Where all is at most quadratic in the controls, the best action is the vertex of a parabola, whose coefficients are
-derivatives of the formulas' trees. Nothing is then compiled. Any other is found by the search of `model.controls`.
-Arrays are (variables, points).
+derivatives of the formulas' trees. Nothing is then compiled. Controls that do not interact share one compiled line
+search. Any others are found by the general searches of `model.controls`. Arrays are (variables, points).
 """
 
-from functools import lru_cache
-from typing import NamedTuple
+from dataclasses import replace
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gppi_cli.gp.sparse.basis import Jet
 from gppi_cli.model.controls.control import Search
 from gppi_cli.model.crowd import derivative_name
-from gppi_cli.model.formulas.algebra import degree
+from gppi_cli.model.formulas.algebra import degree, summands
 from gppi_cli.model.formulas.calculus import derivative, plus, times
 from gppi_cli.model.formulas.formula import Node, interpret, names_in
 from gppi_cli.model.formulas.stacked import Stacked
@@ -52,7 +53,9 @@ class StackedAgent:
             effort = ("-", plus(*map(times, actions, slopes)), one.hamiltonian.tree)
         moving = [*drift, *(part.tree for part in one.viscosity)]
         self._motion = Stacked([*moving, ("+", effort, one.cost.tree)], [*place, *actions])
-        self._parabola = None if one.hamiltonian else _Parabola.of(problem, moving, effort)
+        self._search = None
+        if not one.hamiltonian:
+            self._search = _Parabola.of(problem, moving, effort) or _Separate.of(problem, moving, effort)
 
     def best(self, points: Array, jet: Jet) -> Motion:
         """It is NaN where there is no finite optimum."""
@@ -65,8 +68,8 @@ class StackedAgent:
         one = self.population
         if one.hamiltonian and not one.controls.bound:
             return jet.slopes
-        if self._parabola:
-            return self._parabola.least(points, jet)
+        if self._search:
+            return self._search.least(points, jet)
         from gppi_cli.model.pointwise import agent_functions
 
         derivatives = np.concatenate(jet[1 : 1 + len(one.derivative_orders)]).T
@@ -112,6 +115,53 @@ class _Parabola:
             end = np.where((slope == 0) & (curvature == 0), np.array(self.controls.rest)[:, None], end)
             vertex = np.where(curvature > 0, vertex, np.where(np.isfinite(end), end, np.nan))
         return np.asarray(self.controls.nearest(vertex.T).T)
+
+
+class _Separate:
+    """Controls that do not interact. Those with the same interval and shape share one line search."""
+
+    def __init__(self, problem: Problem, objectives: dict[str, Node]) -> None:
+        from gppi_cli.numerics.compiled import Pointwise
+
+        self.controls, self._groups = problem.populations[0].controls, []
+        given = [*(axis.name for axis in problem.axes), *_derivatives(problem)]
+        for kind in dict.fromkeys(replace(one, name="") for one in self.controls.members):
+            names = [one.name for one in self.controls.members if replace(one, name="") == kind]
+            self._groups.append((kind, names, Stacked([objectives[name] for name in names], [*given, *names])))
+        self._found = Pointwise(self._find)
+
+    @classmethod
+    def of(cls, problem: Problem, moving: list[Node], effort: Node) -> "_Separate | None":
+        controls = problem.populations[0].controls
+        names, factors = set(controls.names), [*_derivatives(problem), 1.0]
+        terms = [
+            times(f, term) for f, tree in zip(factors, [*moving, effort], strict=True) for term in summands(tree, names)
+        ]
+        held = [names_in(term) & names for term in terms]
+        if controls.bound or not (controls.named or controls.affine) or max(map(len, held)) > 1:
+            return None
+        return cls(
+            problem, {n: plus(*(term for term, own in zip(terms, held, strict=True) if n in own)) for n in names}
+        )
+
+    def _find(self, given: Any) -> Any:
+        import jax.numpy as jnp
+
+        from gppi_cli.model.controls.line_search import FAR, line_minimum
+
+        def objective(stacked: Stacked, chosen: Any) -> Any:
+            return stacked(jnp.concatenate([given.T, chosen + jnp.zeros(shape)]), jnp)
+
+        found = []
+        for kind, names, stacked in self._groups:
+            shape = len(names), len(given)
+            found.append(line_minimum(partial(objective, stacked), kind, jnp.full(shape, kind.rest)))
+        order = [name for _, names, _ in self._groups for name in names]
+        best = jnp.concatenate(found)[np.array([order.index(name) for name in self.controls.names])]
+        return jnp.where(jnp.abs(best) < FAR / 2, best, jnp.nan).T
+
+    def least(self, points: Array, jet: Jet) -> Array:
+        return self._found(np.concatenate([points, jet.slopes, jet.curvatures]).T).T
 
 
 def _derivatives(problem: Problem) -> list[str]:

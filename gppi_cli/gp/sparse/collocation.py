@@ -6,12 +6,12 @@ integrated back from the horizon, which is the method of lines. That needs one f
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.integrate import BDF, RK45, OdeSolution
+from scipy.integrate import BDF, RK45, DenseOutput, OdeSolution
 
 from gppi_cli.gp.sparse.agent import Motion, stacked_agent
 from gppi_cli.gp.sparse.basis import SparseBasis
@@ -37,10 +37,9 @@ _IN_TIME = (8, 16, 32, 64, 128, 256)
 # Toward an infinite horizon: the tolerance of the steps; the change over a doubling of the horizon at which u has
 # settled; and the first and the last horizon, and the size of an infinite u, in units of the time to cross the box.
 _ROUGH, _SETTLED, _SHORTEST, _LONGEST, _UNBOUNDED = 1e-3, 1e-2, 1e-6, 1e9, 1e12
-
-
-class Unbounded(FloatingPointError):
-    """The value grows without bound with the horizon."""
+# u blows up once a step is below this share of the longest, times the root of the tolerance, which allows for a kink
+# in time. It is then kept over the second share of the way that it came.
+_COLLAPSED, _TRUSTED = 0.3, 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +88,11 @@ class Collocation:
         if not np.isfinite(values).all():
             raise FloatingPointError(NOT_FINITE)
         return self.projection.mean(self.row_weights * values, rough=True)
+
+    def change(self, weights: Array, time: float = 0.0) -> Array:
+        """Their rate as the horizon grows. It is NaN where too long a step overflows, which is then shortened."""
+        residual = self.residual(weights, time)[0]
+        return self.projected(residual) if np.isfinite(residual).all() else np.full(len(weights), np.nan)
 
     def frozen(self, weights: Array) -> tuple[Factor, Array, Motion]:
         """The factor of the equation's rows under the best policy, the weighted residual, and that policy's motion."""
@@ -154,37 +158,43 @@ def iterate_policy(c: Collocation, weights: Array, rule: Iteration, observe: Obs
     return newton(direction, weights, _DAMPING, rule.limit, observe).iterate
 
 
-def long_horizon_limit(c: Collocation) -> Array:
-    """Weights whose policy stabilises: those that the value reaches from u = 0 as the horizon grows.
+def long_horizon_limit(c: Collocation) -> tuple[Array, bool]:
+    """The weights that the value reaches from u = 0 as the horizon grows, whose policy stabilises; and whether it does.
 
     In a quadratic basis this is Riccati's differential equation, and so finds the root that is the value (Kalman,
-    1960). Backward differentiation formulas integrate it. The constant has no bearing on the policy, and is set last.
+    1960). Backward differentiation formulas integrate it. If it has no limit, the weights are those of a short
+    horizon. The constant has no bearing on the policy, and is set last.
     """
 
     def rate(_: float, varying: Array) -> Array:
-        return c.projected(c.residual(np.append(0.0, varying))[0])[1:]
+        return c.change(np.append(0.0, varying))[1:]
 
     def jacobian(_: float, varying: Array) -> Array:
-        return c.projection.mean(c.rows(c.residual(np.append(0.0, varying))[1]))[1:, 1:]
+        return np.nan_to_num(c.projection.mean(c.rows(c.residual(np.append(0.0, varying))[1]))[1:, 1:])
 
-    weights = np.zeros(c.basis.size - 1)
-    size = float(np.abs(rate(0.0, weights)).max())
-    if not size:
-        return np.append(0.0, weights)
-    unit = _crossing_time(c, lambda horizon: np.append(0.0, horizon * rate(0.0, 0 * weights)))
-    checked, tolerance = _SHORTEST * unit, _ROUGH * _ROUGH * size * unit
-    path = BDF(rate, 0.0, weights, np.inf, rtol=_ROUGH, atol=tolerance, jac=jacobian, first_step=checked)
+    first = c.projected(c.residual(np.zeros(c.basis.size))[0])
+    unit = _crossing_time(c, lambda horizon: horizon * first)
+    size, passed = unit * np.abs(first[1:]).max() or 1.0, {_SHORTEST * unit: 0 * first[1:]}
+    path = BDF(
+        rate, 0.0, 0 * first[1:], np.inf, rtol=_ROUGH, atol=_ROUGH**2 * size, jac=jacobian, first_step=min(passed)
+    )
     for _ in range(_MOST_LENGTHENINGS):
         path.step()
-        if path.status == "failed" or not np.abs(path.y).max() < _UNBOUNDED * size * unit:
-            raise Unbounded("the value grows without bound as the horizon does, so no policy was found that stabilises")
-        if path.t > 2 * checked:
-            if path.t > _LONGEST * unit or np.linalg.norm(path.y - weights) < _SETTLED * np.linalg.norm(path.y):
+        if path.status == "failed" or not np.abs(path.y).max() < _UNBOUNDED * size:
+            early = max(horizon for horizon in passed if horizon <= max(min(unit, path.t / 2), min(passed)))
+            return _with_constant(c, passed[early]), False
+        if path.t > 2 * max(passed):
+            change = np.linalg.norm(path.y - passed[max(passed)])
+            if path.t > _LONGEST * unit or change <= _SETTLED * np.linalg.norm(path.y):
                 break
-            weights, checked = path.y.copy(), path.t
-    weights = np.append(0.0, path.y)
-    weights[0] = c.sites.shares @ c.residual(weights)[0] / (c.problem.populations[0].discount or 1.0)
-    return weights
+            passed[path.t] = path.y.copy()
+    return _with_constant(c, path.y), True
+
+
+def _with_constant(c: Collocation, varying: Array) -> Array:
+    """That which leaves a residual of mean 0."""
+    mean = c.sites.shares @ c.residual(np.append(0.0, varying))[0]
+    return np.append(mean / (c.problem.populations[0].discount or 1.0), varying)
 
 
 def _crossing_time(c: Collocation, weights_at: Callable[[float], Array]) -> float:
@@ -198,39 +208,45 @@ def _crossing_time(c: Collocation, weights_at: Callable[[float], Array]) -> floa
     return float(horizon)
 
 
-def march(c: Collocation, tolerance: float, most_steps: int, progress: Callable[[float], None]) -> SparseSolution:
-    """Back from the horizon by Dormand and Prince's pair, and then as a series in t. `progress` is told each time."""
+def march(
+    c: Collocation, tolerance: float, most_steps: int, progress: Callable[[float], None]
+) -> tuple[SparseSolution, float]:
+    """Back from the horizon by Dormand and Prince's pair, and then as a series in t; and the time that was reached.
+
+    A small basis may blow up on the way, as a concave quadratic does. u is then held from some time before that, which
+    gives a policy to go on from. `progress` is told the time after each step.
+    """
     problem, time = c.problem, c.problem.axes[0]
     last, sizes = c.projected(c.terminal_cost), _WIDE / c.projection.std
-
-    def rate(t: float, weights: Array) -> Array:
-        """A stage of too long a step may overflow. It is then NaN, and the step is shortened."""
-        residual = c.residual(weights, t)[0]
-        return -c.projected(residual) if np.isfinite(residual).all() else np.full(len(weights), np.nan)
 
     def variation(weights: Array) -> float:
         return float(np.linalg.norm((sizes * weights)[1:]))
 
-    first = [variation(c.projected(c.residual(0 * last, t)[0])) for t in time.uniform(3)]
-    unit = min(time.length, _crossing_time(c, lambda horizon: last - horizon * rate(time.high, 0 * last)))
-    allowed = tolerance * (variation(last) + unit * max(first) or 1.0) / sizes / math.sqrt(c.basis.size)
-    path = RK45(rate, time.high, last, 0.0, rtol=tolerance, atol=allowed)
-    times, pieces = [time.high], []
-    while path.status == "running" and len(pieces) < most_steps:
-        path.step()
-        if path.status == "failed":
-            raise FloatingPointError(f"u grows without bound, or a formula is not finite, near t = {path.t:.3g}")
+    first = [c.projected(c.residual(0 * last, t)[0]) for t in time.uniform(3)]
+    unit = min(time.length, _crossing_time(c, lambda horizon: last + horizon * first[-1]))
+    allowed = tolerance * (variation(last) + unit * max(map(variation, first)) or 1.0) / sizes / math.sqrt(c.basis.size)
+    path = RK45(lambda t, weights: -c.change(weights, t), time.high, last, 0.0, rtol=tolerance, atol=allowed)
+    times, pieces = [time.high], list[DenseOutput]()
+    while path.status == "running" and len(pieces) < most_steps and path.step() is None:
         times.append(path.t)
         pieces.append(path.dense_output())
         progress(path.t)
-    if path.status == "running":
-        raise FloatingPointError(f"{most_steps} steps reach back only to t = {path.t:.3g}, as the problem is stiff")
-    return SparseSolution(problem, c.basis, _series_in_time(problem, OdeSolution(times, pieces), allowed))
+        if path.step_size < _COLLAPSED * tolerance**0.5 * -np.diff(times).min():
+            break
+    if not pieces:
+        raise FloatingPointError(f"{NOT_FINITE}, or u has no finite slope in time at the horizon")
+    held, weights_at = times[-1] and time.high - _TRUSTED * (time.high - times[-1]), OdeSolution(times, pieces)
+    coefficients = _series_in_time(
+        problem, lambda t: weights_at(np.maximum(t, held)), allowed, _IN_TIME[: 2 if held else None]
+    )
+    return SparseSolution(problem, c.basis, coefficients), times[-1]
 
 
-def _series_in_time(problem: Problem, weights_at: Callable[[Array], Array], allowed: Array) -> Array:
+def _series_in_time(
+    problem: Problem, weights_at: Callable[[Array], Array], allowed: Array, counts: Sequence[int]
+) -> Array:
     """The shortest whose last two terms are within what is `allowed` for each weight."""
-    for count in _IN_TIME:
+    for count in counts:
         nodes, shares = functions.quadrature(problem.axes[0], count)
         coefficients = weights_at(nodes) * shares @ functions.evaluate(problem.axes[0], count, nodes)
         if np.mean((coefficients[:, -2:] / allowed[:, None]) ** 2) < 1:

@@ -58,7 +58,9 @@ class SparseModel(Model):
     def moved(self, unknowns: Array) -> Self:
         c = Collocation(self.family.at(unknowns[self.basis.size :]), self.solution.basis, self.sites)
         if c.problem.timed:
-            solution = march(c, _TOLERANCE, MOST_STEPS, lambda time: None)
+            solution, reached = march(c, _TOLERANCE, MOST_STEPS, lambda time: None)
+            if reached:
+                raise FloatingPointError(f"u grows without bound near t = {reached:.3g}")
         else:
             rule = Iteration(_TOLERANCE, _MOST_ITERATIONS)
             solution = c.stationary(iterate_policy(c, c.weights_of(self.solution), rule, unobserved))
@@ -112,7 +114,10 @@ class _SparseFit:
 
 
 def _doubt(stages: Stages, fitted: Fitted[SparseModel]) -> Array:
-    """How far the unknowns would move if the second best stage made the predictions."""
+    """How far the unknowns would move if the second best stage made the predictions, scaled to the error of the best.
+
+    That is by the root of the ratio of their errors, since slopes converge more slowly than values.
+    """
     model, others = fitted.model, sorted(stages.all, key=lambda one: one.error)[:2]
     best, second = (_predicted(one.solution, model.data) for one in (others[0], others[-1]))
     other = replace(model, defects={name: own + second[name] - best[name] for name, own in model.defects.items()})
@@ -122,7 +127,7 @@ def _doubt(stages: Stages, fitted: Fitted[SparseModel]) -> Array:
     def mean(one: SparseModel) -> Array:
         return regression.mean({n: one.linear(n, regression.tuning.outliers.get(n, ())).target for n in one.data})
 
-    return mean(other) - mean(model)
+    return (mean(other) - mean(model)) * np.sqrt(np.fmin(others[0].error / others[-1].error, 1.0))
 
 
 def fit_sparsely(job: Job) -> Answer:

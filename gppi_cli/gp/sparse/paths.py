@@ -9,12 +9,14 @@ its own clock, and go on beyond the box.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
 from gppi_cli.gp.sparse.solution import SparseSolution
+from gppi_cli.model.margins import is_linear_quadratic
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.axes import Array
 
@@ -24,8 +26,9 @@ _REACH, _OF_CHANGE = 0.1, 0.5
 _FIRST_STEP, _GROWTH = 0.1, 2.0
 # An agent this many lengths of an axis away has run off.
 _GONE = 200.0
-# The steps that any agent may take.
-_MOST_STEPS = 1200
+# The steps that any agent may take; fewer under a control that jumps, which chatters so that they never end; and few
+# if u is quadratic, when there is only rounding to measure.
+_MOST_STEPS, _IF_JUMPING, _IF_QUADRATIC = 1200, 300, 60
 # Those of all agents together that take about as long as a solve.
 _AFFORDABLE_STEPS = 40_000
 # Without a horizon, agents walk for so many of their longest steps at first, and then for as long again each time.
@@ -66,6 +69,17 @@ class Walk:
         return _AFFORDABLE_STEPS * len(self.gaps) // len(self.visits.agents)
 
 
+@lru_cache(maxsize=8)
+def is_quadratic(problem: Problem) -> bool:
+    """Whether u is, so that the first basis is exact."""
+    return not any(axis.periodic for axis in problem.space) and is_linear_quadratic(problem)
+
+
+@lru_cache(maxsize=8)
+def _most_steps(problem: Problem) -> int:
+    return _IF_QUADRATIC if is_quadratic(problem) else _IF_JUMPING if problem.populations[0].jumping else _MOST_STEPS
+
+
 def is_noisy(problem: Problem) -> bool:
     return any(part.tree != 0.0 for part in problem.populations[0].viscosity)
 
@@ -83,7 +97,8 @@ class _Walkers:
         self.clocks = starts[:, 0] * timed
         self.values, motion, self.residuals = solution.assessed(starts)
         self.drift, self.viscosity, self.costs = motion.drift, motion.viscosity, motion.cost
-        self.weights, self.gaps, self.steps = np.ones(count), np.zeros(count), 0
+        self.weights, self.gaps = np.ones(count), np.zeros(count)
+        self.steps_left = _most_steps(self.problem)
         self.has_run_off = ~np.isfinite(self.residuals)
         self.paces = _FIRST_STEP * self.longest(np.arange(count))
         self.visits = [Visits(starts[:, timed:], np.zeros(count), np.zeros(count), np.arange(count))]
@@ -101,7 +116,7 @@ class _Walkers:
 
     def walk_until(self, end: float) -> bool:
         """Whether all got there before the steps ran out."""
-        while len(own := np.flatnonzero((self.clocks < end) & ~self.has_run_off)) and self.steps < _MOST_STEPS:
+        while len(own := np.flatnonzero((self.clocks < end) & ~self.has_run_off)) and self.steps_left:
             self._step(own, end)
         return not len(own)
 
@@ -114,7 +129,7 @@ class _Walkers:
         change = self.solution.agent.best(points.T, self.solution.jet(points)).drift - drift
         after = guess + change * h / 2
         values, motion, residuals = self.solution.assessed(self.points(clocks, after))
-        self.steps += 1
+        self.steps_left -= 1
         is_kept = np.isfinite(residuals) & (self._away(after).max(axis=0) < _GONE)
         self.has_run_off[own[~is_kept]] = True
         moved, changed = (np.linalg.norm(part / self.lengths, axis=0) for part in (guess - before, change))
@@ -134,15 +149,20 @@ def walk(solution: SparseSolution, starts: Array, luck: Array, random: Generator
     """From `starts` (count, axes)."""
     walkers = _Walkers(solution, starts, luck, random)
     values = walkers.values.copy()
-    level, doubts = _to_horizon(walkers) if solution.problem.timed else _for_ever(walkers)
-    # One who runs off must have been discounted away, for all that u still promises it.
-    promised = walkers.weights * (np.abs(walkers.values - values) + np.std(values))
-    doubts = np.nan_to_num(np.where(walkers.has_run_off, promised, doubts), nan=np.inf)
+    level, doubts, is_over = _to_horizon(walkers) if solution.problem.timed else _for_ever(walkers)
+    if not is_quadratic(solution.problem):
+        # Dynkin's formula also holds for a u that only promises ever more, ever later. So whatever it still promises to
+        # one who ran off, or never settled, must have been discounted away.
+        beyond = np.maximum(np.abs(walkers.values - values.mean()) - np.ptp(values), 0) * (not is_over)
+        doubts += walkers.weights * np.where(
+            walkers.has_run_off, np.abs(walkers.values - values) + values.std(), beyond
+        )
     visits = Visits(*map(np.concatenate, zip(*walkers.visits, strict=True)))
     return Walk(values, walkers.costs, walkers.gaps, doubts, level, walkers.has_run_off, visits)
 
 
-def _to_horizon(walkers: _Walkers) -> tuple[Array, Array]:
+def _to_horizon(walkers: _Walkers) -> tuple[Array, Array, bool]:
+    """The error of lambda; what the residual may yet add for those whose steps ran out; and whether the walk is over."""
     problem, horizon = walkers.problem, walkers.problem.axes[0].high
     walkers.walk_until(horizon)
     ends = walkers.points(np.full(len(walkers.clocks), horizon), walkers.places)
@@ -151,11 +171,11 @@ def _to_horizon(walkers: _Walkers) -> tuple[Array, Array]:
     # The terminal cost counts for as much as half of the horizon.
     spans, everyone = walkers.weights * horizon / 2, np.arange(len(ends))
     walkers.visits.append(Visits(walkers.places.T, spans, 0 * spans, everyone))
-    return 0 * missed, walkers.weights * np.abs(walkers.residuals) * (horizon - walkers.clocks)
+    return 0 * missed, walkers.weights * np.abs(walkers.residuals) * (horizon - walkers.clocks), True
 
 
-def _for_ever(walkers: _Walkers) -> tuple[Array, Array]:
-    """Once they have settled, the residual is taken to stay at its mean over the last doubling."""
+def _for_ever(walkers: _Walkers) -> tuple[Array, Array, bool]:
+    """The same. Once they have settled, the residual is taken to stay at its mean over the last doubling."""
     discount, spread, everyone = walkers.discount, np.std(walkers.values), np.arange(len(walkers.clocks))
     last = _DISCOUNTED / discount if discount else np.inf
     end = min(_FIRST_SPAN * float(np.nanmedian(walkers.longest(everyone))), last / 2**_DOUBLINGS)
@@ -180,5 +200,4 @@ def _for_ever(walkers: _Walkers) -> tuple[Array, Array]:
     rest = walkers.weights / discount if discount else -walkers.clocks
     walkers.gaps += rest * late
     walkers.visits.append(Visits(walkers.places.T, np.abs(rest), np.zeros(len(rest)), everyone))
-    unsettled = np.abs(rest * walkers.residuals) + walkers.weights * np.maximum(walkers.values - values, 0)
-    return late * (not discount), unsettled * (not is_settled)
+    return late * (not discount), np.abs(rest * walkers.residuals) * (not is_settled), bool(is_settled)

@@ -5,11 +5,14 @@ import numpy as np
 from gppi_cli.engine.job import OUT_OF_ITERATIONS, Answer, Job, Verdict
 from gppi_cli.gp.sparse.stages import Stage, Stages
 from gppi_cli.gp.sparse.unseen import narrow_feature, unseen_feature
+from gppi_cli.numerics.axes import Array
 
 # The result keeps at most this many of the sites, to draw.
 _KEPT_SITES = 2000
 # A solve that cannot be trusted, whatever its estimate, ends at this many functions.
 _DOOMED_SIZE = 400
+# If more than this share of the agents run off, that is given as the cause.
+_RUNNING_OFF = 0.05
 _ROUGH = (
     "u may have a kink, as where two ways are equally good or a bounded control switches, or depend on too many axes "
     "at once. Add noise, narrow problem.domain, or accept less with solver.accuracy."
@@ -31,7 +34,7 @@ def answer_of(stages: Stages) -> Answer:
     return Answer(best.solution, _verdict(stages), best.error, residual, best.size, collocation=collocation)
 
 
-def _with_times(stage: Stage) -> np.ndarray:
+def _with_times(stage: Stage) -> Array:
     """Each site serves at all times, and is given one."""
     problem, places = stage.solution.problem, stage.sites.points
     return np.column_stack([problem.axes[0].uniform(len(places))] * problem.timed + [places])
@@ -42,13 +45,14 @@ def _verdict(stages: Stages) -> Verdict:
     if best.found is None:
         return Verdict.failed(f"The solve failed: {best.failure}.", _UNSTABLE)
     if fault := narrow_feature(problem) or unseen_feature(problem, _with_times(best)):
-        return Verdict.unresolved(fault, "Smooth it, or set problem.domain closely around it.")
+        return Verdict.unresolved(fault, "Smooth it, or choose a problem.domain of which it fills a good part.")
     if best.error <= stages.accuracy:
         return Verdict("converged")
     if stages.lacked == OUT_OF_ITERATIONS:
         return Verdict.failed(f"The solve did not converge: {OUT_OF_ITERATIONS}.")
-    if share := best.found.walk.has_run_off.mean():
-        fault = f"under the best policy that was found, {share:.0%} of the agents run off without bound"
+    if (share := (stages.all[-1].found or best.found).walk.has_run_off.mean()) > _RUNNING_OFF:
+        fault = f"its estimated error is {best.error:.1e}, and under the last policy {share:.0%} of the agents run off without bound"
         return Verdict.unresolved(fault, _UNSTABLE)
-    fault = f"its estimated error is {best.error:.1e}, above the accuracy {stages.accuracy:g}, and {stages.lacked}"
+    lacked = stages.lacked or "more functions do not lower it"
+    fault = f"its estimated error is {best.error:.1e}, above the accuracy {stages.accuracy:g}, and {lacked}"
     return Verdict.unresolved(fault, _ROUGH)

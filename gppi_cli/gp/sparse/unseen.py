@@ -24,6 +24,8 @@ _NARROW = 1 / 64
 _MARGINS = np.array([0.0, 4.0, 512.0])
 # A feature counts if it changes its formula by this share of the formula's standard deviation at the sites.
 _TELLING = 0.05
+# What only this share of the sites show is as good as unseen.
+_RARE = 0.005
 _COSTS = ("cost", "terminal_cost")
 
 
@@ -64,8 +66,8 @@ def _extremes(axes: Axes, part: Formula, seen: Array) -> Iterator[tuple[float, A
     if not np.isfinite(enclose(part, axes, everywhere)).all():
         return
     for signed in (part, Formula("", ("neg", part.tree))):
-        values = signed.at(axes, seen)
-        ceilings = np.full(len(_MARGINS), 2 * np.nanmax(values) - np.nanmin(values))
+        low, high = np.nanquantile(signed.at(axes, seen), [_RARE, 1 - _RARE])
+        ceilings = np.full(len(_MARGINS), 2 * high - low)
         found, points = find_above(partial(signed.at, axes), partial(_highest, signed, axes), boxes, ceilings)
         yield from zip(_MARGINS[found], points, strict=True)
 

@@ -12,7 +12,6 @@ import numpy as np
 from scipy import sparse
 
 from gppi_cli.model.formulas.formula import Node, interpret
-from gppi_cli.numerics.axes import Array
 
 # The part that a constant multiplies.
 _ONE = 1.0
@@ -37,11 +36,15 @@ class Stacked:
         """Those on arrays, in one evaluation."""
         return 1 + sum(1 + sum(one.operations for one in operands.values()) for _, operands in self._groups)
 
-    def __call__(self, values: Array) -> Array:
-        parts = [np.ones((1, values.shape[1])), values]
+    def __call__(self, values: Any, xp: Any = np) -> Any:
+        parts = [xp.ones((1, values.shape[1])), values]
         for pattern, operands in self._groups:
-            parts.append(interpret(pattern, {name: one(values) for name, one in operands.items()}, np))
-        return np.asarray(self._combination @ np.concatenate(parts))
+            parts.append(interpret(pattern, {name: one(values, xp) for name, one in operands.items()}, xp))
+        if xp is np:
+            return self._combination @ np.concatenate(parts)
+        entries = self._combination.tocoo()
+        terms = entries.data[:, None] * xp.concatenate(parts)[entries.col]
+        return xp.zeros((entries.shape[0], values.shape[1])).at[entries.row].add(terms)
 
 
 def _pattern(part: tuple[Any, ...]) -> tuple[Any, ...]:
