@@ -9,7 +9,7 @@ GALLERY = crowd_room/gppi-as_m corridor_congestion/gppi-as flocking/gppi-as cour
 	mfg3d_forward/gppi-as_m agents_inverse/joint tracks_inverse/joint collars/joint evacuation/grid_m two_crowds/gppi-as car/grid_u shock/grid \
 	merton/gppi-as default/grid huggett/grid
 
-.PHONY: run test test-long test-oldest smoke lint problems trust calibration recovery paper gallery bench schema clean
+.PHONY: run test test-long test-oldest smoke lint problems many-axes trust calibration recovery paper gallery bench schema clean
 
 run: $(VENV)/.installed
 	$(BIN)/gppi run configs/mfg2d_inverse.yaml
@@ -61,6 +61,10 @@ gallery: $(VENV)/.installed
 # `make problems ONLY="car shock"` solves only those.
 problems: $(VENV)/.installed
 	PYTHONPATH=experiments $(BIN)/python -m problems $(ONLY)
+
+# `make many-axes ONLY="3 7"` solves only those seeds.
+many-axes: $(VENV)/.installed
+	PYTHONPATH=experiments $(BIN)/python -m many_axes $(ONLY)
 
 # `make trust ONLY="--seed 7"` prints the specs of one seed, and reruns it.
 trust: $(VENV)/.installed

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from gppi_cli import Result
-from problems import control, hopf_cole, leaving
+from problems import control, hopf_cole, leaving, many
 from problems.control import Errors
 
 HERE = Path(__file__).resolve().parent
@@ -140,6 +140,8 @@ CASES: dict[str, tuple[str, dict[str, object], Callable[[Result], Errors]]] = {
     "lq_game with a planner": ("lq_game", {"problem.planner": True}, lambda r: lq_game(r, 0.3754597, 3.3586708)),
     "two_crowds at its nearest equilibrium": ("two_crowds", {"solver.equilibrium": "nearest"}, two_crowds),
     "zermelo with control_bound": ("zermelo", control.ZERMELO_BY_A_BALL, control.zermelo),
+    **{check.__name__: (check.__name__, {}, check) for check in many.CHECKS},
+    "ring of 20 cells": ("ring", {"problem.domain.x.count": 20}, lambda r: many.ring(r, 20, 2e-2)),
     "turnpike": ("turnpike", {}, _converges),
     "crowd_blob at viscosity 0.02": ("crowd_blob", {"problem.viscosity": 0.02}, lambda r: crowd_blob(r, 0.02, 1e-2)),
 }

@@ -41,7 +41,7 @@ def _slices(run: Stored) -> Figure:
     controls, lines = problem.populations[0].controls, run.model.groups["slices"].arrays
     names, label = (controls.names if controls.named else ["q"]), f"policy {controls.names[0]}"
     figure, grid = panels(heading(run) + ", at t = 0" * problem.timed, 2, 2, (3.6, 2.7))
-    shapes = [len(nodes) for nodes in run.nodes[problem.timed :][:2]], lines["coordinate"].shape
+    shapes = [len(nodes) for nodes in run.nodes[problem.timed :][:2]], lines["place"].shape
     views = []
     for arrays, shape in zip((run.root.arrays, lines), shapes, strict=True):
         policy = np.concatenate([arrays[name][first].reshape(*shape, -1) for name in names], axis=-1)

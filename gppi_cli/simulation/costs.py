@@ -52,8 +52,8 @@ class Costs:
         Near an end of the box, the parabola is that through three points inside it. A sparse series gives its own.
         """
         if isinstance(self.solution, SparseSolution):
-            jet = self.solution.jet(points)
-            return jet.slopes.T, jet.curvatures.T
+            jet, last = self.solution.jet(points), slice(-spacings.shape[1], None)
+            return jet.slopes[last].T, jet.curvatures[last].T
         first = points.shape[1] - spacings.shape[1]
         middles, centres = points.copy(), u.copy()
         middles[:, first:] = np.clip(

@@ -119,7 +119,7 @@ class Record:
         if not isinstance(solution, SparseSolution):
             return
         group, (places, fields) = self.root.group("model").group("slices"), lines_through_centre(solution)
-        group.put("coordinate", places, "space_axis", "slice_node")
+        group.put("place", places, "space_axis", "slice_node")
         dimensions = ["slice_time"] * self.problem.timed + ["space_axis", "slice_node", "component"]
         for name, values in fields.items():
             group.put(name, values, *dimensions[: values.ndim])

@@ -43,9 +43,9 @@ def put_solution(model: Group, solution: Solution) -> None:
 
 def _put_sparse(model: Group, solution: SparseSolution) -> None:
     model.attributes["engine"] = "sparse"
-    model.put("numbers", solution.basis.numbers, "u_function", "space_axis")
-    model.put("reach", solution.basis.reach, "low_and_high", "space_axis")
-    model.put("u", solution.coefficients, "u_function", "u_t")
+    model.put("numbers", solution.basis.numbers, "u_function", "coordinate")
+    model.put("reach", solution.basis.reach, "low_and_high", "coordinate")
+    model.put("u", solution.weights, "u_function")
     model.put("lambda", solution.level)
 
 
@@ -112,7 +112,7 @@ def solution_in(model: Group, problem: Problem) -> Solution:
         series = {name: Series(problem.shown, values) for name, values in model.arrays.items()}
         return CellSolution(cells, model.groups["unknowns"].arrays, lambda _: extras, series)
     if model.attributes.get("engine") == "sparse":
-        basis = SparseBasis(problem.space, model.arrays["numbers"].astype(int), model.arrays["reach"])
+        basis = SparseBasis(problem.axes, model.arrays["numbers"].astype(int), model.arrays["reach"])
         return SparseSolution(problem, basis, model.arrays["u"], float(model.arrays["lambda"]))
     is_logged = LOG_DENSITY in model.arrays and LOG_DENSITY not in problem.unknowns
     fields = {name: Series(problem.axes, values) for name, values in model.arrays.items()}

@@ -33,9 +33,18 @@ class Motion(NamedTuple):
     viscosity: Array
     cost: Array
 
-    def hamiltonian(self, jet: Jet) -> Array:
-        """drift.grad u + sum_i viscosity_i u_ii + cost."""
-        return np.sum(self.drift * jet.slopes + self.viscosity * jet.curvatures, axis=0) + self.cost
+
+class Equation(NamedTuple):
+    """With a frozen policy, the residual is `operator` u + `source`. The operator has the factors on a jet of u."""
+
+    operator: Jet
+    source: Array
+    motion: Motion
+
+    def residual(self, jet: Jet) -> Array:
+        factors = self.operator
+        derivatives = np.sum(factors.slopes * jet.slopes + factors.curvatures * jet.curvatures, axis=0)
+        return factors.value * jet.value + derivatives + self.source
 
 
 class StackedAgent:
@@ -59,10 +68,18 @@ class StackedAgent:
 
     def best(self, points: Array, jet: Jet) -> Motion:
         """It is NaN where there is no finite optimum."""
-        action = self._action(points, jet)
+        timed = self.problem.timed
+        action = self._action(points, Jet(jet.value, jet.slopes[timed:], jet.curvatures[timed:]))
         values = self._motion(np.concatenate([points, action]))
         drift, viscosity = np.split(values[:-1], 2)
         return Motion(drift if self.population.hamiltonian else action, drift, viscosity, values[-1])
+
+    def equation(self, points: Array, jet: Jet, level: float) -> Equation:
+        """u_t + generator u - discount u + cost - lambda, under the policy that is best for this jet."""
+        motion, clock = self.best(points, jet), np.ones((1 * self.problem.timed, points.shape[1]))
+        decay = np.full(points.shape[1], -self.population.discount)
+        operator = Jet(decay, np.concatenate([clock, motion.drift]), np.concatenate([0 * clock, motion.viscosity]))
+        return Equation(operator, motion.cost - level, motion)
 
     def _action(self, points: Array, jet: Jet) -> Array:
         one = self.population

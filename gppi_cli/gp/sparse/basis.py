@@ -1,7 +1,7 @@
 """Products of the axes' own functions, psi_k(x) = prod_i phi_(n_ki)(x_i), for any set of multi-indices n_k.
 
 Most n_ki are 0, and phi_0 = 1, so a product has few factors. Each is found from a shorter one by one multiplication.
-Tables are (functions, points), and `places` are (space axes, points).
+Tables are (functions, points), and `points` are (axes, points). Time is an axis like any other.
 """
 
 from collections.abc import Iterable, Iterator
@@ -24,7 +24,7 @@ Factors = tuple[int, ...]
 
 
 class Jet(NamedTuple):
-    """u (points,), and u_i and u_ii (space axes, points)."""
+    """u (points,), and u_i and u_ii (axes, points)."""
 
     value: Array
     slopes: Array
@@ -63,33 +63,38 @@ class _Products:
 
 
 class SparseBasis:
-    """`numbers` (size, space axes) says which function of each axis is in each product. On the box they are
-    orthonormal.
+    """`numbers` (size, axes) says which function of each axis is in each product. On the box they are orthonormal.
 
-    Beyond the ends `reach` (2, space axes), each function goes on as its Taylor polynomial of the second degree. That
-    is the condition of an open side, u_iii = 0. It spares a rare path the growth of a polynomial that nothing holds.
+    Beyond the ends `reach` (2, axes), each function of more than the second degree goes on along its tangent. A
+    polynomial that no site holds would carry a rare path off to infinity.
     """
 
-    def __init__(self, space: Axes, numbers: Array, reach: Array | None = None) -> None:
-        self.space, self.numbers, self.size = space, numbers, len(numbers)
-        self.reach = np.outer([-np.inf, np.inf], np.ones(len(space))) if reach is None else reach
-        self._count = 2 * ((int(numbers.max()) + 1) // 2) + 1  # odd, so that each cosine has its sine
-        self._factors = [tuple(i * self._count + n for i, n in enumerate(row) if n) for row in numbers.tolist()]
+    def __init__(self, axes: Axes, numbers: Array, reach: Array | None = None) -> None:
+        self.axes, self.numbers, self.size = axes, numbers, len(numbers)
+        self.reach = np.outer([-np.inf, np.inf], np.ones(len(axes))) if reach is None else reach
+        # Axes of one kind are tabulated together, with an odd count of functions so that each cosine has its sine.
+        kinds = np.array([-1 if axis.name == "t" else axis.periodic for axis in axes])
+        groups = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
+        self._groups = [(own, 2 * ((int(numbers[:, own].max()) + 1) // 2) + 1) for own in groups]
+        #: The axis of each row in the table of all the axes' functions.
+        self._owners = np.concatenate([own.repeat(count) for own, count in self._groups])
+        self._is_quadratic = np.concatenate([np.tile(np.arange(count), len(own)) for own, count in self._groups]) <= 2
+        firsts = [int(np.argmax(self._owners == i)) for i in range(len(axes))]
+        self._factors = [tuple(firsts[i] + n for i, n in enumerate(row) if n) for row in numbers.tolist()]
 
-    def _along_axes(self, places: Array) -> Array:
-        """Each function of each axis, and its first two derivatives: (3, space axes, functions, points)."""
-        low, lengths, is_periodic = np.transpose([(axis.low, axis.length, axis.periodic) for axis in self.space])
-        inside = np.clip(places, *self.reach[..., None])
-        units = (inside - low[:, None]) / lengths[:, None]
-        tables = np.empty((3, len(places), self._count, places.shape[1]))
-        for periodic in np.unique(is_periodic):
-            own, unit = is_periodic == periodic, Axis("", 0, 1, bool(periodic))
-            values = functions.evaluate(unit, self._count, units[own].ravel())
-            values = values.reshape(own.sum(), -1, self._count).transpose(0, 2, 1)
-            for order in range(3):
-                tables[order, own] = values
-                values = _differentiation(unit, self._count) @ values / lengths[own, None, None]
-        beyond = (places - inside)[:, None]
+    def _along_axes(self, points: Array) -> Array:
+        """Each function of each axis, and its first two derivatives: (3, functions, points)."""
+        low, lengths = np.transpose([(axis.low, axis.length) for axis in self.axes])[..., None]
+        inside, parts = np.clip(points, *self.reach[..., None]), []
+        for own, count in self._groups:
+            unit = Axis("", 0, 1, self.axes[own[0]].periodic)
+            values = functions.evaluate(unit, count, ((inside - low) / lengths)[own].ravel())
+            orders = [values.reshape(len(own), -1, count).transpose(0, 2, 1)]
+            for _ in range(2):
+                orders.append(_differentiation(unit, count) @ orders[-1] / lengths[own, None])
+            parts.append(np.reshape(orders, (3, len(own) * count, -1)))
+        tables, beyond = np.concatenate(parts, axis=1), (points - inside)[self._owners]
+        tables[2] *= (beyond == 0) | self._is_quadratic[:, None]
         tables[0] += beyond * (tables[1] + beyond * tables[2] / 2)
         tables[1] += beyond * tables[2]
         return tables
@@ -99,59 +104,40 @@ class SparseBasis:
         products = _Products(self._factors)
         return products, np.array([products.rows[factors] for factors in self._factors])
 
-    def at(self, places: Array) -> Array:
+    def table(self, points: Array, operator: Jet) -> Array:
+        """c psi + sum_i (b_i psi_i + a_i psi_ii), where the `operator` holds c, b and a at each point."""
         products, rows = self._products
-        factors, table = _flat(self._along_axes(places)[0]), np.empty((self.size, places.shape[1]))
-        for block in products.blocks(places.shape[1]):
-            table[:, block] = products.values(np.ascontiguousarray(factors[:, block]))[rows]
-        return table
-
-    def generated(self, places: Array, drift: Array, viscosity: Array, discount: float) -> Array:
-        """drift.grad psi + sum_i viscosity_i psi_ii - discount psi."""
-        products, rows = self._products
-        tables = self._along_axes(places)
-        moved = drift[:, None] * tables[1] + viscosity[:, None] * tables[2]
-        factors, table = _flat(tables[0]), np.empty((self.size, places.shape[1]))
-        for block in products.blocks(places.shape[1]):
-            own, of_own = (np.ascontiguousarray(part[:, block]) for part in (factors, _flat(moved)))
+        factors, slopes, curvatures = self._along_axes(points)
+        moved = operator.slopes[self._owners] * slopes + operator.curvatures[self._owners] * curvatures
+        table = np.empty((self.size, points.shape[1]))
+        for block in products.blocks(points.shape[1]):
+            own, of_own = (np.ascontiguousarray(part[:, block]) for part in (factors, moved))
             values = products.values(own)
-            table[:, block] = (products.derived(values, own, of_own) - discount * values)[rows]
+            table[:, block] = (products.derived(values, own, of_own) + operator.value[block] * values)[rows]
         return table
 
     @cached_property
     def _cofactors(self) -> tuple[_Products, Array]:
-        """The products less one factor. For each factor of each: its product, itself, the rest, and its share."""
+        """The products less one factor. For each factor of each: its product, itself, the rest, and if it is first."""
         split = [(k, f, one[:j] + one[j + 1 :]) for k, one in enumerate(self._factors) for j, f in enumerate(one)]
         rests = _Products(rest for _, _, rest in split)
         entries = [(k, factor, rests.rows[rest], factor == self._factors[k][0]) for k, factor, rest in split]
         return rests, np.array(entries, dtype=int).T
 
-    def jet(self, weights: Array, places: Array, mixing: Array | None = None) -> Jet:
-        """Of sum_k w_k psi_k, where w is `weights`; or at each point `weights` @ its column of `mixing`.
+    def jet(self, weights: Array, points: Array) -> Jet:
+        """Of sum_k w_k psi_k, where psi_0 is the constant.
 
         The sum is linear in each factor phi. With G its cofactor, u_i is the sum of phi' G over those of axis i.
         """
         rests, (terms, factors, others, is_first) = self._cofactors
-        tables = self._along_axes(places)
-        flat = _flat(tables[0])
+        tables, count = self._along_axes(points), len(self._owners)
         # A product counts toward u through its first factor alone, so those have rows of their own.
-        rows, cofactors = factors + len(flat) * is_first, np.empty((2 * len(flat), places.shape[1]))
-        entries = (weights[terms], others) if mixing is None else (np.ones(len(terms)), np.arange(len(terms)))
-        width = len(rests.rows) if mixing is None else len(terms)
-        summing = sparse.csr_array((entries[0], (rows, entries[1])), (len(cofactors), width))
-        for block in rests.blocks(places.shape[1]):
-            values = rests.values(np.ascontiguousarray(flat[:, block]))
-            if mixing is not None:
-                values = values[others] * (weights @ mixing[:, block])[terms]
-            cofactors[:, block] = summing @ values
-        later, first = cofactors.reshape(2, *tables[0].shape)
-        constant = weights[0] if mixing is None else weights[0] @ mixing
-        slopes, curvatures = (np.einsum("anp,anp->ap", table, first + later) for table in tables[1:])
-        return Jet(constant + np.einsum("anp,anp->p", tables[0], first), slopes, curvatures)
-
-
-def _flat(table: Array) -> Array:
-    return table.reshape(-1, table.shape[-1])
+        summing = sparse.csr_array((weights[terms], (factors + count * is_first, others)), (2 * count, len(rests.rows)))
+        cofactors = np.empty((2 * count, points.shape[1]))
+        for block in rests.blocks(points.shape[1]):
+            cofactors[:, block] = summing @ rests.values(np.ascontiguousarray(tables[0][:, block]))
+        (later, first), by_axis = np.split(cofactors, 2), 1.0 * (self._owners == np.arange(len(self.axes))[:, None])
+        return Jet(weights[0] + np.sum(tables[0] * first, axis=0), *(by_axis @ (tables[1:] * (first + later))))
 
 
 @cache

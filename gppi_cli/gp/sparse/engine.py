@@ -46,8 +46,8 @@ class SparseEngine(GpEngine):
         from gppi_cli.gp.sparse.growth import first_basis, links
 
         problem, size = request.problem, first_basis(request.problem).size
-        (most, limited_by), count = sizes.most_functions(problem, request.settings), len(problem.space)
-        first, last = (sizes.memory_for(problem, functions) / 1e9 for functions in (size, most))
+        (most, limited_by), count = sizes.most_functions(request.settings), len(problem.space)
+        first, last = (sizes.memory_for(functions) / 1e9 for functions in (size, most))
         if size > most:
             raise request.document.error(
                 ("solver", "max_basis") if limited_by == "solver.max_basis" else ("problem", "domain"),
@@ -55,7 +55,7 @@ class SparseEngine(GpEngine):
                 f"limit set by {limited_by}; raise that, or use fewer axes",
             )
         return [
-            f"size: {size:,} functions at first, and up to {most:,}; the formulas link "
+            f"size: {size:,} functions{' of space' * problem.timed} at first, and up to {most:,}; the formulas link "
             f"{(links(problem).sum() - count) // 2} of the {math.comb(count, 2)} pairs of axes",
             f"memory: about {first:.2f} GB at first, and up to {last:.2f} GB",
             f"accuracy: {request.settings.solver.accuracy or sizes.ACCURACY:g}, by the realised cost of the policy",

@@ -20,6 +20,8 @@ _STARTS, _REPEATS = {False: 384, True: 96}, (4, 32)
 _PAIRED, _APART = 3, 0.15
 # The shares of the horizon at which agents start, in turn.
 _TIMES = (0.0, 0.5, 0.0, 0.8, 0.0, 0.25, 0.0, 1.0)
+# The share of the paths that counts as most.
+_MOST_PATHS = 0.9
 # A u that varies by less than this share of its size is level but for rounding.
 _ROUNDING = 1e-9
 
@@ -29,6 +31,8 @@ class Estimate:
     """`error` is relative. `residual` is the root mean square at the starts, over the spread of the costs there."""
 
     error: float
+    #: The gap that most paths stay below. A few that stray do not change it, so it shows whether a stage has gained.
+    typical: float
     residual: float
     walk: Walk
 
@@ -47,13 +51,15 @@ def estimate(solution: SparseSolution, random: Generator, affordable: int = 0) -
     found = walk(solution, starts.repeat(repeats, axis=0), luck, random)
     u, gaps = found.values[::repeats], found.gaps.reshape(-1, repeats)
     floor = _ROUNDING * _size(u) + 1e-300
-    if "lambda" in problem.unknowns:
+    if is_ergodic := "lambda" in problem.unknowns:
         gaps = gaps - gaps.mean()
     of_slopes = _signal(gaps[count:] - gaps[:pairs]) / (_size(u[count:] - u[:pairs]) + floor)
     error = _of_values(u[:count], gaps[:count], found.doubts, times, floor) + of_slopes**2
     rate_spread = np.std(found.costs) + _ROUNDING * _size(found.costs) + 1e-300
     error = np.maximum(error, _size(found.level) / rate_spread)
-    return Estimate(float(np.nan_to_num(error, nan=np.inf)), _size(solution.assessed(starts)[2]) / rate_spread, found)
+    typical = np.quantile(np.abs(found.gaps - np.median(found.gaps) * is_ergodic) + found.doubts, _MOST_PATHS)
+    error, typical = np.nan_to_num([error, typical], nan=np.inf, posinf=np.inf).tolist()
+    return Estimate(error, typical, _size(solution.assessed(starts)[2]) / rate_spread, found)
 
 
 def _of_values(u: Array, gaps: Array, doubts: Array, times: Array, floor: float) -> float:

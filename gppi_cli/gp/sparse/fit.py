@@ -12,10 +12,13 @@ import numpy as np
 
 from gppi_cli.engine.job import Answer, Iterate, Job, Journal
 from gppi_cli.errors import InputError
-from gppi_cli.gp.sparse.collocation import Collocation, Iteration, iterate_policy, march
+from gppi_cli.gp.sparse.collocation import Collocation, Iteration, iterate_policy
+from gppi_cli.gp.sparse.growth import first_basis
+from gppi_cli.gp.sparse.paths import is_quadratic
 from gppi_cli.gp.sparse.solution import SparseSolution
 from gppi_cli.gp.sparse.solve import answer_of
-from gppi_cli.gp.sparse.stages import MOST_STEPS, Stages
+from gppi_cli.gp.sparse.stages import Stages
+from gppi_cli.gp.sparse.start import Projected
 from gppi_cli.inference.descent import Descent, Fitted, Model
 from gppi_cli.inference.fit import Conclusion
 from gppi_cli.inference.uncertainty import slopes_of
@@ -56,14 +59,12 @@ class SparseModel(Model):
     step = 2e-3
 
     def moved(self, unknowns: Array) -> Self:
-        c = Collocation(self.family.at(unknowns[self.basis.size :]), self.solution.basis, self.sites)
-        if c.problem.timed:
-            solution, reached = march(c, _TOLERANCE, MOST_STEPS, lambda time: None)
-            if reached:
-                raise FloatingPointError(f"u grows without bound near t = {reached:.3g}")
+        problem = self.family.at(unknowns[self.basis.size :])
+        if problem.timed and is_quadratic(problem):
+            solution = Projected(problem, first_basis(problem), self.sites.points[:, 1:]).marched(True)[0]
         else:
-            rule = Iteration(_TOLERANCE, _MOST_ITERATIONS)
-            solution = c.stationary(iterate_policy(c, c.weights_of(self.solution), rule, unobserved))
+            c, rule = Collocation(problem, self.solution.basis, self.sites), Iteration(_TOLERANCE, _MOST_ITERATIONS)
+            solution = iterate_policy(c, self.solution, rule, unobserved)
         return replace(self, unknowns=unknowns, solution=solution, predictions=_predicted(solution, self.data))
 
     def predicted(self, name: str) -> Array:
@@ -104,8 +105,9 @@ class _SparseFit:
 
     def fitted(self, stages: Stages, unknowns: Array, tuning: Tuning | None) -> Fitted[SparseModel]:
         """From the `unknowns` at which the stages were solved."""
-        job, least = self.job, max(_SMALL_SIZE, stages.all[0].size)
-        small = min((one for one in stages.all if one.size <= least), key=lambda one: one.error)
+        job, refined = self.job, stages.all[1:] or stages.all
+        least = max(_SMALL_SIZE, refined[0].size)
+        small = min((one for one in refined if one.size <= least), key=lambda one: one.error)
         if small.failure:
             raise FloatingPointError(small.failure)
         model = SparseModel(job.family, self.basis, job.data, unknowns, small.solution, small.sites, {}).moved(unknowns)

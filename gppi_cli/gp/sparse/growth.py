@@ -7,18 +7,20 @@ adds nothing to an even problem. It takes on a further axis only if the formulas
 
 import itertools
 from collections.abc import Container, Iterator
+from dataclasses import replace
 
 import numpy as np
 from numpy.random import Generator
 
-from gppi_cli.gp.sparse.basis import SparseBasis
+from gppi_cli.gp.sparse.agent import Equation
+from gppi_cli.gp.sparse.basis import Jet, SparseBasis
 from gppi_cli.gp.sparse.collocation import Collocation
 from gppi_cli.gp.sparse.solution import SparseSolution
 from gppi_cli.model.formulas.algebra import summands
 from gppi_cli.model.formulas.formula import names_in
 from gppi_cli.model.problem import Problem
-from gppi_cli.numerics import functions
 from gppi_cli.numerics.axes import Array, Axes
+from gppi_cli.numerics.least_squares import Factor
 
 # At most this many neighbours are weighed, and so many sites are tabulated for them at a time.
 _MOST_CANDIDATES, _SITES = 12_000, 512
@@ -26,8 +28,14 @@ _MOST_CANDIDATES, _SITES = 12_000, 512
 _MOST_WAVES = 4
 # So many random vectors give the size of a column to a tenth.
 _PROBES = 48
-# With time, the residual is taken at so many Gauss nodes.
-_TIMES = 3
+# A function joins if it explains so many standard deviations of chance. One that fits only a few sites would spoil the
+# policy beyond them.
+_BEYOND_CHANCE = 3.0
+# The most rounds of growth at one set of sites.
+_ROUNDS = 3
+
+# Those of a product's function along each axis.
+Numbers = tuple[int, ...]
 
 
 def links(problem: Problem) -> Array:
@@ -49,17 +57,18 @@ def links(problem: Problem) -> Array:
 
 
 def first_basis(problem: Problem) -> SparseBasis:
-    """All of the second order, but that a periodic axis shares a term only with those to which it is linked."""
-    space, linked, units = problem.space, links(problem), np.eye(len(problem.space), dtype=np.int16)
+    """All of the second order in space, but that a periodic axis shares a term only with those linked to it."""
+    space, linked = problem.space, links(problem)
+    units = np.eye(len(problem.axes), dtype=np.int16)[problem.timed :]
     pairs = itertools.combinations_with_replacement(range(len(space)), 2)
     second = [units[i] + units[j] for i, j in pairs if linked[i, j] or not (space[i].periodic or space[j].periodic)]
-    return SparseBasis(space, _of_orders(space, np.array([0 * units[0], *units, *second]))[0])
+    return SparseBasis(problem.axes, _of_orders(problem.axes, np.array([0 * units[0], *units, *second]))[0])
 
 
-def _of_orders(space: Axes, orders: Array) -> tuple[Array, Array]:
+def _of_orders(axes: Axes, orders: Array) -> tuple[Array, Array]:
     """The numbers of all functions that have these orders, and for each the row of its orders."""
     numbers, rows = orders.copy(), np.arange(len(orders))
-    for i in (i for i, axis in enumerate(space) if axis.periodic):
+    for i in (i for i, axis in enumerate(axes) if axis.periodic):
         numbers[:, i] *= 2
         is_wave = numbers[:, i] > 0
         cosines = numbers[is_wave]
@@ -80,17 +89,20 @@ def _moves(orders: Array, linked: Array) -> Iterator[tuple[Array, Array]]:
 
 def candidates(solution: SparseSolution, random: Generator) -> Array:
     """The numbers of neighbours. Of too many, those beside large weights are the more likely to be drawn."""
-    basis, space = solution.basis, solution.problem.space
-    is_periodic = np.array([axis.periodic for axis in space])
+    basis, axes = solution.basis, solution.problem.axes
+    is_periodic = np.array([axis.periodic for axis in axes])
     orders = np.where(is_periodic, (basis.numbers + 1) // 2, basis.numbers)
-    sizes = np.linalg.norm(solution.coefficients, axis=1)
-    moves = list(_moves(orders, links(solution.problem)))
+    sizes = np.abs(solution.weights)
+    # Time is near every axis, and brings none near.
+    linked = np.pad(links(solution.problem), (1 * solution.problem.timed, 0))
+    linked[:, : solution.problem.timed] = True
+    moves = list(_moves(orders, linked))
     reached = np.concatenate([orders[may] + change for change, may in moves])
     first, which = _distinct(reached)
     odds = np.bincount(which, np.concatenate([sizes[may] for _, may in moves])) / random.exponential(size=len(first))
     odds[np.count_nonzero(reached[first][:, is_periodic], axis=1) > _MOST_WAVES] = -1.0
     drawn = np.argsort(-odds)[: min(_MOST_CANDIDATES + basis.size, np.count_nonzero(odds >= 0))]
-    numbers, rows = _of_orders(space, reached[first[drawn]])
+    numbers, rows = _of_orders(axes, reached[first[drawn]])
     numbers = numbers[np.argsort(rows, kind="stable")]
     new = np.sort(_distinct(np.concatenate([basis.numbers, numbers]))[0])[basis.size :] - basis.size
     return numbers[new[:_MOST_CANDIDATES]]
@@ -103,58 +115,54 @@ def _distinct(rows: Array) -> tuple[Array, Array]:
 
 
 def grown(c: Collocation, solution: SparseSolution, size: int, random: Generator) -> SparseBasis:
-    """The basis of `c`, grown to at most `size` functions. `solution` has the same functions, from other sites."""
-    basis, numbers, reach = solution.basis, candidates(solution, random), c.basis.reach
-    if basis.size + len(numbers) > size:
-        gains = _gains(c, solution, SparseBasis(basis.space, numbers, reach), random)
-        numbers = numbers[np.argsort(-gains)]
-    chosen = dict.fromkeys(map(tuple, basis.numbers.tolist()))
-    for row in map(tuple, numbers.tolist()):
-        if len(chosen) + len(new := _with_lower(basis.space, row, chosen)) <= size:
-            chosen |= new
-        if len(chosen) == size:
-            break
-    return SparseBasis(basis.space, np.array(list(chosen), dtype=numbers.dtype), reach)
+    """The basis of `c`, grown to at most `size` functions. `solution` has the same functions, from other sites.
 
-
-def _with_lower(space: Axes, row: tuple[int, ...], known: Container[tuple[int, ...]]) -> dict[tuple[int, ...], None]:
-    """A function and those that its second derivatives hold, unless they are known. Noise then acts exactly."""
-    if row in known:
-        return {}
-    found: dict[tuple[int, ...], None] = {}
-    for i in (i for i, number in enumerate(row) if number >= 2 and not space[i].periodic):
-        found |= _with_lower(space, (*row[:i], row[i] - 2, *row[i + 1 :]), known)
-    return found | {row: None}
-
-
-def _gains(c: Collocation, solution: SparseSolution, others: SparseBasis, random: Generator) -> Array:
-    """By how much each would lower the sum of squares at the sites, if it alone joined the basis.
-
-    That is (a.r)^2 / |a|^2, with the column a and the residual r both less what the basis fits of them. |a|^2 is the
-    mean square of its products with random vectors that are treated alike (Hutchinson, 1989).
+    Its policy stays frozen. While there is room, the neighbours of what was just added get a turn too.
     """
-    if c.problem.timed:
-        factor, targets, motion = c.projection, _fitted_in_time(c, solution), None
-    else:
-        factor, residual, motion = c.frozen(c.weights_of(solution))
-        targets = residual[:, None]
-    targets = np.column_stack([random.standard_normal((len(targets), _PROBES)), targets])
-    left = c.row_weights[:, None] * (targets - factor.matrix.times(factor.mean(targets)))
+    room = size - c.basis.size
+    for _ in range(_ROUNDS):
+        residual, equation = c.residual(weights := c.weights_of(solution))
+        factor, basis = c.factor(equation), c.basis
+        step = factor.mean(-residual)
+        others = SparseBasis(basis.axes, candidates(c.solution(weights + step), random), basis.reach)
+        chosen = dict.fromkeys(map(tuple, basis.numbers.tolist()))
+        for row in _telling(c, equation, factor, residual + factor.matrix.times(step), others, random).tolist():
+            if len(chosen) + len(new := _with_lower(basis.axes, tuple(row), chosen)) <= size:
+                chosen |= new
+        c = replace(c, basis=SparseBasis(basis.axes, np.array(list(chosen), dtype=basis.numbers.dtype), basis.reach))
+        if c.basis.size == basis.size or size - c.basis.size < room / 2:
+            break
+    return c.basis
+
+
+def _with_lower(axes: Axes, row: Numbers, known: Container[Numbers]) -> dict[Numbers, None]:
+    """A function and those that its u_t and u_ii hold, unless they are known. Time and noise then act exactly."""
+    found: dict[Numbers, None] = {}
+    waiting = [row]
+    while waiting:
+        if (row := waiting.pop()) not in known and row not in found:
+            found[row] = None
+            steps = ((i, 1 if axis.name == "t" else 2) for i, axis in enumerate(axes) if not axis.periodic)
+            waiting += [(*row[:i], row[i] - step, *row[i + 1 :]) for i, step in steps if row[i] >= step]
+    return found
+
+
+def _telling(
+    c: Collocation, equation: Equation, factor: Factor, residual: Array, others: SparseBasis, random: Generator
+) -> Array:
+    """The numbers of those `others` that explain the residual beyond chance, the best first.
+
+    One with the column a, less what the basis fits of that, lowers the sum of squares by (a.r)^2 / |a|^2. By chance
+    a.r would have the variance sum of (a_p r_p)^2 (White, 1980), which is large if a few far sites make it. Both sums
+    are mean squares of products with random signs (Hutchinson, 1989).
+    """
+    signs = random.choice([-1.0, 1.0], (len(residual), _PROBES))
+    probes = np.column_stack([signs, signs * residual[:, None]])
+    left = c.row_weights[:, None] * np.column_stack([residual, probes - factor.matrix.times(factor.mean(probes))])
     products = np.zeros((others.size, left.shape[1]))
     for block in (slice(start, start + _SITES) for start in range(0, len(c.sites), _SITES)):
-        places, discount = c.places[:, block], c.problem.populations[0].discount
-        if motion is None:
-            products += others.at(places) @ left[block]
-        else:
-            table = others.generated(places, motion.drift[:, block], motion.viscosity[:, block], discount)
-            products += table @ left[block]
-    return np.nan_to_num(np.sum(products[:, _PROBES:] ** 2, axis=1) / np.mean(products[:, :_PROBES] ** 2, axis=1))
-
-
-def _fitted_in_time(c: Collocation, solution: SparseSolution) -> Array:
-    """What the basis must fit, weighted (sites, columns): the terminal cost, and u_t over parts of the horizon."""
-    time, in_time = c.problem.axes[0], solution.coefficients.shape[1]
-    nodes, shares = functions.quadrature(time, _TIMES)
-    weights = functions.evaluate(time, in_time, nodes) @ solution.coefficients.T
-    columns = [time.length * s * c.residual(w, t)[0] for t, s, w in zip(nodes, shares, weights, strict=True)]
-    return c.row_weights[:, None] * np.column_stack([c.terminal_cost, *columns])
+        operator = Jet(*(part[..., block] for part in equation.operator))
+        products += others.table(c.points[:, block], operator) @ left[block]
+    pulls, (squares, chances) = products[:, 0] ** 2, np.mean(products[:, 1:].reshape(-1, 2, _PROBES) ** 2, axis=2).T
+    order = np.argsort(-pulls / squares)
+    return others.numbers[order[(pulls > _BEYOND_CHANCE**2 * chances)[order]]]

@@ -40,9 +40,9 @@ _MOST_DOUBLINGS = 40
 
 
 class Visits(NamedTuple):
-    """A row for each step: where in space it ended, its discounted duration, its discounted length, and its agent."""
+    """A row for each step: the point at which it ended, its duration and its length, discounted, and its agent."""
 
-    places: Array
+    points: Array
     durations: Array
     lengths: Array
     agents: Array
@@ -101,7 +101,7 @@ class _Walkers:
         self.steps_left = _most_steps(self.problem)
         self.has_run_off = ~np.isfinite(self.residuals)
         self.paces = _FIRST_STEP * self.longest(np.arange(count))
-        self.visits = [Visits(starts[:, timed:], np.zeros(count), np.zeros(count), np.arange(count))]
+        self.visits = [Visits(starts, np.zeros(count), np.zeros(count), np.arange(count))]
 
     def _away(self, places: Array) -> Array:
         return np.abs(places - self.middles) / self.lengths * self.is_open
@@ -128,7 +128,7 @@ class _Walkers:
         points = self.points(clocks, guess)
         change = self.solution.agent.best(points.T, self.solution.jet(points)).drift - drift
         after = guess + change * h / 2
-        values, motion, residuals = self.solution.assessed(self.points(clocks, after))
+        values, motion, residuals = self.solution.assessed(reached := self.points(clocks, after))
         self.steps_left -= 1
         is_kept = np.isfinite(residuals) & (self._away(after).max(axis=0) < _GONE)
         self.has_run_off[own[~is_kept]] = True
@@ -137,7 +137,7 @@ class _Walkers:
         own, h, moved = own[is_kept], h[is_kept], moved[is_kept]
         spans = self.weights[own] * (-np.expm1(-self.discount * h) / self.discount if self.discount else h)
         self.gaps[own] += spans * (self.residuals[own] + residuals[is_kept]) / 2
-        self.visits.append(Visits(after.T[is_kept], spans, self.weights[own] * moved, own))
+        self.visits.append(Visits(reached[is_kept], spans, self.weights[own] * moved, own))
         self.weights[own] *= np.exp(-self.discount * h)
         self.clocks[own], self.values[own], self.residuals[own] = clocks[is_kept], values[is_kept], residuals[is_kept]
         self.places[:, own], self.drift[:, own] = after[:, is_kept], motion.drift[:, is_kept]
@@ -162,15 +162,12 @@ def walk(solution: SparseSolution, starts: Array, luck: Array, random: Generator
 
 
 def _to_horizon(walkers: _Walkers) -> tuple[Array, Array, bool]:
-    """The error of lambda; what the residual may yet add for those whose steps ran out; and whether the walk is over."""
+    """The error of lambda; what the residual may yet add where the steps ran out; and whether the walk is over."""
     problem, horizon = walkers.problem, walkers.problem.axes[0].high
     walkers.walk_until(horizon)
     ends = walkers.points(np.full(len(walkers.clocks), horizon), walkers.places)
     missed = problem.populations[0].terminal_cost.at(problem.axes, ends) - walkers.solution.at("u", ends)
     walkers.gaps += np.where(walkers.has_run_off, 0.0, walkers.weights * missed)
-    # The terminal cost counts for as much as half of the horizon.
-    spans, everyone = walkers.weights * horizon / 2, np.arange(len(ends))
-    walkers.visits.append(Visits(walkers.places.T, spans, 0 * spans, everyone))
     return 0 * missed, walkers.weights * np.abs(walkers.residuals) * (horizon - walkers.clocks), True
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import ndtr
 
-from gppi_cli.gp.sparse.paths import Visits, Walk, is_noisy, walk
+from gppi_cli.gp.sparse.paths import Visits, Walk, walk
 from gppi_cli.gp.sparse.solution import SparseSolution
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.axes import Array, Axes, from_unit
@@ -21,10 +21,10 @@ _TOGETHER, _CENTRAL = 0.25, 0.15
 _ON_PATHS, _SCATTER = 0.5, 0.05
 # The share of those that are drawn by the time spent, and not by the way covered.
 _BY_TIME = 0.2
-# With noise the sites thin out, and this share of them at either end of an axis is too few to hold a polynomial.
-_OUTER = 0.005
-# Paths that ran off count up to this many times as far from the centre as any other path goes.
-_BEYOND = 1.5
+# With time: the share of the sites that hold the terminal cost, and of the paths that start at t = 0.
+_AT_HORIZON, _FROM_START = 0.25, 0.5
+# Visits count up to this many times as far from the centre as this share of them lie, so that no stray path sets it.
+_BEYOND, _NEARLY_ALL = 1.5, 0.99
 
 
 def in_box(space: Axes, count: int, random: Generator) -> Array:
@@ -38,40 +38,63 @@ def in_box(space: Axes, count: int, random: Generator) -> Array:
     return from_unit(space, 0.5 + (units - 0.5) * np.where(kinds > 1 - _CENTRAL, random.random((count, 1)), 1.0))
 
 
+def _times(problem: Problem, count: int, random: Generator) -> list[Array]:
+    """A column of them if there is time. They gather at both ends, as Chebyshev's nodes do."""
+    return [problem.axes[0].high * np.sin(random.uniform(0, np.pi / 2, count)) ** 2] * problem.timed
+
+
 def explored(solution: SparseSolution, known: Walk, count: int, random: Generator) -> Walk:
     """A walk to draw `count` sites from. Those on one path lie close together, so short paths are made anew."""
-    agents = min(round(_ON_PATHS * count), known.affordable)
+    problem, agents = solution.problem, min(round(_ON_PATHS * count), known.affordable)
     if agents <= len(known.gaps):
         return known
-    problem = solution.problem
-    starts = np.column_stack([np.zeros(agents)] * problem.timed + [in_box(problem.space, agents, random)])
-    return walk(solution, starts, np.arange(agents), random)
+    times = [part * (random.random(agents) > _FROM_START) for part in _times(problem, agents, random)]
+    return walk(solution, np.column_stack([*times, in_box(problem.space, agents, random)]), np.arange(agents), random)
 
 
-def sites_for(space: Axes, walked: Walk | None, count: int, random: Generator) -> Sites:
-    """Without a walk they all lie in the box."""
-    visits = _near(space, walked) if walked else None
-    if visits is None or not visits.lengths.any():
-        return Sites(in_box(space, count, random), np.full(count, 1 / count))
-    by_time, by_way = visits.durations / visits.durations.sum(), visits.lengths / visits.lengths.sum()
-    odds = _BY_TIME * by_time + (1 - _BY_TIME) * by_way
-    drawn = random.choice(len(odds), round(_ON_PATHS * count), p=odds)
-    spreads = _SCATTER * random.random((len(drawn), 1)) * [axis.length for axis in space]
-    on_paths = visits.places[drawn] + spreads * random.normal(size=spreads.shape)
-    shares = np.append(by_time[drawn] / odds[drawn], np.zeros(count - len(drawn))) + 1
-    return Sites(np.concatenate([on_paths, in_box(space, count - len(drawn), random)]), shares / shares.sum())
+def sites_for(problem: Problem, walked: Walk, count: int, random: Generator) -> Sites:
+    visits = _near(problem, walked)
+    if not problem.timed:
+        return _drawn(problem, visits, count, random)
+    horizon, at_end = problem.axes[0].high, round(_AT_HORIZON * count)
+    inner = _drawn(problem, visits, count - at_end, random)
+    last = _drawn(problem, Visits(*(part[visits.points[:, 0] >= horizon] for part in visits)), at_end, random)
+    inner.points[:, 0], last.points[:, 0] = np.minimum(inner.points[:, 0], np.nextafter(horizon, 0)), horizon
+    # A residual adds up to an error of u over the time in which agents move on, and a miss at the horizon is one.
+    memory = np.fmin(horizon / 2, visits.durations.sum() / visits.lengths.sum())
+    shares = np.append(inner.shares, np.full(at_end, 1 / at_end / memory**2))
+    return Sites(np.concatenate([inner.points, last.points]), shares)
+
+
+def _drawn(problem: Problem, visits: Visits, count: int, random: Generator) -> Sites:
+    """Some in the box, and the others near visits. Those stand for the time that is spent there."""
+    points = np.column_stack([*_times(problem, count, random), in_box(problem.space, count, random)])
+    shares, own = np.ones(count), slice(round(_ON_PATHS * count))
+    if visits.lengths.any():
+        by_time, by_way = visits.durations / visits.durations.sum(), visits.lengths / visits.lengths.sum()
+        odds = _BY_TIME * by_time + (1 - _BY_TIME) * by_way
+        drawn = random.choice(len(odds), own.stop, p=odds)
+        spreads = _SCATTER * random.random((own.stop, 1)) * [axis.length for axis in problem.axes]
+        points[own] = visits.points[drawn] + spreads * random.normal(size=spreads.shape)
+        points[:, : problem.timed] = _folded(points[:, : problem.timed], problem.axes[0].high)
+        shares[own] += by_time[drawn] / odds[drawn]
+    return Sites(points, shares / shares.sum())
+
+
+def _folded(times: Array, horizon: float) -> Array:
+    return horizon - np.abs(horizon - np.abs(times))
 
 
 def reach_of(problem: Problem, sites: Sites) -> Array:
-    """The ends (2, axes) between which the sites are dense enough to hold a polynomial. They never cut the box."""
-    space, outer = problem.space, _OUTER * is_noisy(problem)
-    low, high = np.quantile(sites.points, [outer, 1 - outer], axis=0)
-    ends = np.transpose([(-np.inf, np.inf) if axis.periodic else (axis.low, axis.high) for axis in space])
+    """The ends (2, axes) between which the sites hold a polynomial. They never cut the box."""
+    low, high = sites.points.min(axis=0), sites.points.max(axis=0)
+    ends = np.transpose([(axis.low, axis.high) if axis.is_wall else (-np.inf, np.inf) for axis in problem.axes])
     return np.array([np.minimum(low, ends[0]), np.maximum(high, ends[1])])
 
 
-def _near(space: Axes, walked: Walk) -> Visits:
-    middles, lengths = np.transpose([(axis.centres(1)[0], np.inf if axis.periodic else axis.length) for axis in space])
-    away = (np.abs(walked.visits.places - middles) / lengths).max(axis=1)
-    is_near = away <= _BEYOND * away[~walked.has_run_off[walked.visits.agents]].max(initial=0.5)
+def _near(problem: Problem, walked: Walk) -> Visits:
+    middles, lengths = np.transpose([(a.centres(1)[0], a.length if a.is_wall else np.inf) for a in problem.axes])
+    away = (np.abs(walked.visits.points - middles) / lengths).max(axis=1)
+    usual = np.quantile(np.append(away[~walked.has_run_off[walked.visits.agents]], 0.5), _NEARLY_ALL)
+    is_near = away <= _BEYOND * max(usual, 0.5)
     return Visits(*(part[is_near] for part in walked.visits))

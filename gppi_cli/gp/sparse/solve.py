@@ -1,11 +1,8 @@
 """One problem in the sparse basis: the stages of its solve, and whether to trust the best of them."""
 
-import numpy as np
-
 from gppi_cli.engine.job import OUT_OF_ITERATIONS, Answer, Job, Verdict
-from gppi_cli.gp.sparse.stages import Stage, Stages
+from gppi_cli.gp.sparse.stages import Stages
 from gppi_cli.gp.sparse.unseen import narrow_feature, unseen_feature
-from gppi_cli.numerics.axes import Array
 
 # The result keeps at most this many of the sites, to draw.
 _KEPT_SITES = 2000
@@ -28,31 +25,25 @@ def solve_sparsely(job: Job, strategy: str) -> Answer:
 
 def answer_of(stages: Stages) -> Answer:
     best = stages.best
-    points = _with_times(best)
+    points = best.sites.points
     residual = best.found.residual if best.found else None
     collocation = {"interior": points[:: 1 + len(points) // _KEPT_SITES]}
     return Answer(best.solution, _verdict(stages), best.error, residual, best.size, collocation=collocation)
-
-
-def _with_times(stage: Stage) -> Array:
-    """Each site serves at all times, and is given one."""
-    problem, places = stage.solution.problem, stage.sites.points
-    return np.column_stack([problem.axes[0].uniform(len(places))] * problem.timed + [places])
 
 
 def _verdict(stages: Stages) -> Verdict:
     best, problem = stages.best, stages.problem
     if best.found is None:
         return Verdict.failed(f"The solve failed: {best.failure}.", _UNSTABLE)
-    if fault := narrow_feature(problem) or unseen_feature(problem, _with_times(best)):
+    if fault := narrow_feature(problem) or unseen_feature(problem, best.sites.points):
         return Verdict.unresolved(fault, "Smooth it, or choose a problem.domain of which it fills a good part.")
     if best.error <= stages.accuracy:
         return Verdict("converged")
     if stages.lacked == OUT_OF_ITERATIONS:
         return Verdict.failed(f"The solve did not converge: {OUT_OF_ITERATIONS}.")
     if (share := (stages.all[-1].found or best.found).walk.has_run_off.mean()) > _RUNNING_OFF:
-        fault = f"its estimated error is {best.error:.1e}, and under the last policy {share:.0%} of the agents run off without bound"
-        return Verdict.unresolved(fault, _UNSTABLE)
+        fault = f"under the last policy {share:.0%} of the agents run off without bound"
+        return Verdict.unresolved(f"its estimated error is {best.error:.1e}, and {fault}", _UNSTABLE)
     lacked = stages.lacked or "more functions do not lower it"
     fault = f"its estimated error is {best.error:.1e}, above the accuracy {stages.accuracy:g}, and {lacked}"
     return Verdict.unresolved(fault, _ROUGH)

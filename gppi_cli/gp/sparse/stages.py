@@ -9,13 +9,13 @@ from gppi_cli.engine.job import INFINITE_VALUE, OUT_OF_ITERATIONS, Iterate, Job
 from gppi_cli.errors import InputError
 from gppi_cli.gp.sparse import sizes
 from gppi_cli.gp.sparse.basis import SparseBasis
-from gppi_cli.gp.sparse.collocation import Collocation, Iteration, iterate_policy, long_horizon_limit, march
+from gppi_cli.gp.sparse.collocation import Collocation, Iteration, iterate_policy
 from gppi_cli.gp.sparse.estimate import Estimate, estimate
 from gppi_cli.gp.sparse.growth import first_basis, grown
 from gppi_cli.gp.sparse.paths import is_quadratic
-from gppi_cli.gp.sparse.sites import explored, reach_of, sites_for
+from gppi_cli.gp.sparse.sites import explored, in_box, reach_of, sites_for
 from gppi_cli.gp.sparse.solution import SparseSolution
-from gppi_cli.numerics.axes import Array
+from gppi_cli.gp.sparse.start import Projected
 from gppi_cli.numerics.machine import threads_for
 from gppi_cli.numerics.points import Sites, stream
 from gppi_cli.numerics.refinement import refine
@@ -23,10 +23,15 @@ from gppi_cli.numerics.refinement import refine
 # If the first policy leads astray, it is sought on boxes of these relative sizes in turn: on a wider one the growth of
 # the costs outweighs a hump, and a narrow one gives the linearisation at the centre.
 _OTHER_SCALES = (2.0, 0.25, 4.0)
+# A policy leads astray if agents run off, or if the estimate exceeds this.
+_ASTRAY = 20.0
 # A basis grows by this factor, and by at least so many functions.
 _GROWTH, _LEAST_GROWTH = 1.7, 120
-# Unless the spec states an accuracy, refinement goes on toward this one for as long as the basis is this small.
-_AIM, _CHEAP_SIZE = 1e-3, 1500
+# Its sites grow by at least this factor.
+_MORE_SITES = 1.4
+# Unless the spec states an accuracy, refinement goes on toward this one for as long as the basis is this small, without
+# time and with it.
+_AIM, _CHEAP_SIZE = 1e-3, {False: 1500, True: 2000}
 # From this size on it gives up if the error, at the rate of the last so many stages, would still be so many times too
 # large with all the functions that are allowed.
 _TELLING_SIZE, _TELLING_STAGES, _HOPELESS = 600, 3, 2.0
@@ -34,13 +39,12 @@ _TELLING_SIZE, _TELLING_STAGES, _HOPELESS = 600, 3, 2.0
 _AS_GOOD = 2.0
 # It also does if so many stages have not lowered the error by this factor, and after so many in all.
 _PATIENCE, _GAIN, _MOST_STAGES = 4, 0.6, 16
-# The tolerances of the policy and of the steps in time, as shares of the error that is aimed at; and both where the
-# first basis is exact.
-_OF_POLICY, _OF_STEPS, _EXACT = 10.0, 0.1, 1e-11
-# The steps of the policy at one stage. One that has not settled by then is judged as it stands.
-_MOST_ITERATIONS = 12
-# The most steps in time. A stage that needs so many times those of the last, or of a few, has become unstable.
-MOST_STEPS, _MORE_STEPS, _FEW_STEPS = 3000, 5, 8
+# The tolerance of the policy: as a multiple of the error that is aimed at, which is of second order in it; and where
+# the first basis is exact.
+_OF_POLICY, _EXACT = 10.0, 1e-11
+# The most steps of the policy at one stage, without time and with it. The sites are those of the first policy, and
+# with time later ones soon lead away from them.
+_MOST_ITERATIONS = {False: 12, True: 6}
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,11 +60,15 @@ class Stage:
 
     @property
     def is_astray(self) -> bool:
-        return not (self.found and self.is_whole) or bool(self.found and self.found.walk.has_run_off.any())
+        return not (self.found and self.is_whole and self.error < _ASTRAY and not self.found.walk.has_run_off.any())
 
     @property
     def error(self) -> float:
         return self.found.error if self.found else math.inf
+
+    @property
+    def typical(self) -> float:
+        return self.found.typical if self.found else math.inf
 
     @property
     def size(self) -> int:
@@ -70,15 +78,16 @@ class Stage:
 class Stages:
     """`all` are those so far, of which the answer is the `best`. `lacked` says what ended refinement early."""
 
-    def __init__(self, job: Job, strategy: str, most: int | None = None) -> None:
+    def __init__(self, job: Job, strategy: str, small: int | None = None) -> None:
+        """It ends before a basis of more than `small` functions, but for the first that it iterates on."""
         self.job, self.problem, self.solver, self.strategy = job, job.problem, job.settings.solver, strategy
         self.accuracy, self.aim = self.solver.accuracy or sizes.ACCURACY, self.solver.accuracy or _AIM
-        self.most, self.limited_by = sizes.most_functions(self.problem, job.settings)
-        self.most, self.random = min(self.most, most or self.most), stream(job.settings.seed, "sparse basis")
+        self.most, self.limited_by = sizes.most_functions(job.settings)
+        self.small, self.random = small or math.inf, stream(job.settings.seed, "sparse basis")
         self.is_exact = is_quadratic(self.problem)
         self.all: list[Stage] = []
         self.lacked: str | None = None
-        self._iterations, self._most_steps = 0, MOST_STEPS
+        self._iterations = self._sites = 0
 
     @property
     def best(self) -> Stage:
@@ -87,7 +96,8 @@ class Stages:
     @property
     def _base(self) -> Stage:
         """The last that is about as good as the best, since an estimate is partly luck."""
-        return next(stage for stage in reversed(self.all) if stage.error <= _AS_GOOD * self.best.error)
+        least = min(stage.typical for stage in self.all)
+        return next(stage for stage in reversed(self.all) if stage.typical <= _AS_GOOD * least)
 
     @np.errstate(all="ignore")
     def solve(self) -> None:
@@ -106,46 +116,52 @@ class Stages:
             self.all[self.all.index(best)] = confirmed[-1]
 
     def _first(self, scale: float) -> Stage:
-        """In the first basis, at sites in a box that is `scale` times that of the open axes."""
-        space, basis = self.problem.space, first_basis(self.problem)
-        sites, middles = self._sites(None, basis.size), np.concatenate([axis.centres(1) for axis in space])
-        points = middles + (sites.points - middles) * [1.0 if axis.periodic else scale for axis in space]
-        c = Collocation(self.problem, basis, replace(sites, points=points))
+        """In the first basis, on a box that is `scale` times that of the open axes."""
+        problem, basis = self.problem, first_basis(self.problem)
+        middles = np.concatenate([axis.centres(1) for axis in problem.space])
+        places = in_box(problem.space, sizes.site_count(basis.size), self.random)
+        places = middles + (places - middles) * [1.0 if axis.periodic else scale for axis in problem.space]
+        times = [problem.axes[0].centres(len(places))] * problem.timed
+        sites = Sites(np.column_stack([*times, places]), np.full(len(places), 1 / len(places)))
+        self.job.journal.progress(f"finding a first policy, {basis.size} functions")
         try:
             with threads_for(0):
-                solution, is_whole = self._marched(c) if self.problem.timed else self._at_limit(c)
-                return replace(self._assessed(solution, c.sites), is_whole=is_whole)
+                projected = Projected(problem, basis, places)
+                solution, is_whole = projected.marched(self.is_exact) if problem.timed else projected.limit()
+                if self.is_exact and not problem.timed:
+                    if not is_whole:
+                        raise InputError(INFINITE_VALUE)
+                    solution = self._iterated(Collocation(problem, basis, sites), solution)
+                elif self.is_exact and not is_whole:
+                    raise FloatingPointError("u grows without bound before t = 0, or the horizon is too long")
+                return replace(self._assessed(solution, sites), is_whole=is_whole)
         except FloatingPointError as error:
-            return Stage(c.stationary(np.zeros(basis.size)), c.sites, None, str(error))
-
-    def _at_limit(self, c: Collocation) -> tuple[SparseSolution, bool]:
-        """Unless u is quadratic, an iteration at sites in the box alone would leave the root that stabilises."""
-        weights, is_bounded = long_horizon_limit(c)
-        if self.is_exact and not is_bounded:
-            raise InputError(INFINITE_VALUE)
-        return self._iterated(c, weights) if self.is_exact else c.stationary(weights), is_bounded
+            return Stage(SparseSolution(problem, basis, np.zeros(basis.size)), sites, None, str(error))
 
     def _keep(self, stage: Stage) -> Stage:
         self.all.append(stage)
         self.job.journal.latest = self.best.solution
         return stage
 
-    def _sites(self, stage: Stage | None, size: int) -> Sites:
-        count = sizes.site_count(self.problem, size)
-        walk = explored(stage.solution, stage.found.walk, count, self.random) if stage and stage.found else None
-        return sites_for(self.problem.space, walk, count, self.random)
-
     def _finer(self, last: Stage) -> tuple[int | None, str | None]:
         best, base = self.best, self._base
         size = min(max(round(_GROWTH * base.size), base.size + _LEAST_GROWTH), self.most)
-        if best.error <= self.aim or (best.error <= self.accuracy and (size > _CHEAP_SIZE or last is not base)):
+        if len(self.all) == 1 and not self.is_exact and base.size < self.most:
+            return size, None  # the first policy has seen only the box
+        if best.error <= self.aim or (
+            best.error <= self.accuracy and (size > _CHEAP_SIZE[self.problem.timed] or last is not base)
+        ):
+            return None, None
+        if size > self.small:
             return None, None
         if self._iterations >= self.solver.max_iterations:
             return None, OUT_OF_ITERATIONS
         if size <= base.size:
             return None, f"more than {base.size:,} functions would pass the limit set by {self.limited_by}"
-        earlier = min((stage.error for stage in self.all[:-_PATIENCE]), default=math.inf)
-        if self.is_exact or best.error > _GAIN * earlier or len(self.all) >= _MOST_STAGES:
+        now, earlier = (
+            min((one.typical for one in part), default=math.inf) for part in (self.all, self.all[:-_PATIENCE])
+        )
+        if self.is_exact or now > _GAIN * earlier or len(self.all) >= _MOST_STAGES:
             return None, last.failure or "more functions do not lower it"
         if base.size >= _TELLING_SIZE and self._foreseen() > _HOPELESS * self.accuracy:
             return None, f"it falls too slowly to get there with {self.most:,} functions"
@@ -160,16 +176,18 @@ class Stages:
         return float(error * (size / self.most) ** rate)
 
     def _refined(self, size: int, last: Stage) -> Stage:
-        """At the sites of the last stage even if it is not built on: if its policy led astray, they show where."""
-        base = self._base
-        sites = self._sites(last if last.found else base, size)
+        """Where a stage adds few functions, the next still has more sites, which let it tell more from chance."""
+        self._sites = max(sizes.site_count(size), min(round(_MORE_SITES * self._sites), sizes.site_count(self.most)))
+        problem, base, count = self.problem, self._base, self._sites
+        assert base.found
+        sites = sites_for(problem, explored(base.solution, base.found.walk, count, self.random), count, self.random)
+        basis = SparseBasis(problem.axes, base.solution.basis.numbers, reach_of(problem, sites))
         try:
             with threads_for(size**2):
-                basis = SparseBasis(self.problem.space, base.solution.basis.numbers, reach_of(self.problem, sites))
-                basis = grown(Collocation(self.problem, basis, sites), base.solution, size, self.random)
-                c = Collocation(self.problem, basis, sites)
-                solution = self._marched(c)[0] if self.problem.timed else self._iterated(c, c.weights_of(base.solution))
-                return self._keep(self._assessed(solution, sites))
+                basis = grown(Collocation(problem, basis, sites), base.solution, size, self.random)
+                return self._keep(
+                    self._assessed(self._iterated(Collocation(problem, basis, sites), base.solution), sites)
+                )
         except FloatingPointError as error:
             return self._keep(replace(base, found=None, failure=str(error)))
 
@@ -178,31 +196,12 @@ class Stages:
         affordable = known.walk.affordable if self.all and (known := self.best.found) else 0
         return Stage(solution, sites, estimate(solution, self.random, affordable))
 
-    def _marched(self, c: Collocation) -> tuple[SparseSolution, bool]:
-        """And whether it came all the way. The history has one entry for it, with the change of the policy from the stage before."""
-        journal, size = self.job.journal, f"{c.basis.size} functions"
-        tolerance = _EXACT if self.is_exact else _OF_STEPS * self.aim
-        times: list[float] = []
-
-        def progress(time: float) -> None:
-            times.append(time)
-            journal.progress(f"{size}, t = {time:.3g}")
-
-        solution, reached = march(c, tolerance, self._most_steps, progress)
-        if reached and self.is_exact:
-            raise FloatingPointError(f"u grows without bound near t = {reached:.3g}, or the horizon is too long")
-        self._most_steps = min(MOST_STEPS, _MORE_STEPS * max(len(times), _FEW_STEPS))
-        points = np.column_stack([np.zeros(len(c.sites)), c.sites.points])
-        change = solution.controls(0, points) - (self.best.solution.controls(0, points) if self.all else 0.0)
-        self._record(c, float(np.linalg.norm(c.row_weights[:, None] * change)), 1.0)
-        return solution, not reached
-
-    def _iterated(self, c: Collocation, start: Array) -> SparseSolution:
+    def _iterated(self, c: Collocation, start: SparseSolution) -> SparseSolution:
         solver, left = self.solver, self.solver.max_iterations - self._iterations
         relaxation = solver.relaxation if self.strategy == "gppi" else None
-        limit = min(left, math.ceil(_MOST_ITERATIONS / (relaxation or 1.0)))
+        limit = min(left, math.ceil(_MOST_ITERATIONS[self.problem.timed] / (relaxation or 1.0)))
         rule = Iteration(_EXACT if self.is_exact else _OF_POLICY * self.aim, limit, solver.tolerance, relaxation)
-        return c.stationary(iterate_policy(c, start, rule, lambda _, *step: self._record(c, *step)))
+        return iterate_policy(c, start, rule, lambda _, *step: self._record(c, *step))
 
     def _record(self, c: Collocation, increment: float, length: float) -> None:
         self._iterations += 1
