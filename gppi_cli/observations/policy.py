@@ -72,5 +72,5 @@ class PolicyValues(FieldValues):
 
     def likelihood(self, rows: Measured, findings: Findings, pilot: Pilot) -> dict[str, Observed]:
         """The `field` of each data set is the name of its control."""
-        own = {name: rows.only(rows.ids == number) for number, name in enumerate(self.controls)}
+        own = {name: rows.only(np.asarray(rows.ids) == number) for number, name in enumerate(self.controls)}
         return {name: replace(self._gaussian(part, 1.0, None), field=name) for name, part in own.items() if len(part)}

@@ -39,7 +39,7 @@ KINDS: dict[str, type[Observation[Any]]] = {
 def read_observations(reader: Reader, statement: Statement) -> dict[str, Observation[Any]]:
     """The entries of a spec, checked against its problem and its reference."""
     problem, given, error = statement.problem, sources(statement.settings), statement.document.error
-    kinds = dict.fromkeys(policy_entries(reader, problem), PolicyValues) | KINDS
+    kinds = {name: KINDS.get(name, PolicyValues) for name in (*KINDS, *policy_entries(reader, problem))}
     for name in sorted(given.keys() - kinds.keys()):
         raise error(("observations", name), f"unknown key; {suggest(name, kinds)}")
     if problem.inverse and not given:

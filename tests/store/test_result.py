@@ -133,3 +133,14 @@ def test_a_fit_to_tracks_of_format_3_keeps_its_paths_and_its_log_density():
 def test_a_least_time_of_format_3_keeps_where_it_is_infinite():
     result, _, _ = evaluated_on_its_grid("target", 3)
     np.testing.assert_allclose(result.evaluate(x=[0.5, 1.5])["u"], [np.log(0.9 / 0.5), np.inf], rtol=0.01)
+
+
+def test_a_result_of_format_3_in_a_sparse_basis_keeps_its_slices_and_gives_any_point():
+    """With the cost |x|^2 + 1.25 x1^4 + x1^6 / 2 and a discount of 1 on five axes, u = |x|^2 / 2 + x1^4 / 4."""
+    result = gppi_cli.open_result(FORMAT_1.with_name("format_3_sparse.h5"))
+    data = result.to_xarray()
+    assert data.u.shape == (33, 33, 1, 1, 1)
+    np.testing.assert_allclose(data.u.squeeze(), (data.x1**2 + data.x2**2) / 2 + data.x1**4 / 4, atol=1e-3)
+    values = result.evaluate(x1=0.6, x2=-0.2, x3=0.3, x4=-0.4, x5=0.5)
+    assert [values["u"], values["qx5"]] == pytest.approx([0.45 + 0.6**4 / 4, -0.5], abs=1e-3)
+    assert "format_3_sparse_paths.svg" in [path.name for path in report_on(result.path, Path("figures"), "svg", print)]

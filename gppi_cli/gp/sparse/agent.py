@@ -110,7 +110,7 @@ class _Parabola:
             return None
         if controls.bound and controls.search is not Search.VERTEX:
             return None
-        factors = [*_derivatives(problem), 1.0]
+        factors = _factors(problem)
         slopes = [plus(*map(times, factors, (derivative(tree, name) for tree in trees))) for name in names]
         rows = [[derivative(slope, name) for name in names] for slope in slopes]
         diagonal = [row[j] for j, row in enumerate(rows)]
@@ -122,6 +122,7 @@ class _Parabola:
         least, *_, greatest = np.linalg.eigvalsh(curvature)
         return cls(problem, slopes, diagonal, np.linalg.inv(curvature)) if least > _SINGULAR * greatest else None
 
+    @np.errstate(divide="ignore", invalid="ignore")
     def least(self, points: Array, jet: Jet) -> Array:
         origin = np.zeros((len(self.controls), points.shape[1]))
         slope, curvature = np.split(self._coefficients(np.concatenate([points, jet.slopes, jet.curvatures, origin])), 2)
@@ -150,7 +151,7 @@ class _Separate:
     @classmethod
     def of(cls, problem: Problem, moving: list[Node], effort: Node) -> "_Separate | None":
         controls = problem.populations[0].controls
-        names, factors = set(controls.names), [*_derivatives(problem), 1.0]
+        names, factors = set(controls.names), _factors(problem)
         terms = [
             times(f, term) for f, tree in zip(factors, [*moving, effort], strict=True) for term in summands(tree, names)
         ]
@@ -183,6 +184,11 @@ class _Separate:
 
 def _derivatives(problem: Problem) -> list[str]:
     return [derivative_name(axis.name, order) for order in (1, 2) for axis in problem.space]
+
+
+def _factors(problem: Problem) -> list[Node]:
+    """Those on the drift, the viscosity and the control cost in what the agent minimises."""
+    return [*_derivatives(problem), 1.0]
 
 
 stacked_agent = lru_cache(maxsize=8)(StackedAgent)

@@ -142,7 +142,7 @@ def fit_sparsely(job: Job) -> Answer:
             stages = fit.solved(unknowns)
             fitted = fit.fitted(stages, unknowns, fitted.conclusion.tuning)
             doubts = _doubt(stages, fitted), fitted.model.unknowns - unknowns
-            unsure, moved = (np.linalg.norm(fitted.conclusion.regression.matrix @ doubt) for doubt in doubts)
+            unsure, moved = (float(np.linalg.norm(fitted.conclusion.regression.matrix @ doubt)) for doubt in doubts)
             failure = fitted.failure or (None if moved < max(_UNMOVED, unsure) else "each larger basis moves it anew")
             if not failure or stages.best.error > stages.accuracy:
                 break

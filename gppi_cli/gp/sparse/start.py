@@ -31,8 +31,9 @@ _TOLERANCE = {True: 1e-11, False: 1e-3}
 _COARSER = 30.0
 # u has settled if it changes by less than this share over a doubling of the horizon.
 _SETTLED = 1e-2
-# The first and the last horizon, and the size of an infinite u, in units of the time to cross the box.
-_SHORTEST, _LONGEST, _UNBOUNDED = 1e-6, 1e9, 1e12
+# The first and the last horizon, and the size of an infinite u, in units of the time to cross the box. The
+# square of a larger u would drown the costs in rounding.
+_SHORTEST, _LONGEST, _UNBOUNDED = 1e-6, 1e9, 1e8
 # u blows up once a step is below this share of the longest, times the root of the tolerance, which allows for a kink
 # in time. It is then kept over the second share of the way that it came.
 _COLLAPSED, _TRUSTED = 0.3, 0.5

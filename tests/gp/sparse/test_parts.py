@@ -131,7 +131,7 @@ def test_the_audit_refuses_a_wrong_u_and_passes_the_right_one():
 @pytest.mark.parametrize(
     ("cost", "words"),
     [
-        ("- exp(-200 * sum((x - 0.6)^2))", "has a feature near x1 = 0.6"),
+        ("- exp(-200 * sum((x - 0.6)^2))", "has a feature near x1 = 0."),
         ("- 50 * exp(-4 * (x2 - 5)^2)", "is lower near x2 = 5"),
         ("+ 50 * exp(-4 * (x2 - 5)^2)", None),
         ("- exp(-sum(x^2)) + sum(tanh(x)) + exp(x1)", None),

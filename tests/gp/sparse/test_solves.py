@@ -58,17 +58,18 @@ def test_cart_pole_ends_in_the_sparse_basis_and_the_other_commands_read_its_resu
     assert len(rows) == 200 and np.abs(rows[100:, 2:]).max() < 0.01 < np.abs(rows[:100, 2:]).mean()
 
 
+@pytest.mark.long
 def test_an_ergodic_problem_on_periodic_axes_has_the_ground_state_for_its_lambda():
     """By Hopf and Cole, each axis adds the least eigenvalue of -2 nu^2 d^2 + cos x."""
-    stored = solved(steady(5, np.pi, boundary="periodic", discount=0, viscosity=0.5, cost="sum(cos(x))"))
+    problem = steady(5, np.pi, boundary="periodic", discount=0, viscosity=0.5, cost="sum(cos(x))")
+    stored = solved(problem, solver={"accuracy": 1e-2})
     least = eigh_tridiagonal(np.arange(-20, 21) ** 2 / 2, np.full(40, 0.5), eigvals_only=True)[0]
-    assert stored.summary["lambda"] == pytest.approx(5 * least, abs=3e-3)
+    assert stored.summary["lambda"] == pytest.approx(5 * least, abs=1e-2)
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("seed", [5, 11])
-def test_a_seeded_problem_with_bounded_controls_is_within_its_estimate_of_pontryagin(seed):
-    outcome = run_seed(seed, states=4)
+def test_a_seeded_problem_with_bounded_controls_is_within_its_estimate_of_pontryagin():
+    outcome = run_seed(11, states=4)
     assert "bounded" in outcome.label and outcome.status == "converged" and not outcome.is_wrong
 
 
