@@ -25,7 +25,7 @@ def loaded(text):
         *((SAVER | {"domain": {name: [0, 1]}}, f"domain.{name}: .*taken") for name in ("m", "t", "u", "sin", "c", "T")),
         (SAVER | {"domain": {"k": [0, 1], "K": [0, 1]}}, "taken by 'k'"),
         (SAVER | {"domain": {"my wealth": [0, 1]}}, "plain word"),
-        (SAVER | {"domain": dict.fromkeys("abdfg", [0, 1])}, "1 to 4 axes"),
+        (SAVER | {"domain": {f"a{k}": [0, 1] for k in range(21)}}, "1 to 20 axes"),
         *((SAVER | {"controls": {name: [0, 1]}}, f"controls.{name}: .*taken") for name in ("m", "u", "wealth", "in")),
         (SAVER | {"controls": {"c": [1, 1]}}, "controls.c: .*is empty"),
         (SAVER | {"controls": {"c": 1}}, "controls.c: write it as"),

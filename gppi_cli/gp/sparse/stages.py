@@ -35,15 +35,15 @@ _AIM, _CHEAP_SIZE = 1e-3, {False: 1500, True: 2000}
 # From this size on it gives up if the error, at the rate of the last so many stages, would still be so many times too
 # large with all the functions that are allowed.
 _TELLING_SIZE, _TELLING_STAGES, _HOPELESS = 600, 3, 2.0
-# A stage whose error is within this factor of the least is built on.
-_AS_GOOD = 2.0
 # It also does if so many stages have not lowered the error by this factor, and after so many in all.
 _PATIENCE, _GAIN, _MOST_STAGES = 4, 0.6, 16
+# A stage whose typical gap is within this factor of the least is built on.
+_AS_GOOD = 2.0
 # The tolerance of the policy: as a multiple of the error that is aimed at, which is of second order in it; and where
 # the first basis is exact.
 _OF_POLICY, _EXACT = 10.0, 1e-11
-# The most steps of the policy at one stage, without time and with it. The sites are those of the first policy, and
-# with time later ones soon lead away from them.
+# The most steps of the policy at one stage, without time and with it. The sites are those of the stage before, and
+# with time later policies soon lead away from them.
 _MOST_ITERATIONS = {False: 12, True: 6}
 
 
@@ -97,7 +97,7 @@ class Stages:
     def _base(self) -> Stage:
         """The last that is about as good as the best, since an estimate is partly luck."""
         least = min(stage.typical for stage in self.all)
-        return next(stage for stage in reversed(self.all) if stage.typical <= _AS_GOOD * least)
+        return next(stage for stage in reversed(self.all) if stage.found and stage.typical <= _AS_GOOD * least)
 
     @np.errstate(all="ignore")
     def solve(self) -> None:
@@ -128,15 +128,22 @@ class Stages:
             with threads_for(0):
                 projected = Projected(problem, basis, places)
                 solution, is_whole = projected.marched(self.is_exact) if problem.timed else projected.limit()
-                if self.is_exact and not problem.timed:
-                    if not is_whole:
-                        raise InputError(INFINITE_VALUE)
-                    solution = self._iterated(Collocation(problem, basis, sites), solution)
-                elif self.is_exact and not is_whole:
-                    raise FloatingPointError("u grows without bound before t = 0, or the horizon is too long")
+                solution = self._exact(solution, sites, is_whole) if self.is_exact else solution
                 return replace(self._assessed(solution, sites), is_whole=is_whole)
         except FloatingPointError as error:
             return Stage(SparseSolution(problem, basis, np.zeros(basis.size)), sites, None, str(error))
+
+    def _exact(self, first: SparseSolution, sites: Sites, is_whole: bool) -> SparseSolution:
+        """A quadratic u. With time it is exact already, and counts as one step from rest; a limit is still rough."""
+        c = Collocation(self.problem, first.basis, sites)
+        if not self.problem.timed:
+            if not is_whole:
+                raise InputError(INFINITE_VALUE)
+            return self._iterated(c, first)
+        if not is_whole:
+            raise FloatingPointError("u grows without bound before t = 0, or the horizon is too long")
+        self._record(c, float(np.linalg.norm(c.row_weights[:, None] * first.controls(0, sites.points))), 1.0)
+        return first
 
     def _keep(self, stage: Stage) -> Stage:
         self.all.append(stage)
@@ -148,11 +155,8 @@ class Stages:
         size = min(max(round(_GROWTH * base.size), base.size + _LEAST_GROWTH), self.most)
         if len(self.all) == 1 and not self.is_exact and base.size < self.most:
             return size, None  # the first policy has seen only the box
-        if best.error <= self.aim or (
-            best.error <= self.accuracy and (size > _CHEAP_SIZE[self.problem.timed] or last is not base)
-        ):
-            return None, None
-        if size > self.small:
+        is_worth_more = size <= _CHEAP_SIZE[self.problem.timed] and last is base
+        if best.error <= (self.aim if is_worth_more else self.accuracy) or size > self.small:
             return None, None
         if self._iterations >= self.solver.max_iterations:
             return None, OUT_OF_ITERATIONS
@@ -185,9 +189,8 @@ class Stages:
         try:
             with threads_for(size**2):
                 basis = grown(Collocation(problem, basis, sites), base.solution, size, self.random)
-                return self._keep(
-                    self._assessed(self._iterated(Collocation(problem, basis, sites), base.solution), sites)
-                )
+                solution = self._iterated(Collocation(problem, basis, sites), base.solution)
+                return self._keep(self._assessed(solution, sites))
         except FloatingPointError as error:
             return self._keep(replace(base, found=None, failure=str(error)))
 
