@@ -1,13 +1,14 @@
 """One problem in the sparse basis: the stages of its solve, and whether to trust the best of them."""
 
 from gppi_cli.engine.job import OUT_OF_ITERATIONS, Answer, Job, Verdict
+from gppi_cli.gp.sparse.paths import is_noisy
 from gppi_cli.gp.sparse.stages import Stages
 from gppi_cli.gp.sparse.unseen import narrow_feature, unseen_feature
 
 # The result keeps at most this many of the sites, to draw.
 _KEPT_SITES = 2000
-# A solve that cannot be trusted, whatever its estimate, ends at this many functions.
-_DOOMED_SIZE = 400
+# A solve ends at this many functions if a formula is too narrow for any, or if a control jumps and there is no noise.
+_ROUGH_SIZE = 400
 # If more than this share of the agents run off, that is given as the cause.
 _RUNNING_OFF = 0.05
 _ROUGH = (
@@ -18,7 +19,9 @@ _UNSTABLE = "Check that the controls can hold every state of the box, or narrow 
 
 
 def solve_sparsely(job: Job, strategy: str) -> Answer:
-    stages = Stages(job, strategy, _DOOMED_SIZE if narrow_feature(job.problem) else None)
+    problem = job.problem
+    has_kink = problem.populations[0].jumping and not is_noisy(problem) and not job.settings.solver.max_basis
+    stages = Stages(job, strategy, _ROUGH_SIZE if has_kink or narrow_feature(problem) else None)
     stages.solve()
     return answer_of(stages)
 

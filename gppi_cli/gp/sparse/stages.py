@@ -156,8 +156,10 @@ class Stages:
         if len(self.all) == 1 and not self.is_exact and base.size < self.most:
             return size, None  # the first policy has seen only the box
         is_worth_more = size <= _CHEAP_SIZE[self.problem.timed] and last is base
-        if best.error <= (self.aim if is_worth_more else self.accuracy) or size > self.small:
+        if best.error <= (self.aim if is_worth_more else self.accuracy):
             return None, None
+        if size > self.small:
+            return None, f"so rough a problem gets {self.small} functions unless solver.max_basis is set"
         if self._iterations >= self.solver.max_iterations:
             return None, OUT_OF_ITERATIONS
         if size <= base.size:

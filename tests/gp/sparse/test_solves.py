@@ -87,6 +87,13 @@ def test_a_kink_ends_under_resolved_with_the_reason():
     assert "kink" in solved(problem, "under_resolved", solver={"max_basis": 400}).summary["message"]
 
 
+@pytest.mark.long
+def test_a_control_that_jumps_without_noise_gives_up_on_a_small_basis():
+    problem = steady(5, controls={"a": {"range": [-1, 1], "count": 5}}, drift="a", control_cost=0)
+    summary = solved(problem, "under_resolved").summary
+    assert summary["basis_size"] <= 400 and "so rough a problem" in summary["message"]
+
+
 def test_a_reward_beyond_the_box_is_not_passed_over():
     stored = solved(steady(5, cost="sum(x^2)/2 - 50*exp(-4*(x1 - 5)^2)"), "under_resolved", solver={"accuracy": 0.02})
     assert stored.summary["error_estimate"] < 0.02 and "beyond the box" in stored.summary["message"]
