@@ -122,7 +122,8 @@ class Costs:
     def final(self, index: int, fate: int, points: Array) -> Array:
         """What agents pay who exit, arrive, stop or else reach the horizon.
 
-        A stopping region is known only to a cell, so its cost is the one within a cell that is nearest to u.
+        A stopping region is known only to a cell, so its cost is the one within a cell that is nearest to u. So is a
+        penalty on m within the error of m, which a stiff one magnifies.
         """
         problem, one = self.problem, self.problem.populations[index]
         values = crowd_seen(self.solution, points)
@@ -136,7 +137,12 @@ class Costs:
         if one.terminal_density and fate < 0:  # its price is no formula of the spec
             return self.solution.at(one.u, points)
         formula = one.exit_cost(one.sides[fate]) if fate >= 0 else one.terminal_cost
-        return formula.at(problem.axes, points, **values)
+        densities = {variable.name for variable in problem.crowd if isinstance(variable, Density)} & formula.names
+        if not densities:
+            return formula.at(problem.axes, points, **values)
+        crowds = [{name: values[name] * (1 + way * self.estimate) for name in densities} for way in (-1, 1)]
+        ends = np.sort([formula.at(problem.axes, points, **values | crowd) for crowd in crowds], axis=0)
+        return np.clip(self.solution.at(one.u, points), *ends)
 
 
 def least_value(problem: Problem, index: int) -> float:
