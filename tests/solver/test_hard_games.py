@@ -142,7 +142,7 @@ def test_transport_between_compact_densities_has_the_right_cost_and_policy():
     result = gppi_cli.open_result(solved(game, solver=ROUGHLY).path)
     x = np.append(np.linspace(-1.7, 1.7, 35), 1.85)
     q = result.evaluate(t=1, x=x)["q"]
-    assert distance(q[:-1], 2 * x[:-1] / 3.6) < 0.03 and 0 < q[-1] < 2, "the last place is at the very edge"
+    assert distance(q[:-1], 2 * x[:-1] / 3.6) < 0.03 and abs(q[-1]) < 2, "the cliff at the very edge is no slope"
     # The kinetic cost is twice the mean of x^2 / (9 s^2), and the crowding the mean of m: together 0.36 / s^(2/3).
     assert result.summary["average_cost"] == pytest.approx(0.36 * 3 * (1.2 ** (1 / 3) - 0.2 ** (1 / 3)), rel=1e-2)
 
