@@ -144,6 +144,8 @@ class Parser:
         if lengths in ([], [0]) or len(lengths) > 1:
             raise FormulaError("write a vector as [1, 2], and a matrix as [[1, 2], [3, 4]]")
         self.arrays[name] = [list(map(self.number, row)) if lengths[0] > 0 else self.number(row) for row in given]
+        self.formulas.pop(name, None)
+        self.constants.pop(name, None)
 
     def _is_function(self, text: Any, controls: Collection[str]) -> bool:
         """Reading it with every variable allowed finds its faults, even if it is never used."""

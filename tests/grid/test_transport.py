@@ -53,6 +53,7 @@ def test_cells_gather_in_the_layer_at_an_exit_that_a_drift_points_away_from():
     assert widths[-1] < layer.width / 2 < widths[0]
 
 
+@pytest.mark.long
 def test_the_preconditioner_keeps_the_sweeps_level_as_the_horizon_grows_and_the_noise_falls(monkeypatch):
     def sweeps(horizon, viscosity):
         even = TIMED | {"horizon": horizon, "viscosity": viscosity, "cost": "0.05 * sin(2*pi*x)"}

@@ -43,12 +43,14 @@ def test_a_bridge_costs_what_moving_does_and_ends_at_its_goal():
     assert distance(result.evaluate(t=1, x=x)["m"], np.exp(-((x - 1) ** 2) / 0.6) / np.sqrt(0.6 * np.pi)) < 1e-3
 
 
+@pytest.mark.long
 def test_an_estimate_that_holds_only_where_the_crowd_is_says_so():
     steep = {"problem.viscosity": 0.01, "problem.coupling": "0.1 * log(m)", "solver.accuracy": 1e-2}
     far = standard("bridge", steep | {"problem.domain": {"x": [-14, 14]}})
     assert any("where the crowd is" in text for text in solve_spec(far).summary["warnings"])
 
 
+@pytest.mark.long
 def test_a_stiff_entropy_at_the_horizon_is_solved_on_the_chain():
     """With the drift q + 1 on a ring, it is the game without that drift, seen from a moving frame."""
     game = TIMED | {"viscosity": 0.05, "cost": 0, "coupling": 0, "initial_density": "exp(2 * cos(2*pi*x))"}
@@ -105,6 +107,7 @@ def test_two_grid_cycles_find_what_factorising_does_in_a_count_that_stays_level(
     assert not found.failure and distance(found.solution.fields["m"], direct.solution.fields["m"]) < 1e-5
 
 
+@pytest.mark.long
 def test_a_failure_does_not_advise_the_grid_once_that_has_failed():
     message = solved(
         STATIONARY | {"coupling": "sqrt(1.001 - m)", "cost": "9 * sin(2*pi*x)"}, status="not_converged"

@@ -129,7 +129,7 @@ def _doubt(stages: Stages, fitted: Fitted[SparseModel]) -> Array:
     def mean(one: SparseModel) -> Array:
         return regression.mean({n: one.linear(n, regression.tuning.outliers.get(n, ())).target for n in one.data})
 
-    return (mean(other) - mean(model)) * np.sqrt(np.fmin(others[0].error / others[-1].error, 1.0))
+    return (mean(other) - mean(model)) * np.sqrt(np.fmin(others[0].error / (others[-1].error + 1e-300), 1.0))
 
 
 def fit_sparsely(job: Job) -> Answer:
@@ -151,4 +151,6 @@ def fit_sparsely(job: Job) -> Answer:
             f"the fit cannot go on, because near its guesses {error}; solve the problem forward first, with a number "
             "for each parameter"
         ) from None
+    # Where the basis falls short, that is the cause, and the data are not.
+    failure = fitted.failure if stages.best.error > stages.accuracy else failure
     return answer_of(stages).fitted(replace(fitted.conclusion, doubts=doubts), fitted.model, failure)

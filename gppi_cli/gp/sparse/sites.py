@@ -12,6 +12,7 @@ from scipy.special import ndtr
 from gppi_cli.gp.sparse.paths import Visits, Walk, walk
 from gppi_cli.gp.sparse.solution import SparseSolution
 from gppi_cli.model.problem import Problem
+from gppi_cli.model.terms import Noise
 from gppi_cli.numerics.axes import Array, Axes, from_unit
 from gppi_cli.numerics.points import Sites
 
@@ -77,8 +78,17 @@ def _drawn(problem: Problem, visits: Visits, count: int, random: Generator) -> S
         spreads = _SCATTER * random.random((own.stop, 1)) * [axis.length for axis in problem.axes]
         points[own] = visits.points[drawn] + spreads * random.normal(size=spreads.shape)
         points[:, : problem.timed] = _folded(points[:, : problem.timed], problem.axes[0].high)
+        points = _where_defined(problem, points)
         shares[own] += by_time[drawn] / odds[drawn]
     return Sites(points, shares / shares.sum())
+
+
+def _where_defined(problem: Problem, points: Array) -> Array:
+    """A site that has been scattered beyond the end of the model, as below 0 under a root, moves back into the box."""
+    one = problem.populations[0]
+    values = [(key, f.at(problem.axes, points, **problem.typical(one))) for key, f in one.formulas]
+    has_ended = np.any([~np.isfinite(own) | ((own < 0) & (key == Noise.key)) for key, own in values], axis=0)
+    return np.where(has_ended[:, None], np.clip(points, *np.transpose([(a.low, a.high) for a in problem.axes])), points)
 
 
 def _folded(times: Array, horizon: float) -> Array:

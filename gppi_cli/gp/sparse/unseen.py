@@ -1,7 +1,8 @@
 """Features of the formulas that sites and paths can both miss, so that no estimate would show them.
 
 Those that depend on few axes are found by `model.features`. A bump in many axes, or one beyond an open side, is a
-bounded part of a formula that takes values far from all that the sites show. Branch and bound looks for those.
+bounded part of a formula that takes values far from all that the sites show, or an operand of a `min` or a
+`max` that no site takes. Branch and bound looks for those.
 """
 
 from collections.abc import Iterator
@@ -47,7 +48,7 @@ def unseen_feature(problem: Problem, seen: Array) -> str | None:
         cheapest, telling = seen[np.nanargmin(values)], _TELLING * np.nanstd(values)
         for part in (Formula("", tree) for tree in dict.fromkeys(nonlinear_parts(whole.tree))):
             is_own = np.array([axis.name in part.names for axis in axes])
-            for margin, extreme in _extremes(axes, part, seen):
+            for margin, extreme in (*_extremes(axes, part, seen), *_other_branches(axes, part, seen)):
                 without = Formula("", replaced(whole.tree, part.tree, float(np.nanmedian(part.at(axes, seen)))))
                 there, otherwise = (f.at(axes, np.where(is_own, extreme, cheapest)) for f in (whole, without))
                 place = place_of(tuple(axis for axis in axes if axis.name in part.names), extreme[is_own])
@@ -60,9 +61,8 @@ def unseen_feature(problem: Problem, seen: Array) -> str | None:
 
 def _extremes(axes: Axes, part: Formula, seen: Array) -> Iterator[tuple[float, Array]]:
     """Each margin in which a bounded part leaves the range that is seen by more than that range, and where."""
-    widths = np.outer(_MARGINS, [axis.length * axis.is_wall for axis in axes])
-    boxes = Interval([axis.low for axis in axes] - widths, [axis.high for axis in axes] + widths)
-    everywhere = Interval(*(np.where(widths[-1:] > 0, s * np.inf, e[:1]) for s, e in zip((-1, 1), boxes, strict=True)))
+    boxes, is_open = _with_margins(axes), [axis.is_wall for axis in axes]
+    everywhere = Interval(*(np.where(is_open, s * np.inf, e[:1]) for s, e in zip((-1, 1), boxes, strict=True)))
     if not np.isfinite(enclose(part, axes, everywhere)).all():
         return
     for signed in (part, Formula("", ("neg", part.tree))):
@@ -70,6 +70,26 @@ def _extremes(axes: Axes, part: Formula, seen: Array) -> Iterator[tuple[float, A
         ceilings = np.full(len(_MARGINS), 2 * high - low)
         found, points = find_above(partial(signed.at, axes), partial(_highest, signed, axes), boxes, ceilings)
         yield from zip(_MARGINS[found], points, strict=True)
+
+
+def _other_branches(axes: Axes, part: Formula, seen: Array) -> Iterator[tuple[float, Array]]:
+    """Each margin in which a `min` or a `max` clearly takes an operand that it takes at no site, and where."""
+    if not (isinstance(part.tree, tuple) and part.tree[0] in ("minimum", "maximum")):
+        return
+    (choice, *operands), clearly = part.tree, np.full(len(_MARGINS), _TELLING * np.nanstd(part.at(axes, seen)))
+    for k, operand in enumerate(operands):
+        rest = (choice, *operands[:k], *operands[k + 1 :])
+        lead = Formula("", ("-", operand, rest) if choice == "maximum" else ("-", rest, operand))
+        if np.mean(lead.at(axes, seen) > 0) < _RARE:
+            found, points = find_above(
+                partial(lead.at, axes), partial(_highest, lead, axes), _with_margins(axes), clearly
+            )
+            yield from zip(_MARGINS[found], points, strict=True)
+
+
+def _with_margins(axes: Axes) -> Interval:
+    widths = np.outer(_MARGINS, [axis.length * axis.is_wall for axis in axes])
+    return Interval([axis.low for axis in axes] - widths, [axis.high for axis in axes] + widths)
 
 
 def _highest(formula: Formula, axes: Axes, boxes: Interval) -> Array:

@@ -11,6 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import eigh_tridiagonal, solve_continuous_are
 
 from gppi_cli import InputError, Result
+from gppi_cli.gp.sparse.unseen import unseen_feature
 from gppi_cli.report.folder import report_on
 from gppi_cli.solver.plan import plan
 
@@ -163,3 +164,17 @@ def test_two_parameters_of_a_nonlinear_problem_come_from_drawn_values_of_its_con
     stored = solved(problem, **sections, observations={"a": {"count": 50, "noise": 0.02}})
     assert all(abs(one["value"] - 1) < 3 * one["std"] < 0.15 for one in stored.summary["parameters"].values())
     assert "joint_fit.png" in [path.name for path in report_on(stored.path, Path("figures"), "png", print)]
+
+
+def test_a_well_under_a_minimum_that_no_site_meets_is_found():
+    centre, x = [0.7, -0.6, 0.5, 0.7, -0.4, -0.7, 0.6, 0.3], states(8)
+    spec = make_spec(steady(8, cost="min(sum(x^2), 200 * sum((x - c)^2) - 5)"), parameters={"c": centre})
+    assert "too narrow for so many axes" in unseen_feature(spec.problem, x)
+    assert unseen_feature(make_spec(steady(8, cost="min(sum(x^2), 50)")).problem, x) is None
+
+
+def test_a_formula_that_ends_just_beyond_an_open_side_is_no_obstacle():
+    domain = {"x": {"range": [0.05, 2], "count": 5}}
+    problem = steady(5, domain=domain, drift="q + 0.3 * (sqrt(x) - 1)", cost="sum((x - 1)^2)")
+    stored = solved(problem, solver={"accuracy": 2e-2})
+    assert abs(stored.evaluate(np.ones((1, 5)))["u"][0]) < 0.1, "it may rest there for nothing"
