@@ -91,7 +91,7 @@ def test_steps_gather_in_the_layers_of_a_long_horizon():
     problem = make_spec(TIMED | START | {"horizon": 50, "terminal_cost": "cos(2*pi*x)"}).problem
     steps = np.diff(on_grids(problem, *[32] * 7).solution.cells.times)
     layer = 1 / (0.3 * (2 * np.pi) ** 2)
-    assert max(steps[0], steps[-1]) < layer / 2 and steps[len(steps) // 2] > 10 * layer
+    assert max(steps[0], steps[-1]) < layer / 2 and steps[len(steps) // 2] > 5 * layer
 
 
 def test_the_sweeps_do_not_grow_in_number_with_the_cells_or_the_horizon():

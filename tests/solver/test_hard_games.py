@@ -1,5 +1,7 @@
 """Games with entropy, attraction, thin layers or a given final density, as whole runs."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from builders import STATIONARY, TIMED, distance, make_spec, solve_spec, solved, standard
@@ -77,7 +79,7 @@ def test_under_log_m_the_tails_are_right_where_upwinding_would_empty_them():
 def test_each_approach_finds_the_one_equilibrium_without_help_from_the_start(approach):
     way, grid = approaches(STATIONARY | {"viscosity": 0.1}, 64)
     direct = way.solved()
-    found = getattr(way, approach)(grid, type(direct)(direct.solution, np.inf, "it failed"))
+    found = getattr(way, approach)(grid, replace(direct, residual=np.inf, failure="it failed"))
     assert not found.failure and distance(found.solution.fields["m"], direct.solution.fields["m"]) < 1e-6
 
 
@@ -156,3 +158,17 @@ def test_a_bridge_against_a_spring_converges_on_the_chain():
     ends = {"problem.initial_density": "exp(-(x + 1)^2 / 0.4)", "problem.terminal_density": "exp(-(x - 1.5)^2 / 0.2)"}
     spec = standard("bridge", ends | {"problem.viscosity": 0.2, "problem.drift": "q - x", "solver.accuracy": 1e-2})
     assert solve_spec(spec).summary["average_cost"] == pytest.approx(4.07419, rel=5e-3)
+
+
+def test_a_grid_that_takes_no_step_from_its_start_has_not_solved(monkeypatch):
+    way, grid = approaches(STATIONARY, 16)
+    stuck = replace(way.solved(), residual=2e-3, failure="no step made progress")
+    monkeypatch.setattr(grid, "solve", lambda *_: stuck)
+    assert way._solve(grid, nothing).failure
+
+
+def test_a_finer_grid_that_stalls_does_not_spoil_a_game_that_was_solved():
+    """Its control jumps, so that fine grids have no exact solution."""
+    game = STATIONARY | {"viscosity": 0.274, "cost": "0.798 * cos(2*pi*(x - 0.755))^2", "coupling": "0.466 * m"}
+    game |= {"controls": {"c": [-0.755, 0.732]}, "drift": "1.8 * c", "control_cost": "0.0341 * (1 + c)"}
+    assert solved(game).summary["error_estimate"] < 5e-3

@@ -21,6 +21,8 @@ _EASED_TOLERANCE = 1e-2
 # An iteration that stalls this close to a solution is kept, with its residual added to the error. Kinks in the
 # scheme, as with a bang-bang control, can leave no exact solution.
 _NEARLY = 3e-3
+# A start within this many times the tolerance may leave no step that makes progress.
+_ROUNDING = 10.0
 # A failed solve counts this effort toward giving up, and one more unit for this much work.
 _FIXED_EFFORT, _UNIT_WORK = 0.15, 8.0
 # Fictitious play ends after this much work. No further approach is begun after the second much.
@@ -77,7 +79,9 @@ class Approaches:
         limit = self.most - len(journal.history)
         solved = grid.solve(guess, factor, _EASED_TOLERANCE if is_eased else self.tolerance, limit, observe)
         self.latest = grid.work - before
-        return replace(solved, failure=None) if solved.residual < _NEARLY and limit > 1 else solved
+        # Without a single step it is still the coarser solution, with which it would agree exactly.
+        has_moved = self.most - len(journal.history) < limit or solved.residual < _ROUNDING * self.tolerance
+        return replace(solved, failure=None) if solved.residual < _NEARLY and has_moved and limit > 1 else solved
 
     def _continued(self, first: Solved, solve: Callable[[float, Guess], Solved]) -> Solved:
         def step(factor: float, start: Solved | None) -> Solved:

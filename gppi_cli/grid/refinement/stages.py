@@ -159,6 +159,10 @@ class Grids:
     def finer(self, ratio: float, coarser: Stage) -> Stage:
         scales = (*coarser.scales, coarser.scales[-1] * ratio)
         stage = self.solve(coarser.grid.problem, coarser.base, scales[-1], coarser)
+        if not stage.failure and len(scales) > 3 and stage.solved.residual > coarser.estimate:
+            stage = replace(
+                stage, solved=replace(stage.solved, failure="the iteration stalled short of the coarser grid")
+            )
         if stage.failure:
             return stage
         if stage.solved.split is None:
