@@ -141,12 +141,14 @@ class Paths:
     def _midpoint_rule(self, points: Array, controls: Array, widths: Array) -> tuple[Array, Array, Array]:
         """The time of a step, its middle, and the drift there.
 
-        However slow an agent is, it crosses a whole cell, or it would never reach a target from the last node. Only
-        where the drift changes on the way, as near a point of rest, does `idle_pace` cut the step short.
+        An agent who has an end to reach crosses a whole cell however slow it is, or it would never get there from the
+        last node. `idle_pace` cuts the step short for any other, and where the drift changes, as near a point of rest.
         """
-        first = self.drift(points, controls)
+        one, first = self.population, self.drift(points, controls)
         pace = (np.abs(first) / widths).max(axis=0)
-        time = 1 / (pace + max(_STILL * self.idle_pace, self.population.discount))
+        time = 1 / (
+            pace + (max(_STILL * self.idle_pace, one.discount) if one.target or one.has_exit else self.idle_pace)
+        )
         middles = self._inside(points + time / 2 * first)
         drift = self.drift(middles, controls)
         change = (np.abs(drift - first) / widths).max(axis=0)
