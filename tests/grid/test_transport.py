@@ -35,6 +35,8 @@ def test_a_current_carries_the_density_at_the_second_order_and_keeps_its_mass_an
 def test_a_fast_crowd_gets_more_steps():
     problem = make_spec(CARRIED | {"drift": "q + 3"}).problem
     assert arrangement_for(solution_of(TimedGrid(make_cells(problem, [32], 1)))).more_steps == 3
+    noisy = make_spec(CARRIED | {"drift": "q + 3", "viscosity": 0.012}).problem
+    assert arrangement_for(solution_of(TimedGrid(make_cells(noisy, [32], 1)))).more_steps == 1
 
 
 def test_cells_gather_in_the_layer_at_an_exit_that_a_drift_points_away_from():

@@ -28,6 +28,8 @@ _INSIDE, _PLACES = 0.08, 9
 _OF_STRETCH = 0.25
 # The cells that a usual agent may cross in a step by upwinding, which leaves room for the faster ones.
 _COURANT = 0.7
+# Only a drift counts that would still be upwinded on cells that are this many times as fine.
+_FINER = 4.0
 # The factor on the steps is rounded up from this much short of the next whole one, and is at most the second figure.
 _ROUNDED_UP, _MOST_STEPPING = 0.3, 4
 
@@ -79,7 +81,7 @@ def _wanted_factor(solution: CellSolution) -> float:
                 np.median(solution.cells.widths[axis]),
                 np.median(problem.sampled_viscosity[index, axis]),
             )
-            excess = np.maximum(np.abs(_velocities(solution, index, axis, nodes)) - 2 * noise / width, 0.0)
+            excess = np.maximum(np.abs(_velocities(solution, index, axis, nodes)) - 2 * noise / (width / _FINER), 0.0)
             pace += np.sqrt(np.average(excess.reshape(_PLACES, -1) ** 2, axis=1, weights=masses)) / width
         paces.append(float(np.nan_to_num(pace.max(), posinf=0.0)))
     return max(paces) * float(np.diff(solution.cells.times).max(initial=0.0)) / _COURANT
