@@ -2,6 +2,7 @@
 
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -20,8 +21,8 @@ MOST_NODES = 5e6
 # inside its box, where u(0) is below the second figure, since the peer solves on no margin.
 FINE, NEAR_CAPTURE = 121, 2.0
 PLACES = 20_000
-# A solve of more seconds than this varies little, and is timed once.
-STEADY = 8.0
+# A solve of more seconds than this varies little, and is timed once, less the second many for compiling it.
+STEADY, COMPILING = 8.0, 2.0
 
 # Places (count, axes), and u(0) there.
 Truth = tuple[np.ndarray, np.ndarray]
@@ -72,7 +73,7 @@ def _best_peer(name: str, truth: Truth, error: float) -> tuple[float, str, int, 
     """The seconds, order, nodes and error of its quickest setting that is as accurate, or else of its most accurate.
 
     u has kinks, so that no error falls faster than the square of the cells. Grids that cannot be fine enough by that
-    rule are passed over, and so are those that would be slower than one which is.
+    rule are passed over, and so are those that would be slower than one which is, or than all of the highest order.
     """
     from bench import level_sets
 
@@ -82,11 +83,14 @@ def _best_peer(name: str, truth: Truth, error: float) -> tuple[float, str, int, 
         count = FIRST_NODES
         while count:
             run = level_sets.solver(name, order, count)
-            reached, seconds = _error(_at(name, run(), truth[0]), truth), timed(run)
-            if reached <= error and seconds < STEADY:
-                (seconds,) = side_by_side([lambda run=run: timed(run)], rounds=3)
+            started, u = time.perf_counter(), run()
+            reached, seconds = _error(_at(name, u, truth[0]), truth), time.perf_counter() - started - COMPILING
+            if seconds < STEADY:
+                (seconds,) = side_by_side([lambda run=run: timed(run)], rounds=3) if reached <= error else [timed(run)]
+            print(f"# {order} on {count} nodes: {reached:.1e} in {seconds:.2g} s", file=sys.stderr, flush=True)
             tried.append((seconds, order, count, reached))
             best = min((other[0] for other in tried if other[3] <= error), default=np.inf)
+            best = best if order == ORDERS[0] else min(best, max(other[0] for other in tried if other[1] == ORDERS[0]))
             least = min(count * (reached / error) ** 0.5, counts[-1]) if reached > error else np.inf
             finer = (n for n in counts if n > count and n >= least and seconds * (n / count) ** axes < best)
             count = next(finer, 0)
@@ -96,8 +100,11 @@ def _best_peer(name: str, truth: Truth, error: float) -> tuple[float, str, int, 
 def _rows(name: str, truth: Truth, aims: tuple[str, str]) -> Iterator[Row]:
     spec = spec_of(name)
     places = dict(zip((axis.name for axis in spec.problem.space), truth[0].T, strict=True))
-    error = _error(stored(spec).evaluate(t=0, **places)["u"], truth)
-    (ours,) = side_by_side([lambda: solve(spec, "grid")["seconds"]["solve"]], rounds=3)
+    result = stored(spec)
+    error, ours = _error(result.evaluate(t=0, **places)["u"], truth), result.summary["seconds"]["solve"]
+    if ours < STEADY:
+        (ours,) = side_by_side([lambda: solve(spec, "grid")["seconds"]["solve"]], rounds=3)
+    print(f"# ours: {error:.1e} in {ours:.2g} s", file=sys.stderr, flush=True)
     theirs, order, count, reached = _best_peer(name, truth, error)
     beside = f"hj-reachability, `{order}` on {count} nodes an axis, u to {reached:.1e}"
     yield f"{name}, u to {error:.1e}: solve", beside, faster(ours, theirs), aims[0]
