@@ -40,9 +40,7 @@ def sweep_of(name: str, cells: Sequence[int], steps: int) -> Sweep:
             .memory_analysis()
         )
     memory = sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
-    method = (
-        "implicit" if level.implicit else f"{np.ceil(effort.stiffness / effort.steps) + 1:.0f} explicit stages a step"
-    )
+    method = "implicit" if level.implicit else f"{effort.stages / effort.steps:.0f} explicit stages a step"
     return Sweep(run, int(effort.steps), int(effort.steps) * level.cells.size, memory, method)
 
 

@@ -158,7 +158,7 @@ class _Solver:
             design, job.data, strategy, guesses, self._record, tuning, replace(job.family, base=design.problem)
         )
         if self.fallback:
-            stages.review = replace(self.fallback)
+            stages.fallback = replace(self.fallback)
         stage = stages.solve(pilot.resolution.orders if pilot else None)
         del job.journal.history[stage.iterations :]
         if pilot and not stage.failure:

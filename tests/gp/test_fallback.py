@@ -1,9 +1,10 @@
 """When the GP engine gives way to the grid."""
 
 import pytest
-from builders import make_spec
+from builders import SQUARE, TIMED, make_spec
 
 from gppi_cli.engine.job import Fallback
+from gppi_cli.gp.refinement.fallback import FallbackRule
 from gppi_cli.solver.plan import attempts
 from gppi_cli.solver.run import _attempt, _prepared
 
@@ -47,3 +48,11 @@ def test_it_gives_way_at_the_first_large_basis_that_fails_on_log_m():
     spec = make_spec(attraction)
     with pytest.raises(Fallback, match=r"with 1,\d+ smooth functions, "):
         _attempt(spec, attempts(spec, "gppi-as")[0].engine, _prepared(spec, print, "gppi-as"), lambda line: None)
+
+
+def test_it_gives_way_when_newtons_steps_grow_on_a_large_basis():
+    problem, rule = make_spec(TIMED | {"domain": SQUARE}).problem, FallbackRule(is_patient=True)
+    rule.watch(problem, 1456, [3.0, 13.0, 9.0])
+    rule.watch(problem, 400, [13.0, 3.0, 20.0])
+    with pytest.raises(Fallback, match="steps of Newton's method grow"):
+        rule.watch(problem, 1456, [13.0, 3.0, 20.0])

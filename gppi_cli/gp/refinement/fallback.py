@@ -4,7 +4,7 @@ A problem that it may yet solve must stay with it, so each rule asks for clear e
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +24,8 @@ from gppi_cli.observations.observed import Counted, Observed
 
 # A stage says something about the last affordable one, at most a few times as large, from this size on.
 _TELLING_SIZE = 1000
+# From a flat start the second step may well be the longer one. A later step that outgrows both has strayed.
+_FIRST_STEPS = 2
 # No problem has been seen to come down from this error, at such a size, to the limit.
 _FALLBACK_ERROR = 0.4
 # The trend of two stages is believed if the error is this far above the limit, and is set to end this far above it.
@@ -65,6 +67,12 @@ class FallbackRule:
         if reason:
             raise Fallback(reason)
         self.last = self.last if stage.failure else stage
+
+    def watch(self, problem: Problem, size: int, increments: Sequence[float]) -> None:
+        """Raises Fallback if Newton's method strays on a basis so large that a failure there would raise it too."""
+        has_strayed = len(increments) > _FIRST_STEPS and increments[-1] > max(increments[:_FIRST_STEPS])
+        if has_strayed and _is_failure_telling(problem, size):
+            raise Fallback(f"with {size:,} smooth functions, the steps of Newton's method grow")
 
 
 def fallback_rule(job: Job, gives_way_to: str) -> FallbackRule:
@@ -126,13 +134,18 @@ def _hard_to_fit(stage: Stage, is_patient: bool) -> str | None:
     return f"the data ask for more than {stage.size:,} smooth functions" if is_rough else None
 
 
+def _is_failure_telling(problem: Problem, size: int) -> bool:
+    is_dear_game = problem.game and (len(problem.axes) > 2 or problem.reads_log_density)
+    return is_dear_game and not problem.is_fitted and size >= _TELLING_SIZE
+
+
 def _too_hard(stage: Stage) -> str | None:
     """Continuation is dear, and is not worth it for a game that will need more functions than there can be."""
     problem = stage.resolution.design.problem
     if problem.is_fitted or not problem.game:
         return None
     if stage.failure:
-        is_telling = stage.size >= _TELLING_SIZE and (len(problem.axes) > 2 or problem.reads_log_density)
+        is_telling = _is_failure_telling(problem, stage.size)
         return f"with {stage.size:,} smooth functions, {stage.failure}" if is_telling else None
     needed = stage.size * stage.viscosity_factor ** len(problem.space)
     if stage.is_eased and stage.assessment.error > _FAR_ABOVE * FORWARD_LIMIT and needed > MAX_BASIS:

@@ -12,6 +12,7 @@ from gppi_cli.gp.collocation.resolution import Resolution, first_orders
 from gppi_cli.gp.collocation.rows import State
 from gppi_cli.gp.fits.joint import JointFit
 from gppi_cli.gp.refinement import rules
+from gppi_cli.gp.refinement.fallback import FallbackRule
 from gppi_cli.gp.refinement.residual import assess
 from gppi_cli.gp.refinement.rules import Aim
 from gppi_cli.gp.refinement.stage import Stage
@@ -41,8 +42,8 @@ _MORE_ITERATIONS = "more iterations (raise solver.max_iterations)"
 class Stages:
     """`tuning` fixes the prior of V and the noise for a strategy that does not choose them.
 
-    `observe` is told each iterate's discretisation and its state, its increment and the length of its step. `review` is
-    shown each stage that is not the last, and may raise `Fallback`.
+    `observe` is told each iterate's discretisation and its state, its increment and the length of its step. A rule for
+    the `fallback` is shown each step, and each stage that is not the last.
     """
 
     design: Design
@@ -52,7 +53,7 @@ class Stages:
     observe: Callable[[Discretisation, State, float, float], None]
     tuning: Tuning | None = None
     family: Family | None = None
-    review: Callable[[Stage], None] = lambda stage: None
+    fallback: FallbackRule | None = None
 
     def __post_init__(self) -> None:
         self.aim, self.iterations = Aim(self.design, self.data), 0
@@ -110,7 +111,8 @@ class Stages:
         else:
             is_done, self.coarser = not finer or rules.is_fine_enough(stage, self.coarser, accuracy), stage
         if stage.failure or stage.is_eased or not is_done:
-            self.review(stage)
+            if self.fallback:
+                self.fallback(stage)
             if self._is_spent:
                 return None, _MORE_ITERATIONS
         if finer and (not is_done or (stage.failure and stage.size < rules.TINY_SIZE)):
@@ -122,9 +124,14 @@ class Stages:
         design, resolution = self.design, Resolution(self.design, orders)
         tolerance = self.aim.tolerance(resolution.size, self.strategy.is_newton, factor, start)
 
+        increments: list[float] = []
+
         def observe(state: State, increment: float, length: float) -> None:
             self.iterations += 1
             self.observe(d.at(state), state, increment, length)
+            increments.append(increment)
+            if self.fallback:
+                self.fallback.watch(design.problem, resolution.size, increments)
 
         with machine.threads_for(resolution.size * resolution.points * (1 + self.strategy.is_coupled) ** 2):
             d = Discretisation(resolution, self.data, self.tuning, factor, self.family)

@@ -1,8 +1,8 @@
 """One time step of dx/dt = A x + source, the linear equation that a frozen policy leaves for u or for the masses.
 
-Both methods are of second order. The explicit one, Spiteri and Ruuth's SSP Runge-Kutta (2002), keeps signs exactly, and
-takes more stages the stiffer the step is. The implicit one, extrapolated backward Euler split by axis (Lawson and
-Morris, 1978), costs the same whatever the stiffness.
+Both methods are of second order. The explicit one takes more stages the stiffer the step is; `grid.timed.runge_kutta`
+has its coefficients. The implicit one, extrapolated backward Euler split by axis (Lawson and Morris, 1978), costs the
+same whatever the stiffness.
 """
 
 import math
@@ -15,7 +15,9 @@ from jax import Array
 
 from gppi_cli.grid.chain.generator import Generator
 from gppi_cli.grid.mesh.geometry import DIRECTIONS
+from gppi_cli.grid.timed.runge_kutta import RungeKutta
 from gppi_cli.model.controls.optimum import eliminated
+from gppi_cli.model.distance import tails_set_value
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.compiled import computed_once
 
@@ -42,6 +44,17 @@ def most_stages(problem: Problem) -> int:
     return _MAX_CORRELATED_STAGES if any(one.correlations for one in problem.populations) else MAX_STAGES
 
 
+def needs_monotone_stages(problem: Problem) -> bool:
+    """Stopping, targets and the tails of m need them, and `drift_number` knows nothing of steps beyond the next cell.
+
+    On a line, a stiff step is cheaper still if it is implicit.
+    """
+    for one in problem.populations:
+        if one.stopping_cost or one.target or one.jumps or one.correlations:
+            return True
+    return len(problem.space) == 1 or tails_set_value(problem)
+
+
 def stiffness(generator: Generator, step: Array) -> Array:
     """The step, times the greatest rate at which a cell loses what it holds."""
     own = [jnp.min(factor) for (k, j), factor in generator.exchange.items() if k == j]
@@ -53,36 +66,90 @@ def _loss(generator: Generator) -> Array:
     return along_axes + generator.link_loss(along_axes) if generator.links else along_axes
 
 
-def explicit_step(equation: Equation, x: Array, step: Array, is_mass: bool, most_stages: int = MAX_STAGES) -> Array:
-    """The strong-stability-preserving Runge-Kutta method of order two, with s stages.
+def drift_number(generator: Generator, volumes: Array, step: Array) -> Array:
+    """The greatest step drift^2 / viscosity, from the two fluxes at each face, where `generator` is that of u.
 
-    It takes s Euler steps of the length step / (s - 1), each of which is monotone, and averages with the start.
+    It bounds Im^2 / |Re| over the numerical range of step A. Switching counts as a drift with no noise.
+    """
+    total = jnp.zeros_like(volumes)
+    for axis, (behind, ahead) in enumerate(zip(generator.behind, generator.ahead, strict=True), start=1):
+        forth, back = volumes * ahead, jnp.roll(volumes * behind, -1, axis)
+        at_face = computed_once((forth - back) ** 2 / (forth + back + 1e-150))
+        total = total + at_face + jnp.roll(at_face, 1, axis)
+    switching = sum(jnp.max(rate) for (k, j), rate in generator.exchange.items() if k != j)
+    return step * (jnp.max(computed_once(total / (volumes + 1e-150))) + 2 * switching)
+
+
+def explicit_step(
+    equation: Equation, x: Array, step: Array, is_mass: bool, periodic: Sequence[bool], method: RungeKutta
+) -> Array:
+    """Euler stages, each of which is monotone; their last is averaged with the start.
+
     Agents may stop after each. Stopping only after the whole step errs by its root where they stop at a wall or a kink.
     """
     generator, source, trend, ceilings = equation
-    stages = jnp.clip(jnp.ceil(stiffness(generator, step) * (1 + 1e-12)), 1, most_stages).astype(int) + 1
-    length = step / (stages - 1)
+    length = step * method.length
     kept, source = 1 - length * _loss(generator), length * source
     factors = [[length * part for part in pair] for pair in zip(generator.behind, generator.ahead, strict=True)]
 
-    def euler(stage: int, y: Array) -> Array:
-        # Slices of one padded copy run twice as fast as rolls.
-        padded = computed_once(jnp.pad(y, [(0, 0)] + [(1, 1)] * len(factors), mode="wrap"))
+    def euler(stage: int, padded: Array) -> Array:
+        y = _interior(padded)
         total = kept * y + source + (length * generator.exchanged(y) if generator.exchange else 0.0)
         if generator.links:
             total = total + length * generator.link_gain(y)
         if trend is not None:
-            total = total + length * trend * (stage / (stages - 1) - 0.5)
+            total = total + length * trend * (method.time(stage) - 0.5)
         for axis, pair in enumerate(factors):
             for way, factor in zip(DIRECTIONS, pair, strict=True):
                 window = [slice(1 + way * (i == axis), 1 + way * (i == axis) + n) for i, n in enumerate(y.shape[1:])]
                 total = total + factor * padded[(slice(None), *window)]
         if ceilings is None:
             return total
-        ceiling = ceilings[0] + (ceilings[1] - ceilings[0]) * ((stage + 1) / (stages - 1))
+        ceiling = ceilings[0] + (ceilings[1] - ceilings[0]) * method.time(stage + 1)
         return jnp.where(ceiling < total, ceiling, total)  # an infinite one has become NaN
 
-    return (x + (stages - 1) * jax.lax.fori_loop(0, stages, euler, x)) / stages
+    def plain(stage: int, padded: Array) -> Array:
+        return _refilled(padded, computed_once(euler(stage, padded)), periodic)
+
+    def with_momentum(stage: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        padded, change = carry
+        momentum = method.momentum(stage)
+        change = (1 + momentum) * (euler(stage, padded) - _interior(padded)) + momentum * change
+        padded, change = computed_once((padded, change))
+        return _refilled(padded, change, periodic, adds=True), change
+
+    # Slices of one padded array run twice as fast as rolls, and faster still if it is written over in place.
+    padded = _refilled(jnp.zeros((len(x), *(count + 2 for count in x.shape[1:]))), x, periodic)
+    if method.boost is None:
+        padded = jax.lax.fori_loop(0, method.stages, plain, padded)
+    else:
+        padded = jax.lax.fori_loop(0, method.stages, with_momentum, (padded, jnp.zeros_like(x)))[0]
+    y = (1 - method.share) * x + method.share * _interior(padded)
+    return _without_negatives(y) if is_mass and method.boost is not None else y
+
+
+def _interior(padded: Array) -> Array:
+    return padded[:, *[slice(1, -1)] * (padded.ndim - 1)]
+
+
+def _refilled(padded: Array, y: Array, periodic: Sequence[bool], adds: bool = False) -> Array:
+    """With y in the interior, and its opposite cells beyond the ends of a periodic axis; or with those added."""
+    origin = (0, *[1] * len(periodic))
+    pieces = {origin: y}
+    for axis in (axis for axis, wraps in enumerate(periodic, start=1) if wraps):
+        for beyond, opposite in ((0, y.shape[axis] - 1), (y.shape[axis] + 1, 0)):
+            start = (*origin[:axis], beyond, *origin[axis + 1 :])
+            pieces[start] = jax.lax.slice_in_dim(y, opposite, opposite + 1, axis=axis)
+    for start, piece in pieces.items():
+        values = piece + jax.lax.dynamic_slice(padded, start, piece.shape) if adds else piece
+        padded = jax.lax.dynamic_update_slice(padded, values, start)
+    return padded
+
+
+def _without_negatives(masses: Array) -> Array:
+    """Cut off at 0, and scaled so that each population keeps its sum."""
+    cells, kept = tuple(range(1, masses.ndim)), jnp.maximum(masses, 0.0)
+    return kept * (jnp.maximum(masses.sum(cells, keepdims=True), 0.0) / (kept.sum(cells, keepdims=True) + 1e-150))
 
 
 def implicit_step(
@@ -124,8 +191,7 @@ def implicit_step(
         return y
     if keeps_tails:  # the two meet where the whole step leaves half as much again as the halves
         y = jnp.where(y > halves / 2, y, 0.75 * halves * (halves / (whole + 1e-150)))
-    cells, kept = tuple(range(1, y.ndim)), jnp.maximum(y, 0.0)
-    return kept * jnp.maximum(y.sum(cells, keepdims=True), 0.0) / (kept.sum(cells, keepdims=True) + 1e-300)
+    return _without_negatives(y)
 
 
 def _solve_lines(wraps: bool, lower: Array, middle: Array, upper: Array, target: Array) -> Array:

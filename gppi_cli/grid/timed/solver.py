@@ -22,7 +22,8 @@ from gppi_cli.grid.timed import compiling
 from gppi_cli.grid.timed.expectations import Expectations
 from gppi_cli.grid.timed.fixed_point import fixed_point, mixed_fixed_point
 from gppi_cli.grid.timed.markets import Markets, unit_of
-from gppi_cli.grid.timed.propagation import MAX_STAGES, most_stages
+from gppi_cli.grid.timed.propagation import MAX_STAGES, most_stages, needs_monotone_stages
+from gppi_cli.grid.timed.runge_kutta import stages_without_drift
 from gppi_cli.grid.timed.sweeps import Crowd, Effort, Setting, Sweeps
 from gppi_cli.model.distance import tails_set_value
 from gppi_cli.model.population import Population
@@ -36,8 +37,8 @@ from gppi_cli.numerics.splines import Splines
 _SCHEME, _STAGE, _IMPLICIT = 30e-9, 1.6e-9, 110e-9
 # Nominal seconds to compile a sweep.
 _COMPILING = 1.0
-# The mean stiffness from which steps are implicit, by dimension: where that is quicker, or with several axes, where
-# it is so much quicker as to make up for the error of splitting them.
+# The mean number of stages from which steps are implicit, by dimension: where that is quicker, or with several axes,
+# where it is so much quicker as to make up for the error of splitting them.
 _STIFF = ByDimension({1: 60, 2: 300, 3: 300})
 # The same where agents may stop, which an implicit step lets them do only at its end. It leaves room for
 # steps that are stiffer than the mean.
@@ -51,14 +52,14 @@ _MOST_MEASURING = 4.0
 
 
 class TimedGrid(GridProblem):
-    """`stiffness` is the mean of the steps: as foreseen at first, and then as the last sweep found it."""
+    """`stages` is the mean of explicit steps: as foreseen at first, and then as the last sweep found it."""
 
     def __init__(self, cells: Cells, scheme: type[Scheme] | None = None) -> None:
         super().__init__(cells, scheme)
         widths = np.stack([np.broadcast_to(t, cells.shape).ravel() for t in self.geometries[0].inverse_width])
         diffusive = float((2 * self.viscosity * widths**2).sum(axis=1).max()) * np.diff(cells.times).mean()
-        self.stiffness = self._sweep_work = 0.0
-        self.foresee(diffusive)
+        self.stages = self._sweep_work = 0.0
+        self.foresee(diffusive if needs_monotone_stages(self.problem) else stages_without_drift(diffusive))
         self.overhead = _COMPILING * (1 + self.problem.game)
         self._sweeps = {implicit: Sweeps(self.problem, self.schemes, implicit) for implicit in (False, True)}
         starts = [
@@ -68,18 +69,18 @@ class TimedGrid(GridProblem):
         self.markets = Markets(self, np.stack(starts)) if self.problem.paths else None
 
     def learn_from(self, coarser: "TimedGrid") -> None:
-        self.foresee(coarser.stiffness)
+        self.foresee(coarser.stages)
         if self.markets and coarser.markets and coarser.markets.response:
             self.markets.inherit(coarser.markets.response)
 
-    def foresee(self, stiffness: float) -> None:
-        """Choose the kind of step for at least this stiffness."""
-        self.stiffness = max(self.stiffness, stiffness)
+    def foresee(self, stages: float) -> None:
+        """Choose the kind of step, where an explicit one takes at least so many stages."""
+        self.stages = max(self.stages, stages)
         populations = self.problem.populations
         may_stop = any(one.stopping_cost for one in populations) and not self.problem.game
         # An explicit stage gathers from all the landings of the jumps, and an implicit step does so three times.
         stiff = _STIFF[len(self.cells.shape)] / (1 + self.landings / _FEW_LANDINGS) + 3 * bool(self.landings)
-        self.implicit = self.stiffness > (_STIFF_WITH_STOPPING if may_stop else stiff)
+        self.implicit = self.stages > (_STIFF_WITH_STOPPING if may_stop else stiff)
         self.implicit |= any(one.controls.singular or _may_rush(one) for one in populations)
         self.implicit &= not any(one.correlations for one in populations)
 
@@ -100,18 +101,17 @@ class TimedGrid(GridProblem):
     def _sweep(self, direction: Callable[..., Any], *arguments: Any) -> list[Any]:
         *results, effort = direction(self._sweeps[self.implicit], *arguments)
         self._count(effort)
-        if not self.implicit and effort.stiffest > most_stages(self.problem):
+        if not self.implicit and effort.most_stages > most_stages(self.problem):
             self.implicit = True
             return self._sweep(direction, *arguments)
         return results
 
     def _count(self, effort: Effort) -> None:
         problem = self.problem
-        self.stiffness = float(np.nan_to_num(effort.stiffness / effort.steps))
         searching = any(population.controls.needs_iteration for population in problem.populations)
         step = _SCHEME * (_SEARCHING if searching else 1)
         is_correlated = any(population.correlations for population in problem.populations)
-        stages = min(self.stiffness, most_stages(problem)) + 2
+        self.stages = stages = float(np.nan_to_num(effort.stages / effort.steps))
         step += _IMPLICIT if self.implicit else _STAGE * stages
         gathered = (self.landings + _ASKEW_STEPS * is_correlated) / len(problem.space) / len(problem.populations)
         step += (
@@ -122,8 +122,8 @@ class TimedGrid(GridProblem):
         self.work += self._sweep_work
 
     def growth(self, ratio: float) -> float:
-        """Explicit stages grow in number too, with the viscosity's share of the stiffness."""
-        stages = 0.0 if self.implicit else _STAGE * self.stiffness / (_STAGE * self.stiffness + _SCHEME)
+        """Explicit stages grow in number too, with the viscosity's share of them."""
+        stages = 0.0 if self.implicit else _STAGE * self.stages / (_STAGE * self.stages + _SCHEME)
         return ratio ** (len(self.problem.axes) + self.has_sizes) * (1 + stages * (ratio - 1))
 
     def best_responses(self, guess: Guess, factor: float = 1.0) -> BestResponses:

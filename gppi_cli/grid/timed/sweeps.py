@@ -5,7 +5,7 @@ only its square, so that the step is still of second order.
 """
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -14,13 +14,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from gppi_cli.grid.chain.antidiffusion import antidiffused_weights, crowd_pace
-from gppi_cli.grid.chain.generator import mass_generator, stacked, value_generator
+from gppi_cli.grid.chain.generator import Generator, stacked, value_generator
 from gppi_cli.grid.chain.local import Local, tallied
 from gppi_cli.grid.chain.moves import correlated, rates_under
 from gppi_cli.grid.chain.scheme import Flow, Scheme, Stencil
 from gppi_cli.grid.mesh.geometry import Geometry
 from gppi_cli.grid.methods import antidiffused_axes
-from gppi_cli.grid.timed.propagation import Equation, explicit_step, implicit_step, most_stages, stiffness
+from gppi_cli.grid.timed.propagation import (
+    Equation,
+    drift_number,
+    explicit_step,
+    implicit_step,
+    most_stages,
+    needs_monotone_stages,
+    stiffness,
+)
+from gppi_cli.grid.timed.runge_kutta import monotone_method, quickest_method
 from gppi_cli.model.crowd import Mean
 from gppi_cli.model.distance import tails_set_value
 from gppi_cli.model.formulas.deviation import without_tables
@@ -39,6 +48,8 @@ _CROWD_COURANT, _MOST_PARTS = 0.8, 8
 
 # The crowd's variables by name, each (slots, *cells), or (slots,) for a mean.
 Crowd = dict[str, Any]
+# From an equation, x, the length of a step and whether x are masses, to x after that step.
+Step = Callable[[Equation, Array, Array, bool], Array]
 
 
 class Setting(NamedTuple):
@@ -64,14 +75,15 @@ class Shift(NamedTuple):
 
 
 class Effort(NamedTuple):
-    """How many steps a sweep took, and the sum and the greatest of their stiffness."""
+    """How many steps were taken, and the sum and the most of the stages that they take if they are explicit."""
 
     steps: Any
-    stiffness: Any
-    stiffest: Any
+    stages: Any
+    most_stages: Any
 
-    def after(self, stiff: Array) -> "Effort":
-        return Effort(self.steps + 1, self.stiffness + stiff, jnp.maximum(self.stiffest, stiff))
+    def after(self, other: "Effort") -> "Effort":
+        most = jnp.maximum(self.most_stages, other.most_stages)
+        return Effort(self.steps + other.steps, self.stages + other.stages, most)
 
 
 _NO_EFFORT = Effort(0.0, 0.0, 0.0)
@@ -80,12 +92,20 @@ _NO_EFFORT = Effort(0.0, 0.0, 0.0)
 class Sweeps:
     def __init__(self, problem: Problem, schemes: Sequence[Scheme], implicit: bool) -> None:
         self.problem, self.schemes, self.implicit = problem, schemes, implicit
-        periodic = [axis.periodic for axis in problem.space]
-        self.step = (
-            partial(implicit_step, periodic=periodic, keeps_tails=tails_set_value(problem))
-            if implicit
-            else partial(explicit_step, most_stages=most_stages(problem))
-        )
+        self.periodic = [axis.periodic for axis in problem.space]
+
+    def _stepper(self, places: Sequence[Local], generator: Generator, step: Array) -> tuple[Step, Effort]:
+        """The method for one step, and its effort. `generator` is that of u, or that of the masses transposed."""
+        problem, stiff = self.problem, stiffness(generator, step)
+        if needs_monotone_stages(problem):
+            method = monotone_method(stiff, most_stages(problem))
+        else:
+            volumes = stacked(places, [place.geometry.volume for place in places])
+            method = quickest_method(stiff, drift_number(generator, volumes, step), most_stages(problem))
+        effort = Effort(1.0, method.stages.astype(float), method.stages.astype(float))
+        if self.implicit:
+            return partial(implicit_step, periodic=self.periodic, keeps_tails=tails_set_value(problem)), effort
+        return partial(explicit_step, periodic=self.periodic, method=method), effort
 
     @cached_property
     def signature(self) -> tuple[object, ...]:
@@ -139,8 +159,8 @@ class Sweeps:
 
             def update(state: tuple[Array, Array, Array, Effort]) -> tuple[Array, Array, Array, Effort]:
                 left, u, allowed, effort = state
-                u, step, allowed, stiff = self._update(setting, held, u, start, left, allowed, end - start)
-                return left - step, u, allowed, effort.after(stiff)
+                u, step, allowed, spent = self._update(setting, held, u, start, left, allowed, end - start)
+                return left - step, u, allowed, effort.after(spent)
 
             state = (end - start, *carry[1:])
             state = update(state) if self.problem.game else jax.lax.while_loop(lambda s: s[0] > 0, update, state)
@@ -153,8 +173,8 @@ class Sweeps:
 
     def _update(
         self, setting: Setting, crowd: Crowd, u: Array, start: Array, left: Array, allowed: Array, whole: Array
-    ) -> tuple[Array, Array, Array, Array]:
-        """One step back from the time start + left: u, the step, the longest that the drift allows, its stiffness."""
+    ) -> tuple[Array, Array, Array, Effort]:
+        """One step back from the time start + left: u, the step, the longest that the drift allows, its effort."""
         problem = self.problem
         places = self._locals(setting, start + left - jnp.minimum(left, allowed) / 2, crowd)
         stencils = [place.stencil(u, setting.added) for place in places]
@@ -187,10 +207,11 @@ class Sweeps:
         if any(one.stopping_cost for one in problem.populations) and not problem.game:
             ceilings = [stacked(places, [place.limits[1] for place in when]) for when in (later, earlier)]
             equation = equation._replace(ceilings=jnp.stack(ceilings))
-        u = self._stepped(equation, u, step, stacked(places, [place.geometry.free for place in places]))
-        return self._stopped(earlier, list(u)), step, allowed, stiffness(equation.generator, step)
+        stepper, effort = self._stepper(places, equation.generator, step)
+        u = self._stepped(stepper, equation, u, step, stacked(places, [place.geometry.free for place in places]))
+        return self._stopped(earlier, list(u)), step, allowed, effort
 
-    def _stepped(self, equation: Equation, u: Array, step: Array, free: Array) -> Array:
+    def _stepped(self, stepper: Step, equation: Equation, u: Array, step: Array, free: Array) -> Array:
         """Under a discount, the mean of u is carried exactly, or a large constant cost would leave a large error.
 
         With exits or a target there is no need, as they hold u to their own costs.
@@ -199,7 +220,7 @@ class Sweeps:
         is_held = any(one.has_exit or one.target or one.usual_value for one in populations)
         is_held |= self.problem.game and any(one.stopping_cost for one in populations)
         if is_held or not any(one.parts(Discount) or one.parts(Death) for one in populations):
-            return self.step(equation, u, step, False)
+            return stepper(equation, u, step, False)
         decay = -free * generator.exchanged(jnp.ones_like(u))
         level, income, rate = (jnp.sum(free * part) / jnp.sum(free) for part in (u, equation.source, decay))
 
@@ -211,7 +232,7 @@ class Sweeps:
         source = equation.source - free * (income + (decay - rate) * after(step / 2))
         if (ceilings := equation.ceilings) is not None:
             equation = equation._replace(ceilings=jnp.stack([ceilings[0] - level, ceilings[1] - after(step)]))
-        return self.step(equation._replace(source=source), u - free * level, step, False) + free * after(step)
+        return stepper(equation._replace(source=source), u - free * level, step, False) + free * after(step)
 
     def forward(self, setting: Setting, crowd: Crowd, u: Array, initial: Array) -> tuple[Array, Crowd, Array, Effort]:
         """The masses (times, populations, *cells), the tallies at the slots, and each population's outflow by step."""
@@ -223,12 +244,12 @@ class Sweeps:
             places = self._locals(setting, setting.times[k] + step / 2, {name: v[k] for name, v in crowd.items()})
             stencils = [place.stencil(middle, setting.added) for place in places]
             flows = self._chosen("flow", places, stencils)
-            after, outflow, stiff = self._carried(places, flows, stencils, before, step)
+            after, outflow, spent = self._carried(places, flows, stencils, before, step)
             integrands = [list(map(place.masked, flow.integrands)) for place, flow in zip(places, flows, strict=True)]
             during, last = (tallied(problem, integrands, masses, volumes) for masses in ((before + after) / 2, after))
             # The next step writes over the tallies at the end of this one, so that only those at the horizon stay.
             tallies = {name: own.at[k].set(during[name]).at[k + 1].set(last[name]) for name, own in tallies.items()}
-            return kept.at[k + 1].set(after), after, tallies, outflows.at[k].set(outflow), effort.after(stiff)
+            return kept.at[k + 1].set(after), after, tallies, outflows.at[k].set(outflow), effort.after(spent)
 
         zeros = {tally.name: jnp.zeros_like(crowd[tally.name]) for tally in problem.tallies}
         first = _held(initial, setting), initial, zeros, jnp.zeros((len(setting.times), len(initial))), _NO_EFFORT
@@ -237,8 +258,8 @@ class Sweeps:
 
     def _carried(
         self, places: Sequence[Local], flows: Sequence[Flow], stencils: Sequence[Stencil], masses: Array, step: Array
-    ) -> tuple[Array, Array, Array]:
-        """The masses after a step, the mean outflow of each population, and the step's stiffness.
+    ) -> tuple[Array, Array, Effort]:
+        """The masses after a step, the mean outflow of each population, and the step's effort.
 
         Antidiffusion follows the density, and so is renewed whenever the crowd has crossed about a cell. That adds no
         explicit stages. An implicit step is taken whole.
@@ -249,20 +270,22 @@ class Sweeps:
             parts = jnp.clip(jnp.ceil(jnp.nan_to_num(crossed) / _CROWD_COURANT), 1, _MOST_PARTS).astype(int)
         length, arrivals = step / parts, jnp.stack([place.arrivals for place in places])
 
-        def part(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def part(_: int, carry: tuple[Array, Array, Effort]) -> tuple[Array, Array, Effort]:
             before, rates = carry[0], []
             for place, flow, stencil, own in zip(places, flows, stencils, before, strict=True):
                 weights = antidiffused_weights(place.geometry, flow, own, axes, jnp)
                 rates.append(rates_under(place, flow._replace(weights=weights), stencil))
-            generator = mass_generator(places, rates)
-            reached = self.step(Equation(generator, arrivals), before, length, True)
+            generator = value_generator(places, rates, for_mass=True)
+            stepper, effort = self._stepper(places, generator, length)
+            reached = stepper(Equation(generator.transposed(), arrivals), before, length, True)
             after = jnp.stack([place.going_on(own) for place, own in zip(places, reached, strict=True)])
             left = length * jnp.stack([own.outflow(m) for own, m in zip(rates, (before + after) / 2, strict=True)])
             left += (reached - after).reshape(len(after), -1).sum(axis=1)
-            return after, carry[1] + left / step, stiffness(generator, step)
+            return after, carry[1] + left / step, carry[2].after(effort)
 
-        first = masses, jnp.zeros(len(masses)), jnp.zeros(())
-        return part(0, first) if self.implicit else jax.lax.fori_loop(0, parts, part, first)
+        first = masses, jnp.zeros(len(masses)), _NO_EFFORT
+        after, outflow, effort = part(0, first) if self.implicit else jax.lax.fori_loop(0, parts, part, first)
+        return after, outflow, effort._replace(steps=1.0)
 
     def shifted(self, setting: Setting, crowd: Crowd, initial: Array, shift: Shift) -> tuple[Array, Array, Crowd]:
         """u, the masses and the tallies from both sweeps, with all that is given shifted."""
