@@ -40,6 +40,6 @@ def check_many_axes(document: Document, problem: Problem) -> None:
     if fault := beyond_control(problem) or next(((key, "a function from a file") for key in tabulated), None):
         raise document.error(
             ("problem", fault[0]),
-            f"{fault[1]} is not supported on more than {MESH_AXES} axes, and the domain has {len(problem.space)}; only "
-            "the HJB kinds on open or periodic axes go that far",
+            f"{fault[1]} is not supported on more than {MESH_AXES} axes, and the domain has {len(problem.space)}; so "
+            "many can only be those of one agent, with a drift, a viscosity and a discount, on an open or periodic box",
         )

@@ -23,6 +23,8 @@ from gppi_cli.numerics.axes import Array
 
 # A matrix of curvatures is taken to be singular below this ratio of its least eigenvalue to its greatest.
 _SINGULAR = 1e-12
+# The relative step of a difference in a control.
+_DIFFERENCE = 1e-6
 
 
 class Motion(NamedTuple):
@@ -80,6 +82,15 @@ class StackedAgent:
         decay = np.full(points.shape[1], -self.population.discount)
         operator = Jet(decay, np.concatenate([clock, motion.drift]), np.concatenate([0 * clock, motion.viscosity]))
         return Equation(operator, motion.cost - level, motion)
+
+    def slopes_at_rest(self, point: Array) -> Array:
+        """The slopes of u under which the controls' `rest` is best at a point (axes,), by least squares."""
+        rest = np.array(self.population.controls.rest)
+        steps = _DIFFERENCE * np.maximum(np.abs(rest), 1.0)
+        actions = rest[:, None] + np.column_stack([0 * rest, np.diag(steps)])
+        values = self._motion(np.vstack([np.tile(point[:, None], len(rest) + 1), actions]))
+        changes = (values[:, 1:] - values[:, :1]) / steps
+        return np.linalg.lstsq(changes[: len(self.problem.space)].T, -changes[-1])[0]
 
     def _action(self, points: Array, jet: Jet) -> Array:
         one = self.population

@@ -8,6 +8,7 @@ That has none of the noise of the costs themselves, so a few hundred paths measu
 its own clock, and go on beyond the box.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from gppi_cli.gp.sparse.agent import Motion
 from gppi_cli.gp.sparse.solution import SparseSolution
 from gppi_cli.model.margins import is_linear_quadratic
 from gppi_cli.model.problem import Problem
@@ -37,6 +39,9 @@ _AFFORDABLE_STEPS = 40_000
 _FIRST_SPAN, _DISCOUNTED, _DOUBLINGS, _SETTLED = 4, 8.0, 4, 3e-3
 # The most doublings, which agents reach only if nothing moves them.
 _MOST_DOUBLINGS = 40
+
+# From points (count, axes) and the numbers of the agents who are there, to u, their motion, and a residual.
+Guide = Callable[[Array, Array], tuple[Array, Motion, Array]]
 
 
 class Visits(NamedTuple):
@@ -84,18 +89,21 @@ def is_noisy(problem: Problem) -> bool:
     return any(part.tree != 0.0 for part in problem.populations[0].viscosity)
 
 
-class _Walkers:
-    """Arrays are (space axes, agents). Agents with the same number in `luck` draw the same noise."""
+class Walkers:
+    """Arrays are (space axes, agents). Agents with the same number in `luck` draw the same noise.
 
-    def __init__(self, solution: SparseSolution, starts: Array, luck: Array, random: Generator) -> None:
-        self.solution, self.problem, self.luck, self.random = solution, solution.problem, luck, random
+    `gaps` are the discounted sums of the guide's residuals so far.
+    """
+
+    def __init__(self, problem: Problem, guide: Guide, starts: Array, luck: Array, random: Generator) -> None:
+        self.problem, self.guide, self.luck, self.random = problem, guide, luck, random
         space, timed, count = self.problem.space, self.problem.timed, len(starts)
         self.discount, self.places = self.problem.populations[0].discount, starts[:, timed:].T.copy()
         self.lengths = np.array([[axis.length] for axis in space])
         self.middles = np.array([axis.centres(1) for axis in space])
         self.is_open = np.array([[not axis.periodic] for axis in space])
         self.clocks = starts[:, 0] * timed
-        self.values, motion, self.residuals = solution.assessed(starts)
+        self.values, motion, self.residuals = guide(starts, np.arange(count))
         self.drift, self.viscosity, self.costs = motion.drift, motion.viscosity, motion.cost
         self.weights, self.gaps = np.ones(count), np.zeros(count)
         self.steps_left = _most_steps(self.problem)
@@ -125,10 +133,9 @@ class _Walkers:
         clocks = np.minimum(self.clocks[own] + pace, end)
         h, draws = clocks - self.clocks[own], self.random.standard_normal(self.places.shape)[:, self.luck[own]]
         guess = before + drift * h + np.sqrt(2 * np.maximum(self.viscosity[:, own], 0) * h) * draws
-        points = self.points(clocks, guess)
-        change = self.solution.agent.best(points.T, self.solution.jet(points)).drift - drift
+        change = self.guide(self.points(clocks, guess), own)[1].drift - drift
         after = guess + change * h / 2
-        values, motion, residuals = self.solution.assessed(reached := self.points(clocks, after))
+        values, motion, residuals = self.guide(reached := self.points(clocks, after), own)
         self.steps_left -= 1
         is_kept = np.isfinite(residuals) & (self._away(after).max(axis=0) < _GONE)
         self.has_run_off[own[~is_kept]] = True
@@ -147,9 +154,9 @@ class _Walkers:
 @np.errstate(all="ignore")
 def walk(solution: SparseSolution, starts: Array, luck: Array, random: Generator) -> Walk:
     """From `starts` (count, axes)."""
-    walkers = _Walkers(solution, starts, luck, random)
+    walkers = Walkers(solution.problem, lambda points, _: solution.assessed(points), starts, luck, random)
     values = walkers.values.copy()
-    level, doubts, is_over = _to_horizon(walkers) if solution.problem.timed else _for_ever(walkers)
+    level, doubts, is_over = _to_horizon(walkers, solution) if solution.problem.timed else _for_ever(walkers)
     if not is_quadratic(solution.problem):
         # Dynkin's formula also holds for a u that only promises ever more, ever later. So whatever it still promises to
         # one who ran off, or never settled, must have been discounted away.
@@ -161,17 +168,17 @@ def walk(solution: SparseSolution, starts: Array, luck: Array, random: Generator
     return Walk(values, walkers.costs, walkers.gaps, doubts, level, walkers.has_run_off, visits)
 
 
-def _to_horizon(walkers: _Walkers) -> tuple[Array, Array, bool]:
+def _to_horizon(walkers: Walkers, solution: SparseSolution) -> tuple[Array, Array, bool]:
     """The error of lambda; what the residual may yet add where the steps ran out; and whether the walk is over."""
     problem, horizon = walkers.problem, walkers.problem.axes[0].high
     walkers.walk_until(horizon)
     ends = walkers.points(np.full(len(walkers.clocks), horizon), walkers.places)
-    missed = problem.populations[0].terminal_cost.at(problem.axes, ends) - walkers.solution.at("u", ends)
+    missed = problem.populations[0].terminal_cost.at(problem.axes, ends) - solution.at("u", ends)
     walkers.gaps += np.where(walkers.has_run_off, 0.0, walkers.weights * missed)
     return 0 * missed, walkers.weights * np.abs(walkers.residuals) * (horizon - walkers.clocks), True
 
 
-def _for_ever(walkers: _Walkers) -> tuple[Array, Array, bool]:
+def _for_ever(walkers: Walkers) -> tuple[Array, Array, bool]:
     """The same. Once they have settled, the residual is taken to stay at its mean over the last doubling."""
     discount, spread, everyone = walkers.discount, np.std(walkers.values), np.arange(len(walkers.clocks))
     last = _DISCOUNTED / discount if discount else np.inf

@@ -1,6 +1,7 @@
 """One problem in the sparse basis: the stages of its solve, and whether to trust the best of them."""
 
 from gppi_cli.engine.job import OUT_OF_ITERATIONS, Answer, Job, Verdict
+from gppi_cli.gp.sparse.detours import better_detour
 from gppi_cli.gp.sparse.paths import is_noisy
 from gppi_cli.gp.sparse.stages import Stages
 from gppi_cli.gp.sparse.unseen import narrow_feature, unseen_feature
@@ -41,6 +42,8 @@ def _verdict(stages: Stages) -> Verdict:
     if fault := narrow_feature(problem) or unseen_feature(problem, best.sites.points):
         return Verdict.unresolved(fault, "Smooth it, or choose a problem.domain of which it fills a good part.")
     if best.error <= stages.accuracy:
+        if fault := better_detour(best.solution, best.found.walk, stages.accuracy, stages.random):
+            return Verdict.unresolved(fault, "Widen problem.domain to hold that place.")
         return Verdict("converged")
     if stages.lacked == OUT_OF_ITERATIONS:
         return Verdict.failed(f"The solve did not converge: {OUT_OF_ITERATIONS}.")

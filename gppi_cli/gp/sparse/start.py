@@ -60,6 +60,16 @@ class Projected:
         equation, jet = self._equation(weights, time)
         return self.factor.mean(equation.residual(jet))
 
+    def _origin(self) -> Array:
+        """The weights at the horizon 0. A flat u may ask for no end of consumption, and is then given a slope."""
+        flat, one = np.zeros(self.basis.size), self.problem.populations[0]
+        chosen = self._equation(flat, 0.0)[0].motion.controls.T
+        is_at_limit = ~np.isfinite(chosen) | (chosen <= one.controls.limits[0]) | (chosen >= one.controls.limits[1])
+        if one.hamiltonian or one.jumping or not is_at_limit.all(axis=0).any():
+            return flat
+        slopes = stacked_agent(self.problem).slopes_at_rest(self._points(0.0).mean(axis=1))
+        return self.factor.mean(slopes @ self.places)
+
     def crossing_time(self, weights: Array, rate: Array, time: float) -> float:
         """The least horizon, to a factor of 10, in which agents cross the box or feel the discount, at this rate."""
         if not np.isfinite(weights + rate).all():
@@ -82,10 +92,11 @@ class Projected:
             rows = self.basis.table(self.places, self._equation(np.append(0.0, varying), 0.0)[0].operator)
             return np.nan_to_num(self.factor.mean(rows.T)[1:, 1:])
 
-        first, rough = self.rate(zero := np.zeros(self.basis.size)), _TOLERANCE[False]
-        unit = self.crossing_time(zero, first, 0.0)
-        size, passed = unit * np.abs(first[1:]).max() or 1.0, {_SHORTEST * unit: zero[1:]}
-        path = BDF(rate, 0.0, zero[1:], np.inf, rtol=rough, atol=rough**2 * size, jac=jacobian, first_step=min(passed))
+        origin, rough = self._origin(), _TOLERANCE[False]
+        first, start = self.rate(origin), origin[1:]
+        unit = self.crossing_time(origin, first, 0.0)
+        size, passed = np.abs([unit * first[1:], start]).max() or 1.0, {_SHORTEST * unit: start}
+        path = BDF(rate, 0.0, start, np.inf, rtol=rough, atol=rough**2 * size, jac=jacobian, first_step=min(passed))
         for _ in range(_MOST_LENGTHENINGS):
             path.step()
             if path.status == "failed" or not np.abs(path.y).max() < _UNBOUNDED * size:
@@ -93,7 +104,7 @@ class Projected:
                 return self._with_constant(passed[early]), False
             if path.t > 2 * max(passed):
                 change = np.linalg.norm(path.y - passed[max(passed)])
-                if path.t > _LONGEST * unit or change <= _SETTLED * np.linalg.norm(path.y):
+                if path.t > _LONGEST * unit or change <= _SETTLED * np.linalg.norm(path.y - start):
                     break
                 passed[path.t] = path.y.copy()
         return self._with_constant(path.y), True
@@ -111,7 +122,7 @@ class Projected:
         """
         problem, time, tolerance = self.problem, self.problem.axes[0], _TOLERANCE[is_exact]
         last = self.factor.mean(problem.populations[0].terminal_cost.at(problem.axes, self._points(time.high).T))
-        first = np.array([self.rate(0 * last, t) for t in time.uniform(3)])
+        first = np.array([self.rate(self._origin(), t) for t in time.uniform(3)])
         unit = min(time.length, self.crossing_time(last, first[-1], time.high))
         variation = np.linalg.norm(last[1:]) + unit * np.linalg.norm(first[:, 1:], axis=1).max()
         allowed = tolerance * (variation or 1.0) / math.sqrt(len(last))

@@ -11,6 +11,10 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import eigh_tridiagonal, solve_continuous_are
 
 from gppi_cli import InputError, Result
+from gppi_cli.gp.sparse.detours import better_detour
+from gppi_cli.gp.sparse.estimate import estimate
+from gppi_cli.gp.sparse.growth import first_basis
+from gppi_cli.gp.sparse.start import Projected
 from gppi_cli.gp.sparse.unseen import unseen_feature
 from gppi_cli.report.folder import report_on
 from gppi_cli.solver.plan import plan
@@ -98,6 +102,43 @@ def test_a_control_that_jumps_without_noise_gives_up_on_a_small_basis():
 def test_a_reward_beyond_the_box_is_not_passed_over():
     stored = solved(steady(5, cost="sum(x^2)/2 - 50*exp(-4*(x1 - 5)^2)"), "under_resolved", solver={"accuracy": 0.02})
     assert stored.summary["error_estimate"] < 0.02 and "beyond the box" in stored.summary["message"]
+
+
+TWO_WELLS = "sum(x^2 * (x - 2)^2 / 4 - 0.1*x)"
+FAR_PLACES = {
+    "a well of the cost": {"cost": TWO_WELLS, "viscosity": 0.005},
+    "a basin of the drift": {"cost": "-0.15 * sum(x)", "drift": "q - x * (x - 1.5) * (x - 3) / 3"},
+    "in the long run": {"cost": TWO_WELLS, "discount": 0, "viscosity": 0.005},
+}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("case", FAR_PLACES)
+def test_a_better_place_beyond_a_ridge_is_not_passed_over(case):
+    problem = steady(5, 0.5, discount=0.05) | FAR_PLACES[case]
+    assert "who head for" in solved(problem, "under_resolved", solver={"accuracy": 0.02}).summary["message"]
+
+
+@pytest.mark.parametrize(("depth", "is_better"), [(12, True), (0.1, False)])
+@pytest.mark.parametrize("key", ["cost", "terminal_cost"])
+def test_a_well_that_lies_askew_counts_if_it_repays_the_way(key, depth, is_better):
+    """Near the box the formula is a regulator's, whose exact u knows nothing of the well."""
+    problem = steady(5, 0.5, cost=0) | ({"kind": "hjb", "horizon": 4} if key == "terminal_cost" else {})
+    problem[key], random = f"min(sum(x^2), sum((x - w)^2) - {depth})", np.random.default_rng(0)
+    problem = make_spec(problem, parameters={"w": [3, -3, 2, -2, 3]}).problem
+    projected = Projected(problem, first_basis(problem), states(5, 0.5))
+    solution = (projected.marched(False) if problem.timed else projected.limit())[0]
+    fault = better_detour(solution, estimate(solution, random).walk, 0.02, random)
+    assert "x1 = 3, x2 = -3" in fault if is_better else fault is None
+
+
+@pytest.mark.long
+def test_countries_that_may_consume_without_bound_follow_the_closed_form_of_ramsey():
+    """Where the aversion to risk is the share of capital, c = (discount + wear (1 - share)) k / share."""
+    problem = steady(5, discount=0.05, cost=0, drift="k^0.3 - 0.05*k - c", control_cost="-sum(c^0.7) / 0.7")
+    problem |= {"domain": {"k": {"range": [2, 6], "count": 5}}, "controls": {"c": {"range": [0, "inf"], "count": 5}}}
+    k = 4 + states(5, 2)
+    np.testing.assert_allclose(solved(problem).evaluate(k)["c3"], 0.085 / 0.3 * k[:, 2], rtol=2e-2)
 
 
 def test_an_unstable_axis_that_no_control_reaches_has_an_infinite_value():
