@@ -107,6 +107,8 @@ class Discretisation(ABC):
     optional_share = 1.0
     #: How often the first grid may be `rearranged`.
     rearrangements = 1
+    #: A terminal density counts as 0 below this share of its highest value.
+    empty_goal = 0.0
 
     @classmethod
     def first_counts(cls, problem: Problem) -> tuple[int, ...]:
@@ -132,7 +134,7 @@ class Discretisation(ABC):
         `before` is the solution of the arrangement before this one.
         """
         # Along an axis without noise, errors add up over the way, which the sharpness does not show.
-        is_noisy = self.problem.sampled_viscosity.max(axis=(0, 2)) > 0
+        is_noisy = self.problem.is_noisy_along
         is_alike = len(set(rules.orders(self.problem))) == 1 and not (self.problem.game and len(set(is_noisy)) > 1)
         better = rules.balanced(counts, sharpness(solution)) if is_alike else counts
         return None if better == counts else better

@@ -117,7 +117,7 @@ def antidiffused_axes(problem: Problem) -> list[int]:
         return []
     if problem.timed:
         return axes
-    is_quiet = not problem.sampled_viscosity.max(axis=(0, 2)).all()
-    is_plain = not (problem.crowd or problem.is_fitted)
-    is_plain &= not any(one.controls.singular or one.controls_noise for one in problem.populations)
+    is_quiet = not problem.is_noisy_along.all()
+    is_plain = not (problem.crowd or problem.is_fitted or problem.has_singular_control)
+    is_plain &= not any(one.controls_noise for one in problem.populations)
     return axes if is_quiet and is_plain and len(axes) > 1 else []

@@ -4,19 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from gppi_cli.engine.diagnosis import crowd_advice
 from gppi_cli.engine.job import Answer, Job, Verdict
 from gppi_cli.engine.margins import with_margins
 from gppi_cli.engine.riccati import quadratic_values
+from gppi_cli.grid.diagnosis import advice_on_failure, endless_gains, runaway_controls
 from gppi_cli.grid.methods import Method
 from gppi_cli.grid.refinement.rules import Budget
 from gppi_cli.grid.refinement.stages import Grids, Stage
 from gppi_cli.grid.refinement.tails import with_empty_places
 from gppi_cli.grid.refinement.thinning import thinned
 from gppi_cli.grid.solution import CellSolution
-from gppi_cli.model.controls.line_search import FAR
-from gppi_cli.model.controls.singular import gain_at_cap
-from gppi_cli.model.distance import size_of_costs
 from gppi_cli.model.features.search import described
 from gppi_cli.model.margins import known_share
 from gppi_cli.model.unknowns import Role
@@ -33,8 +30,6 @@ _WITHOUT_NOISE = 0.3
 _FAR_MARGIN, _WHEN_FAR = 4.0, 3.0
 # The widest margin, in lengths of its axis, that even cells can cover, by dimension.
 _WIDEST_EVEN = ByDimension({1: 8.0, 2: 1.0, 3: 0.5})
-# A gain is endless if it is this share of what a singular control earns at its cap, and this many times all costs.
-_OF_CAP, _OF_COSTS = 1e-3, 10.0
 
 
 def solve_on_grids(job: Job, method: Method, budget: Budget | None = None) -> Answer:
@@ -75,8 +70,8 @@ def _judge(stage: Stage, solution: CellSolution, doubt: float, lacked: str | Non
     if stage.failure and stage.is_uncleared:
         return Verdict.uncleared(stage.failure)
     if stage.failure:
-        return Verdict.failed(f"grid did not converge on {cells} cells: {stage.failure}.", _advice(solution))
-    if runaway := _runaway_advice(solution) + _endless_gains(solution):
+        return Verdict.failed(f"grid did not converge on {cells} cells: {stage.failure}.", advice_on_failure(solution))
+    if runaway := runaway_controls(solution) + endless_gains(solution):
         return Verdict.failed(*runaway)
     if any(_is_all_infinite(solution.fields[one.u]) for one in solution.problem.populations):
         return Verdict.failed(
@@ -110,58 +105,3 @@ def _judge(stage: Stage, solution: CellSolution, doubt: float, lacked: str | Non
 
 def _is_all_infinite(u: Array) -> bool:
     return bool(np.isposinf(u).any() and not np.isfinite(u).any())
-
-
-def _runaway_advice(solution: CellSolution) -> list[str]:
-    """On controls that have no finite optimum in the box shown. At the horizon, as for consumption, that is natural."""
-    problem, advice = solution.problem, []
-    shown = problem.shown[problem.timed :]
-    inside = np.ix_(*(~axis.outside(centres) for axis, centres in zip(shown, solution.cells.centres, strict=True)))
-    for population in problem.populations:
-        if (population.controls.named or population.controls.opponent) and not population.controls.are_bounded:
-            values = solution.extras[population.field("controls")]
-            early = np.abs(values[: len(values) // 2]).max(axis=0) if problem.timed else np.abs(values)
-            sizes = early[inside].reshape(-1, values.shape[-1])
-            has_wall = any(side.boundary.order == 1 or side.boundary.where for side in population.sides)
-            remedy = "; and where it runs into a reflecting end for free, use boundary: constrained" * has_wall
-            remedy += "; or, as a cost reads u, give a u in solver.initial" * bool(population.usual_value)
-            for name in np.array(population.controls.names)[np.fmax.reduce(sizes) > FAR / 2]:
-                key = "opponent" if name in population.controls.opponent.names else "controls"
-                advice.append(f"The control {name} has no finite optimum. Bound it in problem.{key}{remedy}.")
-    return list(dict.fromkeys(advice))
-
-
-def _endless_gains(solution: CellSolution) -> list[str]:
-    """A singular control that pays for ever, as round a loop or against a wall, earns in proportion to its cap."""
-    problem, advice = solution.problem, []
-    for index, one in enumerate(problem.populations):
-        level = problem.group_of(index).level
-        duration = 1.0 if level else min(problem.axes[0].length if problem.timed else np.inf, 1 / (one.decay or 1e-300))
-        gained = -float(np.min(solution.fields[level or one.u])) / (duration if duration < 1e100 else 1.0)
-        for control in one.controls.singular.values():
-            if gained > _OF_CAP * gain_at_cap(problem, one, control) > 0 and gained > _OF_COSTS * size_of_costs(
-                problem, index, duration
-            ):
-                advice.append(
-                    f"The value is infinite, as {control.name} can earn without end. Bound it in problem.controls, or "
-                    "end its axis with an exit or a constraint."
-                )
-    return list(dict.fromkeys(advice))
-
-
-def _advice(solution: CellSolution) -> str:
-    problem = solution.problem
-    advice = crowd_advice(problem) + _runaway_advice(solution)
-    if not all(one.controls.opponent.are_bounded for one in problem.populations):
-        advice.append("The game may have no finite value; charge the opponent more, or bound it in problem.opponent.")
-    if problem.has_terminal_density:
-        advice.append(
-            "Check that problem.terminal_density can be reached; a terminal_cost that rises with m asks less."
-        )
-    if not advice and problem.crowd:
-        advice.append("A weaker dependence on the crowd, or a larger problem.viscosity, is easier to solve.")
-    elif not advice and not problem.timed and not all(one.decay for one in problem.populations):
-        advice.append(
-            "Without problem.discount, agents must be able to reach an exit or a target, or each other's places."
-        )
-    return " ".join(advice)

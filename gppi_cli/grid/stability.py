@@ -4,27 +4,24 @@ Agents who keep moving part of the way to their best response follow z' = L(z) -
 that, however small the part, if the derivative of L has an eigenvalue whose real part exceeds 1.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from gppi_cli.grid.discretisation import BestResponses
+from gppi_cli.grid.fictitious_play import fictitious_play
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.numerics.axes import Array
 from gppi_cli.numerics.krylov import leading_eigenpair
-from gppi_cli.numerics.newton import NOT_FINITE
 
+# The relative step of a difference. Best responses are smooth only between kinks.
 _DIFFERENCE = 1e-5
 # The derivative smooths, so that its few large eigenvalues show after this many steps of Arnoldi's method.
 _ARNOLDI_STEPS = 20
 # A shift of a crowd on a ring has the eigenvalue 1 and harms nobody, so that it takes this to be unstable.
 UNSTABLE = 1.01
-# The crowd is pushed by this share of its size, and followed until it moves by less than the second.
-_PUSH, _AT_REST = 0.1, 1e-3
-_MAX_RESPONSES = 600
-# A share that a swing has halved is back after 14 calm steps, so that a rough start does not slow all the rest.
-_RECOVERY = 1.05
+# The crowd is pushed by this share of its size.
+_PUSH = 0.1
 
 
 @dataclass(frozen=True)
@@ -53,25 +50,3 @@ def followed(responses: BestResponses, mode: Mode) -> CellSolution:
     """Where best responses come to rest after a push along the mode."""
     push = _PUSH * max(float(np.linalg.norm(responses.start)), 1.0) * mode.direction
     return fictitious_play(responses, responses.start + push, min(0.5, 2 / (1 + mode.radius)))
-
-
-def fictitious_play(
-    responses: BestResponses, z: Array, share: float = 0.5, is_spent: Callable[[], bool] = lambda: False
-) -> CellSolution:
-    """Where the crowd comes to rest if a `share` of it keeps taking up the best response (Brown, 1951).
-
-    In a potential game a small share lowers the potential, so that this converges from any start (Cardaliaguet and
-    Hadikhanloo, 2017). The share halves whenever the crowd swings, and slowly recovers while it does not.
-    """
-    size, most, last = max(float(np.linalg.norm(responses.start)), 1.0), share, None
-    for _ in range(_MAX_RESPONSES):
-        image, solution = responses.mapping(z)
-        gap = image - z
-        if not np.isfinite(gap).all():
-            raise FloatingPointError(NOT_FINITE)
-        if np.linalg.norm(gap) < _AT_REST * size or is_spent():
-            break
-        is_swinging = last is not None and gap @ last < -np.linalg.norm(gap) * np.linalg.norm(last) / 2
-        share = share / 2 if is_swinging else min(most, _RECOVERY * share)
-        z, last = z + share * gap, gap
-    return solution()

@@ -110,6 +110,10 @@ class Problem:
         return self.inverse or bool(self.estimated or self.functions)
 
     @property
+    def has_singular_control(self) -> bool:
+        return any(population.controls.singular for population in self.populations)
+
+    @property
     def has_terminal_density(self) -> bool:
         return any(population.terminal_density for population in self.populations)
 
@@ -245,6 +249,11 @@ class Problem:
         if len(self.space) > MESH_AXES:
             return self.typical_viscosity(scattered(self.shown, _FEW, _FEW**MESH_AXES))
         return self.typical_viscosity(mesh([np.linspace(axis.low, axis.high, _FEW) for axis in self.shown]))
+
+    @property
+    def is_noisy_along(self) -> Array:
+        """For each space axis, whether any population has noise along it."""
+        return np.asarray(self.sampled_viscosity.max(axis=(0, 2)) > 0)
 
 
 def _at_rest(population: Population) -> dict[str, np.float64]:

@@ -20,6 +20,8 @@ from gppi_cli.numerics.grading import Landmarks, extended, gathered
 _GATHERING, _GATHERING_IN_TIME = ByDimension({1: 0.04, 2: 0.08}), 0.06
 # Without time, cells gather at a target that spans less than this share of an axis. With it they shorten steps.
 _SMALL_TARGET = 0.25
+# A price may jump, and is kept at the ends of steps. Two steps of this share of the shortest confine its jump.
+_BESIDE_JUMP = 1e-4
 
 
 class Layer(NamedTuple):
@@ -28,10 +30,6 @@ class Layer(NamedTuple):
     position: int
     place: float
     width: float
-
-
-# A price may jump, and is kept at the ends of steps. Two steps of this share of the shortest confine its jump.
-_BESIDE_JUMP = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,10 +65,19 @@ class Cells:
         return math.prod(self.shape)
 
     @cached_property
+    def shown(self) -> tuple[Array, ...]:
+        """The index that takes those of the box shown from a field, and leaves out its margins."""
+        axes = zip(self.problem.shown[self.problem.timed :], self.centres, strict=True)
+        return np.ix_(*(~axis.outside(centres) for axis, centres in axes))
+
+    @property
+    def shown_shape(self) -> tuple[int, ...]:
+        return tuple(index.size for index in self.shown)
+
+    @property
     def across(self) -> float:
         """The geometric mean of their numbers along each axis of the box shown."""
-        shown = zip(self.problem.shown[self.problem.timed :], self.centres, strict=True)
-        return float(math.prod(np.sum(~axis.outside(centres)) for axis, centres in shown) ** (1 / len(self.edges)))
+        return float(math.prod(self.shown_shape) ** (1 / len(self.edges)))
 
     @cached_property
     def volumes(self) -> Array:

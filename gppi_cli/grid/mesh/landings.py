@@ -40,7 +40,7 @@ def bins_for(cells: Cells, jump: Jump) -> int:
     spans = [
         min(np.nanmedian(own.sum(axis=1)), 2 * space[i].length) for own, (i, _) in zip(steps, jump.moves, strict=True)
     ]
-    counts = [np.sum(~axis.outside(centres)) for axis, centres in zip(space, cells.centres, strict=True)]
+    counts = cells.shown_shape
     spanned = max(span * counts[i] / space[i].length for span, (i, _) in zip(spans, jump.moves, strict=True))
     least = _FEWEST * max(1.0, math.sqrt(max(counts) / 128))
     return math.ceil(max(least, _PER_CELL[cells.problem.game] * spanned))

@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 
 from gppi_cli.engine.job import OUT_OF_ITERATIONS, Iterate, Job
 from gppi_cli.grid.discretisation import Discretisation, GridProblem, Guess, Solved
+from gppi_cli.grid.fictitious_play import fictitious_play
 from gppi_cli.grid.solution import CellSolution
-from gppi_cli.grid.stability import fictitious_play
 from gppi_cli.model.games.monotony import is_monotone
 from gppi_cli.numerics.continuation import continuation
 

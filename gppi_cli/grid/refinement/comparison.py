@@ -50,8 +50,9 @@ def difference(coarse: CellSolution, fine: CellSolution, over_crowd: bool = Fals
     times = np.append(between_times(problem), problem.axes[0].high)
     for index, population in enumerate(problem.populations):
         free = _free(problem, index, space)
-        compared = partial(value_distance, coarse, fine, index, [times[:-1]] * problem.timed + space)
-        of_value = crowd_distance(*compared.args) if over_crowd else compared(_clear(problem, index, space))
+        nodes = [times[:-1]] * problem.timed + space
+        compared = partial(value_distance, coarse, fine, index, nodes)
+        of_value = crowd_distance(coarse, fine, index, nodes) if over_crowd else compared(_clear(problem, index, space))
         # u has a kink at the edge of a target, where it is interpolated worst, and its slopes have no value.
         differences.append(compared(free).fields if population.target else of_value.fields)
         policies.append(of_value.policy)

@@ -99,7 +99,7 @@ class Budget:
 
 def orders(problem: Problem) -> list[int]:
     """The order of the scheme along each space axis. Without noise it is 1, unless antidiffusion raises it."""
-    is_noisy = problem.sampled_viscosity.max(axis=(0, 2)) > 0
+    is_noisy = problem.is_noisy_along
     is_raised = antidiffused_axes(problem) if problem.game else range(len(is_noisy) * problem.timed)
     return [2 if noisy or axis in is_raised else 1 for axis, noisy in enumerate(is_noisy)]
 

@@ -1,11 +1,8 @@
 """What the estimate covers in a game whose tails set u: the whole box, or only the places where the crowd is."""
 
-import numpy as np
 
 from gppi_cli.engine.interface import OVER_CROWD
 from gppi_cli.grid.refinement.stages import Stage
-from gppi_cli.grid.timed.horizon import EMPTY
-from gppi_cli.grid.timed.solver import TimedGrid
 from gppi_cli.model.crowd import LEAST_DENSITY
 
 # Scaling to the mass may have lifted a density that was cut off by up to this factor.
@@ -25,14 +22,13 @@ def with_empty_places(stage: Stage, doubt: float, accuracy: float) -> tuple[floa
 def _cut_off(stage: Stage) -> str | None:
     """Where a logarithm is cut off in the box shown, every grid agrees on a u that is wrong."""
     problem, solution, cells = stage.grid.problem, stage.solution, stage.grid.cells
-    shown = zip(problem.shown[problem.timed :], cells.centres, strict=True)
-    inside = np.ix_(*(~axis.outside(centres) for axis, centres in shown))
+    inside = cells.shown
     for index, one in enumerate(problem.populations if problem.game else ()):
         is_free, m = (solution.room(index) > 0)[inside], solution.fields[one.m]
         if problem.logged and (m.min(axis=0) if problem.timed else m)[inside][is_free].min() < _LIFTED * LEAST_DENSITY:
             return f"elsewhere m falls below {LEAST_DENSITY:g}, and log(m) is cut off there"
         if one.terminal_density:
             goal = one.terminal_density.at(problem.space, cells.points)[inside][is_free]
-            if goal.min() < (EMPTY * goal.max() if isinstance(stage.grid, TimedGrid) else _LIFTED * LEAST_DENSITY):
+            if goal.min() < max(stage.grid.empty_goal * goal.max(), _LIFTED * LEAST_DENSITY):
                 return "the price of ending where terminal_density is all but 0 is cut off"
     return None

@@ -213,7 +213,7 @@ class Steady(GridProblem):
 
         is_recursive = any(one.usual_value for one in self.problem.populations)
         # The edge of a region in which agents stop, or act at once, may move by only one cell with each policy.
-        stops = any(one.may_stop or one.controls.singular for one in self.problem.populations)
+        stops = self.problem.has_singular_control or any(one.may_stop for one in self.problem.populations)
         limit = _MAX_POLICIES + stops * min(max(self.cells.shape), _MOST_CELLS)
         damping = replace(_RESTLESS, halvings=_RECURSIVE_HALVINGS * is_recursive)
         root = newton(direction, Choices(self, state, added), damping, limit)

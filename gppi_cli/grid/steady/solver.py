@@ -5,28 +5,22 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from gppi_cli.grid.chain.generator import value_generator
-from gppi_cli.grid.chain.kushner_dupuis import weights_of
-from gppi_cli.grid.chain.leaps import together
 from gppi_cli.grid.discretisation import BestResponses, Guess, Image, Observe, Solved
+from gppi_cli.grid.fictitious_play import closing_in
 from gppi_cli.grid.methods import antidiffused_axes
 from gppi_cli.grid.solution import CellSolution
-from gppi_cli.grid.steady.bracketing import closed_in
 from gppi_cli.grid.steady.coupled import coupled_newton
 from gppi_cli.grid.steady.defect_correction import corrected_masses, with_slope_corrections
 from gppi_cli.grid.steady.equations import Choices, State, Steady
+from gppi_cli.grid.steady.start import first_value
 from gppi_cli.grid.steady.two_grid import suits_two_grid
 from gppi_cli.model.crowd import Density, log_density
-from gppi_cli.model.margins import first_spread, homing_drift
-from gppi_cli.model.pointwise import agent_functions
-from gppi_cli.numerics.axes import Array, ByDimension, columns
+from gppi_cli.model.margins import first_spread
+from gppi_cli.numerics.axes import Array, ByDimension
 from gppi_cli.numerics.newton import unobserved
 from gppi_cli.numerics.packing import Packing
 
-# The first policy is evaluated with this many times the viscosity, so that every cell hears of every other.
-_FIRST_FACTOR = 10.0
 # Two starts whose masses end further apart than this show a disconnected support.
 _SPLIT = 1e-3
 # Policy iteration ends at this share of the tolerance, since a density magnifies the error of u.
@@ -49,13 +43,9 @@ class StationaryGrid(Steady):
         return ratio ** (power + _GROWTH_WITH_SIZES * self.has_sizes)
 
     @property
-    def _has_singular(self) -> bool:
-        return any(one.controls.singular for one in self.problem.populations)
-
-    @property
     def _is_large(self) -> bool:
         """Whether it is a game that is solved without factorising, once a coarser grid has been."""
-        is_able = self.problem.game and not antidiffused_axes(self.problem) and not self._has_singular
+        is_able = self.problem.game and not antidiffused_axes(self.problem) and not self.problem.has_singular_control
         return is_able and suits_two_grid(self.cells, 2 * self.numbering.size)
 
     def solve(self, guess: Guess, factor: float, tolerance: float, limit: int, observe: Observe = unobserved) -> Solved:
@@ -66,8 +56,8 @@ class StationaryGrid(Steady):
         residual, failure, split = 0.0, None, False
         is_refined = knows_u and knows_m and self._is_large
         try:
-            state = state if knows_u else self._first_value(state)
-            if self.problem.crowd and self._has_singular:
+            state = state if knows_u else first_value(self, state)
+            if self.problem.crowd and self.problem.has_singular_control:
                 state, residual = self._by_best_responses(state, added, tolerance)
                 observe(self.solution_of(state), residual, 1.0)
             elif self.problem.crowd or is_refined:
@@ -91,7 +81,7 @@ class StationaryGrid(Steady):
         # A best response to an interpolated density would amplify its error, and undo a good start.
         if not (knows_u and (feels_density or not knows_m)):
             state = self.best_response(state, added)[0]
-        return state if knows_m or (feels_density and not knows_u) else self._with_masses(state, added)
+        return state if knows_m or (feels_density and not knows_u) else self.with_masses(state, added)
 
     def _without_crowd(self, state: State, added: list[Array], tolerance: float) -> tuple[State, float, bool]:
         """Where no formula reads the crowd: the state, its relative error, and whether the crowd falls apart."""
@@ -108,38 +98,13 @@ class StationaryGrid(Steady):
 
     def _by_best_responses(self, state: State, added: list[Array], tolerance: float) -> tuple[State, float]:
         """The state, and its relative error."""
-        answers = [self._with_masses(self.best_response(state, added)[0], added)]
-        gap, number = closed_in(self._responses(answers, added), tolerance)
-        return answers[number], gap
+        answer = _Answers(self, self.with_masses(self.best_response(state, added)[0], added), added)
+        gaps = closing_in(BestResponses(answer, answer.start), tolerance)
+        return min(((answer.latest, gap) for gap in gaps), key=lambda found: found[1])
 
     def best_responses(self, guess: Guess) -> BestResponses:
-        return self._responses([self.guessed(guess)[0]], self.added(1.0))
-
-    def _responses(self, answers: list[State], added: list[Array]) -> BestResponses:
-        """Each starts from the last of `answers`, and joins them."""
-        latest = answers[-1]
-        weights: dict[str, Any] = {
-            name: 1 / (self.size_of(v) * np.size(v) ** 0.5) for name, v in latest.tallies.items()
-        }
-        is_logged = self.problem.reads_log_density
-        weights["masses"] = 1 / np.sqrt(self.volumes * np.sum(latest.masses**2 / self.volumes))
-        if is_logged:
-            weights["masses"] = self.log_weights(latest.masses)
-        origin = log_density(latest.masses) - 1 if is_logged else 0.0
-        packing = Packing({"masses": latest.masses, **latest.tallies}, weights)
-
-        def packed(state: State) -> Array:
-            masses = log_density(state.masses) - origin if is_logged else state.masses
-            return packing.packed({"masses": masses, **state.tallies})
-
-        def mapping(z: Array) -> Image:
-            crowd = packing.unpacked(z)
-            masses = self.weighed(np.exp(crowd.pop("masses") + origin)) if is_logged else crowd.pop("masses")
-            faced = replace(answers[-1], masses=masses, tallies=crowd)
-            answers.append(answer := self._with_masses(self.best_response(faced, added)[0], added))
-            return packed(answer), partial(self.solution_of, answer)
-
-        return BestResponses(mapping, packed(latest))
+        answer = _Answers(self, self.guessed(guess)[0], self.added(1.0))
+        return BestResponses(answer, answer.start)
 
     def guessed(self, guess: Guess) -> tuple[State, bool, bool]:
         """The state from what is known, and otherwise flat; and whether u and m were known."""
@@ -159,37 +124,7 @@ class StationaryGrid(Steady):
         state = State(u, levels, self.weighed(masses * self.volumes), self.guessed_tallies(guess, []))
         return state, all(part is not None for part in values), any(part is not None for part in densities)
 
-    def _first_value(self, state: State) -> State:
-        """The value of the model's first policy, since a flat u may have no best one."""
-        problem, points = self.problem, self.cells.points.reshape(-1, len(self.cells.shape))
-        choices, added, rates, costs = Choices(self, state, self.added(1.0)), self.added(_FIRST_FACTOR), [], []
-        for k, (place, agent) in enumerate(zip(choices.places, agent_functions(problem), strict=True)):
-            crowd = columns([place.values[one.name] + np.zeros(self.cells.shape) for one in problem.crowd], len(points))
-            action = agent.first_action(points, crowd, homing_drift(problem, k, points))
-            outputs = agent.dynamics(points, action, crowd).values.T.reshape(-1, *self.cells.shape)
-            noise = [
-                part.reshape(self.cells.shape) + extra for part, extra in zip(self.viscosity[k], added, strict=True)
-            ]
-            parts = zip(outputs[agent.drift], noise, place.geometry.inverse_width, strict=True)
-            rates.append(place.rates([weights_of(drift, nu * inverse_width, np) for drift, nu, inverse_width in parts]))
-            chosen = place.everything | dict(
-                zip(place.population.controls.names, (a.reshape(self.cells.shape) for a in action.T), strict=False)
-            )
-            live = [place.transition(term).at_rate(place.masked(term.rate(chosen))) for term in place.population.live]
-            rates[-1] = rates[-1]._replace(leaps=together(live))
-            costs.append(place.masked(outputs[agent.running]) + place.cost + rates[-1].paid + rates[-1].leaps.paid)
-        # Agents whose run ends only by a choice, or by a cost that reads u, get a discount here in place of that.
-        is_unending = [one.ends_within or one.usual_value or one.live for one in problem.populations]
-        pairs = enumerate(zip(problem.populations, is_unending, strict=True))
-        discounts = [
-            self.rate * bool(own and not (one.discount or problem.group_of(k).level)) for k, (one, own) in pairs
-        ]
-        matrix = sparse.diags_array(np.repeat(discounts, self.cells.size), dtype=float)
-        return self.evaluated(
-            state, matrix - value_generator(choices.places, rates).matrix(self.numbering), np.stack(costs)
-        )
-
-    def _with_masses(self, state: State, added: list[Array]) -> State:
+    def with_masses(self, state: State, added: list[Array]) -> State:
         """The state with the crowd that its policy leads to."""
         masses = self._masses_under(choices := Choices(self, state, added))[0]
         return replace(state, masses=masses, tallies=choices.tallies(masses))
@@ -222,3 +157,38 @@ class StationaryGrid(Steady):
             for one, own, masses in zip(populations, rates, state.masses, strict=True):
                 extras |= {one.field("outflow"): own.outflow(masses)} if one.has_exit or one.ends_within else {}
         return extras
+
+
+class _Answers:
+    """The map from a crowd, as a vector, to the one that the best response to it brings about.
+
+    Each response starts from the `latest`, which at first is the state of the vector `start`.
+    """
+
+    def __init__(self, grid: StationaryGrid, state: State, added: list[Array]) -> None:
+        self.grid, self.latest, self.added = grid, state, added
+        weights: dict[str, Any] = {
+            name: 1 / (grid.size_of(values) * np.size(values) ** 0.5) for name, values in state.tallies.items()
+        }
+        #: Where formulas read log m, the vector holds that, taken from here so that the start has the norm 1.
+        self.origin: Array | None = None
+        if grid.problem.reads_log_density:
+            self.origin = log_density(state.masses) - 1
+            weights["masses"] = grid.log_weights(state.masses)
+        else:
+            weights["masses"] = 1 / np.sqrt(grid.volumes * np.sum(state.masses**2 / grid.volumes))
+        self.packing = Packing({"masses": state.masses, **state.tallies}, weights)
+        self.start = self._packed(state)
+
+    def _packed(self, state: State) -> Array:
+        masses = state.masses if self.origin is None else log_density(state.masses) - self.origin
+        return self.packing.packed({"masses": masses, **state.tallies})
+
+    def __call__(self, z: Array) -> Image:
+        grid, tallies = self.grid, self.packing.unpacked(z)
+        masses = tallies.pop("masses")
+        if self.origin is not None:
+            masses = grid.weighed(np.exp(masses + self.origin))
+        faced = replace(self.latest, masses=masses, tallies=tallies)
+        self.latest = grid.with_masses(grid.best_response(faced, self.added)[0], self.added)
+        return self._packed(self.latest), partial(grid.solution_of, self.latest)

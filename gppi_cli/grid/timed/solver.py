@@ -21,6 +21,7 @@ from gppi_cli.grid.solution import CellSolution
 from gppi_cli.grid.timed import compiling
 from gppi_cli.grid.timed.expectations import Expectations
 from gppi_cli.grid.timed.fixed_point import fixed_point, mixed_fixed_point
+from gppi_cli.grid.timed.horizon import EMPTY
 from gppi_cli.grid.timed.markets import Markets, unit_of
 from gppi_cli.grid.timed.propagation import MAX_STAGES, most_stages, needs_monotone_stages
 from gppi_cli.grid.timed.runge_kutta import stages_without_drift
@@ -54,6 +55,8 @@ _MOST_MEASURING = 4.0
 class TimedGrid(GridProblem):
     """`stages` is the mean of explicit steps: as foreseen at first, and then as the last sweep found it."""
 
+    empty_goal = EMPTY
+
     def __init__(self, cells: Cells, scheme: type[Scheme] | None = None) -> None:
         super().__init__(cells, scheme)
         widths = np.stack([np.broadcast_to(t, cells.shape).ravel() for t in self.geometries[0].inverse_width])
@@ -81,7 +84,7 @@ class TimedGrid(GridProblem):
         # An explicit stage gathers from all the landings of the jumps, and an implicit step does so three times.
         stiff = _STIFF[len(self.cells.shape)] / (1 + self.landings / _FEW_LANDINGS) + 3 * bool(self.landings)
         self.implicit = self.stages > (_STIFF_WITH_STOPPING if may_stop else stiff)
-        self.implicit |= any(one.controls.singular or _may_rush(one) for one in populations)
+        self.implicit |= self.problem.has_singular_control or any(map(_may_rush, populations))
         self.implicit &= not any(one.correlations for one in populations)
 
     def call(self, name: str, *arguments: Any) -> Any:

@@ -184,7 +184,7 @@ class Sweeps:
         ]
         if not problem.game:
             followed = jnp.stack(speeds)
-            if any(one.controls.singular for one in problem.populations):  # no step follows one that acts at once
+            if problem.has_singular_control:  # no step follows one that acts at once
                 followed = jnp.where(followed * whole > _MAX_UPDATES, 0.0, followed)
             allowed = jnp.fmax(_COURANT / (jnp.max(followed) + 1e-300), whole / _MAX_UPDATES)
         step = jnp.minimum(left, allowed)
