@@ -81,22 +81,23 @@ def _bars(text: str) -> str:
 
 def _powers_of_functions(text: str) -> str:
     for match in reversed(list(_POWER_OF_FUNCTION.finditer(text))):
-        if (end := _closing(text, match.end() - 1, "()")) is not None:
+        if (end := _closing(text, match.end() - 1)) is not None:
             text = f"{text[: match.start()]}({match[1]}{text[match.end() - 1 : end + 1]}**{match[2]}){text[end + 1 :]}"
     return text
 
 
-def _closing(text: str, start: int, pair: str) -> int | None:
+def _closing(text: str, start: int) -> int | None:
     """The position of the bracket that closes the one at `start`."""
     depth = 0
     for position in range(start, len(text)):
-        depth += (text[position] == pair[0]) - (text[position] == pair[1])
+        depth += {"(": 1, ")": -1}.get(text[position], 0)
         if depth == 0:
             return position
     return None
 
 
 def _without_latex(text: str) -> str:
+    text = text.replace(r"\left[", "(").replace(r"\right]", ")")
     text = re.sub(r"\$|\\(left|right|big|Big|displaystyle)\b|\\[,;! ]", "", text)
     text = re.sub(r"\\(cdot|times)\b", "*", re.sub(r"\\[lr]?[vV]ert\b|\\\|", "|", text))
     text = re.sub(r"\\(mathrm|operatorname|text)\{(\w+)\}", r"\2", text)
@@ -104,5 +105,5 @@ def _without_latex(text: str) -> str:
     for _ in range(_MAX_NESTING):
         text = re.sub(r"\\[dt]?frac\{([^{}]*)\}\{([^{}]*)\}", r"((\1)/(\2))", text)
         text = re.sub(r"(?<!frac)(?<!\})\{([^{}]*)\}", r"(\1)", text)
-    text = re.sub(r"(?<![\w)])\((\w+)\)", r"\1", re.sub(r"(?<=\w)\\", " ", text).replace("\\", ""))
-    return text.replace("[", "(").replace("]", ")") if "\\" in text else text
+    text = re.sub(r"(?<=\w)\\", " ", text).replace("\\", "")
+    return re.sub(r"(?<![\w)])\((\w+)\)", r"\1", text)

@@ -92,6 +92,7 @@ def test_anything_else_is_refused_with_its_cause(text, cause):
         (r"\frac{1}{2}\|q\|^2", 12.5),
         (r"$e^{-x^2} \cdot \sqrt{x}$", math.exp(-9) * 3**0.5),
         (r"\frac{1}{1+\frac{x}{2}} \cos\left(2\pi x\right)", 0.4),
+        (r"2\left[x+1\right]^2", 32),
     ],
 )
 def test_another_notation_is_answered_with_a_form_that_has_its_value(text, expected):
