@@ -25,7 +25,8 @@ class Need:
 
 
 # To read and draw, with numpy and scipy; and to solve or evaluate, with JAX. Both are measured, with a margin.
-LIGHT, HEAVY = Need(0.4e9, 0.1e9, 0.1e9), Need(1.3e9, 0.3e9, 0.35e9)
+LIGHT = Need(reserved=0.4e9, per_core=0.1e9, used=0.1e9)
+HEAVY = Need(reserved=1.3e9, per_core=0.3e9, used=0.35e9)
 # Of what each core reserves, this much counts as data.
 _BUFFERS_PER_CORE = 0.1e9
 

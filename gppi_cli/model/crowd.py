@@ -1,5 +1,6 @@
 """The variables through which formulas see the other agents."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -71,6 +72,11 @@ class Price:
 # The variables that depend on how the agents act, and so are unknowns in their own right.
 Tally = Mean | Weighted
 CrowdVariable = Density | Convolved | Tally | Price
+
+
+def density_names(crowd: Iterable[CrowdVariable]) -> list[str]:
+    """Those of the variables that are a density at the agent's own place."""
+    return [variable.name for variable in crowd if isinstance(variable, Density)]
 
 
 def log_density(density: Any) -> Array:

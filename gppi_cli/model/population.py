@@ -152,7 +152,9 @@ class Population:
         if self.target:
             is_inside, cost = self.target.where(values, xp) > 0, xp.minimum(self.target.cost(values, xp), most)
             least, most = xp.where(is_inside, xp.maximum(cost, least), least), xp.where(is_inside, cost, most)
-        return least, xp.maximum(most, least) if self.opponent_stopping_cost else most
+        if self.opponent_stopping_cost:
+            most = xp.maximum(most, least)
+        return least, most
 
     @property
     def inflow(self) -> Formula | None:
@@ -178,6 +180,10 @@ class Population:
         """Which of `points` (..., axes) lie in its target."""
         return self.target.where.at(axes, points) > 0 if self.target else np.zeros(points.shape[:-1], dtype=bool)
 
+    def has_no_run(self, axes: Axes, points: Array) -> Array:
+        """Which of `points` (..., axes) lie in either. No agent stands in an obstacle, or goes on from its target."""
+        return self.blocks(axes, points) | self.has_arrived(axes, points)
+
     @property
     def ending_costs(self) -> list[Formula | None]:
         """Those of stopping and of its target, or None for each that it lacks, and those of its exits."""
@@ -190,7 +196,8 @@ class Population:
     def on_ending(self, cost: Formula) -> Formula:
         """An agent who may stop does so just before an end that costs more, and an opponent before a cheaper one."""
         for choice, stopping in (("minimum", self.stopping_cost), ("maximum", self.opponent_stopping_cost)):
-            cost = Formula(cost.text, (choice, cost.tree, stopping.tree)) if stopping else cost
+            if stopping:
+                cost = Formula(cost.text, (choice, cost.tree, stopping.tree))
         return cost
 
     @property
@@ -223,7 +230,7 @@ class Population:
     @property
     def jumping(self) -> dict[int, tuple[float, float]]:
         """By number, the controls in which all is linear, so that the best is always at an end; and those ends."""
-        controls, formulas = self.controls, (*self.moving, self.control_cost)
+        controls, formulas = self.controls, self.controlled
         if self.hamiltonian:
             return {}
         return {
@@ -235,7 +242,13 @@ class Population:
     @property
     def moving(self) -> tuple[Formula, ...]:
         """The formulas that say how an action moves the agent."""
-        return (*((self.hamiltonian,) if self.hamiltonian else self.drift), *self.viscosity, *self.factors)
+        transport = (self.hamiltonian,) if self.hamiltonian else self.drift
+        return (*transport, *self.viscosity, *self.factors)
+
+    @property
+    def controlled(self) -> tuple[Formula, ...]:
+        """All the formulas that the controls may enter: those of `moving`, and the control cost."""
+        return (*self.moving, self.control_cost)
 
     @property
     def formulas(self) -> list[tuple[str, Formula]]:

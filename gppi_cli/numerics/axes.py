@@ -11,8 +11,11 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
-# A tensor grid is affordable on this many axes of space, and a sparse basis on the second number.
-MESH_AXES, MOST_AXES = 4, 20
+# The most axes of space on which a tensor grid is affordable, and the most for a sparse basis.
+MESH_AXES = 4
+MOST_AXES = 20
+# A number that was saved with six digits may be off by this share of its axis.
+_SAVED_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -45,15 +48,30 @@ class Axis:
 
     def shortest(self, offsets: Array) -> Array:
         """Of the offsets that lead to the same place."""
-        return offsets - self.periodic * self.length * np.round(offsets / self.length)
+        period = self.length if self.periodic else 0.0
+        return offsets - period * np.round(offsets / self.length)
 
     def outside(self, values: Array) -> Array:
         """Which values lie beyond an end by more than the rounding of a saved number."""
-        slack = 1e-6 * self.length
+        slack = _SAVED_ROUNDING * self.length
         return (values < self.low - slack) | (values > self.high + slack)
 
 
 Axes = tuple[Axis, ...]
+
+
+def corners(axes: Sequence[Axis]) -> Array:
+    """The lowest and the highest corner (2, axes) of the box."""
+    return np.transpose([(axis.low, axis.high) for axis in axes])
+
+
+def clipping_ends(axes: Sequence[Axis]) -> Array:
+    """The same for holding points in the box. They are infinite along a periodic axis, where points wrap instead."""
+    return np.transpose([(-np.inf, np.inf) if axis.periodic else (axis.low, axis.high) for axis in axes])
+
+
+def lengths_of(axes: Sequence[Axis]) -> Array:
+    return np.array([axis.length for axis in axes])
 
 
 def mesh(nodes: Sequence[Array]) -> Array:
@@ -95,7 +113,7 @@ def wrapped(axes: Axes, points: Array) -> Array:
 
 def from_unit(axes: Axes, unit: Array) -> Array:
     """Map points (count, axes) of the unit cube into the box."""
-    return np.array([a.low for a in axes]) + unit * np.array([a.length for a in axes])
+    return np.array([a.low for a in axes]) + unit * lengths_of(axes)
 
 
 def coordinates(axes: Axes, points: Any) -> dict[str, Any]:

@@ -21,7 +21,8 @@ from gppi_cli.spec.functions import is_known_field
 from gppi_cli.spec.observations import check_matrix, read_scales
 from gppi_cli.spec.problem import read_problem
 from gppi_cli.spec.reader import Reader
-from gppi_cli.spec.schema import GivenSection, Section, Settings, validate
+from gppi_cli.spec.schema import GivenSection, Section, Settings
+from gppi_cli.spec.validation import validate
 
 # The keys that may name a file, and the field that each stands for.
 FIELDS = {"cost": "V", "initial_density": "m", "terminal_cost": "u", "terminal_density": "m"}

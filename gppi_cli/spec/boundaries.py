@@ -5,9 +5,10 @@ from typing import Any
 
 from gppi_cli.errors import suggest
 from gppi_cli.model.boundaries import BOUNDARIES, PERIODIC, Boundary, Side
-from gppi_cli.spec.document import Key
+from gppi_cli.spec.document import NO_VALUE, Key
 from gppi_cli.spec.reader import Reader
 
+# The boundaries that are written as {word: cost}, and those that are a bare word.
 _VALUED = [word for word, kind in BOUNDARIES.items() if kind.takes_value]
 _WORDS = [PERIODIC, *(word for word in BOUNDARIES if word not in _VALUED)]
 # What other texts call them.
@@ -38,7 +39,7 @@ def read_sides(reader: Reader, key: Key, given: Any, place: Sequence[str]) -> tu
 def _read(reader: Reader, key: Key, given: Any, place: Sequence[str]) -> Boundary:
     error = reader.document.error
     if given is None:
-        raise error(key, "has no value; give one or remove the key")
+        raise error(key, NO_VALUE)
     if not isinstance(given, dict):
         if given in _VALUED:
             raise error(key, f"needs the cost of leaving; write {{{given}: 0}}")
@@ -48,8 +49,8 @@ def _read(reader: Reader, key: Key, given: Any, place: Sequence[str]) -> Boundar
             remedy = f"write {synonym}" if synonym else suggest(str(given), choices)
             raise error(key, f"'{str(given)[:60]}' is not supported; {remedy}")
         return BOUNDARIES[given]()
-    for name in sorted(given.keys() - {*_VALUED, "where"}):
-        raise error((*key, name), f"unknown key; {suggest(name, [*_VALUED, 'where'])}")
+    if unknown := sorted(given.keys() - {*_VALUED, "where"}):
+        raise error((*key, unknown[0]), f"unknown key; {suggest(unknown[0], [*_VALUED, 'where'])}")
     words = [word for word in _VALUED if word in given]
     if len(words) != 1:
         raise error(key, f"needs the cost of leaving; write {{{_VALUED[0]}: 0, where: ...}}")
@@ -61,8 +62,12 @@ def boundary_schema() -> dict[str, Any]:
     """The JSON Schema of the key."""
     formula = {"type": ["number", "string"]}
     valued = [
-        {"type": "object", "properties": {word: formula, "where": formula}, "required": [word]}
-        | {"additionalProperties": False}
+        {
+            "type": "object",
+            "properties": {word: formula, "where": formula},
+            "required": [word],
+            "additionalProperties": False,
+        }
         for word in _VALUED
     ]
     end = {"anyOf": [{"enum": _WORDS}, *valued]}

@@ -20,6 +20,8 @@ MAX_BYTES = 2**20
 MAX_DEPTH = 16
 MAX_VALUES = 20_000
 
+NO_VALUE = "has no value; give one or remove the key"
+
 Key = tuple[str | int, ...]
 
 _FAST_LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
@@ -82,8 +84,8 @@ class Document:
             if value is None:
                 parent.pop(key[-1], None)
                 continue
-            rival = _RIVALS.get(key[-1], "") if key[0] == "observations" else ""
-            if "auto" not in (value, parent.get(rival)):
+            rival = _RIVALS.get(key[-1])
+            if rival and key[0] == "observations" and "auto" not in (value, parent.get(rival)):
                 parent.pop(rival, None)
             parent[key[-1]] = copy.deepcopy(value)
             lines = {old: line for old, line in lines.items() if old[: len(key)] != key} | {key: 0}
@@ -137,11 +139,7 @@ class _Builder:
         except yaml.MarkedYAMLError as error:
             line = error.problem_mark.line + 1 if error.problem_mark else 1
             faulty = "".join(text.split("\n")[line - 1 : line])[:_LONGEST_LINE]
-            remedy = "indent with spaces, not tabs" if re.match(r" *\t", faulty) else "check indents and brackets"
-            if pasted := re.search(r"[:,]\s+([|*`][^\s#]*[\w|])", faulty):
-                remedy = f"put quotes around a formula that starts with {pasted[1][0]}, or write |q|^2 as norm(q)^2"
-            remedy = "remove the lines of ``` around it" if faulty.startswith("```") else remedy
-            raise InputError(f"{self.source}:{line}: not valid YAML ({error.problem}); {remedy}") from None
+            raise InputError(f"{self.source}:{line}: not valid YAML ({error.problem}); {_remedy(faulty)}") from None
         return None if node is None else self.build(node, key)
 
     def compose(self, text: str) -> yaml.Node | None:
@@ -160,7 +158,10 @@ class _Builder:
     def measured(self, text: str, loader: Any) -> yaml.Node | None:
         depth = 0
         for count, event in enumerate(yaml.parse(text, Loader=loader)):
-            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+            if isinstance(event, yaml.CollectionStartEvent):
+                depth += 1
+            elif isinstance(event, yaml.CollectionEndEvent):
+                depth -= 1
             if depth > MAX_DEPTH + 1:
                 raise self.fail(event, f"nested deeper than the limit of {MAX_DEPTH} levels")
             if count > _EVENTS_PER_VALUE * MAX_VALUES:
@@ -188,7 +189,8 @@ class _Builder:
         text = node.value
         if getattr(node, "style", None) or (_holds_text(key) and text not in ("", "null")):
             return text
-        self.blanks += [key] * (not text)
+        if not text:
+            self.blanks.append(key)
         if text.lower() in _WORDS:
             return _WORDS[text.lower()]
         if _REAL.fullmatch(text):
@@ -213,9 +215,19 @@ class _Builder:
         return merged | own
 
 
+def _remedy(line: str) -> str:
+    """For a line that is not valid YAML."""
+    if line.startswith("```"):
+        return "remove the lines of ``` around it"
+    if pasted := re.search(r"[:,]\s+([|*`][^\s#]*[\w|])", line):
+        return f"put quotes around a formula that starts with {pasted[1][0]}, or write |q|^2 as norm(q)^2"
+    return "indent with spaces, not tabs" if re.match(r" *\t", line) else "check indents and brackets"
+
+
 def _holds_text(key: Key) -> bool:
     """The values of `rows` are compared with cells, in which 007 is not 7."""
-    return bool(key) and (key[-1] in _TEXT_KEYS or (key[:1], key[2:3]) == (("observations",), ("rows",)))
+    is_in_rows = key[:1] == ("observations",) and key[2:3] == ("rows",)
+    return is_in_rows or (bool(key) and key[-1] in _TEXT_KEYS)
 
 
 def _rejoined(items: list[Any]) -> list[Any]:
@@ -223,14 +235,16 @@ def _rejoined(items: list[Any]) -> list[Any]:
     joined: list[Any] = []
     unclosed = 0
     for item in items:
-        last = joined[-1][1] if joined and isinstance(item, tuple) else joined[-1] if joined else None
-        rest, nothing = item if isinstance(item, tuple) else (item, None)
-        if last and unclosed > 0 and _is_plain(rest) and (nothing is None or nothing.value == ""):
+        # In {...} the rest of a formula comes as a key that has no value.
+        is_pair = isinstance(item, tuple)
+        rest = item[0] if is_pair else item
+        if unclosed > 0 and _is_plain(rest) and (not is_pair or item[1].value == ""):
+            last = joined[-1][1] if is_pair else joined[-1]
             last.value += f", {rest.value}"
             unclosed += _unclosed(rest)
         else:
             joined.append(item)
-            unclosed = _unclosed(item[1] if isinstance(item, tuple) else item)
+            unclosed = _unclosed(item[1] if is_pair else item)
     return joined
 
 

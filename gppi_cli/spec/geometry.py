@@ -24,9 +24,14 @@ _SIZES = (1e-9, 1e-6, 1e-3, 0.1, 1.0, 10.0, 1e3, 1e6)
 _MAX_TRIALS = 2000
 # An outward drift this small is rounding.
 _ROUNDING = 1e-13
-# The sizes of a jump are tried in so many bins. It may go astray with the second chance, as a normal size always can,
-# and it is on a side within the third share of the axis.
-_SIZE_BINS, _NEGLIGIBLE, _ON_SIDE = 48, 1e-6, 1e-9
+# A bounded control is tried at so many even values.
+_EVEN_VALUES = 17
+# The sizes of a jump are tried in so many bins.
+_SIZE_BINS = 48
+# A jump may go astray with this chance, as one of a normal size always can.
+_NEGLIGIBLE = 1e-6
+# A landing within this share of the axis from a side is on it.
+_ON_SIDE = 1e-9
 
 
 def check_geometry(population: Population, prober: Prober) -> None:
@@ -45,7 +50,7 @@ def check_geometry(population: Population, prober: Prober) -> None:
         sides = [side for side in population.sides if side.boundary == door]
         if door.where and not any(_is_open(population, side, prober) for side in sides):
             listed = " or ".join(side.label(space) for side in sides)
-            behind = " outside the obstacle" * bool(population.obstacle)
+            behind = " outside the obstacle" if population.obstacle else ""
             raise document.error(
                 key, f"the door is nowhere: '{door.where.text[:60]}' holds at no point of {listed}{behind}"
             )
@@ -54,6 +59,13 @@ def check_geometry(population: Population, prober: Prober) -> None:
             _check_constraint(population, side, prober)
     for jump in population.jumps:
         _check_landings(population, jump, prober)
+
+
+def outside_obstacle(population: Population, formula: Formula) -> Formula:
+    """The formula, made 0 in the population's obstacle."""
+    if not population.obstacle:
+        return formula
+    return Formula(formula.text, ("*", formula.tree, ("<=", population.obstacle.tree, 0.0)))
 
 
 def _check_landings(population: Population, jump: Jump, prober: Prober) -> None:
@@ -87,19 +99,16 @@ def _check_landings(population: Population, jump: Jump, prober: Prober) -> None:
 
 def _check_target(population: Population, where: Formula, prober: Prober) -> None:
     document, axes = prober.document, prober.problem.axes
-    key, free = key_of(document, population.name, "target"), region(where)
-    if population.obstacle:
-        free = Formula(where.text, ("*", free.tree, ("<=", population.obstacle.tree, 0.0)))
-    if extent(free, axes) is None:
-        behind = " outside the obstacle" * bool(population.obstacle)
+    key = key_of(document, population.name, "target")
+    if extent(outside_obstacle(population, region(where)), axes) is None:
+        behind = " outside the obstacle" if population.obstacle else ""
         raise document.error(
             key,
             f"the target is nowhere: '{where.text[:60]}' holds in no part of the domain{behind}; write a condition "
             "that holds in a region, such as abs(x) < 0.1, or widen problem.domain",
         )
-    outside = ("<=", where.tree, 0.0)
-    left = ("*", outside, ("<=", population.obstacle.tree, 0.0)) if population.obstacle else outside
-    if extent(Formula(where.text, left), axes) is None:
+    elsewhere = Formula(where.text, ("<=", where.tree, 0.0))
+    if extent(outside_obstacle(population, elsewhere), axes) is None:
         raise document.error(key, f"covers the whole domain: '{where.text[:60]}' must hold only where the agent ends")
     if is_continuous(where.tree):
         prober.warnings.append(
@@ -129,7 +138,6 @@ def _check_constraint(population: Population, side: Side, prober: Prober) -> Non
         )
     if population.hamiltonian:
         return
-    # No agent stands in an obstacle, and none goes on from its target.
     kept = population.blocks(problem.axes, points) | population.has_arrived(problem.axes, points)
     for trial in _trials(population):
         values = typical | dict(zip(population.controls.names, trial, strict=True))
@@ -152,7 +160,8 @@ def _trials(population: Population) -> list[Array]:
         values = [control.rest, control.low, control.high]
         anchor = next(filter(math.isfinite, (control.low, control.high, 0.0)))
         values += [anchor + sign * size for size in _SIZES for sign in (1, -1)]
-        values += list(np.linspace(control.low, control.high, 17)) if math.isfinite(control.high - control.low) else []
+        if math.isfinite(control.high - control.low):
+            values += list(np.linspace(control.low, control.high, _EVEN_VALUES))
         options.append([value for value in values if control.low <= value <= control.high and math.isfinite(value)])
     count = max(3, int(_MAX_TRIALS ** (1 / len(options))))
     trials = itertools.product(*(values[:count] + values[-2:] for values in options))

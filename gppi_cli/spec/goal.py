@@ -11,6 +11,7 @@ from gppi_cli.model.population import Population
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.axes import Array, PerAxis, mesh, place_of
 from gppi_cli.numerics.intervals import EVERYTHING, Interval
+from gppi_cli.numerics.rounding import TINY
 from gppi_cli.spec.document import Document
 from gppi_cli.spec.population import key_of
 
@@ -40,7 +41,7 @@ def _centres(problem: Problem) -> list[Array]:
 
 def _shares(problem: Problem, density: Formula) -> Array:
     values = np.maximum(density.on(problem.space, _centres(problem)), 0.0)
-    return np.asarray(values / (values.sum() + 1e-300))
+    return np.asarray(values / (values.sum() + TINY))
 
 
 def _walled_off(problem: Problem, one: Population, start: Array, goal: Array) -> str | None:
@@ -51,9 +52,9 @@ def _walled_off(problem: Problem, one: Population, start: Array, goal: Array) ->
 
     centres = _centres(problem)
     rooms = label(one.obstacle.on(problem.space, centres) <= 0, np.ones((3,) * start.ndim))[0]
-    for i in (i for i, axis in enumerate(problem.space) if axis.periodic):
-        while (is_seam := ((ends := rooms.take([0, -1], i)).min(axis=i) > 0) & (np.ptp(ends, axis=i) > 0)).any():
-            rooms[rooms == ends.max(axis=i)[is_seam].flat[0]] = ends.min(axis=i)[is_seam].flat[0]
+    for i, axis in enumerate(problem.space):
+        if axis.periodic:
+            _join_across_ends(rooms, i)
     had, wanted = (np.bincount(rooms.ravel(), shares.ravel()) for shares in (start, goal))
     room = int(np.argmax(wanted - had))
     if wanted[room] - had[room] <= _SHORTFALL:
@@ -63,6 +64,17 @@ def _walled_off(problem: Problem, one: Population, start: Array, goal: Array) ->
         f"the obstacle walls off the room around {place}, where {wanted[room]:.0%} of the agents must end and "
         f"{had[room]:.0%} start; open a way"
     )
+
+
+def _join_across_ends(rooms: Array, position: int) -> None:
+    """Gives one number to rooms that meet where a periodic axis wraps around. The obstacle has the number 0."""
+    while True:
+        ends = rooms.take([0, -1], position)
+        lower, higher = ends.min(axis=position), ends.max(axis=position)
+        is_apart = (lower > 0) & (higher > lower)
+        if not is_apart.any():
+            return
+        rooms[rooms == higher[is_apart].flat[0]] = lower[is_apart].flat[0]
 
 
 def _too_far(problem: Problem, one: Population, start: Array, goal: Array) -> str | None:
@@ -80,6 +92,7 @@ def _too_far(problem: Problem, one: Population, start: Array, goal: Array) -> st
         with np.errstate(invalid="ignore"):
             first, last = turns + np.interp(origins - np.nan_to_num(turns) * axis.length, edges, had)
             shortfalls = np.triu(np.nan_to_num((wanted - wanted[:, None]) - (last - first[:, None])), 1)
+        # Of the stretches [low, high] that fall about as far short as any, the first is named.
         low, high = np.unravel_index(np.argmax(shortfalls > shortfalls.max() - _SHORTFALL / 10), shortfalls.shape)
         if shortfalls.max() > _SHORTFALL:
             return (

@@ -4,8 +4,6 @@ import math
 from collections.abc import Collection
 from typing import Any
 
-import numpy as np
-
 from gppi_cli.errors import suggest
 from gppi_cli.model.formulas.algebra import degree, summands
 from gppi_cli.model.formulas.calculus import substituted
@@ -17,9 +15,10 @@ from gppi_cli.spec.reader import Reader
 from gppi_cli.spec.schema import JumpSection
 from gppi_cli.spec.trees import applied, summed
 
-# The bins for the mean of a cost over the size: where the mean is a number, and where it stays a sum of formulas. At a
-# kink the second leaves a relative error of about 1e-4.
-_BINS, _WRITTEN_BINS = 4096, 96
+# The bins for the mean of a cost over the size, where that mean is a number.
+_BINS = 4096
+# The same where it stays a sum of formulas, one for each bin. At a kink that leaves a relative error of about 1e-4.
+_WRITTEN_BINS = 96
 _FORMS = {"normal": "[mean, sd]", "uniform": "[low, high]", "exponential": "mean"}
 
 
@@ -31,7 +30,7 @@ def read_jump(reader: Reader, key: Key, section: JumpSection, variables: Collect
         raise error((*key, "to"), f"names no axis; write {{{space[0]}: {space[0]} + 1}}")
     if law and SIZE in space:
         raise error((*key, "size"), "has the name of an axis; rename that")
-    sized, entries = [SIZE] * bool(law), reader.entries((*key, "to"), section.to)
+    sized, entries = [SIZE] if law else [], reader.entries((*key, "to"), section.to)
     moves = [
         (i, reader.scalar((*key, "to", name), section.to[name], [*space, *sized]))
         for i, name in enumerate(entries.values())
@@ -45,7 +44,8 @@ def read_jump(reader: Reader, key: Key, section: JumpSection, variables: Collect
     if section.cost == 0:
         return jump, ZERO
     mean = _mean_over(law, cost.tree) if law else cost.tree
-    return jump, Formula(f"rate_{jump.name} {'E ' * bool(law)}({cost.text})", applied("*", rate.tree, mean))
+    expected = f"E ({cost.text})" if law else f"({cost.text})"
+    return jump, Formula(f"rate_{jump.name} {expected}", applied("*", rate.tree, mean))
 
 
 def _read_law(reader: Reader, key: Key, given: dict[str, Any]) -> Law:
@@ -60,7 +60,7 @@ def _read_law(reader: Reader, key: Key, given: dict[str, Any]) -> Law:
     if len(numbers) != _FORMS[name].count(",") + 1:
         raise error((*key, name), f"write it as {{{name}: {_FORMS[name]}}}")
     origin = 0.0 if name == "exponential" else numbers[0]
-    scale = numbers[-1] - origin * (name == "uniform")
+    scale = numbers[-1] - origin if name == "uniform" else float(numbers[-1])
     if not 0 < scale < math.inf:
         fault = {"normal": "sd must be positive", "uniform": "low must be below high"}.get(name, "must be positive")
         raise error((*key, name), f"{fault} (found {', '.join(f'{number:g}' for number in numbers)})")
@@ -85,7 +85,8 @@ def _mean_over(law: Law, tree: Node) -> Node:
                 return ("*", left, mean(right))
             case ("neg", operand):
                 return ("neg", mean(operand))
-        pairs = zip(*np.array(law.rule(_WRITTEN_BINS)[1:]).tolist(), strict=True)
+        _, sizes, chances = law.rule(_WRITTEN_BINS)
+        pairs = zip(sizes.tolist(), chances.tolist(), strict=True)
         return summed([("*", chance, substituted(term, {SIZE: kind(size)})) for size, chance in pairs])
 
     return summed([mean(term) for term in summands(tree, {SIZE})])

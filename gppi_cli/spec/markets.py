@@ -43,7 +43,7 @@ def read_markets(
         parser = Parser(reader.parser.space, crowd if is_path else CrowdVariables(crowd.populations))
         parser.learn_from(reader.parser)
         parser.peers = list(peers)
-        excess = Reader(reader.document, parser).scalar(key, section["clears"], ["m"] + ["t"] * is_path)
+        excess = Reader(reader.document, parser).scalar(key, section["clears"], ["m", "t"] if is_path else ["m"])
         means = tuple(one for one in parser.crowd.variables if isinstance(one, Mean) and one.name in excess.names)
         if not means or excess.names - {"t", *map(_path_name, clearing), *(mean.name for mean in means)}:
             raise reader.document.error(key, "must be one number for the whole crowd: a formula of mean(...)")

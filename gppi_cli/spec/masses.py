@@ -11,17 +11,20 @@ from gppi_cli.model.population import Population
 from gppi_cli.model.problem import Group, Problem
 from gppi_cli.model.terms import Switching
 from gppi_cli.numerics.axes import Axes
+from gppi_cli.spec.geometry import outside_obstacle
 from gppi_cli.spec.population import given, key_of
 from gppi_cli.spec.probing import Prober
 
 # A mass within this of what it should be is taken as meant to be that.
 _SAME_MASS = 1e-4
+# And a stated share of the mass within this of the one that switching gives.
 _SAME_SHARE = 1e-3
 # The tail of a Gaussian reaches into any obstacle, so that this share of the mass may, and is moved out.
 _TAIL = 1e-3
 _ROUNDING = 1e-12
 # A density that goes on beyond an open side must have died away within this share of the axis's length.
 _NEAR = 0.5
+_NO_MASS = "must not be negative, and needs some mass"
 
 
 def weigh(problem: Problem, prober: Prober) -> Problem:
@@ -35,7 +38,7 @@ def weigh(problem: Problem, prober: Prober) -> Problem:
     total, first = sum(masses), populations[0].name
     meant = any(given(document, one.name, "mass") or one.inflow for one in populations)
     if total == 0 and not meant:
-        raise document.error(key_of(document, first, "initial_density"), "must not be negative, and needs some mass")
+        raise document.error(key_of(document, first, "initial_density"), _NO_MASS)
     if abs(total - 1) > _SAME_MASS and not meant:
         whose = "the populations' mass is" if len(populations) > 1 else "its mass is"
         prober.warnings.append(
@@ -52,13 +55,13 @@ def _weighed(problem: Problem, population: Population, prober: Prober) -> tuple[
     is_rescaled = given(document, name, "normalize_density") or given(document, name, "mass")
     if stated is None or is_rescaled:
         if not start.whole > 0:
-            raise document.error(key_of(document, name, "initial_density"), "must not be negative, and needs some mass")
+            raise document.error(key_of(document, name, "initial_density"), _NO_MASS)
         start = start.rescaled(population.mass, is_stated=stated is not None)
     weighed = replace(population, initial_density=start.density, mass=start.inside)
     if population.terminal_density:
         end, key = _weight(problem, population, prober, "terminal_density"), key_of(document, name, "terminal_density")
         if not end.whole > 0:
-            raise document.error(key, "must not be negative, and needs some mass")
+            raise document.error(key, _NO_MASS)
         if end.inside < end.whole / 2:
             raise document.error(key, "lies mostly beyond the open sides; widen problem.domain")
         if not is_rescaled and abs(end.whole - start.whole) > _SAME_MASS * start.whole:
@@ -87,16 +90,17 @@ def _weight(problem: Problem, population: Population, prober: Prober, word: str)
     values, volumes = sample_density(density, problem.space)
     lowest = min(values.min(), density.at(problem.axes, prober.lattice).min())
     if lowest < -_ROUNDING * max(values.max(), 0):
-        message = f"must not be negative, and needs some mass (its minimum is {lowest:.3g})"
+        message = f"{_NO_MASS} (its minimum is {lowest:.3g})"
         raise document.error(key_of(document, name, word), message)
     mass = float(values @ volumes)
     if population.obstacle:
-        density = Formula(density.text, ("*", density.tree, ("<=", population.obstacle.tree, 0.0)))
+        density = outside_obstacle(population, density)
         held = mass - mass_of(density, problem.space)
         if given(document, name, word) is not None and held > _TAIL * mass:
             message = f"holds {held / mass:.1%} of the {word.split('_')[0]} mass; make {word} 0 there, or move it"
             raise document.error(key_of(document, name, "obstacle"), message)
-        density = _scaled(density, mass / (mass - held), density.text) if held else density
+        if held:
+            density = _scaled(density, mass / (mass - held), density.text)
     density, whole = _beyond_box(problem, density, mass) if open_sides(problem) else (density, mass)
     return _Weight(density, mass, whole)
 
@@ -143,6 +147,7 @@ def _check_balance(problem: Problem, group: Group, prober: Prober) -> None:
 
 
 def _check_switching(problem: Problem, group: Group, stated: list[Population], prober: Prober) -> None:
+    """The shares of the populations are the stationary law of the chain of mean rates: the null vector of Q'."""
     document, rates = prober.document, np.zeros((len(problem.populations),) * 2)
     switches = [
         (k, switch) for k in group.members for switch in problem.populations[k].terms if isinstance(switch, Switching)

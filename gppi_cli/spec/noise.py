@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from gppi_cli.model.formulas.formula import ZERO, Formula, Node
+from gppi_cli.model.formulas.formula import ZERO, Formula
 from gppi_cli.model.terms import Correlation, Noise, Term
 from gppi_cli.spec.document import Key
 from gppi_cli.spec.reader import Reader
-from gppi_cli.spec.trees import applied, summed
+from gppi_cli.spec.trees import applied, is_zero, summed
 
 
 def read_viscosity(reader: Reader, key: Key, text: Any, variables: Collection[str]) -> list[Formula]:
@@ -32,7 +32,8 @@ def read_loadings(
             raise reader.document.error((*key, name), f"needs its loadings by axis, as in noise: {example}")
         if isinstance(given, dict):
             given = dict.fromkeys(reader.entries((*key, name), given).values(), 0) | given
-        loadings.append(row := reader.vector((*key, name), given, variables))
+        row = reader.vector((*key, name), given, variables)
+        loadings.append(row)
         for loading in row:
             if not loading.names and not np.isfinite(loading({})):
                 raise reader.document.error((*key, name), f"the loading '{loading.text}' is not a finite number")
@@ -48,15 +49,12 @@ def noise_terms(viscosity: list[Formula], loadings: list[list[Formula]]) -> Iter
 
 
 def _entry(own: Formula, loadings: list[list[Formula]], i: int, j: int) -> Formula:
-    pairs = [(row[i], row[j]) for row in loadings if not (_is_zero(row[i].tree) or _is_zero(row[j].tree))]
+    """a_ij = own + sum over the Brownian motions of L_i L_j / 2."""
+    pairs = [(row[i], row[j]) for row in loadings if not (is_zero(row[i].tree) or is_zero(row[j].tree))]
     if not pairs:
         return own
     texts = [f"({a.text})^2 / 2" if i == j else f"({a.text}) ({b.text}) / 2" for a, b in pairs]
     trees = [applied("/", applied("^", a.tree, 2.0) if i == j else applied("*", a.tree, b.tree), 2.0) for a, b in pairs]
-    is_kept = not _is_zero(own.tree)
-    return Formula(" + ".join([own.text] * is_kept + texts), summed([own.tree] * is_kept + trees))
-
-
-def _is_zero(tree: Node) -> bool:
-    """A number that is solved for may leave 0."""
-    return type(tree) is float and tree == 0
+    if is_zero(own.tree):
+        return Formula(" + ".join(texts), summed(trees))
+    return Formula(" + ".join([own.text, *texts]), summed([own.tree, *trees]))

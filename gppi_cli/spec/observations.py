@@ -19,8 +19,9 @@ def read_scales(
     reader: Reader, key: Key, source: Source | GivenSection, names: list[str], axes: Axes, values: tuple[str, ...]
 ) -> dict[str, float]:
     """The factor on each column that has one. A table may have the columns `names`, of which `values` hold values."""
-    for word in source.columns.keys() - set(names):
-        raise reader.document.error((*key, "columns", word), f"is no column of {key[-1]}; {suggest(word, names)}")
+    for word in source.columns:
+        if word not in names:
+            raise reader.document.error((*key, "columns", word), f"is no column of {key[-1]}; {suggest(word, names)}")
     converted = {word: [*values, "value", "std"] for word in (*values, "value") if values}
     converted |= {word: [word, f"{word}_min", f"{word}_max"] for word in (*(axis.name for axis in axes), "t")}
     scales: dict[str, float] = {}

@@ -1,25 +1,27 @@
-"""From the text of a formula to its tree. Python's parser reads the syntax; nothing is ever executed."""
+"""From the syntax of a formula to its tree, with the names that a spec declares and that each key allows."""
 
 import ast
 import math
 import operator
-import warnings
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
-from gppi_cli.errors import suggest
+from gppi_cli.errors import excerpt, suggest
 from gppi_cli.model.formulas.formula import Formula, Node
 from gppi_cli.spec.crowd import CrowdVariables
-from gppi_cli.spec.spelling import as_declared, as_python, typed_form
+from gppi_cli.spec.spelling import as_declared, typed_form
+from gppi_cli.spec.syntax import MAX_DEPTH, Unreadable, formula_text, syntax_of, too_deep
 from gppi_cli.spec.trees import (
     BINARY,
     UNARY,
     FormulaError,
     Vector,
     applied,
+    by_element,
     called,
     combination,
     compared,
+    limited,
     norm,
     rolled,
     single,
@@ -27,14 +29,12 @@ from gppi_cli.spec.trees import (
     vector_arithmetic,
 )
 
-MAX_LENGTH = 20_000
-MAX_DEPTH = 200
 # Named formulas that use each other can double in size with each, and may expand to this many names in all.
 _MAX_EXPANSIONS = 2000
-# Products with matrices that are nested in each other multiply in size, and may come to this many operations in all.
-_MAX_OPERATIONS = 100_000
 # A longer rewriting of a formula would not be read in a message.
 _LONGEST_ADVICE = 400
+# A whole number beyond this would overflow as a float.
+_LARGEST_FLOAT = 1e308
 
 _ARITY = dict.fromkeys([*UNARY, "sqrt", "abs", "step", "heaviside"], 1) | dict.fromkeys(BINARY, 2)
 _ARITY |= {"dot": 2, "convolve": 2, "where": 3, "clip": 3}
@@ -49,10 +49,6 @@ PATHS = "paths*"
 _SYMBOLS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^", ast.Mod: "mod"}
 _FOLDED = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul}
 _RELATIONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="}
-
-
-class _Unreadable(FormulaError):
-    """Text that may be a formula in another notation."""
 
 
 class _Misplaced(FormulaError):
@@ -115,26 +111,29 @@ class Parser:
         return value
 
     def vector(self, text: Any, variables: Collection[str]) -> list[Formula]:
-        text = " ".join(str(check_expression(text)).split())
+        text = formula_text(text)
         for parser in self.peers:
             parser._expansions = 0
-        if len(text) > MAX_LENGTH:
-            raise FormulaError(f"longer than the limit of {MAX_LENGTH} characters")
-        if "#" in text:
-            raise FormulaError("holds a '#'; put a space before it to start a comment")
         try:
-            return [Formula(text, tree) for tree in _limited(self._read(_syntax(text), self._scope(variables), 0))]
-        except _Unreadable as error:
-            typed = typed_form(text, FUNCTIONS)
-            if typed == text or len(typed) > _LONGEST_ADVICE or set(text) & set("'\""):
-                raise
-            try:
-                self._read(_syntax(typed), self._scope(variables), 0)
-            except _Unreadable:
-                raise error from None
-            except FormulaError:
-                pass  # the user will hear of an unknown name next
-            raise FormulaError(f"cannot read '{text[:60]}'; type it as: {typed}") from None
+            trees = self._read(syntax_of(text), self._scope(variables), 0)
+        except Unreadable:
+            if typed := self._advice(text, variables):
+                raise FormulaError(f"cannot read '{excerpt(text)}'; type it as: {typed}") from None
+            raise
+        return [Formula(text, tree) for tree in limited(trees)]
+
+    def _advice(self, text: str, variables: Collection[str]) -> str | None:
+        """What to type in place of text in another notation, if that can be read."""
+        typed = typed_form(text, FUNCTIONS)
+        if typed == text or len(typed) > _LONGEST_ADVICE or set(text) & set("'\""):
+            return None
+        try:
+            self._read(syntax_of(typed), self._scope(variables), 0)
+        except Unreadable:
+            return None
+        except FormulaError:
+            pass  # the user will hear of an unknown name next
+        return typed
 
     def define(self, name: str, text: Any, controls: Collection[str]) -> None:
         """A parameter: a number if it can be one, and else a formula of any variables and any of `controls`."""
@@ -143,7 +142,7 @@ class Parser:
         except FormulaError:
             if not self._is_function(text, controls):
                 raise
-            self._replace(name, self.formulas, _syntax(" ".join(str(text).split())))
+            self._replace(name, self.formulas, syntax_of(formula_text(text)))
 
     def define_function(self, name: str, function: Function) -> None:
         self._replace(name, self.functions, function)
@@ -239,16 +238,16 @@ class Parser:
 
     def _read(self, node: ast.expr, scope: Mapping[str, Vector], depth: int) -> Vector:
         if depth > MAX_DEPTH:
-            raise FormulaError(f"nested deeper than the limit of {MAX_DEPTH} operations")
+            raise too_deep()
         # Sums and products of plain numbers may fill a megabyte, and need none of the cases below.
         if type(node) is ast.BinOp and (operation := _FOLDED.get(type(node.op))):
-            operands = self._read(node.left, scope, depth + 1), self._read(node.right, scope, depth + 1)
-            if len(operands[0]) == len(operands[1]) == 1 and type(operands[0][0]) is type(operands[1][0]) is float:
-                return [operation(operands[0][0], operands[1][0])]
-            return self._arithmetic(_SYMBOLS[type(node.op)], *operands)
+            first, second = self._read(node.left, scope, depth + 1), self._read(node.right, scope, depth + 1)
+            if len(first) == len(second) == 1 and type(first[0]) is float and type(second[0]) is float:
+                return [operation(first[0], second[0])]
+            return self._arithmetic(_SYMBOLS[type(node.op)], first, second)
         match node:
             case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
-                return [float(value) if abs(value) < 1e308 else math.inf]
+                return [float(value) if abs(value) < _LARGEST_FLOAT else math.inf]
             case ast.Name(id=name):
                 return self._name(name, scope, depth)
             case ast.UnaryOp(op=ast.UAdd() | ast.USub() as sign, operand=operand):
@@ -276,16 +275,11 @@ class Parser:
                 return self._call(name, args, scope, depth + 1)
             case ast.Tuple():
                 raise FormulaError("holds a comma outside a function; write decimals with a point, as in 0.5")
-        raise _Unreadable("holds something that is not arithmetic; use numbers, names, + - * / ^ and functions")
+        raise Unreadable("holds something that is not arithmetic; use numbers, names, + - * / ^ and functions")
 
     def _elements(self, vectors: list[Vector]) -> list[tuple[Node, ...]]:
-        """The operands of each element of the result. A number stands for every element."""
-        if not self.is_elementwise:
-            return [tuple(map(single, vectors))]
-        sizes = list(dict.fromkeys(len(vector) for vector in vectors if len(vector) > 1)) or [1]
-        if len(sizes) > 1:
-            raise FormulaError(f"combines a vector of {sizes[0]} elements with one of {sizes[1]}; the sizes must agree")
-        return list(zip(*(vector * (sizes[0] // len(vector)) for vector in vectors), strict=True))
+        """The operands of each element of the result, which has only one unless operations act on each."""
+        return by_element(vectors) if self.is_elementwise else [tuple(map(single, vectors))]
 
     def _arithmetic(self, symbol: str, left: Vector, right: Vector) -> Vector:
         if self.is_elementwise:
@@ -297,10 +291,10 @@ class Parser:
             kind = "a named formula" if name in self.formulas else "a parameter"
             raise FormulaError(f"{name} is {kind}, which takes no arguments; write just {name}")
         if name not in (*FUNCTIONS, *_OF_VECTORS):
-            fault = _Unreadable if name in scope or name in self.constants else FormulaError
+            fault = Unreadable if name in scope or name in self.constants else FormulaError
             raise fault(f"unknown function '{name}'; {suggest(name, (*FUNCTIONS, *_OF_VECTORS))}")
         arity = _ARITY.get(name) or _OF_VECTORS.get(name)
-        if not syntax or len(syntax) != (arity or len(syntax)):
+        if not syntax or (arity and len(syntax) != arity):
             raise FormulaError(f"{name} takes {arity or 'one or more'} argument(s), not {len(syntax)}")
         if name == "convolve":
             return [self._convolution(syntax, scope, depth)]
@@ -361,7 +355,8 @@ class Parser:
                 remedy = suggest(whose, names) if any(names) else f"this spec has none, so write {word}(f)"
                 raise FormulaError(f"the second argument of {word} must name a population; {remedy}")
             members = (names.index(whose),)
-        variables = ["t"] * ("t" in scope) + [*self.space, "q", PATHS]
+        place = ["t", *self.space] if "t" in scope else self.space
+        variables = [*place, "q", PATHS]
         vectors = [self.peers[k]._read(syntax[0], self.peers[k]._scope(variables), depth) for k in members]
         text = ast.unparse(syntax[0])
         return [
@@ -370,39 +365,5 @@ class Parser:
         ]
 
 
-def check_expression(value: Any) -> float | str:
-    """The value, if it can be the text of a formula."""
-    if value is None:
-        raise FormulaError("has no value; give one or remove the key")
-    if isinstance(value, bool) or not isinstance(value, int | float | str):
-        raise FormulaError("should be one number or formula; quote a formula that starts with a bracket")
-    return value if isinstance(value, str) else float(value) if math.isfinite(value) else str(value)
-
-
 def _allowed(scope: Mapping[str, Vector]) -> str:
     return f"this formula may use: {', '.join(name for name in scope if name != PATHS) or 'constants only'}"
-
-
-def _syntax(text: str) -> ast.expr:
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return ast.parse(as_python(text), mode="eval").body
-    except (RecursionError, MemoryError):
-        raise FormulaError(f"nested deeper than the limit of {MAX_DEPTH} operations") from None
-    except (SyntaxError, ValueError) as error:
-        raise _Unreadable(
-            f"cannot read '{text[:60]}' ({getattr(error, 'msg', error)}); check the brackets, and write "
-            "products with *, as in 2*x"
-        ) from None
-
-
-def _limited(trees: Vector) -> Vector:
-    """The same trees, unless the parts that they share make them too large to walk."""
-    waiting, count = list(trees), 0
-    while waiting:
-        if isinstance(node := waiting.pop(), tuple):
-            waiting += node[1:]
-            if (count := count + 1) > _MAX_OPERATIONS:
-                raise FormulaError(f"has more than the limit of {_MAX_OPERATIONS:,} operations, once written out")
-    return trees

@@ -39,7 +39,7 @@ def _opponent(problem: Problem, population: Population, prober: Prober) -> Contr
     gaining = replace(population, controls=controls.opponent, control_cost=Formula(cost.text, ("neg", cost.tree)))
     structure = Structure(problem, gaining, document, controls.own.members)
     for control in controls.opponent.members:
-        order = max(degree(formula.tree, {control.name}) for formula in (*population.moving, cost))
+        order = max(degree(formula.tree, {control.name}) for formula in population.controlled)
         if math.isinf(control.high - control.low) and (order == 1 or structure.curves_downward(control)):
             raise document.error(
                 (*key_of(document, population.name, "opponent"), control.name),
@@ -53,8 +53,7 @@ def _interact(population: Population) -> bool:
     """Whether any term holds controls of both, so that the opponent's reply depends on the agent's choice."""
     controls = population.controls
     names, own = set(controls.names), set(controls.own.names)
-    formulas = (*population.moving, population.control_cost)
-    held = [names_in(term) & names for formula in formulas for term in summands(formula.tree, names)]
+    held = [names_in(term) & names for formula in population.controlled for term in summands(formula.tree, names)]
     return any(chosen & own and chosen - own for chosen in held)
 
 

@@ -68,6 +68,8 @@ def given(document: Document, population: str, name: str) -> Any:
 
 
 class PopulationReader:
+    """Reads one population, with a parser of its own for its controls and parameters."""
+
     def __init__(self, shared: Reader, settings: Settings, axes: Axes, name: str) -> None:
         self.document, self.settings, self.axes, self.name = shared.document, settings, axes, name
         self.kind = KINDS[settings.problem.kind]
@@ -92,7 +94,8 @@ class PopulationReader:
 
     def _check_keys(self) -> None:
         for name, (timed, game) in _KINDS_OF_KEYS.items():
-            if self.get(name) is not None and not (timed in (None, self.kind.timed) and game in (None, self.kind.game)):
+            is_read = timed in (None, self.kind.timed) and game in (None, self.kind.game)
+            if self.get(name) is not None and not is_read:
                 raise self._error(
                     name, f"kind {self.settings.problem.kind} does not use it; remove it or change the kind"
                 )
@@ -117,7 +120,9 @@ class PopulationReader:
         taken |= {name: "a vector of axes" for name in self.settings.problem.domain if name not in self.place}
         named, bound = self._read_intervals("controls", taken), self.get("control_bound")
         own = named or [Control(f"q{axis}") for axis in self.parser.space]
-        taken |= dict.fromkeys([control.name for control in own] + ["q"] * (not named), "a control")
+        taken |= {control.name: "a control" for control in own}
+        if not named:
+            taken["q"] = "a control"
         opposed = [replace(control, maximises=True) for control in self._read_intervals("opponent", taken)]
         self.parser.controls = tuple(control.name for control in named)
         self.parser.opponent = tuple(control.name for control in opposed)
@@ -149,9 +154,9 @@ class PopulationReader:
     def read(self) -> Population:
         """The initial density is left for `spec.masses` to weigh, and the controls for `spec.structure` to study."""
         place, space = self.place, self.parser.space
-        state = place + ["m"] * self.kind.game
+        state = [*place, "m"] if self.kind.game else place
         squares = " + ".join(f"{name}^2" for name in self.controls.own.names)
-        chosen = state + ["q"] * (self.get("hamiltonian") is None)
+        chosen = [*state, "q"] if self.get("hamiltonian") is None else state
         sections = (self.get("jumps") or {}).items()
         jumps = [read_jump(self.reader, (*self.key("jumps"), name), section, chosen) for name, section in sections]
         population = Population(
@@ -239,7 +244,7 @@ class PopulationReader:
             yield Switching((rate,), names.index(target), is_live=not rate.names <= set(self.place))
 
     def _require_use(self, population: Population) -> None:
-        used = frozenset().union(*(formula.names for formula in (*population.moving, population.control_cost)))
+        used = frozenset().union(*(formula.names for formula in population.controlled))
         for control in self.controls.members:
             if (self.controls.named or control.maximises) and control.name not in used:
                 key = (*self.key("opponent" if control.maximises else "controls"), control.name)

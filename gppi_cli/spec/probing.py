@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from gppi_cli.errors import excerpt
 from gppi_cli.model.boundaries import Side
 from gppi_cli.model.crowd import Convolved
 from gppi_cli.model.formulas.formula import Formula
@@ -16,19 +17,29 @@ from gppi_cli.spec.population import key_of
 
 # Points along each axis of the lattice, by the number of axes.
 _SIDES = PerAxis({1: 1025, 2: 65, 3: 17, 4: 9})
-# Where that lattice is too large, this many of its points stand for it, and so many surround a peak.
-_SCATTERED, _AROUND = 2048, 256
-# A jump across a seam counts from this share of the formula's range, and above rounding.
+# Where that lattice is too large, this many of its points stand for it.
+_SCATTERED = 2048
+# And so many are tried around a peak.
+_AROUND = 256
+# A jump across a periodic boundary counts from this share of the formula's range, and above rounding.
 _JUMP = 1e-4
 _ROUNDING = 1e-12
+# At rest, a jump in the factor of a control would not show, so controls are moved by this much.
+_OFF_REST = 0.1
 # Past this, squares overflow.
 _LARGEST = 1e100
-# The search for a pole zooms in threefold this often. A peak that is level within _LEVEL after _EARLY zooms is none.
-_ZOOMS, _EARLY, _LEVEL = 21, 4, 1.01
+# The search for a pole zooms in threefold this often.
+_ZOOMS = 21
+# A peak that has grown by no more than _LEVEL after _EARLY zooms is no pole.
+_EARLY = 4
+_LEVEL = 1.01
 # A pole grows by this factor over the second half of the zooms.
 _POLE_GROWTH = 100
-# A pole that rounding keeps finite, as tan(pi/2) is, exceeds this, and is this far above its close neighbours.
-_ROUNDED_POLE, _ROUNDED_DROP, _CLOSE = 1e13, 1e-9, 1e-3
+# A pole that rounding keeps finite, as tan(pi/2) is, exceeds this.
+_ROUNDED_POLE = 1e13
+# It falls to _ROUNDED_DROP of itself within _CLOSE of a cell.
+_ROUNDED_DROP = 1e-9
+_CLOSE = 1e-3
 
 
 class Prober:
@@ -66,11 +77,10 @@ class Prober:
                 values = self.check(key, formula, population, is_periodic=name != "obstacle")
                 if values.min() < 0 and any(term.key == name and not term.is_signed for term in population.terms):
                     at = self._at(formula, self.lattice.reshape(values.size, -1)[values.argmin()])
-                    fault = (
-                        f"'{formula.text[:60]}' " * (name == "jumps" or (name == "switch" and bool(formula.names)))
-                        + "must not be negative"
-                    )
-                    raise self.document.error(key, f"{fault} (found {values.min():g}{at})")
+                    # These keys hold several rates, so the message says which.
+                    is_one_of_several = name == "jumps" or (name == "switch" and formula.names)
+                    which = f"'{excerpt(formula.text)}' " if is_one_of_several else ""
+                    raise self.document.error(key, f"{which}must not be negative (found {values.min():g}{at})")
         for side in population.sides:
             key = key_of(self.document, population.name, "boundary")
             self.check(key, side.boundary.value, population, self.on_side(side))
@@ -83,7 +93,7 @@ class Prober:
         lattice: Array | None = None,
         is_periodic: bool = True,
     ) -> Array:
-        """The formula on the lattice: an error where it is not finite, a warning if it jumps across a seam."""
+        """The formula on the lattice: an error where it is not finite, a warning if it is not periodic."""
         axes, lattice = self.problem.axes, self.lattice if lattice is None else lattice
         others = self.problem.typical(population) if population else {}
         values = formula.at(axes, lattice, **others)
@@ -92,8 +102,7 @@ class Prober:
             at = self._at(formula, point)
             raise self.document.error(key, f"'{formula.text[:60]}' is not finite{at}; change it or the domain")
         if is_periodic:
-            # At rest, a jump in the factor of a control would not show.
-            moved = {name: others[name] + 0.1 for name in population.controls.names} if population else {}
+            moved = {name: others[name] + _OFF_REST for name in population.controls.names} if population else {}
             self._check_periodic_jumps(key, formula, lattice, others | moved)
         return values
 
@@ -105,9 +114,9 @@ class Prober:
 
     def _check_periodic_jumps(self, key: Key, formula: Formula, lattice: Array, others: dict[str, Any]) -> None:
         axes = self.problem.axes
-        seams = [axis for axis in axes if axis.periodic and axis.name in formula.names]
+        periodic = [axis for axis in axes if axis.periodic and axis.name in formula.names]
         values, place = formula.at(axes, lattice, **others), coordinates(axes, lattice) | others
-        for axis in seams:
+        for axis in periodic:
             low, high = (formula(place | {axis.name: np.float64(end)}) for end in (axis.low, axis.high))
             if (jump := np.abs(high - low).max()) > _JUMP * np.ptp(values) + _ROUNDING * np.abs(values).max():
                 self.warnings.append(
@@ -122,8 +131,10 @@ class Prober:
             return
         formulas = [formula for one in problem.populations for _, formula in one.formulas]
         formulas += [*(f for mean in problem.means for f in mean.formulas), *(price.excess for price in problem.paths)]
-        for price in (price for price in problem.paths if not any(price.name in f.names for f in formulas)):
-            raise self.document.error(("parameters", price.label), "is used by no formula, so that nothing can fix it")
+        for price in problem.paths:
+            if not any(price.name in formula.names for formula in formulas):
+                key = ("parameters", price.label)
+                raise self.document.error(key, "is used by no formula, so that nothing can fix it")
         reach = [axis.length / (2 if axis.periodic else 1) for axis in problem.space]
         offsets = mesh([np.linspace(-r, r, self.side) for r in reach])
         for variable in problem.crowd:

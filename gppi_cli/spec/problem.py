@@ -37,7 +37,8 @@ def read_problem(document: Document, settings: Settings) -> tuple[Reader, Proble
     space = _axis_names(document, settings, domain)
     crowd = CrowdVariables(_population_names(document, settings))
     kind = KINDS[section.kind]
-    arguments = (*["t"] * kind.timed, *space, *(crowd.densities if kind.game else ()))
+    place = ("t", *space) if kind.timed else tuple(space)
+    arguments = (*place, *crowd.densities) if kind.game else place
     reader, sections = Reader(document, Parser(space, crowd), controls, arguments), solved_for(document, settings)
     for one in (domain, *chosen):
         reader.parser.vectors |= one.vectors
@@ -100,21 +101,21 @@ def _population_names(document: Document, settings: Settings) -> list[str]:
         key = ("problem", "populations", name)
         if not name.isidentifier() or name == "std":
             raise document.error(key, "a population's name must be a plain word, other than std")
-        for field in {f"m_{name}", f"u_{name}"} & {*settings.parameters, *settings.problem.domain}:
-            raise document.error(key, f"its field {field} has the name of a parameter or an axis; rename one")
+        for field in (f"m_{name}", f"u_{name}"):
+            if field in settings.parameters or field in settings.problem.domain:
+                raise document.error(key, f"its field {field} has the name of a parameter or an axis; rename one")
     return names or [""]
 
 
 def _read_axes(reader: Reader, settings: Settings, domain: Declared) -> Axes:
     section, error = settings.problem, reader.document.error
     axes, key = [], ("problem", "horizon")
+    stationary = "stationary_mfg" if KINDS[section.kind].game else "stationary_hjb"
     if is_infinite(section.horizon) and section.horizon not in reader.parser.constants:
-        kind = "stationary_mfg" if KINDS[section.kind].game else "stationary_hjb"
-        raise error(key, f"cannot be infinite; remove it, and use kind: {kind}, with a discount if there is one")
+        raise error(key, f"cannot be infinite; remove it, and use kind: {stationary}, with a discount if there is one")
     if KINDS[section.kind].timed:
         if section.horizon is None:
-            other = "stationary_mfg" if KINDS[section.kind].game else "stationary_hjb"
-            raise error(key, f"is required for kind {section.kind}; add it, or use kind: {other}")
+            raise error(key, f"is required for kind {section.kind}; add it, or use kind: {stationary}")
         axes.append(Axis("t", 0.0, reader.positive(key, section.horizon), False))
     elif section.horizon is not None:
         raise error(key, f"kind {section.kind} does not use it; remove it or change the kind")
@@ -132,7 +133,7 @@ def _with_periods(document: Document, axes: Axes, populations: tuple[Population,
     space = [axis.name for axis in axes if axis.name != "t"]
     first, *others = ({space[side.axis] for side in population.sides} for population in populations)
     for population, ended in zip(populations[1:], others, strict=True):
-        for name in sorted(first ^ ended):
+        if differing := sorted(first ^ ended):
             key = ("problem", "populations", population.name, "boundary")
-            raise document.error(key, f"the axis {name} must be periodic for every population, or for none")
+            raise document.error(key, f"the axis {differing[0]} must be periodic for every population, or for none")
     return tuple(replace(axis, periodic=axis.name in space and axis.name not in first) for axis in axes)

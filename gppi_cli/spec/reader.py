@@ -107,7 +107,8 @@ class Reader:
         else:
             with self._at(key):
                 parts = self.parser.vector(text, variables)
-            parts *= len(space) if [part.tree for part in parts] == [0.0] else 1
+            if [part.tree for part in parts] == [0.0]:  # a lone 0 stands for every axis
+                parts *= len(space)
         if len(parts) != len(space) and self.parser.is_elementwise:
             raise self.document.error(key, f"has {len(parts)} element(s), but the domain has {len(space)} axes")
         if len(parts) != len(space):
@@ -119,8 +120,9 @@ class Reader:
 
     def _from_mapping(self, key: Key, given: Mapping[str, Any], variables: Collection[str]) -> list[Formula]:
         entries, parts = self.entries(key, given), dict[str, Formula]()
-        for axis in (axis for axis, name in entries.items() if name not in given):
-            raise self.document.error(key, f"lacks the axis '{axis}'; add it, with 0 if it has none")
+        for axis, name in entries.items():
+            if name not in given:
+                raise self.document.error(key, f"lacks the axis '{axis}'; add it, with 0 if it has none")
         for name in dict.fromkeys(entries.values()):
             axes = self.parser.vectors.get(name, (name,))
             formulas = self.spread((*key, name), given[name], variables, len(axes))

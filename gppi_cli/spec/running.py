@@ -9,6 +9,7 @@ from gppi_cli.model.formulas.formula import ZERO, Formula
 from gppi_cli.model.population import Population
 from gppi_cli.model.terms import Death, Recursion, Term, VaryingDiscount
 from gppi_cli.numerics.axes import Array, Axes, from_unit
+from gppi_cli.spec.trees import is_zero
 
 # Formulas are sampled at so many random places.
 _PLACES = 64
@@ -27,8 +28,10 @@ def with_running_costs(population: Population, of_jumps: list[Formula], axes: Ax
     for cost in (*moved, *of_jumps):
         key = "control_cost" if cost.names & set(population.controls.names) else "coupling"
         before = costs[key]
-        is_zero = type(before.tree) is float and before.tree == 0
-        costs[key] = cost if is_zero else Formula(f"{before.text} + {cost.text}", ("+", before.tree, cost.tree))
+        if is_zero(before.tree):
+            costs[key] = cost
+        else:
+            costs[key] = Formula(f"{before.text} + {cost.text}", ("+", before.tree, cost.tree))
     terms = population.terms
     if recursive := [cost for cost in costs.values() if Recursion.key in cost.names]:
         u = max(_VALUES, key=lambda u: sum(np.isfinite(_sampled(f, population, axes, u)).sum() for f in recursive))

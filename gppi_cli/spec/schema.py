@@ -1,6 +1,6 @@
 """The keys of a spec and their types. `gppi check --schema` prints them as a JSON Schema."""
 
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal
 
 from pydantic import (
     AfterValidator,
@@ -10,14 +10,11 @@ from pydantic import (
     Discriminator,
     Field,
     Tag,
-    ValidationError,
     WithJsonSchema,
 )
 
-from gppi_cli.errors import InputError, suggest
 from gppi_cli.spec.boundaries import boundary_schema
-from gppi_cli.spec.document import Document, Key
-from gppi_cli.spec.parser import check_expression
+from gppi_cli.spec.syntax import check_expression
 
 
 def _not_boolean(value: Any) -> Any:
@@ -35,25 +32,29 @@ StrategyName = Literal["gppi", "gppi-as", "joint", "grid"]
 
 # The readers check the shapes of these, as they can say what to write in place of a wrong one.
 _FORMULA = {"type": ["number", "string"]}
-_BY_AXIS = {
-    "anyOf": [_FORMULA, {"type": "array", "items": _FORMULA}, {"type": "object", "additionalProperties": _FORMULA}]
-}
+_ROW = {"type": "array", "items": _FORMULA}
+_BY_AXIS = {"anyOf": [_FORMULA, _ROW, {"type": "object", "additionalProperties": _FORMULA}]}
 Expression = Annotated[Any, AfterValidator(check_expression), WithJsonSchema(_FORMULA)]
 ByAxis = Annotated[Any, WithJsonSchema(_BY_AXIS)]
-_ROW = {"type": "array", "items": _FORMULA}
 _ENDS = _ROW | {"minItems": 2, "maxItems": 2}
 _COUNTS = {"range": _ENDS, "count": {"type": ["integer", "string"]}}
 _COUNTED = {"type": "object", "properties": _COUNTS, "required": list(_COUNTS), "additionalProperties": False}
 Intervals = Annotated[Any, WithJsonSchema({"anyOf": [_ENDS, _COUNTED]})]
-_SOLVED: dict[str, Any] = {"guess": _FORMULA, "clears": _FORMULA, "range": {"type": "array", "items": _FORMULA}}
-_SOLVED |= {"unknown": {"type": "array", "items": {"type": "string"}}}
-_SOLVED |= {"file": {"type": "string"}, "result": {"type": "string"}, "matrix": {"type": "array"}}
-_SOLVED |= {"columns": {"type": "object"}, "scale": {"type": "object"}}
+# The keys of a parameter that is solved for, is an unknown function, or comes from a file.
+_PARAMETER_KEYS = {
+    "guess": _FORMULA,
+    "clears": _FORMULA,
+    "range": _ROW,
+    "unknown": {"type": "array", "items": {"type": "string"}},
+    "file": {"type": "string"},
+    "result": {"type": "string"},
+    "matrix": {"type": "array"},
+    "columns": {"type": "object"},
+    "scale": {"type": "object"},
+}
 _CONSTANT = [_FORMULA, _ROW, {"type": "array", "items": _ROW}]
-Parameter = Annotated[
-    Any,
-    WithJsonSchema({"anyOf": [*_CONSTANT, {"type": "object", "properties": _SOLVED, "additionalProperties": False}]}),
-]
+_WITH_KEYS = {"type": "object", "properties": _PARAMETER_KEYS, "additionalProperties": False}
+Parameter = Annotated[Any, WithJsonSchema({"anyOf": [*_CONSTANT, _WITH_KEYS]})]
 Boundaries = Annotated[Any, WithJsonSchema(boundary_schema())]
 
 
@@ -94,7 +95,7 @@ class TargetSection(Section):
     cost: Expression = 0
 
 
-Aim = Annotated[
+TargetOrCondition = Annotated[
     Annotated[TargetSection, Tag("with a cost")] | Annotated[Expression, Tag("condition")],
     Discriminator(lambda value: "with a cost" if isinstance(value, dict | TargetSection) else "condition"),
 ]
@@ -135,7 +136,9 @@ class AgentSection(Section):
     terminal_cost: Given | None = None
     stopping_cost: Expression | None = _described("The agent may stop at any time and pay this.")
     opponent_stopping_cost: Expression | None = _described("The opponent may end the run at any time and charge this.")
-    target: Aim | None = _described("Where this holds the agent ends, and pays 0 or the cost given with it.")
+    target: TargetOrCondition | None = _described(
+        "Where this holds the agent ends, and pays 0 or the cost given with it."
+    )
     obstacle: Expression | None = _described("Where it is positive is a wall that no agent enters.")
     initial_density: Given | None = None
     terminal_density: Given | None = _described("In place of terminal_cost: m at the horizon.")
@@ -318,57 +321,3 @@ def json_schema() -> dict[str, Any]:
         return {key: widen(value) for key, value in node.items()} | (extra if node.get("type") == "number" else {})
 
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **widen(Settings.model_json_schema())}
-
-
-Model = TypeVar("Model", bound=BaseModel)
-
-
-def validate(model: type[Model], document: Document) -> Model:
-    """The document as `model`, or one InputError for its most telling fault."""
-    try:
-        return model.model_validate(document.data)
-    except ValidationError as error:
-        faults = [(_key(document.data, fault), fault) for fault in error.errors()]
-    # A misspelt key also shows up as a missing one, and a union reports a fault for each of its members.
-    key, fault = min(faults, key=lambda f: (f[1]["type"] != "extra_forbidden", -len(f[0]), "_type" in f[1]["type"]))
-    raise _explain(model, document, key, fault)
-
-
-def _key(data: Any, fault: Any) -> Key:
-    """The fault's place in the data, without the labels that pydantic adds for members of a union."""
-    key = []
-    for part in fault["loc"]:
-        if (isinstance(data, dict) and part in data) or (isinstance(data, list) and part in range(len(data))):
-            key.append(part)
-            data = data[part]
-    return (*key, fault["loc"][-1]) if fault["type"] == "missing" else tuple(key)
-
-
-def _explain(model: type[BaseModel], document: Document, key: Key, fault: Any) -> InputError:
-    if fault["type"] == "extra_forbidden":
-        if str(key[-1]).isdigit() or str(key[-1])[:1].isdigit():
-            return document.error(key, "unknown key; write decimals with a point, as in 0.5")
-        return document.error(key, f"unknown key; {suggest(str(key[-1]), _keys_at(model, key[:-1]))}")
-    if fault["type"] == "missing":
-        return document.error(key, "is required; add it")
-    if fault["input"] is None:
-        return document.error(key, "has no value; give one or remove the key")
-    if fault["type"] == "literal_error" and fault["ctx"]["expected"] != "'auto'":
-        choices = fault["ctx"]["expected"].replace(" or ", ", ").replace("'", "").split(", ")
-        return document.error(key, f"'{fault['input']}' is not supported; {suggest(str(fault['input']), choices)}")
-    wanted = "Input should hold keys" if fault["type"] == "model_type" else fault["msg"].removeprefix("Value error, ")
-    return document.error(key, f"{wanted.removeprefix('Input ')} (found {str(fault['input'])[:60]})")
-
-
-def _keys_at(model: type[BaseModel], key: Key) -> list[str]:
-    """The keys that the section at `key` may hold."""
-    for part in key:
-        field = next((f for name, f in model.model_fields.items() if (f.alias or name) == part), None)
-        model = (_section_in(field.annotation) if field else None) or model
-    return [field.alias or name for name, field in model.model_fields.items()]
-
-
-def _section_in(annotation: Any) -> type[BaseModel] | None:
-    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-        return annotation
-    return next(filter(None, map(_section_in, getattr(annotation, "__args__", ()))), None)

@@ -28,11 +28,16 @@ from gppi_cli.spec.players import studied
 from gppi_cli.spec.probing import Prober
 from gppi_cli.spec.problem import read_problem
 from gppi_cli.spec.reader import Reader
-from gppi_cli.spec.schema import Prior, ReferenceSection, Settings, validate
+from gppi_cli.spec.schema import Prior, ReferenceSection, Settings
 from gppi_cli.spec.structure import Structure
+from gppi_cli.spec.validation import validate
 
 # The relative changes of a parameter that show whether anything depends on it. Under max(), a small one may not.
 _NUDGES = (1e-6, -2.0, 100.0)
+# File systems take 255 bytes in a name, and a sweep adds a strategy and a hash to it.
+_LONGEST_NAME = 150
+# The length scales and time scales that a prior may have, on an axis of length 1.
+_LEAST_SCALE, _MOST_SCALE = 0.01, 100
 
 
 @dataclass(frozen=True)
@@ -71,7 +76,8 @@ def read_statement(document: Document, settings: Settings, default_name: str) ->
         remedy = "write it as a formula with numbers to estimate, or give the price as a formula of t"
         raise document.error(key, f"cannot be unknown beside the path of {problem.paths[0].label}; {remedy}")
     _require_use(document, problem)
-    _check_discretisation(document, settings, problem)
+    _check_collocation(document, settings, problem)
+    _check_priors(document, settings, problem)
     prober = Prober(problem, document)
     truth = _read_truth(reader, prober, settings)
     initial = _read_initial(reader, prober, settings)
@@ -157,16 +163,17 @@ def _with_controls(problem: Problem, study: Callable[[Population], Controls]) ->
     return replace(problem, populations=tuple(populations))
 
 
-def check_name(document: Document, name: str, key: tuple[str | int, ...] = ("name",)) -> str:
+def check_name(document: Document, name: str, key: Key = ("name",)) -> str:
     """The name, if it is safe as the name of one folder."""
     if re.search("[\ud800-\udfff]", name):
         raise document.error(key, f"{name[:60]!r} is not valid UTF-8; rename the file, or give this key")
-    if re.search(r"[/\\\x00-\x1f\x7f]|^[A-Za-z]:", name) or not name.strip(". ") or len(name.encode()) > 150:
-        raise document.error(key, f"{name[:60]!r} cannot name a folder; use up to 150 characters and no slashes")
+    if re.search(r"[/\\\x00-\x1f\x7f]|^[A-Za-z]:", name) or not name.strip(". ") or len(name.encode()) > _LONGEST_NAME:
+        remedy = f"use up to {_LONGEST_NAME} characters and no slashes"
+        raise document.error(key, f"{name[:60]!r} cannot name a folder; {remedy}")
     return name
 
 
-def _check_discretisation(document: Document, settings: Settings, problem: Problem) -> None:
+def _check_collocation(document: Document, settings: Settings, problem: Problem) -> None:
     points, error = settings.collocation, document.error
     for name, value in points:
         if value is not None and points.interior is None:
@@ -175,6 +182,10 @@ def _check_discretisation(document: Document, settings: Settings, problem: Probl
         raise error(("collocation", "boundary"), "this problem has no time slices and no walls; remove it")
     if points.fokker_planck and not problem.game:
         raise error(("collocation", "fokker_planck"), f"kind {problem.kind} does not use it; remove it")
+
+
+def _check_priors(document: Document, settings: Settings, problem: Problem) -> None:
+    error = document.error
     for attribute, prior in settings.priors:
         name = attribute.rstrip("_")
         if prior is not None and name not in ("q", *(unknown.role.value for unknown in problem.unknowns.values())):
@@ -189,8 +200,9 @@ def _check_discretisation(document: Document, settings: Settings, problem: Probl
         if not scales.keys() <= {axis.name for axis in problem.space}:
             raise error(("priors", name, "length_scale"), "names an axis that the domain lacks; remove it")
         for key, values in (("length_scale", scales.values()), ("time_scale", [prior.time_scale])):
-            if any(not 0.01 <= value <= 100 for value in values if not isinstance(value, str)):
-                raise error(("priors", name, key), "must lie between 0.01 and 100, on an axis rescaled to length 1")
+            if any(not _LEAST_SCALE <= value <= _MOST_SCALE for value in values if not isinstance(value, str)):
+                fault = f"must lie between {_LEAST_SCALE} and {_MOST_SCALE}, on an axis rescaled to length 1"
+                raise error(("priors", name, key), fault)
 
 
 def _read_truth(reader: Reader, prober: Prober, settings: Settings) -> dict[str, Formula] | None:
@@ -215,7 +227,9 @@ def check_truth(statement: Statement, synthetic: Mapping[str, str]) -> None:
     """Whether the reference suffices, also for the entries of `observations` that are drawn from these fields."""
     problem, truth, error = statement.problem, statement.truth or {}, statement.document.error
     estimated = [one.name for one in problem.estimated] + [one.name for one in problem.functions]
-    lacking = ["cost"] * (problem.inverse and "V" not in truth) + [name for name in estimated if name not in truth]
+    lacking = [name for name in estimated if name not in truth]
+    if problem.inverse and "V" not in truth:
+        lacking.insert(0, "cost")
     for name, field in synthetic.items():
         if lacking and field not in truth:
             raise error(
@@ -252,8 +266,9 @@ def _read_initial(reader: Reader, prober: Prober, settings: Settings) -> dict[st
 def _require_unknown(reader: Reader, key: Key, name: str, problem: Problem, others: list[str]) -> None:
     known = [*problem.names(Role.VALUE, Role.DENSITY, Role.LEVEL, Role.COST), *others]
     if name not in known:
-        remedy = "remove it" if name in ("u", "m", "q", "V", "lambda") and len(problem.populations) == 1 else None
-        raise reader.document.error(key, f"{name} is not an unknown of this problem; {remedy or suggest(name, known)}")
+        is_of_another_kind = name in ("u", "m", "q", "V", "lambda") and len(problem.populations) == 1
+        remedy = "remove it" if is_of_another_kind else suggest(name, known)
+        raise reader.document.error(key, f"{name} is not an unknown of this problem; {remedy}")
 
 
 def _read_field(reader: Reader, prober: Prober, key: Key, text: Any, role: Role | None) -> Formula:

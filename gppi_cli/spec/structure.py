@@ -20,14 +20,19 @@ from gppi_cli.numerics.axes import Array, coordinates, from_unit
 from gppi_cli.spec.document import Document
 from gppi_cli.spec.population import key_of
 
+# A property of a formula is tested at so many random places and controls.
 _SAMPLES = 256
+# There a density is its typical size times a factor in this range.
+_DENSITY_FACTORS = (0.7, 1.3)
 # The sizes of an unbounded control at which convexity is tried, and those at which a formula must be a polynomial.
 _SIZES = (0.1, 1.0, 10.0)
 _POLYNOMIAL_SIZES = (0.01, 1.0, 30.0, 1000.0)
 # Relative differences below these are rounding: in a sum of a few terms, and in an eigenvalue or a midpoint.
-_ROUNDING, _LOOSE_ROUNDING = 1e-12, 1e-9
+_ROUNDING = 1e-12
+_LOOSE_ROUNDING = 1e-9
 # A cost outgrows the drift if their ratio rises by this factor between these two sizes of q.
-_OUTGROWING, _LARGE_SIZES = 1.2, (1e6, 1e12)
+_OUTGROWING = 1.2
+_LARGE_SIZES = (1e6, 1e12)
 # A control at rest needs a finite cost this close to it on both sides, as a share of its unit.
 _NEARBY = 1e-3
 # An interval that lacks at most this share of 2 pi holds every heading but for the rounding of its ends.
@@ -41,11 +46,12 @@ _MAX_TRIALS = 200
 def trial_values(control: Control, bound: float | None = None) -> list[float]:
     """Values inside its interval at which to look for a finite cost, the most natural first."""
     low, high = control.low, control.high
+    zero = [0.0] if low < 0 < high else []
     if math.isfinite(high - low):
-        return [0.0] * (low < 0 < high) + [low + share * (high - low) for share in (0.5, 0.1, 0.9, 0.01, 0.99)]
+        return zero + [low + share * (high - low) for share in (0.5, 0.1, 0.9, 0.01, 0.99)]
     if math.isfinite(low) or math.isfinite(high):
         end, inward = (low, 1) if math.isfinite(low) else (high, -1)
-        return [0.0] * (low < 0 < high) + [end + inward * max(1, abs(end)) * size for size in (1, 0.1, 10, 1e-3, 1e3)]
+        return zero + [end + inward * max(1, abs(end)) * size for size in (1, 0.1, 10, 1e-3, 1e3)]
     unit = min(1.0, bound or 1.0)
     return [0.0, unit / 2, -unit / 2]
 
@@ -63,7 +69,9 @@ class Structure:
         )
         for variable in problem.crowd:
             size = problem.typical_crowd[variable.name]
-            spread = 1.0 if isinstance(variable, Mean | Price) and size else self.random.uniform(0.7, 1.3, _SAMPLES)
+            spread = (
+                1.0 if isinstance(variable, Mean | Price) and size else self.random.uniform(*_DENSITY_FACTORS, _SAMPLES)
+            )
             self.sample[variable.name] = (size or _NEARBY) * spread
         self.sample |= population.usual_value
         self.sample |= {control.name: self._values_of(control, 1.0) for control in others}
@@ -72,6 +80,7 @@ class Structure:
         return self.document.error(key_of(self.document, self.population.name, name), message)
 
     def _of(self, formula: Formula, vectors: Array, names: Sequence[str] = ()) -> Array:
+        """Its values (samples,), where `vectors` (..., controls) stand for the controls, or else for `names`."""
         chosen = {name: vectors[..., i] for i, name in enumerate(names or self.controls.names)}
         return formula(self.sample | chosen) + np.zeros(_SAMPLES)
 
@@ -111,41 +120,42 @@ class Structure:
     def studied(self) -> Controls:
         """The controls with the search that suits them; raises InputError if they can have no optimum."""
         population, controls = self.population, self.controls
-        for term in (term for term in population.terms if not term.is_signed):
+        self._require_signs()
+        if population.hamiltonian:
+            return self._of_hamiltonian(population.hamiltonian)
+        moves = any(formula.names & set(controls.names) for formula in population.controlled)
+        is_plain = moves and not (controls.named or population.controls_noise or population.chosen_factors)
+        return self._of_vector() if is_plain else self._of_named()
+
+    def _require_signs(self) -> None:
+        """No control may make a viscosity or a rate negative."""
+        controls = self.controls
+        for term in (term for term in self.population.terms if not term.is_signed):
             for part in (part for part in term.parts if part.names & set(controls.names)):
                 vectors = self._admissible((controls.bound or max(_SIZES)) / len(controls) ** 0.5)
                 if (lowest := np.nanmin(self._of(part, vectors))) < 0:
                     fault = f"'{part.text[:60]}' must not be negative, whatever the control (found {lowest:g})"
                     raise self._error(term.key, fault)
-        if population.hamiltonian:
-            slopes = [f"p{axis.name}" for axis in self.problem.space]
-            if not self._is_convex(population.hamiltonian, [self._vectors(size) for size in _SIZES], slopes):
-                if self.problem.game or controls.bound:
-                    beside = "in a game of crowds" if self.problem.game else "together with control_bound"
-                    raise self._error("hamiltonian", f"is not convex in p, which is not supported {beside}")
-                controls = replace(controls, is_convex=False)
-            return replace(controls, search=Search.GENERAL if controls.bound else Search.VERTEX)
-        moves = any(formula.names & set(controls.names) for formula in (*population.moving, population.control_cost))
-        is_plain = moves and not (controls.named or population.controls_noise or population.chosen_factors)
-        return self._of_vector() if is_plain else self._of_named()
+
+    def _of_hamiltonian(self, hamiltonian: Formula) -> Controls:
+        controls = self.controls
+        slopes = [f"p{axis.name}" for axis in self.problem.space]
+        if not self._is_convex(hamiltonian, [self._vectors(size) for size in _SIZES], slopes):
+            if self.problem.game or controls.bound:
+                beside = "in a game of crowds" if self.problem.game else "together with control_bound"
+                raise self._error("hamiltonian", f"is not convex in p, which is not supported {beside}")
+            controls = replace(controls, is_convex=False)
+        return replace(controls, search=Search.GENERAL if controls.bound else Search.VERTEX)
 
     def _of_named(self) -> Controls:
         """Controls in intervals are studied by the form of their formulas."""
         population, controls = self.population, self.controls
-        names, formulas = set(controls.names), (*population.moving, population.control_cost)
+        names, formulas = set(controls.names), population.controlled
         for index in range(len(controls)):
             self._require_optimum(index)
         affine = all(degree(formula.tree, names) <= 1 for formula in population.moving)
         convex = affine and self._is_convex(population.control_cost, [self._admissible(size) for size in _SIZES])
-        members = []
-        for control in controls.members:
-            is_parabola = all(degree(formula.tree, {control.name}) <= 2 for formula in formulas)
-            linear_motion = all(degree(formula.tree, {control.name}) <= 1 for formula in population.moving)
-            is_convex = convex or (linear_motion and self._is_convex_in(control))
-            shape = Shape.CONVEX if is_convex else Shape.HEADING if self._is_heading(control) else Shape.ANY
-            if not is_parabola and linear_motion and is_convex and (power := self._power_of(control)):
-                control, shape = replace(control, power=power), Shape.POWER_LAW
-            members.append(self._with_pieces(replace(control, shape=Shape.QUADRATIC if is_parabola else shape)))
+        members = [self._with_pieces(self._with_shape(control, convex)) for control in controls.members]
         search = Search.GENERAL
         if len(controls) == 1 or not controls.bound:
             if all(is_separable(formula.tree, names) for formula in formulas):
@@ -153,6 +163,21 @@ class Structure:
             elif all(is_smooth(formula.tree, names) for formula in formulas) and (convex or self._is_portfolio()):
                 search = Search.CYCLIC
         return replace(controls, members=tuple(members), search=search, affine=convex)
+
+    def _with_shape(self, control: Control, is_jointly_convex: bool) -> Control:
+        """With the shape that the objective has in it, while the other controls are held."""
+        population = self.population
+        is_parabola = all(degree(formula.tree, {control.name}) <= 2 for formula in population.controlled)
+        moves_linearly = all(degree(formula.tree, {control.name}) <= 1 for formula in population.moving)
+        is_convex = is_jointly_convex or (moves_linearly and self._is_convex_in(control))
+        is_heading = not is_convex and self._is_heading(control)
+        if is_parabola:
+            return replace(control, shape=Shape.QUADRATIC)
+        if not is_convex:
+            return replace(control, shape=Shape.HEADING if is_heading else Shape.ANY)
+        if moves_linearly and (power := self._power_of(control)):
+            return replace(control, shape=Shape.POWER_LAW, power=power)
+        return replace(control, shape=Shape.CONVEX)
 
     def _power_of(self, control: Control) -> float | None:
         """The p of a cost whose curvature goes as (control - low)^(p - 1), whatever all else is, if it has one.
@@ -173,7 +198,7 @@ class Structure:
 
     def _with_pieces(self, control: Control) -> Control:
         """With its kinks, if they stand still, and the shape that the objective has between them."""
-        formulas = (*self.population.moving, self.population.control_cost)
+        formulas = self.population.controlled
         if self.controls.bound or not (kinks := kinks_within(control, formulas)):
             return control
         degrees = piece_degrees(control, kinks, formulas)
@@ -193,7 +218,7 @@ class Structure:
             return False
         vectors, steps = self._admissible(max(_SIZES)), self.random.uniform(0, 2, _SAMPLES)
         along = np.outer(steps, np.array(self.controls.names) == control.name)
-        for formula in (*self.population.moving, self.population.control_cost):
+        for formula in self.population.controlled:
             f = np.array([self._of(formula, vectors + k * along) for k in range(4)])
             with np.errstate(all="ignore"):
                 gaps = f[3] - f[0] - (1 + 2 * np.cos(steps)) * (f[2] - f[1])
@@ -226,7 +251,7 @@ class Structure:
 
     def _require_optimum(self, index: int) -> None:
         population, control = self.population, self.controls.members[index]
-        order = max(degree(formula.tree, {control.name}) for formula in (*population.moving, population.control_cost))
+        order = max(degree(formula.tree, {control.name}) for formula in population.controlled)
         if order == 1 and math.isinf(control.high - control.low) and not self.controls.bound:
             remedy = "give it a finite interval in controls, or a cost that curves upward"
             remedy += "; to be a singular control it needs one finite end or a kink, and must act on the drift alone"
@@ -254,8 +279,10 @@ class Structure:
             search = Search.GENERAL
         elif quadratic and self._has_vertex():
             search = Search.VERTEX
+        elif len(controls) == 1:
+            search = Search.SEPARATE
         else:
-            search = Search.SEPARATE if len(controls) == 1 else Search.RADIAL if self._is_radial() else Search.GENERAL
+            search = Search.RADIAL if self._is_radial() else Search.GENERAL
         members = tuple(replace(c, shape=Shape.QUADRATIC if quadratic else Shape.CONVEX) for c in controls.members)
         return replace(controls, members=members, search=search, affine=affine)
 
@@ -290,6 +317,7 @@ class Structure:
         return all(self._is_below_chord(formula, vectors, np.roll(vectors, 1, axis=0), names) for vectors in samples)
 
     def _is_below_chord(self, formula: Formula, a: Array, b: Array, names: Sequence[str] = ()) -> bool:
+        """Midpoint convexity: f((a + b) / 2) <= (f(a) + f(b)) / 2 at every sample, up to rounding."""
         left, middle, right = (self._of(formula, vectors, names) for vectors in (a, (a + b) / 2, b))
         with np.errstate(all="ignore"):
             slack = _LOOSE_ROUNDING * (np.abs(left) + np.abs(right)) + _ROUNDING

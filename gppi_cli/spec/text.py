@@ -9,6 +9,9 @@ from pathlib import Path
 from gppi_cli.errors import InputError
 
 _GZIP = b"\x1f\x8b"
+# UTF-16 without a mark shows in the first so many bytes, of which this share or more are then 0.
+_HEAD = 200
+_ZERO_SHARE = 1 / 8
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -54,8 +57,9 @@ def read_text(path: Path, limit: int) -> tuple[str, bool]:
 
 def _decode(raw: bytes) -> tuple[str | None, bool]:
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and raw[:200].count(0) > len(raw[:200]) / 8:
-        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[0:200:2].count(0) else "utf-16-be"
+    head = raw[:_HEAD]
+    if encoding is None and head.count(0) > _ZERO_SHARE * len(head):
+        encoding = "utf-16-le" if head[1::2].count(0) > head[0::2].count(0) else "utf-16-be"
     try:
         return raw.decode(encoding or "utf-8"), False
     except UnicodeDecodeError:

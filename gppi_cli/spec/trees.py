@@ -14,11 +14,40 @@ UNARY |= {prefix + name: "arc" + name for name in ("sin", "cos", "tan", "sinh", 
 UNARY["ln"] = "log"
 BINARY = {"atan2": "arctan2", "arctan2": "arctan2", "mod": "mod", "pow": "^"}
 
+# Products with matrices that are nested in each other multiply in size, and may come to this many operations in all.
+_MAX_OPERATIONS = 100_000
+
 Vector = list[Node]
 
 
 class FormulaError(ValueError):
     """A fault in a formula; the caller adds the file and line."""
+
+
+def is_zero(tree: Node) -> bool:
+    """A number that is solved for may leave 0, and so does not count."""
+    return type(tree) is float and tree == 0
+
+
+def limited(trees: Vector) -> Vector:
+    """The same trees, unless the parts that they share make them too large to walk."""
+    waiting = list(trees)
+    count = 0
+    while waiting:
+        if isinstance(node := waiting.pop(), tuple):
+            waiting += node[1:]
+            count += 1
+            if count > _MAX_OPERATIONS:
+                raise FormulaError(f"has more than the limit of {_MAX_OPERATIONS:,} operations, once written out")
+    return trees
+
+
+def by_element(vectors: list[Vector]) -> list[tuple[Node, ...]]:
+    """The operands of each element of a result. A number stands for every element."""
+    sizes = list(dict.fromkeys(len(vector) for vector in vectors if len(vector) > 1)) or [1]
+    if len(sizes) > 1:
+        raise FormulaError(f"combines a vector of {sizes[0]} elements with one of {sizes[1]}; the sizes must agree")
+    return list(zip(*(vector * (sizes[0] // len(vector)) for vector in vectors), strict=True))
 
 
 def norm(parts: Vector) -> Node:

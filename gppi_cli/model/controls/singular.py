@@ -40,7 +40,7 @@ def piece_degrees(control: Control, kinks: Sequence[float], formulas: Sequence[F
 
 def capped(problem: Problem, population: Population, control: Control) -> Control:
     """The same control, with a cap in place of each infinite end if it is singular."""
-    formulas, name = (*population.moving, population.control_cost), control.name
+    formulas, name = population.controlled, control.name
     if math.isfinite(control.high - control.low) or control.maximises or not population.controls.named:
         return control
     kinks = kinks_within(control, formulas)
