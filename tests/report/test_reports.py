@@ -100,3 +100,20 @@ def test_a_plane_with_time_is_animated_and_nothing_else_is():
     assert Image.open(written).n_frames == len(moving.nodes[0])
     with pytest.raises(InputError, match="gif is for two space axes with time"):
         list(report_on(solved(STATIONARY).path, None, "gif", print))
+
+
+@pytest.mark.long
+def test_workers_write_and_warn_of_the_same_as_one_process(monkeypatch):
+    result = solved(STATIONARY).path
+    for name in "abcd":
+        Path(f"many/{name}").mkdir(parents=True)
+        Path(f"many/{name}/gppi-as.h5").write_bytes(result.read_bytes() if name == "b" else b"damaged")
+
+    def report(cores):
+        monkeypatch.setattr("gppi_cli.report.folder.usable_cores", lambda: cores)
+        warnings = []
+        files = list(report_on(Path("many"), None, "png", warnings.append))
+        return [(path, path.read_bytes()) for path in files], warnings
+
+    files, warnings = report(2)
+    assert files and len(warnings) == 3 and (files, warnings) == report(1)
