@@ -17,6 +17,8 @@ from gppi_cli.limits import LIGHT, require_room
 
 # The shell's exit code for SIGPIPE, a signal that Windows does not have.
 _BROKEN_PIPE = 141
+# Importing JAX makes many objects and no garbage; collecting as often as usual costs a tenth of a short run.
+_OBJECTS_PER_COLLECTION = 100_000
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -87,8 +89,7 @@ for _name, _command in _COMMANDS.items():
 
 
 def main() -> None:
-    # Importing JAX makes many objects and no garbage; collecting as often as usual costs a tenth of a short run.
-    gc.set_threshold(100_000)
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
     signals.listen()
     # Each result of JAX is needed at once, so handing the call to another thread would only add a wait.
     os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "false")

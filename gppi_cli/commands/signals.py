@@ -39,7 +39,8 @@ def _watch(reader: socket.socket, writer: socket.socket) -> None:
     with reader, writer:
         while reader.recv(1) != bytes([signal.SIGTERM]) or _heard.wait(_PATIENCE_SECONDS):
             pass
-        os.write(2, _SHOW_CURSOR * os.isatty(2) + b"\nterminated inside a long computation; nothing more was saved\n")
+        cursor = _SHOW_CURSOR if os.isatty(2) else b""
+        os.write(2, cursor + b"\nterminated inside a long computation; nothing more was saved\n")
         os._exit(128 + signal.SIGTERM)
 
 

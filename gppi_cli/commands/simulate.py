@@ -12,8 +12,12 @@ from gppi_cli.commands.terminal import say
 from gppi_cli.errors import InputError
 from gppi_cli.limits import HEAVY, require_room
 
-# The most agents, which bounds the memory, and the digits of a number in the table.
-_MAX_AGENTS, _DIGITS = 10**7, 9
+# The most agents, which bounds the memory.
+_MAX_AGENTS = 10**7
+# The digits of a coordinate in the table.
+_DIGITS = 9
+# The steps may pass the horizon by this share of it, which is the rounding of their sum.
+_ROUNDING = 1e-9
 
 
 def simulate(
@@ -32,7 +36,7 @@ def simulate(
     problem, horizon = stored.problem, stored.axes[0].high if stored.problem.timed else math.inf
     if dt is not None and not 0 < dt < math.inf:
         raise InputError(f"--dt {dt}: must be a positive time")
-    if dt and steps * dt > horizon * (1 + 1e-9):
+    if dt and steps * dt > horizon * (1 + _ROUNDING):
         raise InputError(
             f"--steps {steps} of --dt {dt:g} run past the horizon {horizon:g}; lower one, or leave --dt out"
         )
@@ -42,9 +46,11 @@ def simulate(
     interval = dt or (horizon / max(steps, 1) if problem.timed else crowd.natural_interval())
     names = [population.name for population in problem.populations]
     writer = csv.writer(sys.stdout, lineterminator="\n")
-    writer.writerow(["id", "t", *(axis.name for axis in problem.space), *["population"] * bool(names[0])])
+    header = ["id", "t", *(axis.name for axis in problem.space)]
+    writer.writerow([*header, "population"] if names[0] else header)
     for shot in crowd.snapshots(steps, interval):
         columns = [shot.ids.tolist(), [f"{shot.time:.12g}"] * len(shot.ids)]
         columns += [[f"{value:.{_DIGITS}g}" for value in part] for part in shot.points.T.tolist()]
-        columns += [[names[index] for index in shot.populations]] if names[0] else []
+        if names[0]:
+            columns.append([names[index] for index in shot.populations])
         writer.writerows(zip(*columns, strict=True))

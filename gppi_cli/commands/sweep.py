@@ -36,6 +36,7 @@ def sweep(
     with live(loaded.name) as progress:
 
         def report(done: int, total: int, stored: int) -> None:
+            """A log gets a line for each tenth of the runs."""
             progress(f"{done} of {total} runs")
             if done == stored:
                 say(f"{total} runs: {stored} already stored and skipped, {total - stored} to do")

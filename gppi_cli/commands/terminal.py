@@ -12,6 +12,8 @@ from typing import TextIO
 # A log gets a line of progress this often, and less often as a run grows long, so that it stays short.
 LOG_SECONDS = 5.0
 _LINES_PER_DOUBLING = 10
+# A table in a log may be this wide, so that no cell is folded.
+_LOG_WIDTH = 240
 
 
 def printable(text: str) -> str:
@@ -38,7 +40,7 @@ def show_table(title: str, rows: Sequence[Sequence[str]], stream: TextIO) -> Non
     for row in rows[1:]:
         table.add_row(*(Text(printable(cell)) for cell in row))
     say(title, stream)
-    Console(file=stream, width=None if stream.isatty() else 240).print(table)
+    Console(file=stream, width=None if stream.isatty() else _LOG_WIDTH).print(table)
 
 
 @contextmanager

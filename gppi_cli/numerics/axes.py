@@ -39,6 +39,10 @@ class Axis:
         """Evenly spaced nodes; a periodic axis leaves out its repeated end point."""
         return np.linspace(self.low, self.high, count, endpoint=not self.periodic)
 
+    def cut(self, count: int) -> Array:
+        """The `uniform` nodes that cut it into so many equal parts."""
+        return self.uniform(count if self.periodic else count + 1)
+
     def wrap(self, values: Array) -> Array:
         return self.low + np.mod(values - self.low, self.length) if self.periodic else values
 

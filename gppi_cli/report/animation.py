@@ -12,7 +12,8 @@ from gppi_cli.store.result import Stored
 
 _DPI = 90
 # How long each frame is shown, and the last, in milliseconds.
-_FRAME, _PAUSE = 110, 1200
+_FRAME = 110
+_PAUSE = 1200
 
 
 def can_animate(run: Stored) -> bool:
@@ -32,7 +33,7 @@ def _frames(run: Stored, figures: FieldFigures) -> Iterator[Image.Image]:
     for k, time in enumerate(run.nodes[0]):
         figure, grid = panels(heading(run), 1, len(figures.sheets), (4.4, 3.9))
         for sheet, panel in zip(figures.sheets, grid[0], strict=True):
-            view = next(view for view in sheet.rows[field] if view.role in ("computed", "recovered"))
+            view = next(view for view in sheet.rows[field] if view.is_solution)
             figure.colorbar(figures.draw_map(panel, sheet, view, (k, slice(None), slice(None))), ax=panel)
             panel.set_title(f"{sheet.population.field(field)}, t = {time:.3g}")
             show_legend(panel)

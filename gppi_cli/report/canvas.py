@@ -18,8 +18,11 @@ from gppi_cli.store.result import Stored
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 MARKERS = "osD^vP"
 
-# Warnings under a figure are wrapped at this many letters for each inch, and only the first few are shown.
-_LETTERS_PER_INCH, _MOST_WARNINGS = 16, 6
+# Warnings under a figure are wrapped at this many letters for each inch.
+_LETTERS_PER_INCH = 16
+# Only so many are shown, each in at most so many lines.
+_MOST_WARNINGS = 6
+_MOST_LINES = 6
 
 _STYLE: Any = {
     "font.size": 9,
@@ -76,7 +79,8 @@ def with_warnings(figure: Figure, run: Stored) -> Figure:
     """Below the panels, so that a figure which travels alone still says when it cannot be trusted."""
     texts = [text for text in (run.summary["message"], *run.summary["warnings"]) if text]
     width = round(_LETTERS_PER_INCH * figure.get_figwidth())
-    lines = [line for text in texts[:_MOST_WARNINGS] for line in textwrap.wrap(f"Warning: {text}", width, max_lines=6)]
+    wrapped = [textwrap.wrap(f"Warning: {text}", width, max_lines=_MOST_LINES) for text in texts[:_MOST_WARNINGS]]
+    lines = [line for own in wrapped for line in own]
     if lines:
         figure.text(0.01, 0, "\n".join(lines), va="top", color=COLOURS[1], fontsize=8)
     return figure

@@ -12,6 +12,13 @@ from gppi_cli.report.tables import value_label
 from gppi_cli.store.result import Stored
 
 _POINT_COLOURS = "0.6", COLOURS[0], COLOURS[2]
+# More points than this would only fill the panel. Fewer observations than _FEW_POINTS get larger marks.
+_MOST_POINTS = 5000
+_FEW_POINTS = 500
+# An error of 0 is drawn at this, which is rounding, since the axis is logarithmic.
+_LEAST_ERROR = 1e-16
+# Varied values that span more than this factor get a logarithmic axis.
+_WIDE_SPAN = 8
 
 
 def _look(index: int) -> dict[str, str]:
@@ -32,7 +39,7 @@ def convergence(runs: Sequence[Stored]) -> Figure | None:
     for (name, label), panel in zip(labels.items(), grid[0], strict=True):
         for i, (strategy, history) in enumerate(histories):
             if name in history:
-                values = np.maximum(history[name], 1e-16)
+                values = np.maximum(history[name], _LEAST_ERROR)
                 panel.loglog(history["iteration"], values, markersize=3, linewidth=1, label=strategy, **_look(i))
         panel.set(xlabel="iteration", ylabel=label)
         logarithmic(panel.xaxis)
@@ -51,13 +58,14 @@ def points(run: Stored) -> Figure | None:
         sets = [(f"{name} points".replace("_", " "), where) for name, where in run.collocation.items()]
         if observed:
             data = run.observations[observed].arrays
-            sets.append((f"observations of {observed}", data["points"][data.get("counts", data["values"] * 0 + 1) > 0]))
+            occupied = data["points"][data["counts"] > 0] if "counts" in data else data["points"]
+            sets.append((f"observations of {observed}", occupied))
         own = names[-sets[-1][1].shape[1] :] if sets else names
         for i, (label, where) in enumerate(sets):
-            shown = where[np.random.default_rng(0).permutation(len(where))[:5000], -len(own) :]
+            shown = where[np.random.default_rng(0).permutation(len(where))[:_MOST_POINTS], -len(own) :]
             is_data = label.startswith("observations")
             look = {"color": COLOURS[1] if is_data else _POINT_COLOURS[i], "marker": "x" if is_data else "."}
-            size = 4 if is_data and len(shown) < 500 else 2.5
+            size = 4 if is_data and len(shown) < _FEW_POINTS else 2.5
             height = shown[:, 1] if len(own) > 1 else np.full(len(shown), i)
             text = f"{label} ({len(where)})"
             panel.plot(shown[:, 0], height, linestyle="", markersize=size, label=text, rasterized=True, **look)
@@ -73,7 +81,7 @@ def sweep_curves(table: Table) -> Figure | None:
     """What the study shows, or else the error, against the varied value."""
     manifest, metrics = table.manifest, shown_metrics(table)
     metrics = [m for m in metrics if m in manifest.shown] or ["l2" if "l2" in metrics else metrics[0]]
-    if manifest.label is None or not any(figure.samples for figure in table.figures if figure.metric in metrics):
+    if manifest.label is None or not any(one.samples for one in table.statistics if one.metric in metrics):
         return None
     figure, grid = panels(manifest.title, 1, len(metrics), (5.0 if len(metrics) == 1 else 4.0, 3.2))
     for metric, panel in zip(metrics, grid[0], strict=True):
@@ -83,25 +91,27 @@ def sweep_curves(table: Table) -> Figure | None:
 
 def _draw_metric(panel: Any, table: Table, metric: str) -> None:
     """The median and range, beside the published figures."""
-    manifest, figures = table.manifest, [figure for figure in table.figures if figure.metric == metric]
+    manifest = table.manifest
+    statistics = [one for one in table.statistics if one.metric == metric]
     numeric = all(isinstance(value, int | float) for value in manifest.values)
     places = np.array(manifest.values, dtype=float) if numeric else np.arange(len(manifest.values))
-    for i, method in enumerate(dict.fromkeys(f.method for f in figures)):
-        own = [f for f in figures if f.method == method]
-        failed = sum(f.failed for f in own)
-        own = sorted((f for f in own if f.samples), key=lambda f: places[f.column])
-        x, label = [places[f.column] for f in own], f"{method} ({failed} runs failed)" if failed else method
+    for i, method in enumerate(dict.fromkeys(one.method for one in statistics)):
+        own = [one for one in statistics if one.method == method]
+        failed = sum(one.failed for one in own)
+        own = sorted((one for one in own if one.samples), key=lambda one: places[one.column])
+        x = [places[one.column] for one in own]
+        label = f"{method} ({failed} runs failed)" if failed else method
         dashes = "--" if own and own[0].published else "-"
-        panel.plot(x, [f.median for f in own], dashes, markersize=4, label=label, **_look(i))
-        ranges = [min(f.samples) for f in own], [max(f.samples) for f in own]
+        panel.plot(x, [one.median for one in own], dashes, markersize=4, label=label, **_look(i))
+        ranges = [min(one.samples) for one in own], [max(one.samples) for one in own]
         panel.fill_between(x, *ranges, color=_look(i)["color"], alpha=0.15, linewidth=0)
     positive = places[places > 0]
-    if numeric and len(positive) and positive.max() > 8 * positive.min():
+    if numeric and len(positive) and positive.max() > _WIDE_SPAN * positive.min():
         panel.set_xscale("symlog", linthresh=positive.min(), linscale=0.5)
         panel.set_xticks([], minor=True)
     panel.set_xticks(places, [value_label(value) for value in manifest.values])
     panel.set(xlabel=manifest.label, ylabel=table.metric_name(metric))
-    if metric == "l2" and any(value > 0 for f in figures for value in f.samples):
+    if metric == "l2" and any(value > 0 for one in statistics for value in one.samples):
         panel.set_yscale("log")
         logarithmic(panel.yaxis)
     lines = panel.get_lines()

@@ -18,7 +18,8 @@ def describe(spec: Spec) -> Iterator[str]:
     for index, population in enumerate(problem.populations):
         yield ""
         if population.name:
-            yield f"population {population.name}" + f", of mass {population.mass:.6g}" * _has_own_mass(problem, index)
+            mass = f", of mass {population.mass:.6g}" if _has_own_mass(problem, index) else ""
+            yield f"population {population.name}{mass}"
         yield from (f"  {line}" for line in (*_equations(problem, index), *_formulas(problem, population)))
         yield ""
         yield from (f"  {line}" for line in _domain(problem, population))
@@ -50,42 +51,76 @@ def _has_own_mass(problem: Problem, index: int) -> bool:
 
 
 def _equations(problem: Problem, index: int) -> Iterator[str]:
-    one, group, game, timed = problem.populations[index], problem.group_of(index), problem.game, problem.timed
-    is_even = one.has_plain_noise and len(set(one.viscosity)) == 1
-    diffusion = "" if one.controls_noise else "- nu Lap u " if is_even else "- sum_i nu_i u_ii "
-    left = f"{'-du/dt ' * timed}{diffusion}+ H({'grad u, u_ii' if one.controls_noise else 'grad u'})".removeprefix("+ ")
-    space = [axis.name for axis in problem.space]
-    left += "".join(f" - 2 a_{space[i]}{space[j]} u_{space[i]}{space[j]}" for i, j in one.correlations)
-    left += "".join(term.written([other.u for other in problem.populations]) for term in one.transitions)
-    yield f"{left}{' + lambda' * bool(group.level)} = {'F + ' * _has_coupling(problem, one)}V"
+    one = problem.populations[index]
+    yield _hjb(problem, index)
     if one.stopping_cost:
         yield f"where u < {one.stopping_cost.text}; elsewhere the agent stops, and u is that"
     if one.opponent_stopping_cost:
         yield f"where u > {one.opponent_stopping_cost.text}; elsewhere the opponent stops, and u is that"
     if one.target:
         yield f"u = {one.target.cost.text} in the target, where {one.target.where.text}"
-    if game:
-        spreading = "nu Lap m" if is_even else "sum_i (nu_i m)_ii"
-        arrivals = [one.inflow.text] if one.inflow else []
-        arrivals += ["what switches in, less what switches out"] * (len(group.members) > 1)
-        arrivals += ["what jumps in, less what jumps away"] * bool(one.jumps)
-        spreading += "".join(f" - 2 (a_{space[i]}{space[j]} m)_{space[i]}{space[j]}" for i, j in one.correlations)
-        dying = "".join(f" + ({rate.text}) m" for rate in one.parts(Death))
-        yield f"{'dm/dt ' * timed}- {spreading} - div(m H_p(grad u)){dying} = {' + '.join(arrivals) or 0}"
-        if one.ends_within:
-            yield (
-                "those who "
-                + " or ".join(["stop"] * bool(one.stopping_cost) + ["reach the target"] * bool(one.target))
-                + " leave m"
-            )
-    final = f"m(T) = {one.terminal_density.text}" if one.terminal_density else f"u(T) = {one.terminal_cost.text}"
-    conditions = [final] * timed + [f"m(0) = {one.initial_density.text}"] * (timed and game)
-    conditions += ["integral of u(T) m(T) = 0"] * bool(one.terminal_density)
-    conditions += ["integral of u = 0"] * bool(group.level)
-    if game and not timed and group.mass is not None:
-        conditions.append(f"integral of m{' over all that switch' * (len(group.members) > 1)} = {group.mass:g}")
-    if conditions:
+    if problem.game:
+        yield _fokker_planck(problem, index)
+    if problem.game and one.ends_within:
+        endings = {"stop": one.stopping_cost, "reach the target": one.target}
+        yield f"those who {' or '.join(words for words, term in endings.items() if term)} leave m"
+    if conditions := list(_conditions(problem, index)):
         yield ",  ".join(conditions)
+
+
+def _is_isotropic(one: Population) -> bool:
+    return one.has_plain_noise and len(set(one.viscosity)) == 1
+
+
+def _correlated_axes(problem: Problem, one: Population) -> list[str]:
+    """Each pair as a subscript, such as xy."""
+    return [problem.space[i].name + problem.space[j].name for i, j in one.correlations]
+
+
+def _hjb(problem: Problem, index: int) -> str:
+    one = problem.populations[index]
+    left = "-du/dt " if problem.timed else ""
+    if one.controls_noise:
+        left += "+ H(grad u, u_ii)"
+    else:
+        left += "- nu Lap u + H(grad u)" if _is_isotropic(one) else "- sum_i nu_i u_ii + H(grad u)"
+    left += "".join(f" - 2 a_{pair} u_{pair}" for pair in _correlated_axes(problem, one))
+    left += "".join(term.written([other.u for other in problem.populations]) for term in one.transitions)
+    if problem.group_of(index).level:
+        left += " + lambda"
+    right = "F + V" if _has_coupling(problem, one) else "V"
+    return f"{left.removeprefix('+ ')} = {right}"
+
+
+def _fokker_planck(problem: Problem, index: int) -> str:
+    one = problem.populations[index]
+    left = "dm/dt " if problem.timed else ""
+    left += "- nu Lap m" if _is_isotropic(one) else "- sum_i (nu_i m)_ii"
+    left += "".join(f" - 2 (a_{pair} m)_{pair}" for pair in _correlated_axes(problem, one))
+    left += " - div(m H_p(grad u))"
+    left += "".join(f" + ({rate.text}) m" for rate in one.parts(Death))
+    arrivals = [one.inflow.text] if one.inflow else []
+    if len(problem.group_of(index).members) > 1:
+        arrivals.append("what switches in, less what switches out")
+    if one.jumps:
+        arrivals.append("what jumps in, less what jumps away")
+    return f"{left} = {' + '.join(arrivals) or 0}"
+
+
+def _conditions(problem: Problem, index: int) -> Iterator[str]:
+    one = problem.populations[index]
+    group = problem.group_of(index)
+    if problem.timed:
+        yield f"m(T) = {one.terminal_density.text}" if one.terminal_density else f"u(T) = {one.terminal_cost.text}"
+    if problem.timed and problem.game:
+        yield f"m(0) = {one.initial_density.text}"
+    if one.terminal_density:
+        yield "integral of u(T) m(T) = 0"
+    if group.level:
+        yield "integral of u = 0"
+    if problem.game and not problem.timed and group.mass is not None:
+        whose = " over all that switch" if len(group.members) > 1 else ""
+        yield f"integral of m{whose} = {group.mass:g}"
 
 
 def _formulas(problem: Problem, one: Population) -> Iterator[str]:
@@ -94,28 +129,36 @@ def _formulas(problem: Problem, one: Population) -> Iterator[str]:
         yield f"a_{problem.space[i].name}{problem.space[j].name} = {formula.text}"
     for jump in one.jumps:
         ends = ", ".join(f"{problem.space[i].name} = {formula.text}" for i, formula in jump.moves)
-        size = f"; size is {jump.size}" * bool(jump.size)
+        size = f"; size is {jump.size}" if jump.size else ""
         yield f"{jump.name} jumps at rate_{jump.name} = {jump.rate.text} to {ends}, for the cost {jump.cost}{size}"
-    bound = f"|q| <= {one.controls.bound:g}" if one.controls.bound else ""
-    if one.hamiltonian:
-        yield (
-            f"H = {one.hamiltonian.text}"
-            + (f", with {bound}" if bound else "")
-            + ", not convex" * (not one.controls.is_convex)
-        )
-    else:
-        over = _intervals(one.controls.own) if one.controls.named else bound or "q"
-        over += f" of inf over {_intervals(one.controls.opponent)}" * bool(one.controls.opponent)
-        noise = " - sum_i nu_i u_ii" * one.controls_noise
-        yield f"H = sup over {over} of  -p.({_by_axis(problem, one.drift)}){noise} - ({one.control_cost.text})"
-        if one.chosen_factors:
-            yield "the controls also set " + " and ".join(part.text for part in one.chosen_factors.values())
-        for control in one.controls.singular.values():
-            yield f"{control.name} is a singular control: it is idle, or acts at once"
+    yield from _hamiltonian(problem, one)
     if _has_coupling(problem, one):
         yield f"F = {one.coupling.text}"
-    arguments = ", ".join([axis.name for axis in problem.space] + ["t"])
-    yield f"V = {one.cost.text if one.cost else 'unknown' + f'({arguments})' * problem.cost_is_timed}"
+    if one.cost:
+        yield f"V = {one.cost.text}"
+    elif problem.cost_is_timed:
+        yield f"V = unknown({', '.join(axis.name for axis in problem.space)}, t)"
+    else:
+        yield "V = unknown"
+
+
+def _hamiltonian(problem: Problem, one: Population) -> Iterator[str]:
+    controls = one.controls
+    bound = f"|q| <= {controls.bound:g}" if controls.bound else ""
+    if one.hamiltonian:
+        bounded = f", with {bound}" if bound else ""
+        convexity = "" if controls.is_convex else ", not convex"
+        yield f"H = {one.hamiltonian.text}{bounded}{convexity}"
+        return
+    over = _intervals(controls.own) if controls.named else bound or "q"
+    if controls.opponent:
+        over += f" of inf over {_intervals(controls.opponent)}"
+    noise = " - sum_i nu_i u_ii" if one.controls_noise else ""
+    yield f"H = sup over {over} of  -p.({_by_axis(problem, one.drift)}){noise} - ({one.control_cost.text})"
+    if one.chosen_factors:
+        yield "the controls also set " + " and ".join(part.text for part in one.chosen_factors.values())
+    for control in controls.singular.values():
+        yield f"{control.name} is a singular control: it is idle, or acts at once"
 
 
 def _intervals(controls: Controls) -> str:
@@ -139,9 +182,10 @@ def _domain(problem: Problem, one: Population) -> Iterator[str]:
     lines = []
     for position, axis in enumerate(problem.axes):
         ends = [str(side.boundary) for side in one.sides if side.axis == position - problem.timed]
-        words = (
-            [f"{ends[0]} below", f"{ends[1]} above"] if len(set(ends)) > 1 else ends[:1] + ["periodic"] * axis.periodic
-        )
+        if len(set(ends)) > 1:
+            words = [f"{ends[0]} below", f"{ends[1]} above"]
+        else:
+            words = ["periodic"] if axis.periodic else ends[:1]
         lines.append((axis.name, ", ".join([f"in [{axis.low:g}, {axis.high:g}]", *words])))
     yield from _joined(lines)
     if one.obstacle:

@@ -15,9 +15,23 @@ from gppi_cli.store.result import Stored
 _MAPS = {"value": "viridis", "error": "magma", "std": "cividis", "signed": "PuOr_r"}
 _SLICES = 5
 # A field that has a spike, such as an atom of mass, is shown up to this multiple of its upper quantile.
-_SPIKE, _UPPER = 4.0, 0.995
+_SPIKE = 4.0
+_UPPER = 0.995
 # A crowd that lies, but for these tails, within this share of its axis is shown alone.
-_TAIL, _SMALL_PART = 1e-4, 0.3
+_TAIL = 1e-4
+_SMALL_PART = 0.3
+# A field that varies by less than this share of its size is flat, and its limits are moved apart by _FLAT_MARGIN of
+# that size, or by _ZERO_MARGIN if it is 0.
+_FLAT = 1e-3
+_FLAT_MARGIN = 0.01
+_ZERO_MARGIN = 1e-12
+# The standard deviations to either side that hold 95% of a normal law.
+_BAND = 1.96
+# About so many rows of data are drawn on a curve. Fewer than _FEW_ROWS get larger marks.
+_MOST_ROWS = 2000
+_FEW_ROWS = 50
+# A map is drawn to scale unless one side is this many times the other.
+_MOST_ASPECT = 3
 
 
 class FieldFigures:
@@ -31,8 +45,11 @@ class FieldFigures:
         """(suffix of the file's name, figure). Curves of all populations share a figure; maps get one each."""
         together = len(self.run.axes) == 1
         for sheets in [self.sheets] if together else [[sheet] for sheet in self.sheets]:
-            name = sheets[0].population.name * (not together)
-            title, prefix = heading(self.run) + f", {name}" * bool(name), f"_{name}" * bool(name)
+            title = heading(self.run)
+            prefix = ""
+            if not together and (name := sheets[0].population.name):
+                title += f", {name}"
+                prefix = f"_{name}"
             rows = {field: row for sheet in sheets for field, row in sheet.rows.items()}
             flat = [row for row in rows.values() if row[0].values.ndim <= 2]
             compared, singles = [row for row in flat if len(row) > 1], [row[0] for row in flat if len(row) == 1]
@@ -41,7 +58,7 @@ class FieldFigures:
             if singles:
                 width = 2 if len(singles) == 4 else 3
                 lines = [singles[start : start + width] for start in range(0, len(singles), width)]
-                yield prefix + "_policy" * bool(compared), self._overview(title, sheets, lines)
+                yield f"{prefix}_policy" if compared else prefix, self._overview(title, sheets, lines)
             for field, row in rows.items():
                 if row[0].values.ndim > 2:
                     yield f"{prefix}_{field}", self._slices(title, sheets[0], row)
@@ -54,12 +71,15 @@ class FieldFigures:
         low, high = (finite.min(), finite.max()) if finite.size else (0.0, 1.0)
         if view.role == "policy" or (view.field == "m" and self.run.summary.get("mass_on_limits")):
             cap = _SPIKE * np.quantile(np.abs(finite), _UPPER) if finite.size else 0.0
-            low, high = (max(low, -cap), min(high, cap)) if cap else (low, high)
+            if cap:
+                low, high = max(low, -cap), min(high, cap)
         if view.scale != "value":
             high = max(high, -low)
             low = -high if view.scale == "signed" else 0.0
-        margin = 0.0 if high - low > 1e-3 * abs(high) else 0.01 * abs(high) or 1e-12
-        return low - margin * (view.scale in ("value", "signed")), high + margin
+        if high - low > _FLAT * abs(high):
+            return low, high
+        margin = _FLAT_MARGIN * abs(high) if high else _ZERO_MARGIN
+        return low - margin if view.scale in ("value", "signed") else low, high + margin
 
     def _overview(self, title: str, sheets: Sequence[Sheet], lines: list[list[View]]) -> Figure:
         figure, grid = panels(title, len(lines), max(map(len, lines)))
@@ -78,12 +98,14 @@ class FieldFigures:
     def _curves(self, panel: Any, sheets: Sequence[Sheet], view: View) -> None:
         """The view of each population that has it."""
         x, (low, high) = self.run.nodes[-1], self._limits(view)
-        colour = "black" if view.role == "reference" else COLOURS[view.scale in ("error", "std")]
+        colour = COLOURS[1] if view.scale in ("error", "std") else COLOURS[0]
+        if view.role == "reference":
+            colour = "black"
         for sheet in sheets:
             name = sheet.population.name
             for own in (other for other in sheet.rows.get(view.field, ()) if other.role == view.role):
                 own_colour = COLOURS[sheet.index % len(COLOURS)] if name else colour
-                panel.plot(x, own.values, color=own_colour, zorder=3, label=name and f" {name}")
+                panel.plot(x, own.values, color=own_colour, zorder=3, label=f" {name}" if name else "")
             if len(self.run.axes) == 1:
                 marks.mark_curve(panel, sheet, view.field)
                 reach.mark_curve(panel, sheet)
@@ -91,7 +113,7 @@ class FieldFigures:
                 marks.mark_limits(panel, sheet, self.run.axes)
         if view.field == "m" and len(self.run.axes) == 1:
             self._zoom_to_crowd(panel)
-        if view.role in ("recovered", "computed"):
+        if view.is_solution:
             self._band_and_data(panel, sheets, view, colour)
         if view.scale == "value":
             low, high = self._with_bands(view.field, low, high)
@@ -109,12 +131,13 @@ class FieldFigures:
         run = self.run
         for sheet in sheets:
             if (std := sheet.arrays.get(f"{view.field}_std")) is not None:
-                band = (sheet.arrays[view.field] + side * 1.96 * std for side in (-1, 1))
+                band = (sheet.arrays[view.field] + side * _BAND * std for side in (-1, 1))
                 panel.fill_between(run.nodes[-1], *band, color=colour, alpha=0.25, linewidth=0, label="95% band")
         if data := run.observations.get(view.field) or (run.observations.get("agents") if view.field == "m" else None):
-            every = 1 + len(data.arrays["values"]) // 2000
+            every = 1 + len(data.arrays["values"]) // _MOST_ROWS
             seen = data.arrays["points"][::every, -1], data.arrays["values"][::every]
-            panel.plot(*seen, ".", color=COLOURS[1], markersize=5 if len(seen[0]) < 50 else 2.5, label="data", zorder=4)
+            size = 5 if len(seen[0]) < _FEW_ROWS else 2.5
+            panel.plot(*seen, ".", color=COLOURS[1], markersize=size, label="data", zorder=4)
 
     def _with_bands(self, field: str, low: float, high: float) -> tuple[float, float]:
         """Limits that also hold every run's band and data."""
@@ -137,15 +160,13 @@ class FieldFigures:
         image = panel.pcolormesh(*nodes, view.values[plane].T, **style)
         panel.set(xlabel=run.label(kept[0]), ylabel=run.label(kept[1]))
         spatial = kept[0].name != "t"
-        if spatial and 1 / 3 < kept[0].length / kept[1].length < 3:
+        if spatial and 1 / _MOST_ASPECT < kept[0].length / kept[1].length < _MOST_ASPECT:
             panel.set_aspect("equal")
-        has_flow = view.role == "policy" or (
-            len(axes) > 2 and view.field == "m" and view.role in ("computed", "recovered")
-        )
+        has_flow = view.role == "policy" or (len(axes) > 2 and view.field == "m" and view.is_solution)
         if spatial and has_flow and not sheet.population.controls.named:
             space = run.axes[run.problem.timed :]
             marks.draw_arrows(panel, sheet.arrays["q"], plane, nodes, [space.index(axis) for axis in kept])
-        if len(axes) == 2 and view.field in ("m", "V") and view.role in ("computed", "recovered"):
+        if len(axes) == 2 and view.field in ("m", "V") and view.is_solution:
             marks.draw_tracks(panel, sheet, kept)
         if len(axes) == len(run.axes):
             marks.mark_map(panel, sheet, plane)
@@ -159,7 +180,8 @@ class FieldFigures:
         axes, coordinates = self.run.axes_of(views[0].values), self.run.root.arrays
         across = axes[0] if axes[0].name == "t" else axes[-1]
         count = len(coordinates[across.name])
-        chosen = np.linspace(0, count - (not across.periodic), _SLICES, endpoint=not across.periodic).astype(int)
+        last = count if across.periodic else count - 1
+        chosen = np.linspace(0, last, _SLICES, endpoint=not across.periodic).astype(int)
         figure, grid = panels(title, len(views), _SLICES, (2.2, 2.1 + 0.5 / len(views)))
         for view, row in zip(views, grid, strict=True):
             for k, panel in zip(chosen, row, strict=True):

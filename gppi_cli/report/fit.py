@@ -13,9 +13,13 @@ from gppi_cli.report.canvas import COLOURS, heading, panels
 from gppi_cli.store.result import Stored
 
 # At most this many rows are drawn, and of many times this many.
-_MOST_ROWS, _MOST_TIMES = 10_000, 3
+_MOST_ROWS = 10_000
+_MOST_TIMES = 3
 # Residuals are coloured up to this many standard deviations, and values up to this quantile.
-_RESIDUAL_RANGE, _UPPER = 3.0, 0.995
+_RESIDUAL_RANGE = 3.0
+_UPPER = 0.995
+# Scattered points share about this area of a panel, in square points.
+_MARKED_AREA = 9000
 
 
 @dataclass(frozen=True)
@@ -99,7 +103,8 @@ def _on_a_plane(figure: Figure, rows: _Rows, row: Any) -> None:
             corners = points[:, None] + widths[:, None] / 2 * [[-1, -1], [1, -1], [1, 1], [-1, 1]]
             drawn = panel.add_collection(PolyCollection(list(corners), array=values, cmap=colours, antialiased=False))
         else:
-            drawn = panel.scatter(*points.T, c=values, s=np.clip(9000 / len(points), 2, 30), cmap=colours, linewidths=0)
+            area = np.clip(_MARKED_AREA / len(points), 2, 30)
+            drawn = panel.scatter(*points.T, c=values, s=area, cmap=colours, linewidths=0)
         drawn.set(clim=limits, rasterized=True)
         panel.plot(*points[is_outlier].T, "x", color="black")
         panel.set(

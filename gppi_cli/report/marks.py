@@ -19,9 +19,24 @@ _HATCHES = "///", "...", "xxx"
 _LONGEST_TRACKS = 40.0
 # Mass on a limit is pointed out from this share of all agents.
 _NOTICEABLE = 1e-4
+# About so many arrows are drawn along each axis, none longer than this quantile of the speed.
+_ARROWS = 12
+_LONGEST_ARROW = 0.9
 
 # For each axis of a result, the number of the node at which a plane cuts it, or a whole slice if it is in the plane.
 Plane = tuple[Any, ...]
+
+
+def plane_axes(plane: Plane) -> list[int]:
+    """The positions of the two axes that lie in it."""
+    return [i for i, part in enumerate(plane) if isinstance(part, slice)]
+
+
+def points_on_plane(sheet: Sheet, plane: Plane, nodes: Sequence[Array]) -> Array:
+    """The points (count, all axes) with these nodes along the two axes of the plane."""
+    within = iter(nodes)
+    parts = zip(sheet.run.nodes, plane, strict=True)
+    return mesh([next(within) if isinstance(part, slice) else own[[part]] for own, part in parts])
 
 
 def mark_curve(panel: Any, sheet: Sheet, field: str) -> None:
@@ -36,9 +51,8 @@ def mark_curve(panel: Any, sheet: Sheet, field: str) -> None:
         if field != "V":
             panel.fill_between(x, 0, 1, region, color=colour, alpha=0.3, label=label, **whole_height)
     for side in sheet.population.sides:
-        if side.boundary.absorbs and (
-            not side.boundary.where or side.boundary.where({space[0].name: side.end(space)}) > 0
-        ):
+        door = side.boundary.where
+        if side.boundary.absorbs and (not door or door({space[0].name: side.end(space)}) > 0):
             panel.axvline(side.end(space), color=_DOOR_COLOUR, linewidth=3, label="exit")
 
 
@@ -50,14 +64,14 @@ def mark_limits(panel: Any, sheet: Sheet, shown: Sequence[Axis]) -> None:
         names = [axis.name for axis in shown]
         if side.boundary.confines and share > _NOTICEABLE and space[side.axis].name in names:
             line = panel.axvline if names.index(space[side.axis].name) == 0 else panel.axhline
-            when = " at the end" * sheet.run.problem.timed
+            when = " at the end" if sheet.run.problem.timed else ""
             label = f"{share:.2%} of all agents at {side.label(space)}{when}"
             line(side.end(space), color=COLOURS[3], linewidth=3, label=label)
 
 
 def mark_map(panel: Any, sheet: Sheet, plane: Plane) -> None:
     run = sheet.run
-    kept = [i for i, part in enumerate(plane) if isinstance(part, slice)]
+    kept = plane_axes(plane)
     for (label, region), hatch in zip(sheet.regions.items(), cycle(_HATCHES)):
         if region[plane].any():
             across = run.nodes[kept[0]], run.nodes[kept[1]], region[plane].T.astype(float)
@@ -66,13 +80,11 @@ def mark_map(panel: Any, sheet: Sheet, plane: Plane) -> None:
     for side in sheet.population.sides:
         position = run.problem.timed + side.axis
         if side.boundary.absorbs and position in kept:
-            nodes = [
-                np.linspace(axis.low, axis.high, _DOOR_POINTS) if i in kept else run.nodes[i][[plane[i]]]
-                for i, axis in enumerate(run.axes)
-            ]
-            nodes[position] = np.array([side.end(run.problem.space)])
-            points = mesh(nodes)
-            points[side.boundary.where.at(run.axes, points) <= 0 if side.boundary.where else []] = np.nan
+            nodes = [np.linspace(run.axes[i].low, run.axes[i].high, _DOOR_POINTS) for i in kept]
+            nodes[kept.index(position)] = np.array([side.end(run.problem.space)])
+            points = points_on_plane(sheet, plane, nodes)
+            if side.boundary.where:
+                points[side.boundary.where.at(run.axes, points) <= 0] = np.nan
             panel.plot(*points[:, kept].T, color=_DOOR_COLOUR, linewidth=4, clip_on=False, solid_capstyle="butt")
 
 
@@ -89,10 +101,10 @@ def draw_tracks(panel: Any, sheet: Sheet, shown: Sequence[Axis]) -> None:
 def draw_arrows(panel: Any, q: Array, plane: Plane, nodes: Sequence[Array], components: Sequence[int]) -> None:
     """The vector q over a plane of two space axes. Arrows are capped, since the largest are where nobody is."""
     speeds = np.linalg.norm(q, axis=-1)
-    cap = np.nanquantile(speeds, 0.9) or np.nanmax(speeds)
+    cap = np.nanquantile(speeds, _LONGEST_ARROW) or np.nanmax(speeds)
     if not cap > 0:
         return
-    rows, columns = (slice(len(part) // 24, None, max(1, len(part) // 12)) for part in nodes)
+    rows, columns = (slice(len(part) // (2 * _ARROWS), None, max(1, len(part) // _ARROWS)) for part in nodes)
     arrows = (q[plane] / np.maximum(speeds[plane], cap)[..., None])[rows, columns]
     style = {"scale": 13, "pivot": "middle", "color": "white", "edgecolor": "black", "linewidth": 0.3, "width": 0.008}
     panel.quiver(nodes[0][rows], nodes[1][columns], *(arrows[..., i].T for i in components), **style)
@@ -104,7 +116,6 @@ def show_legend(panel: Any, others: Sequence[Any] = ()) -> None:
     handles = {label: handle for handle, label in pairs}
     if handles:
         is_map = any(isinstance(drawn, QuadMesh) for drawn in panel.collections)
+        is_filled = is_map or (panel.collections and not panel.lines)
         # Unless the place is named, matplotlib warns whenever its search takes a second.
-        panel.legend(
-            handles.values(), handles, loc="best", frameon=bool(panel.collections and not panel.lines) or is_map or None
-        )
+        panel.legend(handles.values(), handles, loc="best", frameon=True if is_filled else None)

@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from gppi_cli.numerics.axes import Array, mesh
+from gppi_cli.numerics.axes import Array
 from gppi_cli.report.canvas import COLOURS
-from gppi_cli.report.marks import Plane
+from gppi_cli.report.marks import Plane, plane_axes, points_on_plane
 from gppi_cli.report.sheet import Sheet
 from gppi_cli.simulation.tracks import tracks_from
 
-_TARGET_COLOUR, _INFINITE_COLOUR = COLOURS[1], "0.85"
+_TARGET_COLOUR = COLOURS[1]
+_INFINITE_COLOUR = "0.85"
 # A target is outlined from this many points along each axis of the plane.
 _TARGET_POINTS = 401
 # Paths start at these shares of each axis of the plane. They are uneven, so that none starts on a line of symmetry.
@@ -29,14 +30,14 @@ def mark_curve(panel: Any, sheet: Sheet) -> None:
 
 def mark_map(panel: Any, sheet: Sheet, plane: Plane, is_value: bool) -> None:
     run, one, u = sheet.run, sheet.population, sheet.arrays["u"][plane]
-    kept = [i for i, part in enumerate(plane) if isinstance(part, slice)]
+    kept = plane_axes(plane)
     across = [run.nodes[i] for i in kept]
     if np.isposinf(u).any():
-        panel.contourf(*across, 1.0 * np.isposinf(u).T, [0.5, 1.5], colors=[_INFINITE_COLOUR])
+        panel.contourf(*across, np.isposinf(u).T.astype(float), [0.5, 1.5], colors=[_INFINITE_COLOUR])
         panel.fill([], [], facecolor=_INFINITE_COLOUR, label="u is infinite")
     if one.target:
         fine = [np.linspace(run.axes[i].low, run.axes[i].high, _TARGET_POINTS) for i in kept]
-        is_inside = one.has_arrived(run.axes, _on_plane(sheet, plane, fine)).reshape(_TARGET_POINTS, -1)
+        is_inside = one.has_arrived(run.axes, points_on_plane(sheet, plane, fine)).reshape(_TARGET_POINTS, -1)
         _outline(panel, fine, 0.5 - is_inside, _TARGET_COLOUR, "target")
     if not is_value or run.problem.game or not _is_about_reaching(sheet):
         return
@@ -51,13 +52,6 @@ def _is_about_reaching(sheet: Sheet) -> bool:
     return bool(one.target or one.controls.opponent or one.opponent_stopping_cost or not has_noise)
 
 
-def _on_plane(sheet: Sheet, plane: Plane, nodes: list[Array]) -> Array:
-    """The points (count, all axes) with these nodes along the two axes of the plane."""
-    within = iter(nodes)
-    parts = zip(sheet.run.nodes, plane, strict=True)
-    return mesh([next(within) if isinstance(part, slice) else own[[part]] for own, part in parts])
-
-
 def _outline(panel: Any, nodes: list[Array], values: Array, colour: str, label: str) -> None:
     """The edge of the set on which the values are negative, if it has one."""
     if (values < 0).any() and (values > 0).any():
@@ -68,13 +62,13 @@ def _outline(panel: Any, nodes: list[Array], values: Array, colour: str, label: 
 def _draw_paths(panel: Any, sheet: Sheet, plane: Plane, kept: list[int]) -> None:
     """They start in the plane, and are projected on it."""
     axes = [sheet.run.axes[i] for i in kept]
-    starts = _on_plane(sheet, plane, [axis.low + axis.length * _STARTS for axis in axes])
+    starts = points_on_plane(sheet, plane, [axis.low + axis.length * _STARTS for axis in axes])
     limits = {"xlim": panel.get_xlim(), "ylim": panel.get_ylim()}
     with np.errstate(all="ignore"):
         tracks = tracks_from(sheet.run.solution, sheet.index, starts)
     for track in (track[:, kept] for track in tracks):
-        is_seam = np.abs(np.diff(track, axis=0)) > [axis.length / 2 if axis.periodic else np.inf for axis in axes]
-        broken = np.insert(track, np.flatnonzero(is_seam.any(axis=1)) + 1, np.nan, axis=0)
+        wraps = np.abs(np.diff(track, axis=0)) > [axis.length / 2 if axis.periodic else np.inf for axis in axes]
+        broken = np.insert(track, np.flatnonzero(wraps.any(axis=1)) + 1, np.nan, axis=0)
         panel.plot(
             *broken.T, "-o", color=COLOURS[3], linewidth=0.9, markersize=2.5, markevery=[0], label="optimal paths"
         )

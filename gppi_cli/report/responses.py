@@ -1,15 +1,19 @@
 """Impulse responses: the prices and the means of a game against time."""
 
+import math
+
 import numpy as np
 from matplotlib.figure import Figure
 
 from gppi_cli.model.solution import masses_of, path_of
 from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.rounding import TINY
 from gppi_cli.report.canvas import COLOURS, heading, panels
 from gppi_cli.store.result import Stored
 
 # The times that are drawn, and the most panels in a row.
-_TIMES, _COLUMNS = 801, 3
+_TIMES = 801
+_COLUMNS = 3
 # A long horizon is cut to twice the time by which every curve stays within this share of its swing from its end.
 _SETTLED = 0.02
 
@@ -22,12 +26,14 @@ def responses_figure(run: Stored) -> Figure | None:
     times = np.linspace(0, problem.axes[0].high, _TIMES)
     curves = {price.label: path_of(run.solution, price.name, times) for price in problem.paths}
     for mean in problem.means:
-        whose = f", {problem.populations[mean.members[0]].name}" * (len(mean.members) < len(problem.populations))
+        whose = f", {problem.populations[mean.members[0]].name}" if len(mean.members) < len(problem.populations) else ""
         label = f"{'total' if mean.is_total else 'mean'}({mean.formulas[0].text}{whose})"
-        curves[label + "'" * (label in curves)] = path_of(run.solution, mean.name, times)
+        while label in curves:  # the components of a vector have one text
+            label += "'"
+        curves[label] = path_of(run.solution, mean.name, times)
     curves |= _means_of_controls(run, times)
     columns, last = min(len(curves), _COLUMNS), _end_of_interest(times, list(curves.values()))
-    figure, grid = panels(heading(run), -(-len(curves) // columns), columns)
+    figure, grid = panels(heading(run), math.ceil(len(curves) / columns), columns)
     for panel, (label, values) in zip(grid.flat, curves.items(), strict=False):
         panel.axhline(values[-1], color="0.6", linestyle=":", linewidth=1)
         panel.plot(times[times <= last], values[times <= last], color=COLOURS[0])
@@ -42,11 +48,8 @@ def _means_of_controls(run: Stored, times: Array) -> dict[str, Array]:
     problem, solution = run.problem, run.solution
     nodes, masses = [times, *solution.rule()[0][1:]], np.array(masses_of(solution, times))
     first, averaged = problem.populations[0].controls, {mean.formulas[0].text for mean in problem.means}
-    if (
-        len(problem.space) > 1
-        or not first.named
-        or any(one.controls.names != first.names for one in problem.populations)
-    ):
+    are_shared = all(one.controls.names == first.names for one in problem.populations)
+    if len(problem.space) > 1 or not (first.named and are_shared):
         return {}
     chosen = np.array([solution.controls_on(k, nodes) for k in range(len(masses))]).reshape(*masses.shape, -1)
     means = np.einsum("ktx,ktxc->ct", masses, chosen) / (masses.sum(axis=(0, 2)) + 1e-300)
@@ -54,11 +57,13 @@ def _means_of_controls(run: Stored, times: Array) -> dict[str, Array]:
     return {f"mean({one.name})": mean for one, mean in pairs if one.name not in averaged and not one.is_singular}
 
 
+def _swing(values: Array) -> float:
+    """Its range over its size, or 0 if it changes sign. A curve that a market holds at 0 shows only its error."""
+    return 0.0 if np.ptp(np.sign(values)) else float(np.ptp(values) / (np.abs(values).max() + TINY))
+
+
 def _end_of_interest(times: Array, curves: list[Array]) -> float:
-    """By the curve that swings most, for its size. One that a market holds at 0 shows only its error."""
-    values = max(
-        curves,
-        key=lambda values: float(np.ptp(values) / (np.abs(values).max() + 1e-300)) * (np.ptp(np.sign(values)) == 0),
-    )
+    """By the curve that swings most."""
+    values = max(curves, key=_swing)
     is_moving = np.abs(values - values[-1]) > _SETTLED * np.ptp(values)
     return float(min(2 * times[is_moving].max(), times[-1])) if is_moving.any() else float(times[-1])

@@ -20,9 +20,16 @@ class View:
     scale: str
     values: Array
 
+    @property
+    def is_solution(self) -> bool:
+        """Whether it is the run's own answer, and no reference, error or spread."""
+        return self.role in ("computed", "recovered")
+
 
 @dataclass(frozen=True)
 class Sheet:
+    """The population numbered `index` in a result."""
+
     run: Stored
     index: int
 
@@ -56,15 +63,15 @@ class Sheet:
         if rows["V"][0].role == "given" and not np.nan_to_num(self.arrays["V"]).any():
             del rows["V"]
         controls = self.population.controls
-        return rows | {
-            name: [self._control(name)]
-            for name in (controls.names if controls.named else ["q", *controls.opponent.names])
-        }
+        names = controls.names if controls.named else ["q", *controls.opponent.names]
+        return rows | {name: [self._control(name)] for name in names}
 
     def _views(self, field: str) -> list[View]:
         values, truth = self.arrays[field], self._own(self.run.reference).get(field)
         problem = self.run.problem
-        word = "given" if field == "V" and not problem.inverse else "recovered" if problem.is_fitted else "computed"
+        word = "recovered" if problem.is_fitted else "computed"
+        if field == "V" and not problem.inverse:
+            word = "given"
         parts = [(word, "value", values)]
         if truth is not None:
             parts = [("reference", "value", truth), *parts, ("absolute error", "error", np.abs(values - truth))]

@@ -1,4 +1,4 @@
-"""The figures of a sweep's table: medians and ranges over seeds, beside the published ones."""
+"""The statistics of a sweep's table: medians and ranges over seeds, beside the published ones."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -14,7 +14,7 @@ _NORMS = {"l1": "L1", "l2": "L2", "linf": "L-infinity"}
 
 
 @dataclass(frozen=True)
-class Figure:
+class Statistic:
     """One metric of one method at one varied value. `samples` holds a value for each run that converged."""
 
     method: str
@@ -33,20 +33,21 @@ class Figure:
 @dataclass(frozen=True)
 class Table:
     manifest: Manifest
-    figures: list[Figure]
+    statistics: list[Statistic]
     failures: list[str]
 
     @property
     def caption(self) -> str:
-        seeds = max(figure.runs for figure in self.figures)
-        return f"{self.manifest.title}. Median [least, greatest] over {seeds} seed{'s' * (seeds > 1)}."
+        seeds = max(statistic.runs for statistic in self.statistics)
+        noun = "seeds" if seeds > 1 else "seed"
+        return f"{self.manifest.title}. Median [least, greatest] over {seeds} {noun}."
 
     def metric_name(self, metric: str) -> str:
         return f"relative {_NORMS[metric]} error of {self.manifest.field}" if metric in _NORMS else metric
 
 
 def summarise(path: Path) -> Table:
-    manifest, figures, failures = read_manifest(path), [], []
+    manifest, statistics, failures = read_manifest(path), [], []
     for entry in manifest.entries:
         good, causes = [], Counter[str]()
         for file in entry.runs:
@@ -63,14 +64,14 @@ def summarise(path: Path) -> Table:
             failures.append(f"{manifest.name}, {entry.method}{where}: {count} of {len(entry.runs)} failed: {cause}")
         for metric in dict.fromkeys([*METRICS, *manifest.shown]):
             samples = [run[metric] for run in good if run.get(metric) is not None]
-            figures.append(Figure(entry.method, metric, entry.column, samples, len(entry.runs), causes.total()))
-    figures += [
-        Figure(f"{source} (published)", metric, column, [value], published=True)
+            statistics.append(Statistic(entry.method, metric, entry.column, samples, len(entry.runs), causes.total()))
+    statistics += [
+        Statistic(f"{source} (published)", metric, column, [value], published=True)
         for source, metrics in manifest.published.items()
         for metric, values in metrics.items()
         for column, value in enumerate(values)
     ]
-    return Table(manifest, figures, failures)
+    return Table(manifest, statistics, failures)
 
 
 def _metrics(summary: Mapping[str, Any], manifest: Manifest) -> dict[str, Any]:
@@ -88,10 +89,10 @@ def _found(value: Any, path: list[str]) -> Any:
 
 def shown_metrics(table: Table) -> list[str]:
     """What the study asks for; else errors where something is varied, or what compares methods. And any published."""
-    present = {figure.metric for figure in table.figures if figure.samples}
+    present = {statistic.metric for statistic in table.statistics if statistic.samples}
     wanted = ["iterations", "seconds", "lambda", "l2"]
     if table.manifest.label:
         wanted = list(_NORMS) if "l2" in present else ["lambda", "iterations"]
     wanted = list(table.manifest.shown) or wanted
-    published = [figure.metric for figure in table.figures if figure.published]
+    published = [statistic.metric for statistic in table.statistics if statistic.published]
     return [metric for metric in dict.fromkeys(wanted + published) if metric in present] or ["iterations"]

@@ -14,6 +14,7 @@ def summary_rows(summaries: Sequence[Mapping[str, Any]]) -> list[list[str]]:
 
 def _cells(summary: Mapping[str, Any]) -> dict[str, str]:
     chosen = summary["hyperparameters"] or {"V": {}, "noise": {}}
+    is_grid = summary["strategy"] == "grid"
     entries = [
         ("status", summary["status"], ""),
         ("iterations", summary["iterations"], ""),
@@ -34,11 +35,7 @@ def _cells(summary: Mapping[str, Any]) -> dict[str, str]:
             for name, figures in (summary["populations"] or {}).items()
             for figure, value in figures.items()
         ),
-        (
-            "residual of the iteration" if summary["strategy"] == "grid" else "residual at fresh points",
-            summary["residual"],
-            ".1e",
-        ),
+        ("residual of the iteration" if is_grid else "residual at fresh points", summary["residual"], ".1e"),
         ("estimated discretisation error", summary["error_estimate"], ".1e"),
         *((f"audit of {name}, standard errors", gap, ".1f") for name, gap in summary.get("audit", {}).items()),
         ("mass", summary["mass"], ".8f"),
@@ -62,7 +59,7 @@ def _cells(summary: Mapping[str, Any]) -> dict[str, str]:
             for name, scale in chosen["V"].get("length_scale", {}).items()
         ),
         ("time scale of V", chosen["V"].get("time_scale"), ".3g"),
-        ("cells" if summary["strategy"] == "grid" else "functions per field", summary["basis_size"], ""),
+        ("cells" if is_grid else "functions per field", summary["basis_size"], ""),
         ("seconds to solve", summary["seconds"]["solve"], ".2f"),
     ]
     return {label: format(value, style) for label, value, style in entries if value is not None}

@@ -7,7 +7,7 @@ import unicodedata
 from pathlib import Path
 from typing import Any
 
-from gppi_cli.report.statistics import Figure, Table, shown_metrics
+from gppi_cli.report.statistics import Statistic, Table, shown_metrics
 from gppi_cli.store.files import write_whole
 from gppi_cli.store.manifest import METRICS
 
@@ -24,8 +24,8 @@ def value_label(value: Any) -> str:
 def rows_of(table: Table) -> list[list[str]]:
     """The header, then the rows."""
     manifest, metrics = table.manifest, shown_metrics(table)
-    cells = {(figure.metric, figure.method, figure.column): _cell(figure) for figure in table.figures}
-    methods = dict.fromkeys(figure.method for figure in table.figures)
+    cells = {(statistic.metric, statistic.method, statistic.column): _cell(statistic) for statistic in table.statistics}
+    methods = dict.fromkeys(statistic.method for statistic in table.statistics)
     if manifest.label is None:
         body = [[method, *(cells.get((metric, method, 0), "") for metric in metrics)] for method in methods]
         return [["method", *map(table.metric_name, metrics)], *body]
@@ -39,16 +39,17 @@ def rows_of(table: Table) -> list[list[str]]:
     return rows
 
 
-def _cell(figure: Figure) -> str:
+def _cell(statistic: Statistic) -> str:
     def number(value: float, digits: int) -> str:
-        style = _STYLES.get(figure.metric, f".{digits}e" if figure.metric in METRICS else ".6g")
+        style = _STYLES.get(statistic.metric, f".{digits}e" if statistic.metric in METRICS else ".6g")
         return re.sub(r"e([-+])0(\d)", r"e\1\2", format(value, style))
 
-    text = "" if figure.median is None else number(figure.median, 2)
-    if len(figure.samples) > 1:
-        low, high = number(min(figure.samples), 1), number(max(figure.samples), 1)
-        text += f" [{low}, {high}]" if low != high else ""
-    return f"{text} ({figure.failed} of {figure.runs} failed)".strip() if figure.failed else text
+    text = "" if statistic.median is None else number(statistic.median, 2)
+    if len(statistic.samples) > 1:
+        low, high = number(min(statistic.samples), 1), number(max(statistic.samples), 1)
+        if low != high:
+            text += f" [{low}, {high}]"
+    return f"{text} ({statistic.failed} of {statistic.runs} failed)".strip() if statistic.failed else text
 
 
 def write_tables(table: Table, folder: Path) -> list[Path]:
@@ -79,11 +80,18 @@ def _csv(table: Table) -> str:
     writer.writerow(
         ["method", "value", "field", "metric", "median", "least", "greatest", "runs", "failed", "published"]
     )
-    for figure in table.figures:
-        if figure.metric in metrics:
-            spread = min(figure.samples, default=None), max(figure.samples, default=None)
-            place = text(figure.method), text(manifest.values[figure.column]), manifest.field, text(figure.metric)
-            writer.writerow([*place, figure.median, *spread, figure.runs, figure.failed, int(figure.published)])
+    for statistic in table.statistics:
+        if statistic.metric in metrics:
+            spread = min(statistic.samples, default=None), max(statistic.samples, default=None)
+            place = (
+                text(statistic.method),
+                text(manifest.values[statistic.column]),
+                manifest.field,
+                text(statistic.metric),
+            )
+            writer.writerow(
+                [*place, statistic.median, *spread, statistic.runs, statistic.failed, int(statistic.published)]
+            )
     return stream.getvalue()
 
 

@@ -61,18 +61,18 @@ def build(
     folder: Path,
     default_name: str,
     frames: Mapping[str, Any] | None = None,
-    shelf: dict[Hashable, Any] | None = None,
+    cache: dict[Hashable, Any] | None = None,
 ) -> Spec:
-    """Check a document whose data files lie relative to `folder`. Specs that share a `shelf` read each file once."""
-    (document, settings), shelf = read_settings(document), {} if shelf is None else shelf
-    inputs = read_tabulated_inputs(document, settings, folder, shelf)
+    """Check a document whose data files lie relative to `folder`. Specs that share a `cache` read each file once."""
+    (document, settings), cache = read_settings(document), {} if cache is None else cache
+    inputs = read_tabulated_inputs(document, settings, folder, cache)
     reader, statement = read_statement(replace(document, tables=inputs.tables), settings, default_name)
     problem, observations = statement.problem, read_observations(reader, statement)
     tables = [(name, entry.reading_key) for name, entry in observations.items() if entry.source.file]
-    if (key := (folder, problem.axes, problem.cost_is_timed, problem.mass, *tables)) not in shelf:
+    if (key := (folder, problem.axes, problem.cost_is_timed, problem.mass, *tables)) not in cache:
         notes: list[str] = []
-        shelf[key] = read_tables(observations, folder, frames or {}, notes), notes
-    measured, warnings = shelf[key][0], (*statement.warnings, *inputs.warnings, *shelf[key][1])
+        cache[key] = read_tables(observations, folder, frames or {}, notes), notes
+    measured, warnings = cache[key][0], (*statement.warnings, *inputs.warnings, *cache[key][1])
     stated: dict[str, Any] = vars(statement) | {"warnings": warnings, "observations": observations}
     strategies, reason = choose_strategies(Request(**stated))
     stated |= {"measured": measured, "folder": folder, "frames": frames or {}, "doubts": inputs.doubts}

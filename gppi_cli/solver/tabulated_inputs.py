@@ -60,9 +60,9 @@ def tabulated_sections(settings: Settings) -> Iterator[tuple[Key, GivenSection]]
 
 
 def read_tabulated_inputs(
-    document: Document, settings: Settings, folder: Path, shelf: dict[Hashable, Any]
+    document: Document, settings: Settings, folder: Path, cache: dict[Hashable, Any]
 ) -> TabulatedInputs:
-    """`shelf` keeps them for other specs with the same files and axes."""
+    """`cache` keeps them for other specs with the same files and axes."""
     fields = {name: section for name, section in settings.parameters.items() if is_known_field(section)}
     validate(_KnownFields, replace(document, data={"parameters": fields}))
     inputs, sections = TabulatedInputs(), dict(tabulated_sections(settings))
@@ -70,7 +70,7 @@ def read_tabulated_inputs(
         return inputs
     reader, problem = read_problem(replace(document, tables={}), settings)
     constants = [(name, reader.parser.constants) for name, section in sections.items() if section.scale]
-    if (known := shelf.setdefault((folder, problem.axes, repr(sections), repr(constants)), inputs)) is not inputs:
+    if (known := cache.setdefault((folder, problem.axes, repr(sections), repr(constants)), inputs)) is not inputs:
         return known
     for key, section in sections.items():
         if (section.file is None) == (section.result is None):

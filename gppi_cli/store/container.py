@@ -44,12 +44,14 @@ def _write(target: Any, group: Group, inherited: dict[str, int]) -> None:
     for name, values in group.arrays.items():
         dimensions = []
         for wanted, size in zip(group.dimensions[name], values.shape, strict=True):
-            dimensions.append(dimension := _free_dimension(wanted, size, group, sizes))
+            dimension = _free_dimension(wanted, size, group, sizes)
+            dimensions.append(dimension)
             if dimension not in sizes:
                 target.dimensions[dimension] = sizes[dimension] = size
         is_text = values.dtype.kind == "U"
         data, dtype = (values.astype(object), h5py.string_dtype()) if is_text else (values, values.dtype)
-        target.create_variable(name + _BESIDE_GROUP * (name in group.groups), tuple(dimensions), dtype, data)
+        stored_name = name + _BESIDE_GROUP if name in group.groups else name
+        target.create_variable(stored_name, tuple(dimensions), dtype, data)
     visible = {name: size for name, size in sizes.items() if name not in inherited or not _is_hidden(name, group)}
     for name, child in group.groups.items():
         _write(target.create_group(name), child, visible)

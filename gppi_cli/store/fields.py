@@ -22,7 +22,7 @@ def output_grid(solution: Solution) -> list[Array]:
     problem = solution.problem
     least = _OF_SLICES if isinstance(solution, SparseSolution) else _NODES[len(problem.axes), problem.timed]
     cut = zip(problem.shown, solution.intervals(least), strict=True)
-    return [axis.uniform(count + (not axis.periodic)) if count else axis.centres(1) for axis, count in cut]
+    return [axis.cut(count) if count else axis.centres(1) for axis, count in cut]
 
 
 def lines_through_centre(solution: Solution) -> tuple[Array, dict[str, Array]]:
@@ -33,9 +33,8 @@ def lines_through_centre(solution: Solution) -> tuple[Array, dict[str, Array]]:
     lines = [mesh([*times, *centre[:i], own, *centre[i + 1 :]]) for i, own in enumerate(places)]
     points = np.stack([line.reshape(*map(len, times), -1, len(problem.axes)) for line in lines], axis=-3)
     flat = points.reshape(-1, len(problem.axes))
-    fields = {"u": solution.at("u", flat)} | controls_by_name(
-        problem.populations[0].controls, solution.controls(0, flat)
-    )
+    controls = controls_by_name(problem.populations[0].controls, solution.controls(0, flat))
+    fields = {"u": solution.at("u", flat)} | controls
     return places, {name: values.reshape(points.shape[:-1] + values.shape[1:]) for name, values in fields.items()}
 
 
@@ -49,7 +48,8 @@ def controls_by_name(controls: Controls, values: Array) -> dict[str, Array]:
 
 def parameters_of(solution: Solution) -> dict[str, float]:
     """Those that were solved for, and those that follow them. A path has its mean over time."""
-    (times, *_), (durations, *_) = solution.rule()
+    nodes, lengths = solution.rule()
+    times, durations = nodes[0], lengths[0]
     paths = {price.label: path_of(solution, price.name, times) for price in solution.problem.paths}
     return dict(solution.problem.tuned) | {name: float(np.average(p, weights=durations)) for name, p in paths.items()}
 
@@ -61,9 +61,10 @@ def fields_at(solution: Solution, points: Array) -> dict[str, Array]:
     With several axes the vector q is given both whole and by its components.
     """
     problem = solution.problem
+    symbols = ("u", "m") if problem.game else ("u",)
     by_symbol: dict[str, dict[str, Array]] = {}
     for index, population in enumerate(problem.populations):
-        own = {symbol: solution.at(population.field(symbol), points) for symbol in ["u"] + ["m"] * problem.game}
+        own = {symbol: solution.at(population.field(symbol), points) for symbol in symbols}
         own["V"] = population.cost.at(problem.axes, points) if population.cost else solution.at("V", points)
         chosen = np.where(np.isposinf(own["u"])[:, None], np.nan, solution.controls(index, points))
         if len(problem.space) > 1:

@@ -12,8 +12,10 @@ from typing import IO
 from gppi_cli.errors import InputError
 
 _PARTIAL_PATTERN = "." + "[0-9a-f]" * 32 + ".tmp"
-# A living writer's file is unlocked for less than the first time, before it writes and before it renames.
-_UNLOCKED_SECONDS, _ABANDONED_SECONDS = 0.5, 3600
+# A living writer's file is unlocked for less than this, before it writes and before it renames.
+_UNLOCKED_SECONDS = 0.5
+# No write takes this long.
+_ABANDONED_SECONDS = 3600
 
 
 def check_writable(folder: Path) -> None:
@@ -35,7 +37,7 @@ def write_whole(path: Path, content: bytes) -> None:
         _clear_leftovers(path.parent.absolute())
         try:
             with partial.open("wb") as stream:
-                _is_mine(stream)
+                _take_lock(stream)
                 stream.write(content)
                 stream.flush()
                 os.fsync(stream.fileno())
@@ -46,7 +48,7 @@ def write_whole(path: Path, content: bytes) -> None:
         raise _unwritable(path, error) from None
 
 
-def _is_mine(stream: IO[bytes]) -> bool:
+def _take_lock(stream: IO[bytes]) -> bool:
     """Take the lock that a writer holds for as long as it lives. False if another has it."""
     try:
         import fcntl
@@ -64,7 +66,7 @@ def _clear_leftovers(folder: Path) -> None:
     """Those of writers that were killed. Once for each folder, since a sweep writes thousands of files to one."""
     for path in folder.glob(_PARTIAL_PATTERN):
         with suppress(OSError), path.open("r+b") as stream:
-            if time.time() - path.stat().st_mtime > _UNLOCKED_SECONDS and _is_mine(stream):
+            if time.time() - path.stat().st_mtime > _UNLOCKED_SECONDS and _take_lock(stream):
                 path.unlink()
 
 

@@ -23,6 +23,16 @@ from gppi_cli.store.solutions import put_series, put_solution, put_table, varian
 
 # Counts are whole but for rounding, unless repeated sightings have been counted for less.
 _DECIMALS = 6
+# A true field that is nowhere larger than this is 0 but for rounding.
+_ROUNDING = 1e-12
+# The series of `history`, and the attribute of an iterate that each holds.
+_HISTORY = {
+    "policy_increment": "increment",
+    "step_length": "length",
+    "seconds": "seconds",
+    "basis_size": "size",
+    "viscosity_factor": "viscosity_factor",
+}
 
 
 class Record:
@@ -76,9 +86,12 @@ class Record:
         some, filled = next(part for part in parts if part is not None), []
         for part, blocked in zip(parts, self.blocked, strict=True):
             values = np.full(some.shape, np.nan) if part is None else np.array(part, dtype=float)
-            values[blocked & (symbol not in lumped)] = np.nan
+            if symbol not in lumped:
+                values[blocked] = np.nan
             filled.append(values[tuple(slice(None) if axis in axes else 0 for axis in self.problem.axes)])
-        dimensions = [axis.name for axis in axes] + ["component"] * (some.ndim > len(self.shape))
+        dimensions = [axis.name for axis in axes]
+        if some.ndim > len(self.shape):
+            dimensions.append("component")
         return (np.stack(filled), ["population", *dimensions]) if self.is_plural else (filled[0], dimensions)
 
     def _put(self, group: Group, name: str, symbol: str, parts: Sequence[Array | None]) -> None:
@@ -101,11 +114,12 @@ class Record:
             controls[np.isposinf(self.values[one.u]).ravel()] = np.nan
             chosen.append(controls_by_name(one.controls, controls))
         for name in dict.fromkeys(name for controls in chosen for name in controls):
-            parts = [own[name].reshape(self.shape + own[name].shape[1:]) if name in own else None for own in chosen]
-            parts = [
-                part[..., 0] if part is not None and part.shape[len(self.shape) :] == (1,) else part for part in parts
-            ]
-            self._put(self.root, name, "q", parts)
+            self._put(self.root, name, "q", [self._on_grid(own[name]) if name in own else None for own in chosen])
+
+    def _on_grid(self, control: Array) -> Array:
+        """From (points,) or (points, components). A vector of one component is stored as a number."""
+        is_scalar = control.shape[1:] in ((), (1,))
+        return control.reshape(self.shape if is_scalar else self.shape + control.shape[1:])
 
     def _add_extras(self, solution: Solution) -> None:
         """Where agents stop, and the rate at which they leave, which the grid engine knows."""
@@ -124,7 +138,9 @@ class Record:
             return
         group, (places, fields) = self.root.group("model").group("slices"), lines_through_centre(solution)
         group.put("place", places, "space_axis", "slice_node")
-        dimensions = ["slice_time"] * self.problem.timed + ["space_axis", "slice_node", "component"]
+        dimensions = ["space_axis", "slice_node", "component"]
+        if self.problem.timed:
+            dimensions.insert(0, "slice_time")
         for name, values in fields.items():
             group.put(name, values, *dimensions[: values.ndim])
 
@@ -148,9 +164,8 @@ class Record:
             elif self.problem.unknowns[name].role is not Role.TALLY:
                 put_series(model, variance_name(self.problem, name), variance)
         for name, changes in uncertainty.changes.items():
-            model.group("changes").put(
-                name, changes, *(f"{axis.name}_node" for axis in self.problem.space), "direction"
-            )
+            dimensions = [f"{axis.name}_node" for axis in self.problem.space]
+            model.group("changes").put(name, changes, *dimensions, "direction")
 
     def add_functions(self, uncertainty: Uncertainty, truth: Mapping[str, Formula]) -> None:
         """Their errors are taken where the data cover them, and up to a constant that the data leave free."""
@@ -166,13 +181,16 @@ class Record:
             places = np.meshgrid(*nodes.values(), indexing="ij", sparse=True)
             for dimension, own in nodes.items():
                 self.root.put(dimension, own, dimension)
-            self.root.put(name, values := estimate.value(places), *nodes)
+            values = estimate.value(places)
+            is_covered = estimate.is_covered(places)
+            self.root.put(name, values, *nodes)
             self.root.put(f"{name}_std", estimate.std(places), *nodes)
-            self.root.put(f"{name}_covered", 1.0 * (is_covered := estimate.is_covered(places)), *nodes)
+            self.root.put(f"{name}_covered", is_covered.astype(float), *nodes)
             if estimate.shape_variance:
                 self.root.put(f"{name}_shape_std", estimate.std(places, estimate.shape_variance), *nodes)
             if name in truth and is_covered.any():
-                self.root.group("reference").put(name, true := estimate.of(truth[name], places), *nodes)
+                true = estimate.of(truth[name], places)
+                self.root.group("reference").put(name, true, *nodes)
                 levelled = estimate.levelled(places, values, true)
                 self.function_errors[name] = relative_errors(levelled[is_covered], true[is_covered])
 
@@ -190,8 +208,7 @@ class Record:
         if not history:
             return
         group.put("iteration", np.arange(1, len(history) + 1), "iteration")
-        scalars = {"policy_increment": "increment", "step_length": "length", "seconds": "seconds"}
-        for name, attribute in (scalars | {"basis_size": "size", "viscosity_factor": "viscosity_factor"}).items():
+        for name, attribute in _HISTORY.items():
             group.put(name, [getattr(iterate, attribute) for iterate in history], "iteration")
         steps, errors = [], []
         for solution in filter(None, (iterate.solution for iterate in history)):
@@ -223,7 +240,8 @@ class Record:
             if name in residuals:
                 group.put("fitted", residuals[name].expected, "row")
                 group.put("noise", observed.noise(residuals[name].expected), "row")
-                group.put("outlier", 1 * np.isin(np.arange(len(observed)), residuals[name].left_out), "row")
+                is_outlier = np.isin(np.arange(len(observed)), residuals[name].left_out)
+                group.put("outlier", is_outlier.astype(int), "row")
 
 
 def relative_errors(values: Array, truth: Array) -> dict[str, float]:
@@ -233,5 +251,5 @@ def relative_errors(values: Array, truth: Array) -> dict[str, float]:
         return np.array([np.abs(field).mean(), np.sqrt(np.mean(field**2)), np.abs(field).max()])
 
     sizes = norms(truth)
-    errors = norms(values - truth) / (sizes if sizes[2] > 1e-12 else 1.0)
+    errors = norms(values - truth) / (sizes if sizes[2] > _ROUNDING else 1.0)
     return dict(zip(("l1", "l2", "linf"), errors.tolist(), strict=True))

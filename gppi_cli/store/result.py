@@ -69,9 +69,8 @@ class Stored:
         document = replace(document, tables=tables)
         solved = [name for name, given in (document.data.get("parameters") or {}).items() if is_number(given)]
         values = {name: self.summary["parameters"][name]["value"] for name in solved}
-        return problem_with(
-            document, values | {n: own["deviation"] for n, own in tables_by_function(self.model).items()}
-        )
+        deviations = {name: own["deviation"] for name, own in tables_by_function(self.model).items()}
+        return problem_with(document, values | deviations)
 
     @cached_property
     def estimates(self) -> dict[str, Estimate]:

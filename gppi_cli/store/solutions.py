@@ -58,7 +58,7 @@ def _put_cells(model: Group, solution: CellSolution) -> None:
         model.group("edges").put(axis.name, edges, f"{axis.name}_edge")
     if problem.timed:
         model.group("edges").put("t", cells.times, "t_kept")
-    dimensions = ["t_kept"] * problem.timed + [f"{axis.name}_cell" for axis in problem.space]
+    dimensions = ["t_kept" if axis.name == "t" else f"{axis.name}_cell" for axis in problem.axes]
     for part, fields in (("unknowns", solution.fields), ("extras", solution.extras)):
         for name, values in fields.items():
             is_large = np.size(values) > _LARGE and name not in problem.names(Role.DENSITY) and _varies(values)

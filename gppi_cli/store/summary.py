@@ -14,19 +14,25 @@ from gppi_cli.priors.cost import Tuning
 
 def of_agents(solution: Solution) -> dict[str, Any]:
     """lambda, `average_cost` and the mass, in all and for each named population. Mass on a limit is that at the end."""
-    problem, (nodes, lengths) = solution.problem, solution.rule()
-    anywhere, masses = [part[:1] for part in nodes], masses_of(solution) if problem.game else []
+    problem = solution.problem
+    nodes, lengths = solution.rule()
+    anywhere = [part[:1] for part in nodes]
+    masses = masses_of(solution) if problem.game else []
     totals = [own.reshape(len(own), -1).sum(axis=1) for own in masses]
     means: list[Any] = [np.average(total, weights=lengths[0] if problem.timed else None) for total in totals]
-    errors = [np.abs(sum(totals[k] for k in g.members) - g.mass).max() for g in problem.groups if masses and g.mass]
+    conserved = [group for group in problem.groups if problem.game and group.mass]
+    errors = [np.abs(sum(totals[k] for k in group.members) - group.mass).max() for group in conserved]
     costs = average_costs(solution) if problem.game else [(None, 0.0)] * len(problem.populations)
     each = {}
     for index, (population, (cost, _)) in enumerate(zip(problem.populations, costs, strict=True)):
-        level = problem.group_of(index).level
-        each[population.name] = {"lambda": solution.on(level, anywhere).item() if level else None}
-        if problem.tolls and len(problem.group_of(index).members) > 1:
+        group = problem.group_of(index)
+        if problem.tolls and len(group.members) > 1:
             cost = None  # an agent's tolls are then spread over the populations that it passes through
-        each[population.name] |= {"average_cost": cost, "mass": means[index] if means else None}
+        each[population.name] = {
+            "lambda": solution.on(group.level, anywhere).item() if group.level else None,
+            "average_cost": cost,
+            "mass": means[index] if means else None,
+        }
     counted = [(cost, mass) for cost, mass in costs if cost is not None and mass > 0]
     return {
         "lambda": solution.on("lambda", anywhere).item() if "lambda" in problem.unknowns else None,
@@ -62,9 +68,11 @@ def hyperparameters(
         "length_scale": lengths,
         "time_scale": tuning.scales.get("t"),
         "amplitude": tuning.amplitude,
+        "weight": 0.5 / tuning.amplitude**2,
+        "rough_amplitude": tuning.rough or None,
+        "smoothness": tuning.smoothness if tuning.rough else None,
+        "ripples": list(map(list, tuning.ripples)),
     }
-    prior |= {"weight": 0.5 / tuning.amplitude**2, "rough_amplitude": tuning.rough or None}
-    prior |= {"smoothness": tuning.smoothness if tuning.rough else None, "ripples": list(map(list, tuning.ripples))}
     return {"V": prior if has_cost else {}, "noise": noise, "position_error": position_error}
 
 
@@ -82,4 +90,6 @@ def json_safe(value: Any) -> Any:
         return list(map(json_safe, value))
     if isinstance(value, dict):
         return {key: json_safe(item) for key, item in value.items()}
-    return (float(value) if math.isfinite(value) else None) if isinstance(value, float) else value
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    return value

@@ -12,7 +12,9 @@ from gppi_cli.errors import InputError
 from gppi_cli.sweep.tasks import DIED, Finished, Task
 
 # Seconds: to connect, between two looks at the cluster, and to wait for a worker while there is none.
-_CONNECTING, _LOOKING, _WAITING = 10, 0.5, 3600
+_CONNECTING = 10
+_LOOKING = 0.5
+_WAITING = 3600
 _RESUME = "the finished runs are kept, so run the same command again to resume"
 
 
@@ -60,7 +62,7 @@ def perform_on_cluster(tasks: Sequence[Task], address: str) -> Generator[Finishe
 def _gathered(client: Any, tasks: Sequence[Task]) -> Iterator[Finished]:
     import distributed
 
-    perform, staffed = _remote(), time.monotonic()
+    perform, last_worker_seen = _remote(), time.monotonic()
     files = {client.submit(perform, __version__, pickle.dumps(task), pure=False): task.file for task in tasks}
     while files:
         try:
@@ -68,8 +70,9 @@ def _gathered(client: Any, tasks: Sequence[Task]) -> Iterator[Finished]:
         except TimeoutError:
             if client.status != "running":
                 raise ConnectionError from None
-            staffed = time.monotonic() if client.nthreads() else staffed
-            if time.monotonic() - staffed > _WAITING:
+            if client.nthreads():
+                last_worker_seen = time.monotonic()
+            if time.monotonic() - last_worker_seen > _WAITING:
                 raise InputError(f"the cluster has had no worker for {_WAITING // 60} minutes; {_RESUME}") from None
             continue
         for future in done:

@@ -5,11 +5,14 @@ from contextlib import closing
 from pathlib import Path
 
 from gppi_cli.errors import InputError
-from gppi_cli.solver.spec import fingerprint
+from gppi_cli.solver.spec import Spec, fingerprint
 from gppi_cli.store.files import write_whole
 from gppi_cli.store.manifest import RUNS, Entry, Manifest, failure_path, read_summary
 from gppi_cli.sweep.study import Study, StudyTable
 from gppi_cli.sweep.tasks import Finished, Task
+
+# So many hexadecimal digits of a fingerprint tell apart any number of runs that a sweep could have.
+_DIGITS = 16
 
 
 def run_sweep(
@@ -47,16 +50,21 @@ def _is_stored(run: Path) -> bool:
     return True
 
 
+def _file_name(spec: Spec, method: str, variant: str, extension: str) -> str:
+    """`variant` is what the run depends on beside its spec."""
+    return f"{spec.name}-{method}-{fingerprint(spec, variant)[:_DIGITS]}.{extension}"
+
+
 def _plan(table: StudyTable, tasks: dict[str, Task]) -> Manifest:
     """The table's manifest; its runs are added to `tasks`."""
     section, base, entries = table.section, table.base, []
     for cell in table.cells:
-        own = [Task(f"{s.name}-{s.strategies[0]}-{fingerprint(s, s.strategies[0])[:16]}.h5", s) for s in cell.specs]
+        own = [Task(_file_name(spec, spec.strategies[0], spec.strategies[0], "h5"), spec) for spec in cell.specs]
         tasks |= {task.file: task for task in own}
         entries.append(Entry(cell.method, cell.column, [task.file for task in own]))
     if cells := section.differences:
         grid = "x".join(map(str, cells))
-        task = Task(f"{base.name}-differences-{fingerprint(base, grid)[:16]}.json", base, cells)
+        task = Task(_file_name(base, "differences", grid, "json"), base, cells)
         tasks[task.file] = task
         entries.append(Entry(f"finite differences, {grid} cells", 0, [task.file]))
     vary = section.vary

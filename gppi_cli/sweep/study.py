@@ -103,20 +103,20 @@ def load_study(name_or_file: str, only: list[str], seeds: int | None) -> Study:
     names = [section.name or Path(section.config).stem for section in settings.tables]
     aliases = [{name, Path(section.config).stem} for name, section in zip(names, settings.tables, strict=True)]
     wanted = {Path(word).name.removesuffix(".yaml") for word in only}
-    for word in sorted(wanted.difference(*aliases)):
-        raise InputError(f"--only {word}: not in {path}; {suggest(word, sorted(set().union(*aliases)))}")
-    tables, shelf = [], dict[Hashable, Any]()
+    if absent := sorted(wanted.difference(*aliases)):
+        raise InputError(f"--only {absent[0]}: not in {path}; {suggest(absent[0], sorted(set().union(*aliases)))}")
+    tables, cache = [], dict[Hashable, Any]()
     for i, name in enumerate(names):
         if check_name(document, name, ("tables", i, "name")).casefold() in map(str.casefold, names[:i]):
             raise document.error(("tables", i), f"a second table is called '{name}'; give it a name of its own")
         if not only or wanted & aliases[i]:
-            tables.append(_read_table(document, settings, i, name, chosen, shelf))
+            tables.append(_read_table(document, settings, i, name, chosen, cache))
     warnings = dict.fromkeys([*document.warnings, *(text for table in tables for text in table.base.warnings)])
     return Study(check_name(document, settings.name or path.stem), tables, list(warnings))
 
 
 def _read_table(
-    document: Document, settings: StudySettings, index: int, name: str, seeds: list[int], shelf: dict[Hashable, Any]
+    document: Document, settings: StudySettings, index: int, name: str, seeds: list[int], cache: dict[Hashable, Any]
 ) -> StudyTable:
     section, key, examples = settings.tables[index], ("tables", index), shipped("configs")
     path = Path(document.source).parent / section.config
@@ -126,9 +126,9 @@ def _read_table(
         path = examples[section.config]
     config = read_document(path).override(section.set.items())
 
-    def spec_with(place: tuple[str | int, ...], *changes: tuple[str, Any]) -> Spec:
+    def spec_with(place: Key, *changes: tuple[str, Any]) -> Spec:
         try:
-            return build(config.override(changes), path.parent, path.stem, shelf=shelf)
+            return build(config.override(changes), path.parent, path.stem, cache=cache)
         except InputError as error:
             raise document.error(place, str(error)) from None
 
@@ -148,51 +148,63 @@ def _read_table(
         raise document.error(
             (*key, "field"), f"is not an unknown of {section.config}; use {', '.join(base.problem.unknowns)}"
         )
-    shown = _scalars(document, key, section, base)
-    for source, metrics in section.published.items():
-        for metric, figures in metrics.items():
-            if metric not in (*METRICS, *shown):
-                raise document.error(
-                    (*key, "published", source, metric), f"is not shown; {suggest(metric, [*METRICS, *shown])}"
-                )
-            if len(figures if isinstance(figures, list) else [figures]) != len(values):
-                raise document.error(
-                    (*key, "published", source, metric), f"needs {len(values)} figure(s), one per value"
-                )
-    known_cost = not base.problem.inverse or "V" in (base.truth or {})
-    if section.differences and (vary or not known_cost or len(section.differences) != len(base.problem.axes)):
-        raise document.error(
-            (*key, "differences"), "needs a count for each axis, a known or reference cost, and no vary"
-        )
-    if section.differences and not is_classic(base.problem):
-        raise document.error(
-            (*key, "differences"), "this baseline lacks what the problem uses; compare with grid instead"
-        )
+    shown = _shown(document, key, section, base)
+    _check_published(document, (*key, "published"), section, [*METRICS, *shown], len(values))
+    if section.differences:
+        _check_baseline(document, (*key, "differences"), section.differences, bool(vary), base)
     return StudyTable(name, section, base, cells, shown)
 
 
-def _scalars(document: Document, key: Key, section: TableSection, base: Spec) -> dict[str, list[str]]:
-    problem = base.problem
-    known = {name: [name] for name in _SCALARS} | {name: ["parameters", name, "value"] for name, _ in problem.tuned}
-    paths = [["seconds", part] for part in ("reference", "compile", "solve")] + list(known.values())
-    paths += [["errors", name, norm] for name in problem.unknowns for norm in ("l1", "l2", "linf")]
-    named = [one.name for one in problem.populations if one.name]
-    paths += [["populations", name, part] for name in named for part in ("lambda", "average_cost", "mass")]
-    paths += [["parameters", name, "std"] for name, _ in problem.tuned]
-    paths += [["misfit", name] for name in sources(base.settings)] + [["hyperparameters", "V", "amplitude"]]
-    paths += [["held_out", name] for name in ("fit", "kernel_estimate", "flat")]
-    paths += [["audit", "u"], ["audit", "m"], ["hyperparameters", "position_error"]]
-    paths += [["hyperparameters", "noise", name] for name in sources(base.settings)]
-    paths += [["hyperparameters", "V", "length_scale", axis.name] for axis in problem.space] + [
-        ["hyperparameters", "V", "time_scale"]
-    ]
-    known |= {".".join(path): path for path in paths} | {f"parameters.{name}": known[name] for name, _ in problem.tuned}
-    limits = [["mass_on_limits", problem.space[s.axis].name, s.which] for s in problem.sides if s.boundary.confines]
-    known |= {".".join(path): path for path in limits}
+def _check_published(document: Document, key: Key, section: TableSection, shown: list[str], columns: int) -> None:
+    for source, metrics in section.published.items():
+        for metric, figures in metrics.items():
+            if metric not in shown:
+                raise document.error((*key, source, metric), f"is not shown; {suggest(metric, shown)}")
+            if len(figures if isinstance(figures, list) else [figures]) != columns:
+                raise document.error((*key, source, metric), f"needs {columns} figure(s), one per value")
+
+
+def _check_baseline(document: Document, key: Key, counts: list[int], is_varied: bool, base: Spec) -> None:
+    knows_cost = not base.problem.inverse or "V" in (base.truth or {})
+    if is_varied or not knows_cost or len(counts) != len(base.problem.axes):
+        raise document.error(key, "needs a count for each axis, a known or reference cost, and no vary")
+    if not is_classic(base.problem):
+        raise document.error(key, "this baseline lacks what the problem uses; compare with grid instead")
+
+
+def _shown(document: Document, key: Key, section: TableSection, base: Spec) -> dict[str, list[str]]:
+    known = _scalars(base)
     names = [section.show] if isinstance(section.show, str) else section.show or []
     for name in names:
         if name not in known:
-            raise document.error(
-                (*key, "show"), f"'{name}' is no scalar of this spec's summary; {suggest(name, known)}"
-            )
+            fault = f"'{name}' is no scalar of this spec's summary; {suggest(name, known)}"
+            raise document.error((*key, "show"), fault)
     return {name: known[name] for name in names}
+
+
+def _scalars(spec: Spec) -> dict[str, list[str]]:
+    """From each name that `show` may give to the keys of that scalar in the spec's summary."""
+    problem = spec.problem
+    observed = sources(spec.settings)
+    named = [one.name for one in problem.populations if one.name]
+    values = {name: ["parameters", name, "value"] for name, _ in problem.tuned}
+    short = {name: [name] for name in _SCALARS} | values
+    paths = [
+        *(["seconds", part] for part in ("reference", "compile", "solve")),
+        *short.values(),
+        *(["errors", name, norm] for name in problem.unknowns for norm in ("l1", "l2", "linf")),
+        *(["populations", name, part] for name in named for part in ("lambda", "average_cost", "mass")),
+        *(["parameters", name, "std"] for name in values),
+        *(["misfit", name] for name in observed),
+        ["hyperparameters", "V", "amplitude"],
+        *(["held_out", name] for name in ("fit", "kernel_estimate", "flat")),
+        ["audit", "u"],
+        ["audit", "m"],
+        ["hyperparameters", "position_error"],
+        *(["hyperparameters", "noise", name] for name in observed),
+        *(["hyperparameters", "V", "length_scale", axis.name] for axis in problem.space),
+        ["hyperparameters", "V", "time_scale"],
+        *(["mass_on_limits", problem.space[s.axis].name, s.which] for s in problem.sides if s.boundary.confines),
+    ]
+    dotted = {".".join(path): path for path in paths}
+    return short | dotted | {f"parameters.{name}": path for name, path in values.items()}
