@@ -5,6 +5,7 @@ import math
 import numpy as np
 from matplotlib.figure import Figure
 
+from gppi_cli.model.problem import Problem
 from gppi_cli.model.solution import masses_of, path_of
 from gppi_cli.numerics.axes import Array
 from gppi_cli.numerics.rounding import TINY
@@ -25,12 +26,7 @@ def responses_figure(run: Stored) -> Figure | None:
         return None
     times = np.linspace(0, problem.axes[0].high, _TIMES)
     curves = {price.label: path_of(run.solution, price.name, times) for price in problem.paths}
-    for mean in problem.means:
-        whose = f", {problem.populations[mean.members[0]].name}" if len(mean.members) < len(problem.populations) else ""
-        label = f"{'total' if mean.is_total else 'mean'}({mean.formulas[0].text}{whose})"
-        while label in curves:  # the components of a vector have one text
-            label += "'"
-        curves[label] = path_of(run.solution, mean.name, times)
+    curves |= {label: path_of(run.solution, name, times) for label, name in means_by_label(problem).items()}
     curves |= _means_of_controls(run, times)
     columns, last = min(len(curves), _COLUMNS), _end_of_interest(times, list(curves.values()))
     figure, grid = panels(heading(run), math.ceil(len(curves) / columns), columns)
@@ -41,6 +37,18 @@ def responses_figure(run: Stored) -> Figure | None:
     for panel in grid.flat[len(curves) :]:
         panel.set_visible(False)
     return figure
+
+
+def means_by_label(problem: Problem) -> dict[str, str]:
+    """The variable of each mean, by the title of its panel. The components of a vector are told apart by primes."""
+    names: dict[str, str] = {}
+    for mean in problem.means:
+        whose = f", {problem.populations[mean.members[0]].name}" if len(mean.members) < len(problem.populations) else ""
+        label = f"{'total' if mean.is_total else 'mean'}({mean.formulas[0].text}{whose})"
+        while label in names:
+            label += "'"
+        names[label] = mean.name
+    return names
 
 
 def _means_of_controls(run: Stored, times: Array) -> dict[str, Array]:

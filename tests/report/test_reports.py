@@ -12,6 +12,7 @@ from gppi_cli.errors import InputError
 from gppi_cli.report.canvas import style
 from gppi_cli.report.fields import FieldFigures
 from gppi_cli.report.folder import report_on
+from gppi_cli.report.responses import means_by_label
 from gppi_cli.report.statistics import summarise
 from gppi_cli.report.tables import rows_of, write_tables
 from gppi_cli.store.manifest import Entry, Manifest
@@ -100,6 +101,12 @@ def test_a_plane_with_time_is_animated_and_nothing_else_is():
     assert Image.open(written).n_frames == len(moving.nodes[0])
     with pytest.raises(InputError, match="gif is for two space axes with time"):
         list(report_on(solved(STATIONARY).path, None, "gif", print))
+
+
+def test_each_component_of_a_mean_gets_a_panel():
+    game = {"kind": "time_dependent_mfg", "horizon": 1, "domain": dict.fromkeys("xyz", [0, 1]), "viscosity": 1}
+    problem = make_spec(game | {"control_cost": "norm(q - mean(q) / 2)^2"}).problem
+    assert list(means_by_label(problem)) == ["mean(q)", "mean(q)'", "mean(q)''"]
 
 
 @pytest.mark.long
