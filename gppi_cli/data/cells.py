@@ -13,25 +13,10 @@ NUMBER = re.compile(r"[-+−]?([0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)([eE][-+−]?[0-
 DATE = re.compile(r"[0-9]{1,4}[-/. ]([0-9]{1,2}|[A-Za-z]{3,9})[-/. ][0-9]{2,4}.*|[0-9]{1,2}:[0-9]{2}.*")
 _THOUSANDS = re.compile(r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 # What R, pandas, spreadsheets, databases, Stata and people write for a missing value.
-MISSING: tuple[str, ...] = (
-    "",
-    "NA",
-    "N/A",
-    "n/a",
-    "na",
-    "NaN",
-    "nan",
-    "NAN",
-    "-nan",
-    "<NA>",
-    "NaT",
-    "#N/A",
-    "NULL",
-    "null",
-    "None",
-)
-MISSING += ("\\N", ".", "-", "--", "–", "—", "?")
-MISSING += ("#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!", "#SPILL!", "#CALC!")
+_WORDS = ("NA", "N/A", "n/a", "na", "NaN", "nan", "NAN", "-nan", "<NA>", "NaT", "#N/A", "NULL", "null", "None")
+_SIGNS = ("\\N", ".", "-", "--", "–", "—", "?")
+_SHEET_ERRORS = ("#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!", "#SPILL!", "#CALC!")
+MISSING = ("", *_WORDS, *_SIGNS, *_SHEET_ERRORS)
 
 # Makes the error for a cell, from its column, its position among the records, and what is wrong with it.
 Fault = Callable[[str, int, str], InputError]
@@ -67,16 +52,20 @@ def numbers(cells: Any, mark: str, fault: Fault) -> Array:
     else:
         text = present(cells).str.replace("−", "-")
         is_number, is_mixed = text.str.fullmatch(NUMBER), text.str.contains("," if mark == "." else ".", regex=False)
-        for index in text.index[~is_number | is_mixed][:1]:
-            reason = "is ambiguous: the table mixes decimal marks; use one"
-            reason = reason if is_number[index] else "is not a plain number; correct it or remove the row"
+        if (is_faulty := ~is_number | is_mixed).any():
+            index = text.index[is_faulty][0]
+            if is_number[index]:
+                reason = "is ambiguous: the table mixes decimal marks; use one"
+            else:
+                reason = "is not a plain number; correct it or remove the row"
             raise fault(cells.name, index, f"'{text[index][:40]}' {reason}")
         values = text.str.replace(",", ".").map(float).reindex(cells.index).to_numpy(dtype=float)
-    for index in cells.index[np.isinf(values)][:1]:
-        raise fault(cells.name, index, "the number is too large")
+    if np.isinf(values).any():
+        raise fault(cells.name, cells.index[np.isinf(values)][0], "the number is too large")
     return values
 
 
 def present(cells: Any) -> Any:
+    """The text of those cells of a pandas series that are not missing."""
     text = cells.dropna().astype(str).str.strip()
     return text[~text.isin(MISSING)]

@@ -19,8 +19,10 @@ _DEGREES = (re.compile(r"(location[-_. ])?(lon|long|lng|longitude)"), re.compile
 # What TrackMate calls them. Its column ID numbers the spots, and not the tracks.
 _TRACKMATE = {"id": "track_id", "t": "position_t", "x": "position_x", "y": "position_y", "z": "position_z"}
 _MOVEBANK_ID = re.compile(r"individual[-_. ]local[-_. ]identifier")
-# The only columns that may hold dates, and the only one that may hold labels.
-TIMES, LABELS = ("t", "t_min", "t_max"), "id"
+# The only columns that may hold dates.
+TIMES = ("t", "t_min", "t_max")
+# The only one that may hold labels.
+LABELS = "id"
 # A message lists at most this many of a table's columns.
 _LISTED = 30
 
@@ -35,7 +37,8 @@ def bare(name: str) -> str:
 
 
 def listed(names: Sequence[str]) -> str:
-    return ", ".join(name[:40] for name in names[:_LISTED]) + ", ..." * (len(names) > _LISTED)
+    shown = ", ".join(name[:40] for name in names[:_LISTED])
+    return f"{shown}, ..." if len(names) > _LISTED else shown
 
 
 @dataclass(frozen=True)
@@ -91,7 +94,8 @@ class Wanted:
     def locate(self, header: Sequence[str], place: str) -> dict[str, int]:
         """The position of each column. `place` starts any message."""
         among = listed(header)
-        for names in self.missing(header):
+        if missing := self.missing(header):
+            names = missing[0]
             if self.renamed and names[0] in self.renamed:
                 raise InputError(f"{place}: no column '{self.renamed[names[0]]}' among {among}; correct columns")
             absent = " or ".join(f"'{name}'" for name in names)
@@ -125,8 +129,10 @@ class Wanted:
             return "add or rename it"
         example = ", ".join(f"{names[0]}: NAME" for names in self.missing(header))
         has_degrees = all(any(pattern.fullmatch(plain(cell)) for cell in header) for pattern in _DEGREES)
-        projection = ", or project its degrees to km with lonlat: [LON, LAT]" * (has_degrees and not self.degrees)
-        return f"say which is which, as in columns: {{{example}}}{projection}"
+        remedy = f"say which is which, as in columns: {{{example}}}"
+        if has_degrees and not self.degrees:
+            remedy += ", or project its degrees to km with lonlat: [LON, LAT]"
+        return remedy
 
     def _is_degrees(self, cell: str, name: str) -> bool:
         return name in self.degrees and bool(_DEGREES[self.degrees.index(name)].fullmatch(plain(cell)))

@@ -12,7 +12,8 @@ from gppi_cli.numerics.axes import Array
 _ZONED = r":[0-9]{2}(?:[.,][0-9]+)?\s*(?:Z|[-+][0-9]{2}(?::?[0-9]{2})?)$"
 _HOUR = 3600.0
 # Clocks go back by an hour, nearly everywhere on a Sunday, and before this hour.
-_SUNDAY, _DAWN = 6, 4
+_SUNDAY = 6
+_DAWN = 4
 # Spreadsheets number the days from 1900. These are the years 1954 to 2064.
 _SERIALS = (20_000, 60_000)
 
@@ -48,10 +49,12 @@ def _parsed(text: Any, fault: Fault) -> Any:
 
     readings = [pd.to_datetime(text, format=layout, utc=True, errors="coerce") for layout in _layouts(text.iloc[0])]
     best = max(readings, key=lambda dates: dates.notna().sum())
-    for index in text.index[best.isna()][:1]:
+    if best.isna().any():
+        index = text.index[best.isna()][0]
         raise fault(text.name, index, f"'{text[index][:40]}' is not a date like the others; write 2020-01-31 14:00:00")
     for other in readings:
-        for index in text.index[(other != best) & other.notna().all()][:1]:
+        if other.notna().all() and (other != best).any():
+            index = text.index[other != best][0]
             message = "is ambiguous: the day or the month may come first; write dates as 2020-01-31"
             raise fault(text.name, index, f"'{text[index]}' {message}")
     return best
@@ -65,19 +68,23 @@ def _since_1970(dates: Any) -> Any:
 
 def _in_zone(text: Any, dates: Any, agents: Array, zone: str, fault: Fault, notes: list[str]) -> Any:
     """An hour comes twice when the clocks go back, and the order of an agent's rows tells which is meant."""
+    import pandas as pd
+
     clock, is_zoned = dates.dt.tz_localize(None), text.str.contains(_ZONED)
     readings = [
         _since_1970(clock.dt.tz_localize(zone, ambiguous=np.full(len(text), is_summer), nonexistent="NaT"))
         for is_summer in (True, False)
     ]
     early, late = np.sort([reading.mask(is_zoned, _since_1970(dates)) for reading in readings], axis=0)
-    for index in text.index[np.isnan(early)][:1]:
+    if np.isnan(early).any():
+        index = text.index[np.isnan(early)][0]
         message = f"is no time in {zone}, where the clocks went forward then; correct timezone"
         raise fault(text.name, index, f"'{text[index]}' {message}")
     elapsed, is_twice, days = early.copy(), early != late, clock.dt.normalize().to_numpy()
     for agent in np.unique(agents[is_twice & ~np.isnan(agents)]):
         own = np.flatnonzero(agents == agent)
-        own = own[::-1] if early[own[0]] > late[own[-1]] else own  # the newest may come first
+        if early[own[0]] > late[own[-1]]:  # the newest comes first
+            own = own[::-1]
         for day in np.unique(days[own[is_twice[own]]]):
             rows = own[is_twice[own] & (days[own] == day)]
             steps = np.diff(early[rows])
@@ -91,7 +98,7 @@ def _in_zone(text: Any, dates: Any, agents: Array, zone: str, fault: Fault, note
             f"{is_open.sum():,} time(s) such as '{text[is_open].iloc[0]}' came twice in {zone}, and the order of the "
             "rows does not tell which is meant, so they count as missing"
         )
-    return readings[0].where(np.zeros(len(text), dtype=bool), elapsed)
+    return pd.Series(elapsed, index=text.index)
 
 
 def _check_clock(text: Any, dates: Any, agents: Array, is_tracked: bool, fault: Fault, notes: list[str]) -> None:
@@ -113,14 +120,26 @@ def _check_clock(text: Any, dates: Any, agents: Array, is_tracked: bool, fault: 
 
 def _layouts(example: str) -> list[str]:
     """The ways to read dates like this one. Those with points have the day first wherever they are used."""
-    clock = ""
-    if found := re.search(r"[0-9]:[0-9]{2}(:[0-9]{2}(\.[0-9]+)?)?( ?[AaPp][Mm])?", example):
-        clock = ("%I" if found[3] else "%H") + ":%M" + ":%S" * bool(found[1]) + ".%f" * bool(found[2])
-        clock += (" %p" if found[3].startswith(" ") else "%p") if found[3] else ""
+    clock = _clock_layout(example)
     date = re.match(r"[0-9]{1,2}([-/. ])([0-9]{1,2}|[A-Za-z]{3,9})\1([0-9]{2,4})(,? ?)", example)
     if not date:
         return [clock] if re.match(r"[0-9]{1,2}:", example) else ["ISO8601"]
     year = "%Y" if len(date[3]) == 4 else "%y"
     month = "%m" if date[2].isdigit() else "%b" if len(date[2]) == 3 else "%B"
-    orders = [("%d", month, year)] + [(month, "%d", year)] * (date[1] != "." and month == "%m")
+    orders = [("%d", month, year)]
+    if date[1] != "." and month == "%m":
+        orders.append((month, "%d", year))
     return [date[1].join(order) + date[4] + clock for order in orders]
+
+
+def _clock_layout(example: str) -> str:
+    """That of its time of day, if it has one."""
+    found = re.search(r"[0-9]:[0-9]{2}(?P<second>:[0-9]{2}(?P<fraction>\.[0-9]+)?)?(?P<half> ?[AaPp][Mm])?", example)
+    if not found:
+        return ""
+    layout = "%I:%M" if found["half"] else "%H:%M"
+    if found["second"]:
+        layout += ":%S.%f" if found["fraction"] else ":%S"
+    if found["half"]:
+        layout += " %p" if found["half"].startswith(" ") else "%p"
+    return layout

@@ -29,8 +29,9 @@ def _coded(column: Any) -> tuple[Array, list[str]]:
 def numbered(column: Any, known: dict[str, int], fault: Fault) -> Array:
     """The number of each id, which `known` keeps from one part of a column to the next."""
     codes, texts = _coded(column)
-    for code in (code for code, text in enumerate(texts) if text in _DITTOS):
-        raise fault(LABELS, column.index[np.argmax(codes == code)], "holds a ditto mark; write the id in full")
+    for code, text in enumerate(texts):
+        if text in _DITTOS:
+            raise fault(LABELS, column.index[np.argmax(codes == code)], "holds a ditto mark; write the id in full")
     return np.array([known.setdefault(text, len(known)) if text else np.nan for text in texts])[codes]
 
 
@@ -38,10 +39,12 @@ def lookalikes(ids: Sequence[str]) -> list[str]:
     """A note on ids that differ only in case, punctuation, leading zeros or the width of their characters."""
     first: dict[tuple[str, ...], str] = {}
     pairs = [(other, text) for text in ids if (other := first.setdefault(_essence(text), text)) != text]
+    if not pairs:
+        return []
+    one, other = pairs[0]
     return [
         f"{len(pairs):,} id(s) differ from another only in spelling, such as '{one}' and '{other}', and count as "
         "different agents; if they are one, spell them alike"
-        for one, other in pairs[:1]
     ]
 
 

@@ -49,8 +49,8 @@ class Measured:
 def measured_values(table: Table, names: tuple[str, ...], axes: Axes, warnings: list[str]) -> Measured:
     """Values of a field, in a column that has one of `names`."""
     column, *others = (name for name in names if name in table.columns)
-    for other in others[:1]:
-        raise InputError(f"{table.path}: both the columns '{column}' and '{other}' could hold the data; keep one")
+    if others:
+        raise InputError(f"{table.path}: both the columns '{column}' and '{others[0]}' could hold the data; keep one")
     _refuse_fill_values(table, column)
     values = table.columns[column]
     return Measured(*_places(table, axes, warnings), values, _noise(table, values, warnings), table.rows)
@@ -132,7 +132,8 @@ def _places(table: Table, axes: Axes, warnings: list[str], advice: str = "") -> 
             centres[:, i] = axis.wrap(_confined(table, axis.name, axis, warnings, advice))
             continue
         if not all(present):
-            raise InputError(f"{table.path}: no column '{names[present[0]]}'; a box needs both of its ends")
+            lacking = names[present.index(False)]
+            raise InputError(f"{table.path}: no column '{lacking}'; a box needs both of its ends")
         low, high = (_confined(table, name, axis, warnings, advice) for name in names)
         if (high < low).any():
             raise table.error(high < low, names[1], f"is below {names[0]}; swap them")

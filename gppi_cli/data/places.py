@@ -9,6 +9,10 @@ from gppi_cli.numerics.axes import Array, Axes, ByDimension, lattice
 
 # Saved coordinates lie on a lattice if they are within this share of its spacing.
 _ROUNDING = 0.05
+# Two levels within this share of their range are one.
+_SAME_LEVEL = 1e-9
+# A gap under this multiple of the least is one step of the lattice.
+_ONE_STEP = 1.5
 # A place is unwatched beyond a radius that rows spread at random would hardly ever leave empty: this many times their
 # mean spacing, by dimension. Within the least radius, as a share of the axis, a smooth field is as good as seen.
 _EMPTY_RADIUS = ByDimension({1: 4.0, 2: 1.6, 3: 1.2})
@@ -16,20 +20,24 @@ _LEAST_RADIUS = 0.08
 # An unwatched share below this is a corner that chance has left.
 _LEAST_GAP = 0.03
 # A row is nearly empty if, averaged with this many neighbours, it lies below this share of the mean.
-_SMOOTHED_WITH, _NEARLY_EMPTY = 8, 0.1
+_SMOOTHED_WITH = 8
+_NEARLY_EMPTY = 0.1
 # The domain is looked at on a lattice of about this many points, against at most this many rows.
-_PROBES, MOST_ROWS = 4096, 20_000
+_PROBES = 4096
+_MOST_ROWS = 20_000
 
 
 def to_unit(axes: Axes, points: Array) -> Array:
     unit = (points - [axis.low for axis in axes]) / [axis.length for axis in axes]
-    return np.where([axis.periodic for axis in axes], unit % 1 % 1, np.clip(unit, 0, 1))
+    wrapped = unit % 1 % 1  # the first remainder of a tiny negative number rounds to 1
+    return np.where([axis.periodic for axis in axes], wrapped, np.clip(unit, 0, 1))
 
 
 def tree_of(axes: Axes, points: Array) -> Any:
     """For finding the nearest of `points`, with every axis rescaled to length 1."""
     from scipy.spatial import cKDTree
 
+    # Around a period of 3, no way between two points of [0, 1] is shorter than the straight one.
     return cKDTree(to_unit(axes, points), boxsize=[1 if axis.periodic else 3 for axis in axes])
 
 
@@ -45,10 +53,10 @@ def probes(axes: Axes) -> Array:
 
 
 def thinned(count: int) -> Array:
-    """The numbers of at most MOST_ROWS rows, drawn so that no order in the file biases them."""
-    if count <= MOST_ROWS:
+    """The numbers of at most _MOST_ROWS rows, drawn so that no order in the file biases them."""
+    if count <= _MOST_ROWS:
         return np.arange(count)
-    return np.unique(np.random.default_rng(0).integers(count, size=MOST_ROWS))
+    return np.unique(np.random.default_rng(0).integers(count, size=_MOST_ROWS))
 
 
 def empty_share(axes: Axes, points: Array, densities: Array) -> float:
@@ -56,9 +64,8 @@ def empty_share(axes: Axes, points: Array, densities: Array) -> float:
     rows = thinned(len(points))
     values = densities[rows]
     if count := min(_SMOOTHED_WITH, len(rows) // _SMOOTHED_WITH):
-        values = (values + values[neighbours(axes, points[rows], np.arange(len(rows)), count)].sum(axis=1)) / (
-            count + 1
-        )
+        nearest = neighbours(axes, points[rows], np.arange(len(rows)), count)
+        values = (values + values[nearest].sum(axis=1)) / (count + 1)
     return float(np.mean(values < _NEARLY_EMPTY * values.mean()))
 
 
@@ -66,10 +73,10 @@ def lattice_spacing(values: Array) -> float:
     """That of the evenly spaced levels which the values take, or 0 if there are none."""
     levels = np.unique(values)
     gaps = np.diff(levels)
-    gaps = gaps[gaps > 1e-9 * np.ptp(levels)]
+    gaps = gaps[gaps > _SAME_LEVEL * np.ptp(levels)]
     if not len(gaps):
         return 0.0
-    steps = np.round(gaps / np.median(gaps[gaps < 1.5 * gaps.min()]))
+    steps = np.round(gaps / np.median(gaps[gaps < _ONE_STEP * gaps.min()]))
     spacing = float(gaps.sum() / steps.sum())
     return spacing if np.abs(np.cumsum(gaps / spacing - steps)).max() < _ROUNDING else 0.0
 
@@ -78,9 +85,10 @@ class Gaps:
     """The parts of space that are far from every one of some boxes, given as (centres, widths) in space."""
 
     def __init__(self, space: Axes, boxes: Sequence[tuple[Array, Array]]) -> None:
-        parts = [
-            np.hstack([centres[rows], widths[rows]]) for centres, widths in boxes for rows in [thinned(len(centres))]
-        ]
+        parts = []
+        for centres, widths in boxes:
+            rows = thinned(len(centres))
+            parts.append(np.hstack([centres[rows], widths[rows]]))
         centres, widths = np.hsplit(np.unique(np.concatenate(parts), axis=0), 2)
         self.space, places = space, probes(space)
         self.radius = max(_LEAST_RADIUS, _EMPTY_RADIUS[len(space)] * len(centres) ** (-1 / len(space)))

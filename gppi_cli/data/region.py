@@ -44,7 +44,9 @@ def cropped(table: Table, axes: Axes, cuts_tracks: bool) -> Table:
     """Without the rows beyond the axes. If it `cuts_tracks`, each stay inside gets an id of its own."""
     columns, is_beyond, spans = dict(table.columns), np.zeros(len(table.rows), dtype=bool), []
     for axis in axes:
-        for name in (name for end in ("", "_min", "_max") if (name := axis.name + end) in columns):
+        for name in (axis.name, f"{axis.name}_min", f"{axis.name}_max"):
+            if name not in columns:
+                continue
             is_beyond |= axis.outside(columns[name])
             spans.append(f"{name} runs from {columns[name].min():g} to {columns[name].max():g}")
     if is_beyond.all():
@@ -52,8 +54,9 @@ def cropped(table: Table, axes: Axes, cuts_tracks: bool) -> Table:
     if not is_beyond.any():
         return table
     note = f"{is_beyond.sum():,} of {len(is_beyond):,} rows lie beyond the domain and are left out"
-    note += f", first row {table.rows[is_beyond][0]}" + "; the tracks are cut there" * cuts_tracks
+    note += f", first row {table.rows[is_beyond][0]}"
     if cuts_tracks:
+        note += "; the tracks are cut there"
         ids = columns.get(LABELS, np.zeros(len(is_beyond)))
         order = np.lexsort([columns["t"], ids])
         starts = is_beyond[order] | (np.diff(ids[order], prepend=-1) != 0)

@@ -40,9 +40,8 @@ class Table:
         return replace(self, columns=columns | scaled)
 
     def only(self, kept: Array) -> "Table":
-        return replace(
-            self, columns={name: values[kept] for name, values in self.columns.items()}, rows=self.rows[kept]
-        )
+        columns = {name: values[kept] for name, values in self.columns.items()}
+        return replace(self, columns=columns, rows=self.rows[kept])
 
 
 def read_table(path: Path, wanted: Wanted, axes: Axes = (), may_skip: bool = True) -> Table:

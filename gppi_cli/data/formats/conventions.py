@@ -29,9 +29,8 @@ def decoded(source: str, name: str, stored: Any) -> Any:
         return variable
     is_invalid = _is_invalid(stored, variable.values)
     if is_dated(stored):
-        variable = variable.copy(
-            data=_seconds(source, name, variable.copy(data=np.where(is_invalid, np.nan, variable)))
-        )
+        valid = variable.copy(data=np.where(is_invalid, np.nan, variable))
+        variable = variable.copy(data=_seconds(source, name, valid))
     return variable.copy(data=np.where(is_invalid, np.nan, variable)) if is_invalid.any() else variable
 
 

@@ -18,8 +18,10 @@ from gppi_cli.numerics.axes import Array
 
 # The layout is found from this many bytes at the start.
 HEAD = 200_000
-# Records that are read at a time: to convert them, which bounds the memory, and to find the decimal mark.
-_CHUNK, _GLANCE = 200_000, 1_000
+# Records that are converted at a time, which bounds the memory.
+_CHUNK = 200_000
+# Records that are read at a time to find the decimal mark, which the first few mostly show.
+_GLANCE = 1_000
 # Cells beyond the header are looked for in this many further columns.
 _SPARE = 3
 _BLANK = b' \t,;|"\n'
@@ -97,16 +99,18 @@ class _Body:
         chunks = (chunk.rename(columns=names) for chunk in self._chunks(set(names), _GLANCE, dtype=str))
         return cells.decimal_mark(chunks, delimiter, self.fault)
 
-    def read(self) -> Columns:
+    def _values(self, ids: dict[str, int]) -> dict[str, Array]:
+        """Each wanted column as floats. `ids` gains the number of each label."""
         import pandas as pd
 
         layout, positions = self.layout, self.layout.positions
         numeric = {name: i for name, i in positions.items() if name != LABELS and name not in layout.dated}
-        self._pick()
-        mark, ids = self._decimal_mark(numeric), dict[str, int]()
+        mark = self._decimal_mark(numeric)
         as_text = {str(i): str for name, i in positions.items() if name not in numeric}
         parts: dict[str, list[Any]] = {name: [] for name in positions}
-        read = {*positions.values(), *range(self.width - (layout.delimiter == SPACES), self.width + _SPARE)}
+        # Between spaces, a short row shows in the last column.
+        first_checked = self.width - 1 if layout.delimiter == SPACES else self.width
+        read = {*positions.values(), *range(first_checked, self.width + _SPARE)}
         for chunk in self._chunks(read, _CHUNK, decimal=mark, dtype=as_text):
             self._check_widths(chunk)
             for name, position in positions.items():
@@ -117,25 +121,28 @@ class _Body:
                     parts[name].append(cells.numbers(column, mark, self.fault) if name in numeric else column)
         values = {name: np.concatenate(parts.pop(name)) for name in list(parts) if name not in layout.dated}
         for name in list(parts):
-            values[name] = dates.seconds(
-                pd.concat(parts.pop(name)), self.fault, self.wanted, values.get(LABELS), self.notes
-            )
+            column = pd.concat(parts.pop(name))
+            values[name] = dates.seconds(column, self.fault, self.wanted, values.get(LABELS), self.notes)
         if "t" in numeric:
             self.notes += dates.serial_notes(layout.header[positions["t"]], values["t"])
+        return values
+
+    def read(self) -> Columns:
+        layout, positions = self.layout, self.layout.positions
+        self._pick()
+        ids: dict[str, int] = {}
+        values = self._values(ids)
         count = len(next(iter(values.values())))
         records = np.arange(count, dtype=np.int32) if self.is_picked is None else np.flatnonzero(self.is_picked)
         if not (is_kept := self._not_blank(values, records)).all():
             values, records = {name: values.pop(name)[is_kept] for name in list(values)}, records[is_kept]
         used = {*positions.values(), *layout.picks.values()}
         unused = [name for i, name in enumerate(layout.header) if name and i not in used]
-        found = Columns(
-            values, records + (layout.above + 1), unused, layout.dated, self.notes + labels.lookalikes(list(ids))
-        )
-        return (
-            _across_restarts(found, self.wanted)
-            if layout.is_plumed and values.keys() & {"t", LABELS} == {"t"}
-            else found
-        )
+        notes = self.notes + labels.lookalikes(list(ids))
+        found = Columns(values, records + (layout.above + 1), unused, layout.dated, notes)
+        if layout.is_plumed and "t" in values and LABELS not in values:
+            return _across_restarts(found, self.wanted)
+        return found
 
     def _check_widths(self, chunk: Any) -> None:
         """Between spaces an empty cell leaves no trace, so that a short row is as doubtful as a long one."""
@@ -146,8 +153,10 @@ class _Body:
             text = line.decode().replace("\t", SPACES) if self.layout.delimiter == SPACES else line.decode()
             row = next(csv.reader([text.strip(" ")], delimiter=self.layout.delimiter, skipinitialspace=True), [])
             if any(map(str.strip, row[self.width :])) or len(row) < self.width:
-                remedy = "with decimal commas, separate the cells with semicolons"
-                remedy = remedy if len(row) > self.width else "write NA for a missing value"
+                if len(row) > self.width:
+                    remedy = "with decimal commas, separate the cells with semicolons"
+                else:
+                    remedy = "write NA for a missing value"
                 place = f"{self.source}: row {self.layout.above + 1 + index}"
                 raise RowError(f"{place}: {len(row)} cells under {self.width} column names; {remedy}")
 
@@ -189,6 +198,5 @@ def _across_restarts(found: Columns, wanted: Wanted) -> Columns:
         notes.append(
             f"its time goes back {is_back.sum():,} time(s), first on row {rows[is_back][0]}; a new track starts there"
         )
-    return replace(
-        found, values={name: own[~is_again] for name, own in values.items()}, rows=rows[~is_again], notes=notes
-    )
+    kept = {name: own[~is_again] for name, own in values.items()}
+    return replace(found, values=kept, rows=rows[~is_again], notes=notes)

@@ -8,8 +8,10 @@ from xml.etree import ElementTree
 
 from gppi_cli.errors import InputError
 
-# A rectangle of this many cells is read within a second or so. A larger one must have a value in this share of them.
-_ANY_SHAPE, _LEAST_FILLED = 3_000_000, 0.02
+# A rectangle of this many cells is read within a second or so.
+_ANY_SHAPE = 3_000_000
+# A larger one must have a value in this share of them.
+_LEAST_FILLED = 0.02
 _FILLED_CELL = re.compile(rb"""<(?:\w+:)?c\s(?:[^>]*\s)?r=["']([A-Z]{1,3})([0-9]+)["'][^>]*(?<!/)>(?!</)""")
 _ANY_VALUE = re.compile(rb"<(?:\w+:)?(?:v|is)[ >]")
 _TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
@@ -70,7 +72,8 @@ def _ods_blocks(sheet: ElementTree.Element) -> Iterator[Block]:
         height, column = int(cells.get(f"{_TABLE}number-rows-repeated", 1)), 0
         row += height
         for cell in cells:
-            column += (width := int(cell.get(f"{_TABLE}number-columns-repeated", 1)))
+            width = int(cell.get(f"{_TABLE}number-columns-repeated", 1))
+            column += width
             if any(key.endswith("}value-type") for key in cell.attrib):
                 yield row, column, height * width
 

@@ -80,9 +80,8 @@ def read_gridded(source: str, content: bytes, wanted: Wanted, axes: Mapping[str,
 def _columns_of(source: str, dataset: Any, wanted: Wanted, axes: Mapping[str, Axis], limit: int) -> Columns:
     header = [str(name) for name in dataset.variables]
     needed = replace(wanted, required=wanted.required[-1:], optional=wanted.names) if wanted.matrix else wanted
-    positions = needed.locate(header, source) | {
-        _PICK + key: i for key, i in needed.locate_picks(header, source).items()
-    }
+    positions = needed.locate(header, source)
+    positions |= {_PICK + key: i for key, i in needed.locate_picks(header, source).items()}
     stored = {name: dataset.variables[header[i]] for name, i in positions.items()}
     sizes = {dimension: size for variable in stored.values() for dimension, size in variable.sizes.items()}
     if max(math.prod(sizes.values()), *(v.size for v in stored.values())) * _BYTES_PER_VALUE > limit:
@@ -146,4 +145,5 @@ def _floats(name: str, values: Array, notes: list[str]) -> Array:
         return values.astype(float)
     ids, numbers = np.unique(values, return_inverse=True)
     notes += labels.lookalikes([label.decode() if isinstance(label, bytes) else str(label) for label in ids])
-    return np.where(values != values, np.nan, numbers)
+    is_missing = values != values  # only NaN does, and np.isnan takes no text
+    return np.where(is_missing, np.nan, numbers)

@@ -111,7 +111,8 @@ def find_layout(source: str, text: str, wanted: Wanted) -> Layout:
         found = _find_header(split, wanted, source)
         line, header = found.record.line, _names(found.record.cells, found.delimiter)
         delimiter = _delimiter_of_rows(split, found, len(header))
-        header = [""] * _has_row_names(_below(split[delimiter], line), len(header)) + header
+        if _has_row_names(_below(split[delimiter], line), len(header)):
+            header = ["", *header]
         positions = wanted.locate(header, f"{source}: row {line}")
     below = _below(split[delimiter], line)
     units = [record.line for record in takewhile(lambda record: _is_units(record, positions), below[:_UNIT_ROWS])]
@@ -122,7 +123,8 @@ def find_layout(source: str, text: str, wanted: Wanted) -> Layout:
         for name in positions.keys() & TIMES
         if any(DATE.fullmatch(cell) for record in below for cell in record.cells[positions[name] :][:1])
     }
-    above, picks = max([line, *units]), wanted.locate_picks(header, f"{source}: row {line + is_bare}")
+    above = max([line, *units])
+    picks = wanted.locate_picks(header, f"{source}: row {line + 1 if is_bare else line}")
     passed = [record for record in split[delimiter] if record.line <= above and (is_bare or record.line != line)]
     unread = [record.line for record in passed if _is_row(record, positions, len(header), any if is_bare else all)]
     is_plumed = any(record.line == line and record.cells[: len(PLUMED)] == PLUMED for record in split[SPACES])
@@ -192,7 +194,11 @@ def _names(cells: list[str], delimiter: str) -> list[str]:
     """Between spaces, a comment's mark is no name, and a unit belongs to the name before it."""
     if delimiter == SPACES:
         names: list[str] = []
-        for cell in cells[len(PLUMED) if cells[: len(PLUMED)] == PLUMED else cells[0] in ("#", "%") :]:
+        if cells[: len(PLUMED)] == PLUMED:
+            cells = cells[len(PLUMED) :]
+        elif cells[0] in ("#", "%"):
+            cells = cells[1:]
+        for cell in cells:
             if names and (cell.startswith(("(", "[", "/")) or names[-1].endswith(" /")):
                 names[-1] += " " + cell
             else:

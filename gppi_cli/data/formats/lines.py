@@ -48,10 +48,10 @@ class Lines:
         """A quoted cell that spans lines is put on the first of them. A stray quotation mark is made harmless."""
         ends = line_ends(text)
         quotes = np.bincount(np.searchsorted(ends, np.flatnonzero(np.frombuffer(text, np.uint8) == ord('"'))))
-        two_dittos = re.finditer(rb'"(?<![^\nD]")D"(?![^\nD])'.replace(b"D", re.escape(self.delimiter.encode())), text)
-        suspects = np.union1d(
-            np.flatnonzero(quotes % 2), np.searchsorted(ends, [found.start() for found in two_dittos])
-        )
+        # Two cells in a row that each hold only a quotation mark, as a ditto, would be read as one quoted cell.
+        pattern = rb'"(?<![^\nD]")D"(?![^\nD])'.replace(b"D", re.escape(self.delimiter.encode()))
+        two_dittos = np.searchsorted(ends, [found.start() for found in re.finditer(pattern, text)])
+        suspects = np.union1d(np.flatnonzero(quotes % 2), two_dittos)
         if not len(suspects):
             return text
         lines = text.decode().split("\n")
@@ -94,11 +94,10 @@ class Lines:
         return first + len(span) - 1
 
     def _defused(self, index: int, cells: list[str]) -> str:
+        """The line with each stray quotation mark made an apostrophe, unless it is in a column that is read."""
         strays = [i for i, cell in enumerate(cells) if cell.count('"') % 2]
-        if not cells[0].startswith("#") and set(strays) & {
-            *self.layout.positions.values(),
-            *self.layout.picks.values(),
-        }:
+        used = {*self.layout.positions.values(), *self.layout.picks.values()}
+        if not cells[0].startswith("#") and used.intersection(strays):
             raise RowError(
                 f"{self.source}: row {self._row(index)}: write its values in full, and check its quotation marks"
             )
@@ -121,14 +120,10 @@ class Lines:
             cells, uncommented = cells_of(line, self.delimiter), cells_of(line.replace("#", "", 1), self.delimiter)
             if cells[0] in MISSING:
                 continue
+            starts_with_id = has_labels and re.match(r"#[^\s#]", cells[0]) and cells[0][1:] not in (firsts or ())
             if line.startswith("#!"):
                 self._check_fields(index, line.split())
-            elif (
-                self._is_row(cells)
-                and has_labels
-                and re.match(r"#[^\s#]", cells[0])
-                and cells[0][1:] not in (firsts or ())
-            ):
+            elif starts_with_id and self._is_row(cells):
                 read.append(index)
                 continue
             elif self._is_row(cells) or self._is_row(uncommented) or _SHEET_ERROR.fullmatch(cells[0]):

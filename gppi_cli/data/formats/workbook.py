@@ -52,10 +52,12 @@ def _first_table(source: str, content: bytes, limit: int, read: Callable[[str, b
         except InputError as error:
             faults.append(error)
             continue
-        found.notes += [f"only the sheet '{name}' is read, of {len(sheets)}"] * (len(sheets) > 1) + passed_over
+        if len(sheets) > 1:
+            found.notes.append(f"only the sheet '{name}' is read, of {len(sheets)}")
+        found.notes += passed_over
         return found
-    unseen = f". Hidden sheets are not read: {listed(hidden)}" * bool(hidden)
-    raise InputError(f"{faults[0] if faults else f'{source}: every sheet is empty'}{unseen}")
+    message = str(faults[0]) if faults else f"{source}: every sheet is empty"
+    raise InputError(f"{message}. Hidden sheets are not read: {listed(hidden)}" if hidden else message)
 
 
 def _text(cell: object) -> str:
