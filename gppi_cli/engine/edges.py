@@ -38,7 +38,8 @@ def _held_back(solution: Solution) -> dict[str, float]:
     masses, held = masses_of(solution), dict[str, float]()
     for population, own in zip(problem.populations, masses, strict=True):
         for side in filter(lambda side: side.boundary.confines, population.sides):
-            end, u = -(side.outward > 0), solution.on(population.u, nodes)
+            end = -1 if side.outward > 0 else 0
+            u = solution.on(population.u, nodes)
             is_best = u.take(end, side.axis) <= u.min(axis=side.axis)
             share = np.sum(own[0].take(end, side.axis) * is_best) / np.sum(masses)
             held[side.label(problem.space)] = held.get(side.label(problem.space), 0.0) + float(share)

@@ -41,13 +41,15 @@ class Engine(ABC):
         if len(problem.space) > self.most_axes:
             return f"more than {self.most_axes} axes"
         others = [term for one in problem.populations for term in one.terms if not isinstance(term, self.terms)]
-        words = others[0].key.replace("_", " ") if others else None
-        return words and f"{'an' if words[0] in 'aeiou' else 'a'} {words}"
+        if not others:
+            return None
+        words = others[0].key.replace("_", " ")
+        return f"an {words}" if words[0] in "aeiou" else f"a {words}"
 
     def refusal(self, request: Request) -> str | None:
         """Why it cannot take a spec on, as the rest of a sentence that starts with its name."""
         lacked = self.lacks(request.problem)
-        return lacked and f"cannot solve a problem with {lacked}"
+        return f"cannot solve a problem with {lacked}" if lacked else None
 
     @abstractmethod
     def needs(self, request: Request) -> list[str]:

@@ -74,7 +74,7 @@ class Journal:
         """`size` and `measure` say what its size and its increment are, for the line of progress."""
         self.history.append(replace(iterate, seconds=time.perf_counter() - self._started - self.compile_seconds))
         self.latest = iterate.solution or self.latest
-        eased = f", viscosity x{iterate.viscosity_factor:.3g}" * (iterate.viscosity_factor > 1)
+        eased = f", viscosity x{iterate.viscosity_factor:.3g}" if iterate.viscosity_factor > 1 else ""
         self.progress(f"iteration {len(self.history)}, {size}{eased}, {measure} {iterate.increment:.1e}")
 
 
@@ -154,12 +154,19 @@ class Answer:
     def failure(self) -> str | None:
         return None if self.verdict.status == "converged" else self.verdict.message
 
+    def with_warning(self, warning: str) -> "Answer":
+        return replace(self, warnings=(*self.warnings, warning))
+
     def fitted(self, conclusion: Conclusion, posterior: Posterior | None, failure: str | None = None) -> "Answer":
         """With what a fit concludes about its solution, or why it did not converge. Its bands need a `posterior`."""
         found = uncertainty(conclusion, posterior, self.solution) if posterior else Uncertainty()
         failure = OUT_OF_ITERATIONS if failure == RAN_OUT else failure
         verdict = Verdict.failed(f"The fit did not converge: {failure}.", CHECK_DATA) if failure else self.verdict
-        fitted = replace(
-            self, verdict=verdict, tuning=conclusion.tuning, uncertainty=found, residuals=conclusion.residuals
+        return replace(
+            self,
+            verdict=verdict,
+            tuning=conclusion.tuning,
+            uncertainty=found,
+            residuals=conclusion.residuals,
+            finer=conclusion.family.finer(conclusion.cramped),
         )
-        return replace(fitted, finer=conclusion.family.finer(conclusion.cramped))

@@ -66,22 +66,24 @@ def with_margins(
     margins = _Margins(problem, solve, tolerance, min(widest, _SLACK * max(known_share(problem), _SHARES[1])))
     settled = margins.settled(first)
     needed = needed_share(problem)
-    if is_thrifty and margins.narrower and margins.change + margins.doubt <= tolerance(settled):
+    if is_thrifty and margins.narrower and margins.change + margins.remainder <= tolerance(settled):
         narrower = margins.narrower
         if needed <= narrower.solution.problem.margin:
-            return narrower, margins.change + margins.doubt
-    if margins.doubt > tolerance(settled) or needed <= margins.share:
-        return settled, margins.doubt
+            return narrower, margins.change + margins.remainder
+    if margins.remainder > tolerance(settled) or needed <= margins.share:
+        return settled, margins.remainder
     if needed > margins.widest:
         return settled, math.inf
-    doubt, margins.change = margins.doubt, math.inf
+    # The margins agree, but a far feature lies beyond them. The step out to it is no term of their series.
+    remainder = margins.remainder
+    margins.change = math.inf
     wide = margins.wider(needed, settled)
     if wide.failure:
         return settled, math.inf
-    if margins.doubt <= tolerance(wide):
-        return settled, max(doubt, margins.doubt)
+    if margins.remainder <= tolerance(wide):
+        return settled, max(remainder, margins.remainder)
     margins.change = math.inf
-    return margins.settled(wide), margins.doubt
+    return margins.settled(wide), margins.remainder
 
 
 def needed_share(problem: Problem) -> float:
@@ -97,7 +99,7 @@ def needed_share(problem: Problem) -> float:
 
 @dataclass
 class _Margins(Generic[Result]):
-    """`change` is that from the `narrower` margin to the one of `share`, and `doubt` what all wider ones may add."""
+    """`change` is that from the `narrower` margin to the one of `share`. All wider ones may add the `remainder`."""
 
     problem: Problem
     solve: Callable[[Problem, Result | None], Result]
@@ -105,7 +107,7 @@ class _Margins(Generic[Result]):
     widest: float
     share: float = _SHARES[0]
     change: float = math.inf
-    doubt: float = math.inf
+    remainder: float = math.inf
     narrower: Result | None = None
 
     def settled(self, first: Result) -> Result:
@@ -113,7 +115,7 @@ class _Margins(Generic[Result]):
         shares = (share for share in _SHARES if self.share < share <= self.widest)
 
         def finer(last: Result) -> tuple[float | None, None]:
-            return next(shares, None) if self.doubt > self.tolerance(last) else None, None
+            return next(shares, None) if self.remainder > self.tolerance(last) else None, None
 
         return refine(first, finer, self.wider)[0]
 
@@ -122,9 +124,10 @@ class _Margins(Generic[Result]):
         if not result.failure:
             before, self.change, self.share = self.change, distance(narrower.solution, result.solution), share
             self.narrower = narrower
-            self.doubt = self.change * (_still_to_come(self.change / before) if 0 < before < math.inf else 1.0)
+            to_come = _still_to_come(self.change / before) if 0 < before < math.inf else 1.0
+            self.remainder = self.change * to_come
             if before < math.inf and has_natural_end(self.problem):
-                self.doubt = max(self.doubt, _FASTEST_FALL * before)
+                self.remainder = max(self.remainder, _FASTEST_FALL * before)
         return result
 
 

@@ -21,22 +21,30 @@ from gppi_cli.numerics.newton import NOT_FINITE, Damping, Direction, Trial, newt
 from gppi_cli.numerics.refinement import MayFail
 
 # The first step, as a share of the guess: from the user's guess, and from a value that a coarser solve found.
-FIRST_STEP, NEXT_STEP = 0.05, 2e-3
-# A step may be this many times the last, and aims this far past the root that a secant predicts, to bracket it.
-_GROWTH, _OVERSHOOT = 3.0, 1.3
-# The most solves in search of a change of sign in each direction, and the most Newton steps for several markets.
-_MAX_TRIES, _MAX_STEPS = 14, 30
+FIRST_STEP = 0.05
+NEXT_STEP = 2e-3
+# A step may be this many times the last.
+_GROWTH = 3.0
+# It aims this far past the root that a secant predicts, to bracket it.
+_OVERSHOOT = 1.3
+# The most solves in search of a change of sign, in each direction.
+_MAX_TRIES = 14
+# The most Newton steps for several markets.
+_MAX_STEPS = 30
 # Without a range, the search goes this many times the guess away from it.
 _FARTHEST = 1000.0
 # The search for a change of sign ends at a limit after this many solves that fail.
 _MAX_FAILURES = 5
 # A root must leave less than this share of the excess around it, or it is a jump.
 _JUMP = 0.02
+# The relative step of the differences, which is far above the error of a solve.
 _DIFFERENCE = 1e-3
 _DAMPING = Damping(halvings=6)
-# The slope of an earlier solve is followed for at most this many steps, each of which must shrink fivefold. A
-# slope is taken between solves that are this many tolerances apart, so that their own errors do not spoil it.
-_MAX_CHORDS, _CHORD, _APART = 3, Damping(sufficient=0.8), 20
+# The slope of an earlier solve is followed for at most this many steps, each of which must shrink fivefold.
+_MAX_CHORDS = 3
+_CHORD = Damping(sufficient=0.8)
+# A slope is taken between solves that are this many tolerances apart, so that their own errors do not spoil it.
+_APART = 20
 
 
 class Attempted(MayFail, Protocol):
@@ -74,16 +82,20 @@ class _Trials(Generic[Result]):
                 problem = self.rebuild({market.name: value for market, value in zip(markets, key, strict=True)})
             except (InputError, FloatingPointError):
                 return self.excesses[key]
-            self.results[key] = result = self.solve(widened(problem, self.problem.margin))
+            result = self.solve(widened(problem, self.problem.margin))
+            self.results[key] = result
             if not result.failure:
                 self.excesses[key] = np.array([excess(result.solution, market) for market in problem.markets])
         return self.excesses[key]
 
+    @property
+    def solved(self) -> dict[tuple[float, ...], Array]:
+        """The excesses of the solves that did not fail."""
+        return {key: values for key, values in self.excesses.items() if np.isfinite(values).all()}
+
     def secant(self, root: float, apart: float, otherwise: Array | None) -> Array | None:
         """The slope of one market's excess, from its root to the nearest solve that is at least this far apart."""
-        others = [
-            value for (value,), found in self.excesses.items() if abs(value - root) >= apart and np.isfinite(found[0])
-        ]
+        others = [value for (value,) in self.solved if abs(value - root) >= apart]
         if not others:
             return otherwise
         nearest = min(others, key=lambda value: abs(value - root))
@@ -91,7 +103,7 @@ class _Trials(Generic[Result]):
 
     def report(self) -> str:
         """The range tried of each parameter, and the excess at its ends."""
-        good, parts = {key: values for key, values in self.excesses.items() if np.isfinite(values).all()}, []
+        good, parts = self.solved, []
         for i, market in enumerate(self.problem.markets):
             low, high = min(good, key=lambda key: key[i]), max(good, key=lambda key: key[i])
             parts.append(
@@ -99,8 +111,8 @@ class _Trials(Generic[Result]):
                 f"is {good[low][i]:.3g} and {good[high][i]:.3g}"
             )
         parts += [f"it jumps across 0 near {value:.4g}" for value in self.jumps]
-        unsolved = len(self.excesses) - len(good)
-        parts += [f"at {unsolved} other value(s) the game has no solution that was found"] * bool(unsolved)
+        if unsolved := len(self.excesses) - len(good):
+            parts.append(f"at {unsolved} other value(s) the game has no solution that was found")
         return "; ".join(parts)
 
 
@@ -135,7 +147,7 @@ class Clearing:
 
 
 def _uncleared(trials: _Trials[Result], start: Array) -> tuple[Result, str | None]:
-    good = [key for key, values in trials.excesses.items() if np.isfinite(values).all()]
+    good = trials.solved
     if not good:
         return trials.results[tuple(start)], None  # the solve's own failure says more
     nearest = min(good, key=lambda key: float(np.linalg.norm(trials.excesses[key])))
@@ -158,9 +170,8 @@ def _by_bracket(trials: _Trials[Result], start: Array, step: Array, tolerance: A
     limits = max(market.low, first - reach), min(market.high, first + reach)
     if function(first) == 0:
         return start
-    downhill = 1 if abs(function(min(first + step[0], market.high))) < abs(function(first)) else -1
-    if function(min(first + step[0], market.high)) * function(first) < 0:
-        downhill = 1
+    here, above = function(first), function(min(first + step[0], market.high))
+    downhill = 1 if abs(above) < abs(here) or above * here < 0 else -1
     for way in (downhill, -downhill):
         if ends := _bracket(function, first, way * float(step[0]), limits):
             try:
@@ -223,5 +234,6 @@ def _by_newton(
         reach = np.maximum(1.0, _GROWTH * np.abs(values - start) / sizes)
         return Direction(trial, float(np.linalg.norm(step)), min(1.0, float(np.min(reach / (np.abs(step) + 1e-300)))))
 
-    root = newton(direction, start, *((_DAMPING, _MAX_STEPS) if known is None else (_CHORD, _MAX_CHORDS)))
+    damping, limit = (_DAMPING, _MAX_STEPS) if known is None else (_CHORD, _MAX_CHORDS)
+    root = newton(direction, start, damping, limit)
     return None if root.failure else root.iterate

@@ -23,14 +23,20 @@ from gppi_cli.model.pointwise import agent_functions
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.axes import Array, mesh
 
-# The horizon doubles from the first of these up to the second, until each weight changes by less than the third
-# share of itself. A weight counts as at least the fourth share of the largest.
-_SHORTEST, _LONGEST, _SETTLED, _SMALL = 1e-6, 1e18, 1e-3, 1e-6
-# A u that has grown to this multiple of the costs' size is infinite. Against an opponent it blows up in finite time,
-# and the controls would pass `line_search.FAR` before the first figure is reached.
-_UNBOUNDED, _BLOWN_UP = 1e14, 1e9
-# The relative tolerance of the integration, whose result is only a start, and the most steps that it may take.
-_TOLERANCE, _MAX_STEPS = 1e-3, 2000
+# The horizon doubles from the shortest up to the longest.
+_SHORTEST = 1e-6
+_LONGEST = 1e18
+# It ends once each weight changes by less than this share of itself.
+_SETTLED = 1e-3
+# For that, a weight counts as at least this share of the largest.
+_SMALL = 1e-6
+# A u that has grown to this multiple of the costs' size is infinite.
+_UNBOUNDED = 1e14
+# The same against an opponent, where u blows up in finite time and the controls would first pass `line_search.FAR`.
+_BLOWN_UP = 1e9
+# The relative tolerance of the integration, whose result is only a start.
+_TOLERANCE = 1e-3
+_MAX_STEPS = 2000
 # A rate below this share of its terms is rounding, which an unstable mode that costs nothing would amplify.
 _ROUNDING = 1e-13
 # The equation is matched at this many points along each axis.
@@ -121,8 +127,10 @@ class _Riccati:
             motion = agent.dynamics(points, best, self.crowd).values.T
             # A plain noise adds only a constant.
             total = motion[agent.running] + np.sum(motion[agent.drift] * slopes, axis=0)
-            total += np.sum(motion[agent.viscosity] * curvatures, axis=0) if agent.viscosity else 0.0
-            total += one.cost.at(problem.shown, points) if one.cost else 0.0
+            if agent.viscosity:
+                total += np.sum(motion[agent.viscosity] * curvatures, axis=0)
+            if one.cost:
+                total += one.cost.at(problem.shown, points)
             for term in one.transitions:
                 target = 0.0 if term.target is None else weights[term.target]
                 total += term.rate.at(problem.shown, points) * (self.values @ (target - own))

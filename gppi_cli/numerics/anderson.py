@@ -18,8 +18,9 @@ import numpy as np
 from gppi_cli.numerics.axes import Array
 from gppi_cli.numerics.newton import NOT_FINITE, STALLED, Damping, Direction, Observer, Root, Trial, X, newton
 
-# So many earlier steps are mixed, as far as the second many values go.
-_DEPTHS, _KEPT_VALUES = (8, 40), 3e7
+# The least and the most earlier steps that are mixed. Between those, as many as have _KEPT_VALUES values in all.
+_DEPTHS = (8, 40)
+_KEPT_VALUES = 3e7
 # A mixed step may leave a gap that is this many times the least since the last fresh start.
 _MOST_GROWTH = 3.0
 # The ridge on the least squares, relative to each step's own size. Single precision holds the steps to its root.
@@ -89,7 +90,7 @@ def anderson(
     mapping: Callable[[Array], Evaluation[X]], start: Array, tolerance: float, limit: int, observe: Observer[X]
 ) -> Root[X]:
     """At most `limit` iterations of several steps. `mapping` raises FloatingPointError where it has no value."""
-    history, steps = _History(len(start) or 1), itertools.count(1)
+    history, steps = _History(max(len(start), 1)), itertools.count(1)
     first = best = _Iterate(mapping, start, history)
 
     def direction(here: _Iterate[X]) -> Direction[_Iterate[X]]:
@@ -98,7 +99,8 @@ def anderson(
             there = _Iterate(mapping, origin.z + step, history)
             if (merit := origin.norm(there.gap)) >= most:
                 return Trial(there, merit, False, merit)
-            best = there if there.merit < best.merit or not history.count else best
+            if there.merit < best.merit or not history.count:
+                best = there
             history.add(there.gap - origin.gap, there.evaluation.image - origin.evaluation.image)
             is_solved = there.error <= tolerance and (history.count > 1 or there.merit <= _ROUNDING)
             return Trial(there, there.error, is_solved, merit)

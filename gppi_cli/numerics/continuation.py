@@ -34,8 +34,11 @@ def continuation(
     while last.failure or factor > 1:
         if last.failure:
             wasted += effort(last)
-            stride = math.sqrt(started_at / factor) if start else stride
-            factor *= stride if start else _RAISE
+            if start:
+                stride = math.sqrt(started_at / factor)
+                factor *= stride
+            else:
+                factor *= _RAISE
         else:
             start, started_at, factor = last, factor, max(1.0, factor / stride)
         if wasted >= _PATIENCE or stride <= _LEAST_STRIDE or factor >= _MAX_FACTOR:

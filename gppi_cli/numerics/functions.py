@@ -13,6 +13,8 @@ from gppi_cli.numerics.axes import Array, Axis
 
 # Grids ask for the same nodes again and again, so tables of polynomials are remembered up to this many entries.
 _REMEMBERED_ENTRIES = 100_000
+# An interval below this share of the axis counts as a point, since a difference of primitives would lose its digits.
+_POINT_WIDTH = 1e-6
 
 
 def count_for(axis: Axis, order: int) -> int:
@@ -42,7 +44,7 @@ def evaluate(axis: Axis, count: int, x: Array, derivative: int = 0) -> Array:
     waves = np.cumprod(np.broadcast_to(np.exp(2j * np.pi * unit)[:, None], (len(unit), count // 2)), axis=1)
     waves *= np.sqrt(2) * (2j * np.pi * np.arange(1, count // 2 + 1) / axis.length) ** derivative
     values = np.empty((len(unit), count))
-    values[:, 0] = derivative == 0
+    values[:, 0] = 0.0 if derivative else 1.0
     values[:, 1::2] = waves.real
     values[:, 2::2] = waves.imag[:, : (count - 1) // 2]
     return values
@@ -61,7 +63,7 @@ def average(axis: Axis, count: int, centres: Array, widths: Array) -> Array:
     values = evaluate(axis, count, centres)
     if axis.periodic:
         return values * np.sinc(widths[:, None] * orders(axis, count) / axis.length) if widths.any() else values
-    wide = widths > 1e-6 * axis.length
+    wide = widths > _POINT_WIDTH * axis.length
     low, high = (
         2 * (np.clip(centres[wide] + side * widths[wide] / 2, axis.low, axis.high) - axis.low) / axis.length - 1
         for side in (-1, 1)

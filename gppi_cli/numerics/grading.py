@@ -13,8 +13,9 @@ from gppi_cli.numerics.axes import Array, Axis
 
 # On a margin, cells grow by a factor of e over each stretch that would hold this share of the axis's cells.
 _STRETCH = 0.15
-# Two places are one within this share of the axis, or the second of their size.
-_SAME, _ROUNDING = 1e-11, 1e-14
+# Two places are one within _SAME of the axis, or _ROUNDING of their size.
+_SAME = 1e-11
+_ROUNDING = 1e-14
 # The count of cells up to a place is tabulated in steps of this size of the sinh's argument.
 _TABLE_STEP = 0.02
 

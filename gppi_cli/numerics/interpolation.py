@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from gppi_cli.numerics.axes import Array, Axes, Axis
+from gppi_cli.numerics.axes import Array, Axes, Axis, midpoints
 
 
 def bracket(
@@ -57,7 +57,7 @@ def hats(axes: Axes, nodes: Sequence[Array], points: Array, along: int | None = 
 def averaging(edges: Array, others: Array) -> Any:
     """The matrix from values on the cells of `edges` to their means over the cells of `others`, which lie within."""
     cuts = np.union1d(edges[(edges > others[0]) & (edges < others[-1])], others)
-    middles = (cuts[1:] + cuts[:-1]) / 2
+    middles = midpoints(cuts)
     rows, columns = (np.clip(np.searchsorted(part, middles) - 1, 0, len(part) - 2) for part in (others, edges))
     shares = np.diff(cuts) / np.diff(others)[rows]
     return sparse.csr_array((shares, (rows, columns)), shape=(len(others) - 1, len(edges) - 1))

@@ -17,9 +17,17 @@ from gppi_cli.numerics.axes import Array
 # Cholesky squares the condition number. While the equilibrated R is better conditioned than this,
 # iterative refinement repairs that; beyond it QR is used, at two to three times the cost.
 _CHOLESKY_LIMIT = 3e6
-# An earlier factor of at least this size is worth trying on new rows. It serves if each refinement with it shrinks the
-# correction by this factor, until that is this small beside the solution.
-_WORTH_REUSING, _CONTRACTION, _SOLVED = 700, 0.1, 1e-11
+# An earlier factor of at least this size is worth trying on new rows.
+_WORTH_REUSING = 700
+# It serves if each refinement with it shrinks the correction by _CONTRACTION, until that is _SOLVED of the solution.
+_CONTRACTION = 0.1
+_SOLVED = 1e-11
+# The semi-normal equations lose the square of the condition number. Above each of these, they are refined once more;
+# and for a rough answer above the second pair.
+_REFINED_ABOVE = (1e2, 1e5)
+_ROUGHLY_REFINED_ABOVE = (1e5, 1e7)
+# Up to this many rows for each unknown, an ill-conditioned gain needs the refinement.
+_FEW_ROWS = 4
 
 
 class Matrix(Protocol):
@@ -109,8 +117,8 @@ class Factor:
         `target` is (rows,) or (rows, columns). `rough` is for derivatives, which need few digits.
         """
         weights = self.solve(self.matrix.pulled(target) + self._precision(target) * centre)
-        refinements = int(self.condition > 1e5) + int(self.condition > (1e7 if rough else 1e2))
-        for _ in range(max(refinements, self.is_borrowed)):
+        refinements = sum(self.condition > limit for limit in (_ROUGHLY_REFINED_ABOVE if rough else _REFINED_ABOVE))
+        for _ in range(max(refinements, 1) if self.is_borrowed else refinements):
             weights += self._correction(weights, target, centre)
         return weights
 
@@ -124,8 +132,8 @@ class Factor:
     def gain(self) -> Array:
         """The matrix (size, rows) that takes any target to its `mean`, for a factor that serves very many."""
         rows, size = self.matrix.shape
-        if self.condition > 1e5 and rows <= 4 * size:
-            return self.mean(np.eye(rows))  # so few rows that it needs the refinement
+        if self.condition > _ROUGHLY_REFINED_ABOVE[0] and rows <= _FEW_ROWS * size:
+            return self.mean(np.eye(rows))
         inverse = lapack.dtrtri(self.triangle)[0]
         whitened = blas.dtrmm(1.0, inverse, self.matrix.dense().T, trans_a=True)
         return blas.dtrmm(1.0, inverse, whitened, overwrite_b=True)

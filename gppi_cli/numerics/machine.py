@@ -12,6 +12,8 @@ from gppi_cli import limits
 
 # The rest is left to the system, and to what the estimates miss.
 _SHARE_OF_MEMORY = 0.8
+# A matrix with fewer entries is small.
+_SMALL_MATRIX = 2_000_000
 
 
 def memory() -> float:
@@ -32,5 +34,5 @@ def _pools() -> Any:
 @contextmanager
 def threads_for(entries: int) -> Iterator[None]:
     """One BLAS thread for small matrices, where the pools of numpy and scipy only spin against each other."""
-    with _pools().limit(limits=1 if entries < 2_000_000 else None, user_api="blas"):
+    with _pools().limit(limits=1 if entries < _SMALL_MATRIX else None, user_api="blas"):
         yield

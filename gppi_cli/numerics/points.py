@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gppi_cli.numerics import functions
-from gppi_cli.numerics.axes import Array, Axes, from_unit, mesh, product_weights
+from gppi_cli.numerics.axes import Array, Axes, clipping_ends, from_unit, mesh, product_weights
 
 
 def stream(seed: int, purpose: str) -> np.random.Generator:
@@ -65,6 +65,6 @@ def chosen_sites(axes: Axes, count: int, layout: str | None, random: np.random.G
 def box_rule(axes: Axes, centres: Array, widths: Array, counts: Sequence[int]) -> tuple[Array, Array]:
     """Gauss nodes (boxes, nodes, axes) in boxes that are cut at the ends of the axes, and the weights of their mean."""
     nodes, weights = zip(*map(functions.gauss, counts), strict=True)
-    ends = np.transpose([[-np.inf, np.inf] if axis.periodic else [axis.low, axis.high] for axis in axes])
+    ends = clipping_ends(axes)
     low, high = (np.clip(centres + side * widths / 2, *ends) for side in (-1, 1))
     return low[:, None] + (high - low)[:, None] * mesh(nodes), product_weights(weights)

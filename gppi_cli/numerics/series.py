@@ -11,13 +11,21 @@ from gppi_cli.numerics import functions
 from gppi_cli.numerics.axes import Array, Axes, Axis, PerAxis, composite_gauss, mesh, product_weights
 from gppi_cli.numerics.grading import Landmarks, gathered
 
+# Points that are evaluated at a time, which bounds the memory.
 _CHUNK = 4096
 # A grid moved by this share of a cell shares no point with those that a user's round numbers lie on.
 GOLDEN_SHIFT = 0.381966
 # The points along each axis of the rule that projects a function, by its number of axes; and if that shows it rough.
-FIRST_SAMPLES, _ROUGH_SAMPLES = PerAxis({1: 1025, 2: 97, 3: 33, 4: 13}), PerAxis({1: 16385, 2: 769, 3: 101, 4: 31})
+FIRST_SAMPLES = PerAxis({1: 1025, 2: 97, 3: 33, 4: 13})
+_ROUGH_SAMPLES = PerAxis({1: 16385, 2: 769, 3: 101, 4: 31})
+# Gauss-Legendre nodes come from an eigenproblem, which is too slow for more than so many.
+_MOST_GAUSS_NODES = 1025
+# A function is rough if its series misses this share of its variance, beyond the rounding of its mean square.
+_MISSED = 1e-4
+_ROUNDING = 1e-13
 # A panel of eight nodes integrates a wave of any basis that has this many functions to a panel; and it gets some more.
-_FUNCTIONS_PER_PANEL, _MORE_PANELS = 2, 8
+_FUNCTIONS_PER_PANEL = 2
+_MORE_PANELS = 8
 
 
 def transform(tensor: Array, matrices: Sequence[Array]) -> Array:
@@ -116,17 +124,20 @@ def expand(axes: Axes, function: Any, shape: Sequence[int], marks: Sequence[Land
     names, own = function.names, {i: _panelled(axes[i], shape[i], one) for i, one in enumerate(marks) if one}
     varying = sum(axis.name in names for axis in axes)
     for fine in (FIRST_SAMPLES[max(varying, 1)], _ROUGH_SAMPLES[max(varying, 1)]):
-        sizes = [
-            (fine + 2 * count if axis.periodic else max(min(fine, 1025), 2 * count + 1)) if axis.name in names else 1
-            for axis, count in zip(axes, shape, strict=True)
-        ]
+        sizes = [_nodes_for(a, count, fine) if a.name in names else 1 for a, count in zip(axes, shape, strict=True)]
         grid = Grid(axes, sizes, GOLDEN_SHIFT, own)
         values = function.at(axes, mesh(grid.nodes))
         series = grid.fit(values, np.minimum(shape, grid.shape).tolist())
         square = grid.shares @ values**2
-        if square - series.norm() ** 2 <= 1e-4 * (square - series.coefficients.flat[0] ** 2) + 1e-13 * square:
+        variance = square - series.coefficients.flat[0] ** 2
+        if square - series.norm() ** 2 <= _MISSED * variance + _ROUNDING * square:
             break
     return series
+
+
+def _nodes_for(axis: Axis, count: int, samples: int) -> int:
+    """Of a rule that has about so many samples, and integrates the products of `count` functions exactly."""
+    return samples + 2 * count if axis.periodic else max(min(samples, _MOST_GAUSS_NODES), 2 * count + 1)
 
 
 def _panelled(axis: Axis, count: int, marks: Landmarks) -> Rule:

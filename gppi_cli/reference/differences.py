@@ -14,6 +14,7 @@ from scipy.sparse.linalg import spsolve
 
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.axes import Array, Axes, Axis, mesh
+from gppi_cli.numerics.rounding import TINY
 from gppi_cli.reference.classic import Classic
 from gppi_cli.reference.hamiltonian import Hamiltonian, convolution_matrices
 
@@ -40,7 +41,9 @@ def solve_differences(
     while iteration < limit and not converged:
         iteration += 1
         generators, running = scheme.policy(chosen_for, m)
-        previous, m = m, scheme.density(generators) if problem.game else m
+        previous = m
+        if problem.game:
+            m = scheme.density(generators)
         u, level = scheme.value(generators, running(m) + scheme.cost, m)
         converged = max(np.abs(u - chosen_for).max(), np.abs(m - previous).max()) < tolerance
         chosen_for = chosen_for + relaxation * (u - chosen_for)
@@ -79,7 +82,8 @@ class _Scheme:
         left, right = np.minimum(from_behind, 0), np.maximum(from_ahead, 0)
         # The gradient that prices the move: the upwind one, or in a valley the one at which agents stand still.
         valley = left == right
-        on_ahead, on_behind = np.where(valley, from_behind, right) + 1e-300, 1e-300 - np.where(valley, from_ahead, left)
+        on_ahead = np.where(valley, from_behind, right) + TINY
+        on_behind = TINY - np.where(valley, from_ahead, left)
         upwind = (on_ahead * ahead + on_behind * behind) / (on_ahead + on_behind)
         generators = []
         for viscosity, lefts, rights in zip(
@@ -124,7 +128,7 @@ class _Running:
 
 
 def _nodes(axis: Axis, cells: int) -> Array:
-    return axis.centres(cells) if axis.is_wall else axis.uniform(cells + (not axis.periodic))
+    return axis.centres(cells) if axis.is_wall else axis.cut(cells)
 
 
 def _differences(space: Axes, counts: Sequence[int], side: int) -> list[sparse.csr_matrix]:

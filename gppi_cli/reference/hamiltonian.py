@@ -12,6 +12,20 @@ from gppi_cli.reference.classic import Classic
 
 Objective = Callable[[Array], Array]  # (..., points, dimension) -> (..., points)
 
+# The relative step of the differences of fourth order that give H_p.
+_DIFFERENCE = 1e-4
+# The direct search starts within this radius, and takes so many steps at most.
+_FIRST_RADIUS = 2.0
+_MAX_STEPS = 90
+# A step that goes _AT_EDGE of the radius widens that by _WIDENING. Any other narrows it to _NARROWING / side, which
+# reaches about half a spacing of the lattice either way.
+_AT_EDGE = 0.99
+_WIDENING = 1.6
+_NARROWING = 2.2
+# Values place a minimum only to the root of their rounding. That is relative to a control of at least _LEAST_SIZE.
+_PRECISION = 1e-8
+_LEAST_SIZE = 1e-2
+
 
 class Hamiltonian:
     """At fixed `points` (count, axes)."""
@@ -56,7 +70,7 @@ class Hamiltonian:
             return problem.hamiltonian({**values, **problem.vector("p", r)}) + 0 * r[..., 0]
 
         def velocity(r: Array) -> Array:
-            h = 1e-4 * (np.abs(r).max() or 1.0)
+            h = _DIFFERENCE * (np.abs(r).max() or 1.0)
             steps = h * np.eye(r.shape[1])
             near, far = (np.stack([height(r + k * e) - height(r - k * e) for e in steps], axis=1) for k in (1, 2))
             return (far - 8 * near) / (12 * h)
@@ -99,12 +113,16 @@ def _search(objective: Objective, start: Array, bound: float | None) -> Array:
     """Move to the best point of a small lattice; widen it if that is on its edge, and else narrow it."""
     side = 9 if start.shape[1] == 1 else 5
     lattice = np.array(sorted(itertools.product(np.linspace(-1, 1, side), repeat=start.shape[1]), key=np.linalg.norm))
-    centre, radius, every = start, np.full(len(start), min(bound or 2.0, 2.0)), np.arange(len(start))
-    for _ in range(90):
+    centre, radius, every = (
+        start,
+        np.full(len(start), min(bound or _FIRST_RADIUS, _FIRST_RADIUS)),
+        np.arange(len(start)),
+    )
+    for _ in range(_MAX_STEPS):
         trials = _clip(centre + radius[:, None] * lattice[:, None, :], bound)
         best = np.argmin(np.nan_to_num(objective(trials), nan=np.inf), axis=0)
         moved = np.abs(trials[best, every] - centre).max(axis=1)
-        centre, radius = trials[best, every], radius * np.where(moved > 0.99 * radius, 1.6, 2.2 / side)
-        if (radius < 1e-8 * (1e-2 + np.abs(centre).max())).all():
+        centre, radius = trials[best, every], radius * np.where(moved > _AT_EDGE * radius, _WIDENING, _NARROWING / side)
+        if (radius < _PRECISION * (_LEAST_SIZE + np.abs(centre).max())).all():
             break
     return centre

@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from gppi_cli.model.problem import Problem
-from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.axes import Array, ByDimension
 from gppi_cli.numerics.continuation import continuation
 from gppi_cli.numerics.newton import Root
 from gppi_cli.numerics.refinement import refine
@@ -15,20 +15,27 @@ from gppi_cli.reference.classic import Classic
 from gppi_cli.reference.nodal import Line, Nodal
 from gppi_cli.reference.system import System
 
-# The accuracy to reach and the first nodes along each axis, by whether there are more than two axes.
-_ACCURACY, _FIRST_NODES = {False: 3e-8, True: 1e-5}, {False: 17, True: 11}
-# It gives up after this many resolutions fail, by whether any has succeeded.
-_MAX_FAILURES = {False: 4, True: 2}
+# The accuracy to reach and the first nodes along each axis, by the number of axes.
+_ACCURACY = ByDimension({1: 3e-8, 2: 3e-8, 3: 1e-5})
+_FIRST_NODES = ByDimension({1: 17, 2: 17, 3: 11})
+# It gives up after this many resolutions fail, or after fewer once one has succeeded.
+_MAX_FAILURES = 4
+_MAX_LATE_FAILURES = 2
 # An axis grows by this factor if its tail is this share of the largest.
-_GROWTH, _SHARE_OF_TAIL = 1.45, 1e-2
-# The most nodes that can be afforded: by the number of axes; by dimension where the control must be searched for (twice
-# that with time); along an axis with ends, whose matrices are dense; and in space under a convolution.
-_MAX_NODES, _MAX_SEARCHED = {1: 1100, 2: 22_000, 3: 130_000, 4: 130_000}, {1: 12_000, 2: 4_000, 3: 2_500}
-_MAX_BETWEEN_WALLS, _MAX_CONVOLVED = 350, 5000
+_GROWTH = 1.45
+_SHARE_OF_TAIL = 1e-2
+# The most nodes that can be afforded, by the number of axes.
+_MAX_NODES = {1: 1100, 2: 22_000, 3: 130_000, 4: 130_000}
+# The same by dimension where the control must be searched for; twice that with time.
+_MAX_SEARCHED = {1: 12_000, 2: 4_000, 3: 2_500}
+# The same along an axis with ends, whose matrices are dense; and in space under a convolution.
+_MAX_BETWEEN_WALLS = 350
+_MAX_CONVOLVED = 5000
 # A coarser solution that is further off than this may have been a bad start, so continuation gets a turn.
 _POOR_START = 0.05
-# A failure of continuation counts this effort, and half of it on a grid with fewer nodes than the second figure.
-_EFFORT, _CHEAP_NODES = 0.6, 200
+# A failure of continuation counts this effort, and half of it on a grid with fewer nodes than _CHEAP_NODES.
+_EFFORT = 0.6
+_CHEAP_NODES = 200
 # A field below this share of the largest is taken as zero, and has no relative change.
 _NEGLIGIBLE = 1e-4
 
@@ -55,14 +62,17 @@ class _Stage:
 @lru_cache(maxsize=16)
 def solve_spectral(given: Problem, accuracy: float | None = None) -> GridSolution | None:
     """Solve a forward problem; None if Newton's method fails at every resolution."""
-    problem, is_large = Classic(given), len(given.axes) > 2
-    aim = accuracy or _ACCURACY[is_large]
+    problem = Classic(given)
+    aim = accuracy or _ACCURACY[len(problem.axes)]
 
     def finer(last: _Stage) -> tuple[list[int] | None, None]:
         # An axis that looks resolved still grows a little, in case a formula only aliased onto it.
         grows = last.tails >= _SHARE_OF_TAIL * last.tails.max()
         counts = [int(_GROWTH * n) | 1 if more else n + 2 for n, more in zip(last.counts, grows, strict=True)]
-        is_done = last.failures >= _MAX_FAILURES[bool(last.best)] or (last.best and last.best.accuracy <= aim)
+        if last.best:
+            is_done = last.failures >= _MAX_LATE_FAILURES or last.best.accuracy <= aim
+        else:
+            is_done = last.failures >= _MAX_FAILURES
         return counts if not is_done and _affordable(problem, counts) else None, None
 
     def solve(counts: list[int], last: _Stage) -> _Stage:
@@ -73,7 +83,7 @@ def solve_spectral(given: Problem, accuracy: float | None = None) -> GridSolutio
         change = _change(last.best.fields, fields) if last.best else math.inf
         return _Stage(counts, tails, GridSolution(fields, change), last.failures)
 
-    start = _Stage([_FIRST_NODES[is_large]] * len(problem.axes), np.ones(1), None, 0)
+    start = _Stage([_FIRST_NODES[len(problem.axes)]] * len(problem.axes), np.ones(1), None, 0)
     return refine(solve(start.counts, start), finer, solve)[0].best if _affordable(problem, start.counts) else None
 
 
@@ -81,7 +91,7 @@ def _affordable(problem: Classic, counts: list[int]) -> bool:
     nodes, spatial = math.prod(counts), math.prod(counts[problem.timed :])
     limit = _MAX_NODES[len(counts)]
     if not problem.closed_form:
-        limit = min(limit, _MAX_SEARCHED[len(problem.space)] * (1 + problem.timed))
+        limit = min(limit, _MAX_SEARCHED[len(problem.space)] * (2 if problem.timed else 1))
     walls = max((count for axis, count in zip(problem.axes, counts, strict=True) if not axis.periodic), default=0)
     return nodes <= limit and walls <= _MAX_BETWEEN_WALLS and (spatial <= _MAX_CONVOLVED or not problem.kernels)
 
@@ -112,13 +122,13 @@ def _continued(problem: Classic, lines: list[Line]) -> Root[Array]:
         return system.solve(start.iterate if start else system.flat())
 
     is_cheap = math.prod(line.count for line in lines) < _CHEAP_NODES
-    return continuation(solve, lambda _: _EFFORT / (1 + is_cheap))[1]
+    return continuation(solve, lambda _: _EFFORT / 2 if is_cheap else _EFFORT)[1]
 
 
 def _change(coarse: dict[str, Nodal], fine: dict[str, Nodal]) -> float:
     floor = _NEGLIGIBLE * max(np.abs(field.values).max() for field in fine.values()) + 1e-300
-    return max(
-        float(np.std(gap) + abs(np.mean(gap))) / (np.abs(field.values).max() + floor)
-        for name, field in fine.items()
-        for gap in [coarse[name].on((), [line.nodes for line in field.lines]) - field.values]
-    )
+    changes = []
+    for name, field in fine.items():
+        gap = coarse[name].on((), [line.nodes for line in field.lines]) - field.values
+        changes.append(float(np.std(gap) + abs(np.mean(gap))) / (np.abs(field.values).max() + floor))
+    return max(changes)

@@ -20,12 +20,23 @@ from gppi_cli.reference.nodal import Line, along
 
 Operator = Callable[[Array], Array]
 
-_DAMPING, _MAX_STEPS = Damping(halvings=7, sufficient=0.1), 30
-# The relative step at which it ends, by whether the control has a closed form; and that below which a lack of progress
-# shows the floor of rounding, or of the direct search.
-_SOLVED, _FLOOR = {True: 1e-9, False: 1e-7}, 1e-5
-# GMRES reduces the residual by this factor, in so many products by whether the system has at most this size.
-_FORCING, _MAX_PRODUCTS, _SMALL = 1e-5, {True: 60, False: 300}, 2200
+_DAMPING = Damping(halvings=7, sufficient=0.1)
+_MAX_STEPS = 30
+# The relative step at which it ends, by whether the control has a closed form.
+_SOLVED = {True: 1e-9, False: 1e-7}
+# Below this step, a lack of progress shows the floor of rounding, or of the direct search.
+_FLOOR = 1e-5
+# The relative steps of central differences: by the crowd, with an offset for where that is 0; and by the slopes of u,
+# by whether the control has a closed form, since a direct search leaves more noise.
+_CROWD_STEP = 1e-5
+_CROWD_OFFSET = 1e-12
+_SLOPE_STEP = {True: 1e-6, False: 1e-4}
+# GMRES reduces the residual by this factor.
+_FORCING = 1e-5
+# A system of at most this size can be solved directly, so that GMRES gets fewer products there.
+_SMALL = 2200
+_MAX_PRODUCTS_IF_SMALL = 60
+_MAX_PRODUCTS = 300
 
 
 class System:
@@ -33,6 +44,7 @@ class System:
         self.problem, self.lines, self.space = problem, lines, lines[problem.timed :]
         self.grid = (lines[0].count if problem.timed else 1, *(line.count for line in self.space))
         self.game = problem.game
+        self.fields = 2 if problem.game else 1
         points = mesh([line.nodes for line in lines])
         self.hamiltonian = Hamiltonian(problem, points)
         self.last = slice(len(points) - len(points) // self.grid[0], None)
@@ -47,7 +59,7 @@ class System:
         self.kernels = convolution_matrices(problem, [s.nodes for s in self.space], [s.weights for s in self.space])
 
     def flat(self) -> Array:
-        unknown = np.zeros((1 + self.game, *self.grid))
+        unknown = np.zeros((self.fields, *self.grid))
         unknown[1:] = self.problem.mass / self.problem.volume
         return unknown
 
@@ -95,8 +107,9 @@ class System:
     def _linearise(self, unknown: Array) -> tuple[Operator, Operator]:
         """The Jacobian, and the inverse of its version with constant coefficients."""
         inputs, dimension = self._inputs(unknown), len(self.space)
-        steps = 1e-5 * (np.abs(inputs) + 1e-12)
-        steps[:, :dimension] = (1e-6 if self.problem.closed_form else 1e-4) * (np.abs(inputs[:, :dimension]).max() or 1)
+        steps = _CROWD_STEP * (np.abs(inputs) + _CROWD_OFFSET)
+        steepest = np.abs(inputs[:, :dimension]).max()
+        steps[:, :dimension] = _SLOPE_STEP[self.problem.closed_form] * (steepest or 1)
         shifts = [steps * unit for unit in np.eye(inputs.shape[1])]
         changes = [self._outputs(inputs + shift) - self._outputs(inputs - shift) for shift in shifts]
         slopes = np.stack(changes, axis=2) / (2 * steps[:, None])
@@ -117,7 +130,7 @@ class System:
             for s, r in zip(self.space, roots, strict=True)
         ]
         decay = reduce(np.add.outer, [values for values, _ in pairs]).reshape(-1, 1, 1)
-        times, size = self.grid[0], self.grid[0] * (1 + self.game)
+        times, size = self.grid[0], self.grid[0] * self.fields
         eye, heat = np.eye(times), decay * np.diag(self.viscosity.reshape(times, -1)[:, 0])
         clock = self.lines[0].derivative if self.problem.timed else 0.0
         if not self.problem.timed:
@@ -168,7 +181,7 @@ def _newton_step(jacobian: Operator, precondition: Operator, residual: Array) ->
         return precondition(jacobian(vector.reshape(shape))).ravel()
 
     is_small = size <= _SMALL
-    step = minimal_residual(product, target, _FORCING, _MAX_PRODUCTS[is_small])
+    step = minimal_residual(product, target, _FORCING, _MAX_PRODUCTS_IF_SMALL if is_small else _MAX_PRODUCTS)
     if is_small and np.linalg.norm(product(step) - target) > _FORCING * np.linalg.norm(target):
         with suppress(np.linalg.LinAlgError):
             step = np.linalg.solve(np.array([product(column) for column in np.eye(size)]).T, target)

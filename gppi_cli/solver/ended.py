@@ -42,6 +42,8 @@ class Prepared:
 
 @dataclass(frozen=True)
 class Ended:
+    """An attempt with all that went into it, of which a result is made."""
+
     spec: Spec
     strategy: str
     job: Job
@@ -67,27 +69,30 @@ class Ended:
             "compile": job.journal.compile_seconds,
             "solve": job.journal.seconds,
         }
-        root, strategy = record.root, self.strategy
-        attributes = {"format_version": FORMAT_VERSION, "spec": spec.resolved(strategy), "summary": json.dumps(summary)}
-        attributes |= {
-            name: v for name, v in summary.items() if isinstance(v, str | int | float) and name != "lambda_std"
-        }
-        attributes |= {
-            "kind": spec.problem.kind,
-            "fingerprint": fingerprint(spec, strategy),
-            "gppi_version": __version__,
-        }
-        attributes |= {f"{package}_version": version(package) for package in ("jax", "numpy", "scipy", "h5py")}
-        root.attributes = {name: value for name, value in attributes.items() if name != "lambda"}
+        root = record.root
+        root.attributes = self._attributes(summary)
         if truth:
             root.group("reference").attributes |= {"accuracy": truth.accuracy, "solver": truth.solver or "none"}
-        if units := {
-            name: "km" for one in spec.observations.values() for name in one.degrees if name not in one.scales
-        }:
+        projected = [name for one in spec.observations.values() for name in one.degrees if name not in one.scales]
+        if units := dict.fromkeys(projected, "km"):
             root.group("model").attributes["units"] = json.dumps(units)
         if summary["hyperparameters"]:
             root.group("model").attributes["hyperparameters"] = json.dumps(summary["hyperparameters"])
         return summary, encode(root)
+
+    def _attributes(self, summary: dict[str, Any]) -> dict[str, Any]:
+        """Those of the file's root. They repeat the summary's scalars, but for those that are datasets there."""
+        scalars = {name: value for name, value in summary.items() if isinstance(value, str | int | float)}
+        return {
+            "format_version": FORMAT_VERSION,
+            "spec": self.spec.resolved(self.strategy),
+            "summary": json.dumps(summary),
+            **{name: value for name, value in scalars.items() if name not in ("lambda", "lambda_std")},
+            "kind": self.spec.problem.kind,
+            "fingerprint": fingerprint(self.spec, self.strategy),
+            "gppi_version": __version__,
+            **{f"{package}_version": version(package) for package in ("jax", "numpy", "scipy", "h5py")},
+        }
 
     def _summary(self, record: Record) -> dict[str, Any]:
         spec, job, truth, answer = self.spec, self.job, self.prepared.truth, self.answer
@@ -96,9 +101,9 @@ class Ended:
         warnings = [*spec.warnings, *findings.warnings, *checks.data_warnings(answer.residuals, self.strategy)]
         warnings += [*answer.warnings, *answer.uncertainty.warnings, *(held_out.warnings if held_out else ())]
         outliers = {name: checks.outlying_rows(one) for name, one in answer.residuals.items() if one.left_out}
-        chosen = answer.tuning and hyperparameters(
-            answer.tuning, job.data, spec.problem.inverse, findings.position_error
-        )
+        chosen = None
+        if answer.tuning:
+            chosen = hyperparameters(answer.tuning, job.data, spec.problem.inverse, findings.position_error)
         if spec.problem.inverse and answer.residuals:
             watched = arrays["m" if spec.problem.game else "u"]
             warnings += checks.cost_warnings(solution.problem, job.data, arrays["V"], arrays.get("V_std"), watched)

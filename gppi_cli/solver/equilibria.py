@@ -14,7 +14,8 @@ from gppi_cli.model.solution import Solution, fields_of
 from gppi_cli.numerics import machine
 
 # Stability is judged on a coarse grid, whichever engine solved, which is iterated this far.
-_TOLERANCE, _MAX_ITERATIONS = 1e-6, 12
+_TOLERANCE = 1e-6
+_MAX_ITERATIONS = 12
 # The most equilibria that are left in turn.
 _MAX_MOVES = 3
 
@@ -27,7 +28,7 @@ def choose_equilibrium(job: Job, solve: Callable[[Job], Answer]) -> Answer:
     detour = job.journal.detour or ("a larger viscosity" if was_eased else None)
     if job.guesses and detour and not is_monotone(job.problem):
         note = f"the solve failed from solver.initial and went by way of {detour}, so it may have left that guess"
-        answer = replace(answer, warnings=(*answer.warnings, note))
+        answer = answer.with_warning(note)
     for moves in range(_MAX_MOVES + 1):
         problem = answer.solution.problem
         if answer.verdict.status != "converged" or not problem.crowd or is_monotone(problem):
@@ -35,9 +36,7 @@ def choose_equilibrium(job: Job, solve: Callable[[Job], Answer]) -> Answer:
         if problem.paths:  # prices clear at once, so that there is no best response to a disturbed path
             return answer
         if problem.has_terminal_density:  # a best response to a given price need not reach it
-            return replace(
-                answer, warnings=(*answer.warnings, "it may have other equilibria, and was not tested for stability")
-            )
+            return answer.with_warning("it may have other equilibria, and was not tested for stability")
         job.journal.progress("testing whether the equilibrium is stable")
         try:
             with machine.threads_for(0), np.errstate(all="ignore"):
@@ -49,7 +48,7 @@ def choose_equilibrium(job: Job, solve: Callable[[Job], Answer]) -> Answer:
                     break
                 rest = followed(responses, mode)
         except FloatingPointError as error:
-            return replace(answer, warnings=(*answer.warnings, f"its stability could not be tested, as {error}"))
+            return answer.with_warning(f"its stability could not be tested, as {error}")
         moved = solve(replace(job, guesses=fields_of(rest, problem.unknowns)))
         if moved.verdict.status != "converged":
             return moved
@@ -69,4 +68,4 @@ def _marked(answer: Answer, mode: Mode, wanted_stable: bool) -> Answer:
         message = f"No stable equilibrium was found, and the last {fault}. Start near another with solver.initial."
         return replace(answer, verdict=Verdict.failed(message))
     remedy = "set solver.equilibrium: stable to move on from it, or start near another with solver.initial"
-    return replace(answer, warnings=(*answer.warnings, f"this equilibrium {fault}; {remedy}"))
+    return answer.with_warning(f"this equilibrium {fault}; {remedy}")

@@ -9,7 +9,7 @@ import yaml
 
 from gppi_cli.data.frames import as_frame, is_column, is_frame
 from gppi_cli.errors import InputError
-from gppi_cli.spec.document import MAX_DEPTH, Document, parse_document
+from gppi_cli.spec.document import MAX_DEPTH, UNWRAPPED, Document, parse_document
 
 SOURCE = "spec"
 # Keys of an entry that take a list which is no column.
@@ -18,7 +18,7 @@ _LISTS = ("times", "matrix", "lonlat")
 
 def document_of(mapping: Mapping[str, Any]) -> Document:
     """By way of YAML, so that it is read exactly as a file would be. Its tables must have been taken out."""
-    text = yaml.safe_dump(plain(mapping), sort_keys=False, width=10**6)
+    text = yaml.safe_dump(plain(mapping), sort_keys=False, width=UNWRAPPED)
     document = parse_document(text, SOURCE)
     return Document(SOURCE, document.data, None)
 
@@ -43,7 +43,7 @@ def plain(value: Any, depth: int = 0) -> Any:
 def without_tables(dotted: str, value: Any, frames: dict[str, Any]) -> tuple[str, Any]:
     """An override with any tables in it moved to `frames`, by the name of their entry. A label takes their place."""
     key = dotted.split(".") if dotted else []
-    if len(key) < 2 and key in ([], ["observations"]) and isinstance(value, Mapping):
+    if key in ([], ["observations"]) and isinstance(value, Mapping):
         return dotted, {
             name: without_tables(".".join([*key, str(name)]), item, frames)[1] for name, item in value.items()
         }

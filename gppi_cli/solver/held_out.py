@@ -24,7 +24,8 @@ from gppi_cli.solver.spec import Spec
 _ENOUGH_ROWS = 10
 # The trial is fitted again with its own motion as the pilot, so often at most, while that moves the viscosity that
 # the steps show by more than this share.
-_REFITS, _UNMOVED = 3, 0.15
+_REFITS = 3
+_UNMOVED = 0.15
 
 
 @dataclass(frozen=True)
@@ -49,10 +50,10 @@ def trial_fit(spec: Spec, strategy: str, tables: Mapping[str, Measured], progres
     except InputError:
         answer = None
     if answer is None:
-        uncorrected = ", and long steps are not corrected for the drift" * ("tracks" in entries)
-        return HeldOut(
-            warnings=(f"a trial fit to half of the rows failed, so there is no held-out score{uncorrected}",)
-        )
+        warning = "a trial fit to half of the rows failed, so there is no held-out score"
+        if "tracks" in entries:
+            warning += ", and long steps are not corrected for the drift"
+        return HeldOut(warnings=(warning,))
     found = HeldOut(_pilot_of(answer.solution), origin=answer.origin)
     if not spec.problem.game:
         return found
@@ -69,7 +70,9 @@ def _with_pilot(
         return None
     # A drift that is relative to the viscosity, as in a crowd at rest, has its shape right whatever that came out as.
     drift = gathered.data.get("tracks")
-    for _ in range(_REFITS if isinstance(drift, Motion) and drift.relative_to is None else 0):
+    if not isinstance(drift, Motion) or drift.relative_to is not None:
+        return answer
+    for _ in range(_REFITS):
         if answer.origin and answer.origin.has_crept:  # the pilot is not what keeps it from the data
             break
         before, gathered = gathered.findings.viscosity, gathered_with(_pilot_of(answer.solution))

@@ -29,16 +29,20 @@ from gppi_cli.solver.truth import Truth
 from gppi_cli.spec.schema import Settings
 from gppi_cli.spec.statement import problem_with
 
-# Rows within this share of the horizon are at the start, and it takes this many of them to say what it is.
-_AT_START, _ENOUGH_ROWS = 1e-6, 2
-
+# Rows within this share of the horizon are at the start.
+_AT_START = 1e-6
+# It takes this many of them to say what the start is.
+_ENOUGH_ROWS = 2
 # The start is uncertain in as many directions as hold this share of its variance, up to a number by dimension. The
 # others are fine, and diffusion soon forgets them.
-_HELD, _MOST_DIRECTIONS = 0.99, {1: 16, 2: 32, 3: 32}
+_HELD = 0.99
+_MOST_DIRECTIONS = {1: 16, 2: 32, 3: 32}
 
 
 @dataclass(frozen=True)
 class Gathered:
+    """The likelihood of each set of data, the problems among which a fit chooses, and where that fit may start."""
+
     data: dict[str, Observed]
     family: Family
     findings: Findings
@@ -72,9 +76,8 @@ def gather(spec: Spec, tables: Mapping[str, Measured], pilot: Pilot | None = Non
     if first and not data:
         raise spec.document.error(("observations",), "all rows are at t = 0, where the cost has had no effect yet")
     start = fitted_start(problem, spec.settings, first) if first else None
-    return Gathered(
-        data, Family(problem, start, partial(problem_with, spec.document), expansions_of(problem, data)), findings
-    )
+    family = Family(problem, start, partial(problem_with, spec.document), expansions_of(problem, data))
+    return Gathered(data, family, findings)
 
 
 def job_for(spec: Spec, gathered: Gathered, journal: Journal) -> Job:
@@ -103,18 +106,25 @@ def _starting_rows(spec: Spec, rows: Measured) -> Array:
     problem = spec.problem
     is_open = problem.timed and problem.game and not problem.populations[0].name
     is_first = rows.points[:, 0] + rows.widths[:, 0] / 2 <= _AT_START * problem.axes[0].length
-    return is_first & (is_open and spec.settings.problem.initial_density is None)
+    return is_first if is_open and spec.settings.problem.initial_density is None else np.zeros_like(is_first)
 
 
 def _at_rest(problem: Problem) -> Problem:
     """The plainest stationary game on the same space. Any density is that of some cost in it."""
     (one,), names = problem.populations, [f"q{axis.name}" for axis in problem.space]
     squares = ("/", reduce(lambda total, name: ("+", total, ("^", name, 2.0)), names, ZERO.tree), 2.0)
-    one = replace(one, controls=Controls(tuple(map(Control, names)), named=False), hamiltonian=None, cost=None)
-    terms = Drift(tuple(Formula(name, name) for name in names)), Noise((Formula("1", 1.0),) * len(names))
-    one = replace(one, terms=terms, control_cost=Formula("", squares), coupling=ZERO)
-    one = replace(one, sides=tuple(replace(side, boundary=Reflecting()) for side in one.sides), terminal_cost=ZERO)
-    return Problem("stationary_mfg", problem.space, problem.space, (one,), (), False)
+    resting = replace(
+        one,
+        sides=tuple(replace(side, boundary=Reflecting()) for side in one.sides),
+        controls=Controls(tuple(map(Control, names)), named=False),
+        terms=(Drift(tuple(Formula(name, name) for name in names)), Noise((Formula("1", 1.0),) * len(names))),
+        control_cost=Formula("", squares),
+        hamiltonian=None,
+        coupling=ZERO,
+        cost=None,
+        terminal_cost=ZERO,
+    )
+    return Problem("stationary_mfg", problem.space, problem.space, (resting,), crowd=(), cost_is_timed=False)
 
 
 def fitted_start(problem: Problem, settings: Settings, data: Mapping[str, Observed]) -> Start:

@@ -52,7 +52,8 @@ def attempts(request: Request, strategy: str) -> list[Attempt]:
     first = GpEngine(strategy, "grid" if grid else None)
     endings = ("not_converged",) if problem.timed else ("not_converged", "under_resolved")
     is_papers = is_default and problem.game and is_classic(problem) and not problem.is_fitted
-    return [Attempt(first), *[Attempt(replace(first, strategy="joint"), endings, False)] * is_papers, *grid]
+    joint = [Attempt(replace(first, strategy="joint"), endings, has_last_word=False)] if is_papers else []
+    return [Attempt(first), *joint, *grid]
 
 
 def _on_grids(problem: Problem, has_last_word: bool) -> list[Attempt]:
@@ -82,14 +83,16 @@ def choose_strategies(request: Request) -> tuple[tuple[str, ...], str | None]:
             able = [other for other in ("joint", GRID) if not engine_for(other, problem).refusal(request)]
             remedy = f"; use strategy: {able[0]}, or name none" if able else ""
             raise request.document.error(("solver", "strategy") if named else ("problem",), f"{name} {fault}{remedy}")
-    return names, rough and f"it has {rough}, which the GP engine cannot hold"
+    return names, f"it has {rough}, which the GP engine cannot hold" if rough else None
 
 
 def _goes_sparse(request: Request) -> bool:
     """Whether the sparse basis is the default. On four axes the grid is, unless it cannot or is the worse choice."""
     problem, sparse = request.problem, SparseEngine("joint")
-    if len(problem.space) <= TENSOR_AXES or GridEngine().refusal(request):
-        return len(problem.space) > TENSOR_AXES
+    if len(problem.space) <= TENSOR_AXES:
+        return False
+    if GridEngine().refusal(request):
+        return True
     return not sparse.refusal(request) and suits_better_than_grid(problem, request.settings)
 
 
@@ -107,14 +110,12 @@ def plan(request: Request, strategies: Sequence[str], reason: str | None = None)
     lines = []
     for strategy in strategies:
         first, *others = attempts(request, strategy)
-        lines.append(f"strategy: {first.engine}" + f", because {reason}" * bool(reason))
+        lines.append(f"strategy: {first.engine}, because {reason}" if reason else f"strategy: {first.engine}")
         lines += [f"  {line}" for line in first.engine.needs(request)]
         for attempt in others:
             endings = " or ".join(attempt.after) if attempt.after != _ENDINGS else "without an answer to trust"
-            scheme = (
-                f" with {attempt.engine.method.value}"
-                if isinstance(attempt.engine, GridEngine) and len(methods_of(request.problem)) > 1
-                else ""
-            )
+            scheme = ""
+            if isinstance(attempt.engine, GridEngine) and len(methods_of(request.problem)) > 1:
+                scheme = f" with {attempt.engine.method.value}"
             lines.append(f"  then {attempt.engine}{scheme}, if that ends {endings}")
     return lines

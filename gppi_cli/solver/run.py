@@ -131,9 +131,9 @@ def _attempt(spec: Spec, engine: Engine, prepared: Prepared, report: Progress) -
             raise
         answer = Answer(job.journal.latest, Verdict("interrupted", "It was interrupted."))
         raise Interrupted(Encoded(*ended(answer).encoded())) from None
-    if spec.doubts and not spec.problem.is_fitted and answer.verdict.status == "converged":
+    if spec.input_changes and not spec.problem.is_fitted and answer.verdict.status == "converged":
         progress("carrying the uncertainty on")
-        answer = replace(answer, uncertainty=carried_on(answer.solution, spec.document, spec.doubts.values()))
+        answer = replace(answer, uncertainty=carried_on(answer.solution, spec.document, spec.input_changes.values()))
     return ended(answer, audited)
 
 
@@ -145,7 +145,7 @@ def _fitted(engine: Engine, job: Job) -> Answer:
 
     answer, lacked = refine(engine.fit(job), lambda last: (None if last.failure else last.finer, None), solve)
     warning = f"the basis of an unknown function may be too small for the data, as it lacked {lacked}"
-    return replace(answer, warnings=(*answer.warnings, warning)) if lacked else answer
+    return answer.with_warning(warning) if lacked else answer
 
 
 def _audited(answer: Answer, job: Job) -> tuple[Answer, Audit]:
@@ -156,6 +156,6 @@ def _audited(answer: Answer, job: Job) -> tuple[Answer, Audit]:
     with threads_for(0):
         found = audit(answer.solution, answer.estimate or 0.0, job.settings.seed)
     if fault := found.fault:
-        remedies = [_AFTER_AUDIT, *[_WITH_OPEN_SIDES] * bool(open_sides(job.problem))]
+        remedies = [_AFTER_AUDIT, _WITH_OPEN_SIDES] if open_sides(job.problem) else [_AFTER_AUDIT]
         answer = replace(answer, verdict=Verdict.unresolved(f"it fails its audit: {fault}", *remedies))
     return answer, found

@@ -18,7 +18,7 @@ from gppi_cli.numerics.axes import Array
 from gppi_cli.observations.reading import read_observations, read_tables
 from gppi_cli.solver.plan import choose_strategies
 from gppi_cli.solver.tabulated_inputs import read_tabulated_inputs, tabulated_sections
-from gppi_cli.spec.document import Document, Key, read_document, value_at
+from gppi_cli.spec.document import UNWRAPPED, Document, Key, read_document, value_at
 from gppi_cli.spec.statement import read_settings, read_statement
 
 
@@ -26,8 +26,8 @@ from gppi_cli.spec.statement import read_settings, read_statement
 class Spec(Request):
     """A validated spec. `grid_reason` says why it goes to the grid engine, if it does without asking to.
 
-    `frames` are the observations that were given in memory. For `doubts` and `inherited_error`, see
-    `solver.tabulated_inputs`.
+    `frames` are the observations that were given in memory. `input_changes` and `inherited_error` are the `changes`
+    and the `error` of its `TabulatedInputs`.
     """
 
     strategies: tuple[str, ...]
@@ -35,21 +35,20 @@ class Spec(Request):
     measured: Mapping[str, Measured]
     folder: Path
     frames: Mapping[str, Any]
-    doubts: Mapping[Path, Mapping[Key, Array]]
+    input_changes: Mapping[Path, Mapping[Key, Array]]
     inherited_error: float
 
     def resolved(self, strategy: str) -> str:
         """YAML that reruns one strategy from any folder."""
-        data: dict[str, Any] = (
-            {"name": self.name, "seed": self.settings.seed} | copy.deepcopy(self.document.data) | {"name": self.name}
-        )
+        data: dict[str, Any] = {"name": self.name, "seed": self.settings.seed} | copy.deepcopy(self.document.data)
+        data["name"] = self.name
         data.setdefault("solver", {})["strategy"] = strategy
         files: list[Key] = [("observations", name) for name in self.measured if name not in self.frames]
         for key in (*files, *dict(tabulated_sections(self.settings))):
             source = value_at(data, key)
             for word in source.keys() & {"file", "result"}:
                 source[word] = str((self.folder / source[word]).resolve())
-        return yaml.safe_dump(data, sort_keys=False, allow_unicode=True, width=10**6)
+        return yaml.safe_dump(data, sort_keys=False, allow_unicode=True, width=UNWRAPPED)
 
 
 def load(path: Path, overrides: Iterable[tuple[str, Any]] = ()) -> Spec:
@@ -69,13 +68,15 @@ def build(
     reader, statement = read_statement(replace(document, tables=inputs.tables), settings, default_name)
     problem, observations = statement.problem, read_observations(reader, statement)
     tables = [(name, entry.reading_key) for name, entry in observations.items() if entry.source.file]
-    if (key := (folder, problem.axes, problem.cost_is_timed, problem.mass, *tables)) not in cache:
+    key = (folder, problem.axes, problem.cost_is_timed, problem.mass, *tables)
+    if key not in cache:
         notes: list[str] = []
         cache[key] = read_tables(observations, folder, frames or {}, notes), notes
-    measured, warnings = cache[key][0], (*statement.warnings, *inputs.warnings, *cache[key][1])
+    measured, notes = cache[key]
+    warnings = (*statement.warnings, *inputs.warnings, *notes)
     stated: dict[str, Any] = vars(statement) | {"warnings": warnings, "observations": observations}
     strategies, reason = choose_strategies(Request(**stated))
-    stated |= {"measured": measured, "folder": folder, "frames": frames or {}, "doubts": inputs.doubts}
+    stated |= {"measured": measured, "folder": folder, "frames": frames or {}, "input_changes": inputs.changes}
     return Spec(**stated, strategies=strategies, grid_reason=reason, inherited_error=inputs.error)
 
 

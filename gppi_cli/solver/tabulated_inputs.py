@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -24,8 +24,13 @@ from gppi_cli.spec.reader import Reader
 from gppi_cli.spec.schema import GivenSection, Section, Settings
 from gppi_cli.spec.validation import validate
 
+if TYPE_CHECKING:
+    from gppi_cli.store.result import Stored
+
 # The keys that may name a file, and the field that each stands for.
 FIELDS = {"cost": "V", "initial_density": "m", "terminal_cost": "u", "terminal_density": "m"}
+# The ends of two axes are the same within this share of their length.
+_SAME_END = 1e-9
 
 
 class _KnownFields(Section):
@@ -34,25 +39,23 @@ class _KnownFields(Section):
 
 @dataclass
 class TabulatedInputs:
-    """`doubts` holds, for each fitted result, the joint changes (*nodes, directions) of the keys that it gives.
+    """`changes` holds, for each fitted result, the joint changes (*nodes, directions) of the keys that it gives.
 
     `error` is the largest estimate among the results whose m or u is taken.
     """
 
     tables: dict[Key, Tabulated] = field(default_factory=dict)
-    doubts: dict[Path, dict[Key, Array]] = field(default_factory=dict)
+    changes: dict[Path, dict[Key, Array]] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     error: float = 0.0
 
 
 def tabulated_sections(settings: Settings) -> Iterator[tuple[Key, GivenSection]]:
-    populations = (settings.problem.populations or {}).items()
-    for place, section in [
-        (("problem",), settings.problem),
-        *((("problem", "populations", n), s) for n, s in populations),
-    ]:
+    agents: dict[Key, Section | None] = {("problem",): settings.problem}
+    agents |= {("problem", "populations", name): own for name, own in (settings.problem.populations or {}).items()}
+    for place, own in agents.items():
         for name in FIELDS:
-            if isinstance(given := getattr(section, name, None), GivenSection):
+            if isinstance(given := getattr(own, name, None), GivenSection):
                 yield (*place, name), given
     for name, section in settings.parameters.items():
         if is_known_field(section):
@@ -99,7 +102,7 @@ def _from_table(
     name, space = str(key[-1]), problem.space
     may_move = _symbol(key) == "V" and problem.timed and not section.matrix
     values = value_names((name,) if key[0] == "parameters" else (FIELDS[name], name), space, section.columns)
-    wanted = wanted_values(values, space, ["t"] * may_move, section.columns, section.matrix)
+    wanted = wanted_values(values, space, ["t"] if may_move else [], section.columns, section.matrix)
     check_matrix(reader.document, key, section.matrix, space)
     scales = read_scales(reader, key, section, wanted.names, space, values)
     try:
@@ -136,6 +139,12 @@ def _from_result(key: Key, path: Path, problem: Problem, inputs: TabulatedInputs
         else:
             take = handed_on.cost if symbol == "V" else handed_on.first_value
             inputs.tables[place] = take(stored.solution, members[0], ours)
+    _inherit_errors(key, stored, inputs)
+
+
+def _inherit_errors(key: Key, stored: "Stored", inputs: TabulatedInputs) -> None:
+    """Its error and its uncertainty, and warnings on what it cannot hand on."""
+    path, earlier, symbol = stored.path, stored.problem, _symbol(key)
     if symbol != "V":
         inputs.error = max(inputs.error, stored.summary.get("error_estimate") or 0.0)
     if symbol != "V" and open_sides(earlier) and stored.lacks_margins:
@@ -145,7 +154,7 @@ def _from_result(key: Key, path: Path, problem: Problem, inputs: TabulatedInputs
     if stored.summary["status"] != "converged":
         inputs.warnings.append(f"{path} is marked {stored.summary['status']}, so its {symbol} cannot be trusted")
     if symbol in stored.changes and len(earlier.populations) == 1 and key[0] == "problem":
-        inputs.doubts.setdefault(path.resolve(), {})[key] = stored.changes[symbol]
+        inputs.changes.setdefault(path.resolve(), {})[key] = stored.changes[symbol]
     elif earlier.inverse or earlier.functions or (earlier.is_fitted and symbol != "V"):
         inputs.warnings.append(f"{path}: the uncertainty of its {symbol} is not stored, and so is not carried on")
 
@@ -164,7 +173,7 @@ def _sources(key: Key, problem: Problem, earlier: Problem) -> dict[Key, list[int
 
 def _is_same(axes: Axes, others: Axes) -> bool:
     return len(axes) == len(others) and all(
-        a.name == b.name and np.allclose([a.low, a.high], [b.low, b.high], rtol=0, atol=1e-9 * a.length)
+        a.name == b.name and np.allclose([a.low, a.high], [b.low, b.high], rtol=0, atol=_SAME_END * a.length)
         for a, b in zip(axes, others, strict=True)
     )
 

@@ -40,7 +40,8 @@ _FORM_FUNCTIONS = PerAxis({1: 129, 2: 49, 3: 21})
 # A box is averaged at this many nodes along each axis.
 _BOX_NODES = 12
 # Agents are drawn by rejection from this many proposals at a time, under this multiple of the highest of the first.
-_PROPOSALS, _HEADROOM = 20_000, 1.2
+_PROPOSALS = 20_000
+_HEADROOM = 1.2
 
 
 @dataclass(frozen=True)
@@ -171,6 +172,7 @@ def _solve_independently(rebuild: Rebuild, spec: Spec, strategy: str) -> Truth:
     if answer.verdict.status != "converged":
         return Truth(problem, {}, other, math.inf)
     fields = fields_of(answer.solution, problem.names(Role.DENSITY, Role.VALUE, Role.LEVEL))
-    fields |= {"m": SolvedField(answer.solution, tuple(problem.names(Role.DENSITY)))} if problem.game else {}
+    if problem.game:
+        fields["m"] = SolvedField(answer.solution, tuple(problem.names(Role.DENSITY)))
     cells = answer.solution if isinstance(answer.solution, CellSolution) else None
     return Truth(problem, fields, other, answer.estimate or 0.0, cells, answer.solution)

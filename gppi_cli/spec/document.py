@@ -19,6 +19,8 @@ from gppi_cli.spec.text import read_text
 MAX_BYTES = 2**20
 MAX_DEPTH = 16
 MAX_VALUES = 20_000
+# A width at which YAML that is written folds no formula.
+UNWRAPPED = 10**6
 
 NO_VALUE = "has no value; give one or remove the key"
 
