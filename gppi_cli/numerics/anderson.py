@@ -17,6 +17,7 @@ import numpy as np
 
 from gppi_cli.numerics.axes import Array
 from gppi_cli.numerics.newton import NOT_FINITE, STALLED, Damping, Direction, Observer, Root, Trial, X, newton
+from gppi_cli.numerics.rounding import TINY
 
 # The least and the most earlier steps that are mixed. Between those, as many as have _KEPT_VALUES values in all.
 _DEPTHS = (8, 40)
@@ -61,7 +62,7 @@ class _History:
             return 0.0
         changes = self.gaps[:count] * np.asarray(weights, float)
         gram = changes @ changes.T
-        sizes = np.sqrt(np.diag(gram)) + 1e-300
+        sizes = np.sqrt(np.diag(gram)) + TINY
         scaled = gram / sizes / sizes[:, None] + _RIDGE * np.eye(count)
         shares = np.linalg.solve(scaled, changes @ (weights * gap) / sizes) / sizes
         return np.asarray(shares.astype(np.float32) @ self.images[:count])

@@ -120,6 +120,11 @@ def from_unit(axes: Axes, unit: Array) -> Array:
     return np.array([a.low for a in axes]) + unit * lengths_of(axes)
 
 
+def at_times(timed: bool, times: Array, places: Array) -> Array:
+    """The points (count, all axes) of `places` (count, space axes). They hold `times` only if there is time."""
+    return np.column_stack([times, places]) if timed else places.copy()
+
+
 def coordinates(axes: Axes, points: Any) -> dict[str, Any]:
     """The columns of `points` (..., axes) by name, as formulas take them."""
     return {axis.name: points[..., i] for i, axis in enumerate(axes)}

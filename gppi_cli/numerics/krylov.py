@@ -10,6 +10,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.rounding import TINY
 
 # Keeps rounding from making this module think that GMRES has finished before it has.
 _SURELY = 1 - 1e-9
@@ -26,7 +27,7 @@ def minimal_residual(
 
     scipy ends by checking its answer with one more product, which is dear here and changes nothing. It is spared.
     """
-    aim, residuals = max(forcing, enough / (float(np.linalg.norm(target)) + 1e-300)), [np.inf]
+    aim, residuals = max(forcing, enough / (float(np.linalg.norm(target)) + TINY)), [np.inf]
 
     def unless_finished(vector: Array) -> Array:
         return target if residuals[-1] < _SURELY * aim or len(residuals) > limit else product(vector)
@@ -43,7 +44,7 @@ def block_minimal_residual(
 
     `product` takes up to `batch` rows v to the rows A v and B v. It is given about `limit` rows in all at most.
     """
-    sizes = np.linalg.norm(targets, axis=1, keepdims=True) + 1e-300
+    sizes = np.linalg.norm(targets, axis=1, keepdims=True) + TINY
     known: list[tuple[Array, Array]] = []
     total: Array | float = 0.0
     while len(known) * batch < limit and np.linalg.norm(targets / sizes, axis=1).max() > forcing:
@@ -72,14 +73,14 @@ def leading_eigenpair(
 
     It takes at most `steps` products from `first`, and ends when what is new in one is below their relative `noise`.
     """
-    basis, hessenberg = [first / (np.linalg.norm(first) + 1e-300)], np.zeros((steps + 1, steps))
+    basis, hessenberg = [first / (np.linalg.norm(first) + TINY)], np.zeros((steps + 1, steps))
     for k in range(min(steps, len(first))):
         vector = product(basis[k])
         for i, known in enumerate(basis):
             hessenberg[i, k] = known @ vector
             vector = vector - hessenberg[i, k] * known
         hessenberg[k + 1, k] = np.linalg.norm(vector)
-        basis.append(vector / (hessenberg[k + 1, k] + 1e-300))
+        basis.append(vector / (hessenberg[k + 1, k] + TINY))
         if hessenberg[k + 1, k] < noise * np.abs(hessenberg).max():
             break
     size = len(basis) - 1
@@ -88,4 +89,4 @@ def leading_eigenpair(
     best = int(np.argmax(np.where(is_believed, values.real, -np.inf)))
     direction = np.real(vectors[:, best] @ np.array(basis[:size]))
     growth = float(values[best].real) if is_believed.any() else 0.0
-    return growth, direction / (np.linalg.norm(direction) + 1e-300), float(np.abs(values).max())
+    return growth, direction / (np.linalg.norm(direction) + TINY), float(np.abs(values).max())

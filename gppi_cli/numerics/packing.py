@@ -1,6 +1,6 @@
 """Named arrays as one vector z = (w_1 a_1, w_2 a_2, ...), whose Euclidean norm weighs each as the caller sees fit."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,11 @@ class Packing:
             name: vectors[..., span].reshape(vectors.shape[:-1] + self.shapes[name]) / self.weights[name]
             for name, span in self.spans.items()
         }
+
+
+def concatenated(records: Iterable[Sequence[Array]]) -> list[Array]:
+    """Records that each hold the same columns, as one array for each column."""
+    return [np.concatenate(column) for column in zip(*records, strict=True)]
 
 
 def layout(sizes: Mapping[str, int]) -> dict[str, slice]:

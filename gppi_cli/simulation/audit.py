@@ -12,7 +12,7 @@ from gppi_cli.simulation.value_audit import value_gap
 from gppi_cli.simulation.walls import sticky_sides
 
 # A lasting gap of more standard errors than this refuses a solution. Chance alone gives one in about two million.
-REFUSED = 5.0
+_REFUSED = 5.0
 # No solution is held to a smaller relative error than this, which is far below what agents can show.
 _LEAST_ESTIMATE = 1e-6
 
@@ -32,7 +32,7 @@ class Audit:
     def fault(self) -> str | None:
         """Where it fails and by how much, as a clause."""
         gap = worst([gap for gap in (self.u, self.m) if gap])
-        return f"{gap}, which is {gap.score:.3g} standard errors" if gap and gap.score > REFUSED else None
+        return f"{gap}, which is {gap.score:.3g} standard errors" if gap and gap.score > _REFUSED else None
 
 
 def audit(solution: Solution, estimate: float, seed: int) -> Audit:

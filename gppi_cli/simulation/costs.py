@@ -6,26 +6,31 @@ Where a Hamiltonian is given, the cost of the velocity q is its Legendre transfo
 import numpy as np
 
 from gppi_cli.gp.sparse.solution import SparseSolution
-from gppi_cli.model.crowd import Density, derivative_name
+from gppi_cli.model.crowd import density_names, derivative_name
 from gppi_cli.model.formulas.enclosure import enclose
 from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.population import Population
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.solution import Solution
 from gppi_cli.model.terms import VaryingDiscount
-from gppi_cli.numerics.axes import MESH_AXES, Array, PerAxis, mesh
+from gppi_cli.numerics.axes import MESH_AXES, Array, PerAxis, clipping_ends, corners, lengths_of, mesh
 from gppi_cli.numerics.intervals import EVERYTHING, Interval
+from gppi_cli.numerics.rounding import TINY
 from gppi_cli.simulation.events import value_after
 from gppi_cli.simulation.motion import cell_widths, crowd_seen, events_of
 from gppi_cli.simulation.walls import ARRIVES, STOPS
 
 # Derivatives of u are differences over a cell, or over this share of an axis, which balances rounding in the second.
 _DIFFERENCE = 1e-4
-# Where q is above this share of its bound, the best p lies along q from grad u. It is sought at these distances, and
-# then so many times at so many more around the best.
-_BINDING, _ALONG, _ZOOMS, _PER_ZOOM = 0.9, np.append(0.0, np.geomspace(1e-9, 1e9, 31)), 4, 11
+# Where q is above this share of its bound, the best p lies along q from grad u.
+_BINDING = 0.9
+# It is sought at these distances, and then _ZOOMS times at _PER_ZOOM more around the best.
+_ALONG = np.append(0.0, np.geomspace(1e-9, 1e9, 31))
+_ZOOMS = 4
+_PER_ZOOM = 11
 # The costs are bounded on so many boxes along each axis, and as many beyond each open side, out to so many lengths.
-_BOXES, _FARTHEST = PerAxis({1: 64, 2: 16, 3: 6}), 1e4
+_BOXES = PerAxis({1: 64, 2: 16, 3: 6})
+_FARTHEST = 1e4
 
 
 class Costs:
@@ -36,8 +41,8 @@ class Costs:
         problem, anywhere = self.problem, np.array([[axis.low for axis in solution.problem.shown]])
         levels = [problem.group_of(index).level for index in range(len(problem.populations))]
         self.levels = [float(solution.at(level, anywhere)[0]) if level else 0.0 for level in levels]
-        self.lengths = np.array([axis.length for axis in problem.shown])
-        self.ends = np.transpose([(-np.inf, np.inf) if a.periodic else (a.low, a.high) for a in problem.axes])
+        self.lengths = lengths_of(problem.shown)
+        self.ends = clipping_ends(problem.axes)
 
     def values(self, populations: Array, points: Array) -> Array:
         """The u of each agent, at `points` (..., agents, axes)."""
@@ -58,9 +63,8 @@ class Costs:
             return jet.slopes[last].T, jet.curvatures[last].T
         first = points.shape[1] - spacings.shape[1]
         middles, centres = points.copy(), u.copy()
-        middles[:, first:] = np.clip(
-            points[:, first:], self.ends[0, first:] + spacings, self.ends[1, first:] - spacings
-        )
+        low, high = self.ends[:, first:]
+        middles[:, first:] = np.clip(points[:, first:], low + spacings, high - spacings)
         is_moved = (middles != points).any(axis=1)
         centres[is_moved] = self.values(populations[is_moved], middles[is_moved])
         shifts = np.zeros((spacings.shape[1], *points.shape))
@@ -78,14 +82,14 @@ class Costs:
         u = self.solution.at(one.u, points)
         values = values | self._derivatives(index, points, u) | dict.fromkeys(one.usual_value, u)
         paid = self._running(one, points, values)
-        names = [variable.name for variable in problem.crowd if isinstance(variable, Density)]
+        names = density_names(problem.crowd)
         denser = {name: values[name] + self.estimate * values[name].max() for name in names}
-        doubt = np.abs(self._running(one, points, values | denser) - paid) if names else 0 * paid
+        uncertainty = np.abs(self._running(one, points, values | denser) - paid) if names else 0 * paid
         paid += one.cost.at(problem.axes, points) if one.cost else self.solution.at("V", points)
         for rate, term in zip(rates.T, events_of(problem, index), strict=False):
             paid += rate * (value_after(self.solution, index, term, points) - u)
         paid -= u * sum(part.at(problem.axes, points) for part in one.parts(VaryingDiscount))
-        return np.column_stack([u, paid - self.levels[index], doubt])
+        return np.column_stack([u, paid - self.levels[index], uncertainty])
 
     def _derivatives(self, index: int, points: Array, u: Array) -> dict[str, Array]:
         """Those that a Hamiltonian or a planner's tolls read."""
@@ -109,7 +113,7 @@ class Costs:
         hamiltonian, speeds = one.hamiltonian, np.linalg.norm(q, axis=0)
 
         def gains(distances: Array) -> Array:
-            costates = p + distances * q / (speeds + 1e-300)
+            costates = p + distances * q / (speeds + TINY)
             slopes = {f"p{axis.name}": part for axis, part in zip(space, costates, strict=True)}
             return -np.sum(q * costates, axis=0) - hamiltonian.at(axes, points, **values | slopes)
 
@@ -140,7 +144,7 @@ class Costs:
         if one.terminal_density and fate < 0:  # its price is no formula of the spec
             return self.solution.at(one.u, points)
         formula = one.exit_cost(one.sides[fate]) if fate >= 0 else one.terminal_cost
-        densities = {variable.name for variable in problem.crowd if isinstance(variable, Density)} & formula.names
+        densities = formula.names.intersection(density_names(problem.crowd))
         if not densities:
             return formula.at(problem.axes, points, **values)
         crowds = [{name: values[name] * (1 + way * self.estimate) for name in densities} for way in (-1, 1)]
@@ -159,16 +163,18 @@ def least_value(problem: Problem, index: int) -> float:
         rate = _least(problem, one, boxes, effort, one.coupling, one.cost)
         if not (group.level or one.discount or rate >= 0):
             return -np.inf
-        bounds += [rate] if group.level else [rate / one.discount] if one.discount else []
-        endings = one.ending_costs
-        bounds += [_least(problem, one, boxes, formula) for formula in endings if formula]
+        if group.level:
+            bounds.append(rate)
+        elif one.discount:
+            bounds.append(rate / one.discount)
+        bounds += [_least(problem, one, boxes, formula) for formula in one.ending_costs if formula]
     return min(bounds, default=-np.inf)
 
 
 def _least(problem: Problem, one: Population, boxes: Interval, *formulas: Formula) -> float:
     """Of their sum, whatever the controls and the crowd."""
     free: dict[str, Interval | float] = dict.fromkeys(problem.typical(one), EVERYTHING)
-    free |= {v.name: Interval(np.zeros(()), np.array(np.inf)) for v in problem.crowd if isinstance(v, Density)}
+    free |= dict.fromkeys(density_names(problem.crowd), Interval(np.zeros(()), np.array(np.inf)))
     free |= {control.name: Interval(np.array(control.low), np.array(control.high)) for control in one.controls.members}
     free |= {f"p{axis.name}": 0.0 for axis in problem.space if one.hamiltonian}
     return float(np.min(sum(enclose(formula, problem.axes, boxes, **free).low for formula in formulas)))
@@ -177,8 +183,9 @@ def _least(problem: Problem, one: Population, boxes: Interval, *formulas: Formul
 def _everywhere(problem: Problem) -> Interval:
     """Boxes that cover where agents can go."""
     if len(problem.space) > MESH_AXES:
-        beyond = np.array([[_FARTHEST * axis.length * axis.is_wall for axis in problem.shown]])
-        return Interval([axis.low for axis in problem.shown] - beyond, [axis.high for axis in problem.shown] + beyond)
+        low, high = corners(problem.shown)
+        beyond = np.array([[_FARTHEST * axis.length if axis.is_wall else 0.0 for axis in problem.shown]])
+        return Interval(low - beyond, high + beyond)
     count = _BOXES[len(problem.space)]
     edges = [np.linspace(axis.low, axis.high, count + 1) for axis in problem.shown]
     for side in (side for side in problem.sides if side.boundary.is_artificial):

@@ -16,11 +16,16 @@ from gppi_cli.simulation.walker import Walker, joined
 # Steps reach half as far as those of the audit's first look, so that their bias hides behind the sampling error of
 # some 100,000 agents.
 _FINENESS = 0.5
-# Without --dt, a stationary result is sampled once in this many steps. In one, noise carries nearly all agents (this
-# quantile) over at most the first share of an axis, and the drift over the second share of the crowd's own spread; and
-# at most the third share of them switch.
+# Without --dt, a stationary result is sampled once in this many steps.
 _STEPS_PER_ROW = 2
-_NEARLY_ALL, _BY_NOISE, _BY_DRIFT, _SWITCHING = 0.95, 0.02, 0.02, 0.05
+# The next limits on one step hold for this quantile of the agents.
+_NEARLY_ALL = 0.95
+# Noise carries them over at most this share of an axis.
+_BY_NOISE = 0.02
+# The drift carries them over at most this share of the crowd's own spread.
+_BY_DRIFT = 0.02
+# At most this share of them switch.
+_SWITCHING = 0.05
 
 
 @dataclass(frozen=True)
@@ -61,19 +66,20 @@ class Crowd:
         """A time between rows over which the drift changes little, so that their steps can be fitted."""
         motion, lengths = self.agents.motion, self.walker.rule.lengths
         spread = np.clip(2 * self.agents.points[:, self.problem.timed :].std(axis=0), _BY_NOISE * lengths, lengths)
-        paces = [
+        frequencies = [
             2 * motion.viscosity / (_BY_NOISE * lengths) ** 2,
             np.abs(motion.drift) / (_BY_DRIFT * spread),
             motion.rates / _SWITCHING,
         ]
-        fastest = max(float(np.quantile(pace.max(axis=1), _NEARLY_ALL)) for pace in paces)
+        fastest = max(float(np.quantile(one.max(axis=1), _NEARLY_ALL)) for one in frequencies)
         return float(f"{_STEPS_PER_ROW / max(fastest, _STEPS_PER_ROW):.1g}")
 
     def _advance(self, start: float, end: float) -> None:
         agents = self.agents
         if self.arrivals and (count := int(self.random.poisson(self.per_mass * self.arrivals.mass(start, end)))):
             new = self.walker.placed(*self.arrivals.drawn(start, end, count, self.random))
-            agents, self.next_id = joined([agents, new._replace(ids=self.next_id + new.ids)]), self.next_id + count
+            agents = joined([agents, new._replace(ids=self.next_id + new.ids)])
+            self.next_id += count
         self.agents = self.walker.walked(agents._replace(ends=np.full(len(agents.ids), end)))
 
     def snapshots(self, steps: int, interval: float) -> Iterator[Snapshot]:

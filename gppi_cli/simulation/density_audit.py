@@ -15,23 +15,30 @@ from numpy.random import Generator
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.model.distance import may_hold_atoms
 from gppi_cli.model.solution import Solution
-from gppi_cli.numerics.axes import Array, Axis, ByDimension
+from gppi_cli.numerics.axes import Array, Axis, ByDimension, corners
+from gppi_cli.numerics.packing import concatenated
 from gppi_cli.simulation.gaps import Gap, confirmed, worst
 from gppi_cli.simulation.motion import motion_at
-from gppi_cli.simulation.narrows import narrowest
+from gppi_cli.simulation.narrow_features import narrowest
 from gppi_cli.simulation.places import Arrivals, Boxes, edges_of
 from gppi_cli.simulation.steps import time_for
 from gppi_cli.simulation.walker import Walker
 
-# The agents of the first look, which the compiled policy takes in one call. A second look has so many times as many.
-_AGENTS, _AGAIN = 1024, 3
-# A walk lasts as long as so many usual steps. An agent who needs the second number of steps is left where it is;
-# in a close-up, where all take the short steps of a narrow feature, the third.
-_STEPS, _MOST_STEPS, _MOST_CLOSE_STEPS = 8, 24, 200
+# The agents of the first look, which the compiled policy takes in one call.
+_AGENTS = 1024
+# A second look has so many times as many.
+_AGAIN = 3
+# A walk lasts as long as so many usual steps.
+_STEPS = 8
+# An agent who needs more steps than this is left where it is.
+_MOST_STEPS = 24
+# The same in a close-up, where all take the short steps of a narrow feature.
+_MOST_CLOSE_STEPS = 200
 # With a horizon, walks start at so many even times, and ahead of at most as many narrow features in time.
 _WINDOWS = 4
 # The bumps stand at these quantiles of the crowd, and their width is this share of the distance of the outer two.
-_QUANTILES, _WIDTH = (1 / 8, 3 / 8, 5 / 8, 7 / 8), 0.25
+_QUANTILES = (1 / 8, 3 / 8, 5 / 8, 7 / 8)
+_WIDTH = 0.25
 # That distance counts as at least so many boxes, since m says nothing of where an atom lies within its own.
 _LEAST_SPAN = 12
 # Where atoms may form, the estimate speaks only of means over bins. It then counts as this share of an axis, by their
@@ -39,15 +46,23 @@ _LEAST_SPAN = 12
 _ATOMS_SPAN = ByDimension({1: 1 / 8, 2: 1 / 3, 3: 2 / 3})
 # The bias of the steps at a fineness of 1, as a share of the mean change of f over an agent's walk.
 _BIAS = 0.02
-# The most narrow features that get a close-up. Its agents are drawn out to so many half-widths beyond the feature, from
-# so many boxes, and walk over the last share of a half-width, so that none from farther out would arrive.
-_CLOSE_UPS, _AROUND, _CLOSE_BOXES, _CROSSED = 2, 3.0, 1024, 0.8
-# Most of them never meet the feature, so there are more. Only a feature of these formulas moves mass by itself.
-_CLOSE_AGENTS, _MOVING = 3072, ("drift", "viscosity", "hamiltonian")
+# The most narrow features that get a close-up.
+_CLOSE_UPS = 2
+# Its agents are drawn out to _AROUND half-widths beyond the feature, from _CLOSE_BOXES boxes.
+_AROUND = 3.0
+_CLOSE_BOXES = 1024
+# They walk over this share of a half-width, so that none from farther out would arrive.
+_CROSSED = 0.8
+# Most of them never meet the feature, so there are more.
+_CLOSE_AGENTS = 3072
+# Only a feature of these formulas moves mass by itself.
+_MOVING = ("drift", "viscosity", "hamiltonian")
+# Boxes that reach as far as they should may fall short by this share, through rounding.
+_SHORT_BY = 1e-6
 # An agent on a wall may be this share of an axis beyond it by rounding.
 _SLACK = 1e-9
 # The walks are timed by so many agents.
-_SCOUTS = 128
+_TIMING_AGENTS = 128
 
 
 class Window(NamedTuple):
@@ -79,7 +94,7 @@ class Bump(NamedTuple):
 
 
 def density_gap(solution: Solution, estimate: float, random: Generator) -> Gap | None:
-    shown = np.transpose([(axis.low, axis.high) for axis in solution.problem.shown[solution.problem.timed :]])
+    shown = corners(solution.problem.shown[solution.problem.timed :])
     whole = _DensityAudit(solution, estimate, random, edges_of(solution, with_margins=True), shown)
     trials = [(whole, whole.windows()), *whole.close_ups()]
     return worst([gap for audit, windows in trials if windows and (gap := confirmed(windows, audit.look))])
@@ -101,24 +116,33 @@ class _DensityAudit:
 
         With a horizon, m is not kept at times so close together.
         """
-        problem, whole = self.problem, self._masses(0.0).sum(axis=0) / self.boxes.volumes
-        for box in narrowest(problem, _CLOSE_UPS * (not problem.timed), _MOVING):
+        if self.problem.timed:
+            return
+        densest = (self._masses(0.0).sum(axis=0) / self.boxes.volumes).max()
+        for box in narrowest(self.problem, _CLOSE_UPS, _MOVING):
             reach = np.where((box == self.seen).all(axis=0), np.inf, np.ptp(box, axis=0) / 2)
-            cut = [self._around(i, *box[:, i]) if np.isfinite(reach[i]) else None for i in range(len(reach))]
-            edges = [old if new is None else new for old, new in zip(self.edges, cut, strict=True)]
-            near = zip(edges, box.T, reach, strict=True)
-            # Across a seam or an open end, agents who were not drawn would come in.
-            if any(np.isfinite(r) and min(a - e[0], e[-1] - b) < _AROUND * r * (1 - 1e-6) for e, (a, b), r in near):
+            close = self._close_up(box, reach)
+            if close is None or not (masses := close._masses(0.0)).any():
                 continue
-            seen = np.transpose(
-                [part[np.abs(part - ends[:, None]).argmin(axis=1)] for part, ends in zip(edges, box.T, strict=True)]
-            )
-            close = _DensityAudit(self.solution, self.estimate, self.random, edges, seen)
-            if (masses := close._masses(0.0)).any():
-                close.estimate *= max(whole.max() * close.boxes.volumes.sum() / masses.sum(), 1.0)
-                motion = motion_at(self.solution, *close.boxes.drawn(masses, _AGENTS, 0.0, self.random))
-                duration = float(time_for(_CROSSED * reach, motion.drift, motion.viscosity).min())
-                yield close, [Window(0.0, duration, _CLOSE_AGENTS, _MOST_CLOSE_STEPS)] * bool(np.isfinite(duration))
+            close.estimate *= max(densest * close.boxes.volumes.sum() / masses.sum(), 1.0)
+            motion = motion_at(self.solution, *close.boxes.drawn(masses, _AGENTS, 0.0, self.random))
+            duration = float(time_for(_CROSSED * reach, motion.drift, motion.viscosity).min())
+            if np.isfinite(duration):
+                yield close, [Window(0.0, duration, _CLOSE_AGENTS, _MOST_CLOSE_STEPS)]
+
+    def _close_up(self, box: Array, reach: Array) -> "_DensityAudit | None":
+        """That of a `box` (2, space axes) whose half-widths are `reach`, which is infinite where it is not narrow.
+
+        None next to a periodic boundary or an open end, across which agents who were not drawn would come in.
+        """
+        edges = list(self.edges)
+        for i in np.flatnonzero(np.isfinite(reach)).tolist():
+            low, high = box[:, i]
+            edges[i] = self._around(i, low, high)
+            if min(low - edges[i][0], edges[i][-1] - high) < _AROUND * reach[i] * (1 - _SHORT_BY):
+                return None
+        nearest = [part[np.abs(part - ends[:, None]).argmin(axis=1)] for part, ends in zip(edges, box.T, strict=True)]
+        return _DensityAudit(self.solution, self.estimate, self.random, edges, np.transpose(nearest))
 
     def _around(self, i: int, low: float, high: float) -> Array:
         """Edges along axis i, as far as they go toward so many half-widths beyond a stretch."""
@@ -132,7 +156,7 @@ class _DensityAudit:
         return np.all((self.seen[0] - slack <= places) & (places <= self.seen[1] + slack), axis=1)
 
     def _masses(self, time: float) -> Array:
-        time *= self.problem.timed
+        time = time if self.problem.timed else 0.0
         if time not in self._known:
             self._known[time] = np.nan_to_num(self.boxes.masses(time))
         return self._known[time]
@@ -141,10 +165,10 @@ class _DensityAudit:
         problem, walker = self.problem, Walker(self.solution, self.random, 1.0)
         horizon = problem.axes[0].high if problem.timed else np.inf
         starts = [horizon * k / _WINDOWS for k in range(_WINDOWS)] if problem.timed else [0.0]
-        drawn = [self.boxes.drawn(m, _SCOUTS, t, self.random) for t in starts if (m := self._masses(t)).any()]
+        drawn = [self.boxes.drawn(m, _TIMING_AGENTS, t, self.random) for t in starts if (m := self._masses(t)).any()]
         if not drawn:
             return []
-        populations, points = (np.concatenate(column) for column in zip(*drawn, strict=True))
+        populations, points = concatenated(drawn)
         duration = _STEPS * walker.usual_step(walker.placed(populations, points, np.zeros(len(points))))
         duration = min(duration, horizon / _WINDOWS) if np.isfinite(duration) else min(1.0, horizon / _WINDOWS)
         pulses = [box[:, 0] for box in narrowest(problem, _WINDOWS) if problem.timed and np.ptp(box[:, 0]) < horizon]
@@ -159,20 +183,23 @@ class _DensityAudit:
         """The populations, points and clocks of agents, and which are there from the start."""
         masses, arriving = self._masses(window.start), self._arriving(window)
         late = int(self.random.binomial(count, arriving / (arriving + masses.sum())))
-        parts = [
-            (*self.boxes.drawn(masses, count - late, window.start, self.random), np.full(count - late, window.start))
-        ]
-        parts += [self.arrivals.drawn(window.start, window.end, late, self.random)] if self.arrivals and late else []
-        populations, points, clocks = (np.concatenate(column) for column in zip(*parts, strict=True))
+        early = self.boxes.drawn(masses, count - late, window.start, self.random)
+        parts = [(*early, np.full(count - late, window.start))]
+        if self.arrivals and late:
+            parts.append(self.arrivals.drawn(window.start, window.end, late, self.random))
+        populations, points, clocks = concatenated(parts)
         return populations, points, clocks, np.arange(count) < count - late
 
     def look(self, windows: Sequence[Window], fineness: float) -> list[list[Gap]]:
         timed, count = self.problem.timed, windows[0].agents * (_AGAIN if self.looks else 1) // len(windows)
-        self.looks, walker = self.looks + 1, Walker(self.solution, self.random, fineness)
+        self.looks += 1
+        walker = Walker(self.solution, self.random, fineness)
         drawn = (self._drawn(window, count) for window in windows)
-        populations, points, clocks, is_early = (np.concatenate(column) for column in zip(*drawn, strict=True))
+        populations, points, clocks, is_early = concatenated(drawn)
         ends = np.repeat([window.end for window in windows], count)
-        cuts = max(np.ptp(np.searchsorted(walker.rule.marks[0].cuts, window[:2])) for window in windows) * timed
+        # A step ends at each cut in time, and those are not counted against an agent.
+        time_cuts = walker.rule.marks[0].cuts if timed else []
+        cuts = max(np.ptp(np.searchsorted(time_cuts, [window.start, window.end])) for window in windows)
         agents = walker.placed(populations, points, clocks)._replace(ends=ends)
         agents = walker.walked(agents, windows[0].most_steps / fineness**2 + cuts)
         # Each agent's population where a test function sees it, and -1 where none does.
@@ -194,18 +221,15 @@ class _DensityAudit:
         when = f"from t = {window.start:.4g} to {window.end:.4g}" if problem.timed else f"in a time of {window.end:.2g}"
         unfinished = float(np.mean(np.sqrt(undone / (window.end - window.start))))
         for index, one in enumerate(problem.populations):
-            held, change = (
-                _marginals(masses.reshape(shape))
-                for masses in (before[index] + after[index], after[index] - before[index])
-            )
-            for bump in self._bumps(held, _ATOMS_SPAN[len(shape)] * may_hold_atoms(problem, index)):
+            held = _marginals((before[index] + after[index]).reshape(shape))
+            change = _marginals((after[index] - before[index]).reshape(shape))
+            for bump in self._bumps(held, _ATOMS_SPAN[len(shape)] if may_hold_atoms(problem, index) else 0.0):
                 i = bump.number
                 changes = (last == index) * bump(places[:, i]) - (first == index) * bump(starts[:, i])
                 # Within its box, an agent's place is not known.
                 blur = held[i] @ np.abs(np.diff(bump(self.edges[i]))) / 4
-                allowance = (
-                    self.estimate * held[i].sum() + blur + unfinished + _BIAS * fineness * np.abs(changes).mean()
-                )
+                bias = _BIAS * fineness * np.abs(changes).mean()
+                allowance = self.estimate * held[i].sum() + blur + unfinished + bias
                 words = f"{when}, a share of {{}} of the agents come to be {bump} than {one.m} says"
                 size = changes.mean() - change[i] @ bump(self.boxes.nodes[i])
                 # What is too rare to have happened to any agent has the sampling error of one.

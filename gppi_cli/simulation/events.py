@@ -8,28 +8,30 @@ from numpy.random import Generator
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.solution import Solution
 from gppi_cli.model.terms import Jump, Term, Transition
-from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.axes import Array, corners
 
 # The bins of the size of a jump, for the mean of u after it.
 _BINS = 128
 
 
-class Sequel(NamedTuple):
+class AfterEvent(NamedTuple):
+    """The populations and the points of agents just after an event, and whom it has taken away."""
+
     population: Array | int
     points: Array
     is_gone: Array
 
 
-def sequel_of(problem: Problem, index: int, term: Term, points: Array, random: Generator) -> Sequel:
+def after_event(problem: Problem, index: int, term: Term, points: Array, random: Generator) -> AfterEvent:
     if isinstance(term, Jump):
         sizes = term.size.drawn(len(points), random) if term.size else np.zeros(len(points))
         ends = term.landings(problem.axes, points, sizes)
         ends = np.where(np.isfinite(ends), ends, points)
-        return Sequel(index, *_through_sides(problem, index, ends)[:2])
+        return AfterEvent(index, *_through_sides(problem, index, ends)[:2])
     if isinstance(term, Transition) and term.target is not None:
         is_blocked = problem.populations[term.target].blocks(problem.axes, points)
-        return Sequel(np.where(is_blocked, index, term.target), points, np.zeros(len(points), dtype=bool))
-    return Sequel(index, points, np.ones(len(points), dtype=bool))
+        return AfterEvent(np.where(is_blocked, index, term.target), points, np.zeros(len(points), dtype=bool))
+    return AfterEvent(index, points, np.ones(len(points), dtype=bool))
 
 
 def value_after(solution: Solution, index: int, term: Term, points: Array) -> Array:
@@ -39,7 +41,7 @@ def value_after(solution: Solution, index: int, term: Term, points: Array) -> Ar
         _, sizes, chances = term.rule(_BINS)
         ends = term.landings(problem.axes, points[:, None], sizes).reshape(-1, points.shape[1])
         ends, is_gone, paid = _through_sides(problem, index, ends)
-        known = np.clip(np.nan_to_num(ends), *np.transpose([(axis.low, axis.high) for axis in problem.axes]))
+        known = np.clip(np.nan_to_num(ends), *corners(problem.axes))
         values = np.where(is_gone, paid, solution.at(problem.populations[index].u, known))
         return np.asarray(values.reshape(len(points), -1) @ chances)
     if not isinstance(term, Transition):

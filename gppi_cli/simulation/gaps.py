@@ -10,8 +10,12 @@ from typing import TypeVar
 
 import numpy as np
 
-# A gap of more standard errors than this gets a second look; so many trials do at most, the worst first.
-_SUSPECT, _MOST_SUSPECTS = 3.0, 2
+from gppi_cli.numerics.rounding import TINY
+
+# A gap of more standard errors than this gets a second look.
+_SUSPECT = 3.0
+# So many trials do at most, the worst first.
+_MOST_SUSPECTS = 2
 # The fineness of the short steps. Their bias is at most half that of the long ones, even at a wall.
 _SHORT = 0.5
 
@@ -33,7 +37,7 @@ class Gap:
     @property
     def score(self) -> float:
         """In standard errors."""
-        return abs(self.size) / (float(np.hypot(self.sampling, self.allowance)) + 1e-300)
+        return abs(self.size) / (float(np.hypot(self.sampling, self.allowance)) + TINY)
 
     def __str__(self) -> str:
         return self.words.format(f"{abs(self.size):.2g} {'more' if self.size > 0 else 'less'}")

@@ -13,12 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gppi_cli.grid.solution import CellSolution
-from gppi_cli.model.crowd import LEAST_DENSITY, Density
+from gppi_cli.model.crowd import LEAST_DENSITY, density_names
 from gppi_cli.model.formulas.formula import ZERO, Formula
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.solution import Solution
 from gppi_cli.model.terms import Stopping, Term, Transition
-from gppi_cli.numerics.axes import Array, columns
+from gppi_cli.numerics.axes import Array, columns, corners
+from gppi_cli.numerics.packing import concatenated
 
 # A series for a density is read as at least this share of an even one, since it dips below 0 where it is empty.
 _EMPTY = 1e-12
@@ -56,29 +57,29 @@ def motion_at(solution: Solution, populations: Array, points: Array, meter: Mete
     groups = [np.flatnonzero(populations == index) for index in np.unique(populations)]
     parts = [_of_population(solution, int(populations[own[0]]), points[own], meter) for own in groups]
     order = np.argsort(np.concatenate(groups))
-    return Motion(*(np.concatenate(column)[order] for column in zip(*parts, strict=True)))
+    return Motion(*(column[order] for column in concatenated(parts)))
 
 
 def cell_widths(solution: Solution, points: Array) -> Array:
     """Those (count, all axes) of the cells and time steps that hold the points; 0 for a solution without cells."""
     if not isinstance(solution, CellSolution):
         return np.zeros(points.shape)
-    every = [solution.cells.times] * solution.problem.timed + list(solution.cells.edges)
+    cells = solution.cells
+    every = (cells.times, *cells.edges) if solution.problem.timed else cells.edges
     widths = [np.diff(edges)[np.searchsorted(edges[1:-1], x)] for edges, x in zip(every, points.T, strict=True)]
     return np.column_stack(widths)
 
 
 def crowd_seen(solution: Solution, points: Array) -> dict[str, Array]:
     problem, crowd = solution.problem, solution.crowd_at(points)
-    densities = [variable.name for variable in problem.crowd if isinstance(variable, Density)]
     least = LEAST_DENSITY if isinstance(solution, CellSolution) else _EMPTY / problem.volume
-    return crowd | {name: np.maximum(crowd[name], least) for name in densities}
+    return crowd | {name: np.maximum(crowd[name], least) for name in density_names(problem.crowd)}
 
 
 def _known(solution: Solution, points: Array) -> Array:
     """A margin is all that is known beyond an open side. Without one the solution is exact there."""
     axes = solution.problem.axes
-    return points if axes == solution.problem.shown else np.clip(points, *np.transpose([(a.low, a.high) for a in axes]))
+    return points if axes == solution.problem.shown else np.clip(points, *corners(axes))
 
 
 def choices_at(solution: Solution, index: int, points: Array, with_crowd: bool) -> dict[str, Array]:

@@ -9,8 +9,9 @@ from numpy.random import Generator
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.model.formulas.tabulated import nodes_of
 from gppi_cli.model.solution import Solution
-from gppi_cli.numerics.axes import Array, PerAxis, mesh, product_weights
-from gppi_cli.simulation.narrows import inflow_cuts
+from gppi_cli.numerics.axes import Array, PerAxis, at_times, mesh, midpoints, product_weights
+from gppi_cli.numerics.packing import concatenated
+from gppi_cli.simulation.narrow_features import inflow_cuts
 
 # Boxes along each axis, by dimension, in which a smooth density is taken as level.
 _BOXES = PerAxis({1: 4096, 2: 256, 3: 48})
@@ -42,29 +43,26 @@ class Boxes:
 
     def __init__(self, solution: Solution, edges: Sequence[Array] | None = None) -> None:
         self.solution, self.problem, edges = solution, solution.problem, edges or edges_of(solution)
-        self.nodes = [(part[1:] + part[:-1]) / 2 for part in edges]
+        self.nodes = [midpoints(part) for part in edges]
         self.centres, self.widths = mesh(self.nodes), mesh([np.diff(part) for part in edges])
         self.volumes = product_weights([np.diff(part) for part in edges])
 
     def points(self, time: float, places: Array) -> Array:
-        return np.column_stack([np.full(len(places), time)] * self.problem.timed + [places])
+        return at_times(self.problem.timed, np.full(len(places), time), places)
 
     def _free(self, time: float) -> Array:
         points = self.points(time, self.centres)
-        axes, populations = self.problem.axes, self.problem.populations
-        return self.volumes * ~np.array(
-            [one.blocks(axes, points) | one.has_arrived(axes, points) for one in populations]
-        )
+        return self.volumes * ~np.array([one.has_no_run(self.problem.axes, points) for one in self.problem.populations])
 
     def masses(self, time: float = 0.0) -> Array:
         """(populations, boxes). Without a density, agents are spread evenly where their cost is finite."""
-        problem, nodes = self.problem, [np.array([time])] * self.problem.timed + self.nodes
-        densities = [
-            self.solution.on(one.m, nodes).ravel()
-            if problem.game
-            else 1.0 * ~np.isposinf(self.solution.on(one.u, nodes)).ravel()
-            for one in problem.populations
-        ]
+        problem = self.problem
+        nodes = [np.array([time]), *self.nodes] if problem.timed else self.nodes
+        if problem.game:
+            densities = [self.solution.on(one.m, nodes).ravel() for one in problem.populations]
+        else:
+            values = [self.solution.on(one.u, nodes).ravel() for one in problem.populations]
+            densities = [np.where(np.isposinf(u), 0.0, 1.0) for u in values]
         return np.array([np.maximum(m, 0) * free for m, free in zip(densities, self._free(time), strict=True)])
 
     def arrivals(self, time: float) -> Array:
@@ -78,9 +76,8 @@ class Boxes:
         chosen = random.choice(masses.size, count, p=masses.ravel() / masses.sum()) if count else np.zeros(0, dtype=int)
         populations, boxes = np.unravel_index(chosen, masses.shape)
         centres = self.points(time, self.centres[boxes])
-        points = self.points(
-            time, self.centres[boxes] + self.widths[boxes] * (random.random(self.widths[boxes].shape) - 0.5)
-        )
+        offsets = self.widths[boxes] * (random.random(self.widths[boxes].shape) - 0.5)
+        points = self.points(time, self.centres[boxes] + offsets)
         for index, one in enumerate(self.problem.populations):
             is_blocked = (populations == index) & one.blocks(self.problem.axes, points)
             points[is_blocked] = centres[is_blocked]
@@ -122,5 +119,5 @@ class Arrivals:
             clocks = np.sort(random.uniform(low, high, own))
             points[:, : self.boxes.problem.timed] = clocks[:, None]
             parts.append((populations, points, clocks))
-        populations, points, clocks = (np.concatenate(column) for column in zip(*parts, strict=True))
+        populations, points, clocks = concatenated(parts)
         return populations, points, clocks

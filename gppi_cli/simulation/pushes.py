@@ -7,14 +7,17 @@ import numpy as np
 
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.model.solution import Solution
-from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.axes import Array, clipping_ends, lengths_of
 from gppi_cli.simulation.motion import choices_at
 from gppi_cli.simulation.regions import Marked, first_meeting
 
 # A push is followed in straight pieces of at most this share of an axis, and in at most so many.
-_PIECE, _MOST_PIECES = 0.03, 100
+_PIECE = 0.03
+_MOST_PIECES = 100
 # It ends this share of a piece beyond the edge, so as to be outside for sure.
 _CLEAR = 1e-4
+# Stands for the move of a control that moves nothing. Its inverse times a cost is still finite.
+_NO_MOVE = 1e-100
 
 
 class Pushes:
@@ -23,7 +26,8 @@ class Pushes:
     def __init__(self, solution: Solution, index: int) -> None:
         assert isinstance(solution, CellSolution)
         self.solution, self.problem, self.index = solution, solution.problem, index
-        self.population = one = self.problem.populations[index]
+        one = self.problem.populations[index]
+        self.population = one
         values = solution.extras[one.field("controls")]
         #: By control, the way in which it acts at each cell.
         self.ways = {
@@ -32,8 +36,8 @@ class Pushes:
         }
         is_idle = np.all([way.marks == 0 for way in self.ways.values()], axis=0)
         self.acting, self.idle = Marked(solution, ~is_idle), Marked(solution, is_idle)
-        self.lengths = np.array([axis.length for axis in self.problem.shown])
-        self.ends = np.transpose([(-np.inf, np.inf) if a.periodic else (a.low, a.high) for a in self.problem.axes])
+        self.lengths = lengths_of(self.problem.shown)
+        self.ends = clipping_ends(self.problem.axes)
 
     def pushed(self, points: Array, is_mirrored: Array) -> tuple[Array, Array]:
         """Where agents end up, and what that costs them. An end of the box holds them up."""
@@ -47,7 +51,9 @@ class Pushes:
             with np.errstate(divide="ignore", invalid="ignore"):
                 room = np.where(moves != 0, (np.where(moves > 0, *self.ends[::-1]) - starts) / moves, np.inf)
             shares, (met, to_edge) = np.ones(len(own)), first_meeting(self.idle, starts, starts + moves)
-            shares[met] = (to_edge + _CLEAR) * (1 + is_mirrored[own[met]] * (piece == 0))
+            shares[met] = to_edge + _CLEAR
+            if piece == 0:
+                shares[met[is_mirrored[own[met]]]] *= 2
             shares = np.minimum(shares, np.maximum(room.min(axis=1), 0))
             # The midpoint rule, for a push that bends.
             moves, costs = self._piece(starts, starts + shares[:, None] * moves / 2)
@@ -59,7 +65,7 @@ class Pushes:
     def _piece(self, starts: Array, middles: Array | None = None) -> tuple[Array, Array]:
         """The move (agents, all axes) and the cost of a whole piece from `starts`, by the formulas at `middles`."""
         moves, costs = self._per_unit(starts, starts)
-        units = _PIECE / (np.abs(moves / self.lengths).max(axis=1) + 1e-100)
+        units = _PIECE / (np.abs(moves / self.lengths).max(axis=1) + _NO_MOVE)
         if middles is not None:
             moves, costs = self._per_unit(starts, middles)
         return units[:, None] * moves, units * costs

@@ -18,7 +18,8 @@ from gppi_cli.numerics.axes import Array, Axes, wrapped
 from gppi_cli.numerics.intervals import Interval
 
 # A segment is cut into so many pieces, and those in doubt again, so many times: down to 1.5e-5 of its length.
-_PIECES, _ROUNDS = 16, 4
+_PIECES = 16
+_ROUNDS = 4
 # Bounds that are too wide leave every piece in doubt. The first so many of a segment are searched on.
 _IN_DOUBT = 32
 
@@ -61,7 +62,9 @@ class Marked:
     def __init__(self, solution: Solution, marks: Array) -> None:
         assert isinstance(solution, CellSolution)
         problem, self.axes, self.marks = solution.problem, solution.problem.axes, marks
-        self.borders = [solution.cells.slots[:-1]] * problem.timed + [edges[1:-1] for edges in solution.cells.edges]
+        self.borders = [edges[1:-1] for edges in solution.cells.edges]
+        if problem.timed:
+            self.borders.insert(0, solution.cells.slots[:-1])
         self.sums = np.pad(marks != 0, (1, 0)).astype(np.int32)
         for axis in range(self.sums.ndim):
             np.cumsum(self.sums, axis, out=self.sums)
@@ -90,7 +93,7 @@ def stopped(solution: Solution, index: int) -> Marked:
 
 
 def _within(axes: Axes, boxes: Interval) -> list[Interval]:
-    """Sets of boxes inside the periodic axes that together cover `boxes`: one across a seam falls into two."""
+    """Sets of boxes inside the periodic axes that together cover `boxes`: one that wraps around falls into two."""
     low = wrapped(axes, boxes.low)
     parts = [Interval(low, low + boxes.high - boxes.low)]
     for i, axis in enumerate(axes):

@@ -11,10 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gppi_cli.model.solution import Solution
-from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.axes import Array, at_times, lengths_of
 from gppi_cli.numerics.intervals import Interval
+from gppi_cli.numerics.rounding import TINY
 from gppi_cli.simulation.motion import Motion, cell_widths, motion_at
-from gppi_cli.simulation.narrows import Marks, marks_of, ridges_of
+from gppi_cli.simulation.narrow_features import Marks, marks_of, ridges_of
 from gppi_cli.simulation.walls import Walls, face_of
 
 # At a fineness of 1, noise or drift carry an agent over at most this share of an axis in a step, time included.
@@ -23,17 +24,24 @@ _REACH = 0.04
 _SAFE = 3.0
 # Within a narrow feature, the reach is this share of its width.
 _OF_WIDTH = 0.4
-# Over a step, the drift, the viscosity and the rates may change by this share of what they do. A change that amounts
-# to less than the second share of an axis, or to the third chance of a switch, is too small to matter.
-_CHANGE, _SLIGHT_MOVE, _SLIGHT_CHANCE = 0.3, 1e-3, 0.02
+# Over a step, the drift, the viscosity and the rates may change by this share of what they do.
+_CHANGE = 0.3
+# A change that amounts to less than this share of an axis, or this chance of a switch, is too small to matter.
+_SLIGHT_MOVE = 1e-3
+_SLIGHT_CHANCE = 0.02
 # From one step to the next, that limit grows and shrinks at most by these factors.
-_GROWTH, _SHRINKING = 1.6, 0.1
-# The reach is halved at most so often next to an obstacle, where mirroring is exact but for curvature and drift; at
-# the end of a door, where u has a singularity; and elsewhere.
-# Next to a stopping region or a target it ends at this share of a cell.
-_AT_OBSTACLE, _AT_DOOR, _MOST_HALVINGS, _OF_CELL = 1, 6, 16, 0.25
-# And so often next to a singular control, which mirrors too, but may leave only a narrow band in which it is idle.
+_GROWTH = 1.6
+_SHRINKING = 0.1
+# The reach is halved at most so often.
+_MOST_HALVINGS = 16
+# Less often next to an obstacle, where mirroring is exact but for curvature and drift.
+_AT_OBSTACLE = 1
+# Next to a singular control, which mirrors too, but may leave only a narrow band in which it is idle.
 _AT_PUSH = 2
+# At the end of a door, where u has a singularity.
+_AT_DOOR = 6
+# Next to a stopping region or a target it is halved down to this share of a cell.
+_OF_CELL = 0.25
 # A layer at an exit is looked for at these shares of the axis from it.
 _DEPTHS = np.append(0.0, np.geomspace(1e-5, _REACH, 13))
 
@@ -47,17 +55,16 @@ class _Ahead(NamedTuple):
 
     def cleared(self, steps: Array, meets: Callable[[Interval], Array], halvings: int, least: Array) -> Array:
         """The steps, shortened until nothing is met within their reach or they are the `least`."""
-        steps, near, timed = (
-            steps.copy(),
-            np.flatnonzero(np.isfinite(steps)),
-            self.points.shape[1] - self.drift.shape[1],
-        )
+        steps = steps.copy()
+        near = np.flatnonzero(np.isfinite(steps))
+        timed = self.points.shape[1] > self.drift.shape[1]
         for _ in range(halvings):
-            if not len(near := near[steps[near] > least[near]]):
+            near = near[steps[near] > least[near]]
+            if not len(near):
                 break
             step = steps[near, None]
             reach = np.abs(self.drift[near]) * step + _SAFE * np.sqrt(2 * self.viscosity[near] * step)
-            behind, ahead = (np.hstack([span] * timed + [reach]) for span in (0 * step, step))
+            behind, ahead = at_times(timed, np.zeros_like(step), reach), at_times(timed, step, reach)
             near = near[meets(Interval(self.points[near] - behind, self.points[near] + ahead))]
             steps[near] = np.maximum(steps[near] / 4, least[near])
         return steps
@@ -68,10 +75,11 @@ class StepRule:
 
     def __init__(self, solution: Solution, walls: Sequence[Walls], fineness: float) -> None:
         self.solution, self.problem, self.walls, self.fineness = solution, solution.problem, walls, fineness
-        self.marks, self.space = marks_of(self.problem), self.problem.shown[self.problem.timed :]
+        self.space = self.problem.shown[self.problem.timed :]
+        self.marks = marks_of(self.problem)
         self.marks = [*self.marks[: self.problem.timed], *map(self._with_layers, range(len(self.space)))]
         self.ridges = ridges_of(self.problem)
-        self.lengths = np.array([axis.length for axis in self.space])
+        self.lengths = lengths_of(self.space)
         self.middles = np.array([axis.low for axis in self.space]) + self.lengths / 2
 
     def _with_layers(self, i: int) -> Marks:
@@ -132,8 +140,8 @@ class StepRule:
         cuts = np.append(self.marks[0].cuts if self.problem.timed else [], np.inf)
         return cuts[np.searchsorted(cuts, clocks, side="right")]
 
-    def paces(self, paces: Array, steps: Array, before: Motion, after: Motion) -> Array:
-        """The limits on the next steps, from how much the motion changed over `steps`, whose limits were `paces`."""
+    def next_limits(self, limits: Array, steps: Array, before: Motion, after: Motion) -> Array:
+        """The limits on the next steps, from how much the motion changed over `steps`, whose limits were `limits`."""
         step, slight = steps[:, None], _SLIGHT_MOVE * self.lengths
         variances = (before.viscosity + after.viscosity) * step
         moves = np.abs(before.drift) * step + np.sqrt(variances)
@@ -142,8 +150,8 @@ class StepRule:
             np.abs(after.viscosity - before.viscosity) / (variances + slight**2),
             np.abs(after.rates - before.rates) / (before.rates * step + _SLIGHT_CHANCE),
         ]
-        wanted = _CHANGE * self.fineness / (np.hstack(changes).max(axis=1) + 1e-300)
-        return np.clip(wanted, _SHRINKING * paces, np.maximum(paces, _GROWTH * steps))
+        wanted = _CHANGE * self.fineness / (np.hstack(changes).max(axis=1) + TINY)
+        return np.clip(wanted, _SHRINKING * limits, np.maximum(limits, _GROWTH * steps))
 
 
 def time_for(reach: Array, drift: Array, viscosity: Array) -> Array:

@@ -3,27 +3,29 @@
 import numpy as np
 
 from gppi_cli.model.solution import Solution
-from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.axes import Array, at_times
 from gppi_cli.simulation.walker import Walker
 from gppi_cli.simulation.walls import GOES_ON
 
 # A path has at most this many steps, which at this fineness cross the box several times.
-_STEPS, _FINENESS = 400, 0.5
+_STEPS = 400
+_FINENESS = 0.5
 
 
 def tracks_from(solution: Solution, index: int, starts: Array) -> list[Array]:
     """For each of `starts` (count, axes) from which a run has a finite cost, its points (steps, axes)."""
     problem, one = solution.problem, solution.problem.populations[index]
-    is_over = one.blocks(problem.axes, starts) | one.has_arrived(problem.axes, starts)
-    starts = starts[~is_over & np.isfinite(solution.at(one.u, starts))]
+    starts = starts[~one.has_no_run(problem.axes, starts) & np.isfinite(solution.at(one.u, starts))]
     if not len(starts):
         return []
     walker = Walker(solution, np.random.default_rng(0), _FINENESS)
-    agents = walker.placed(np.full(len(starts), index), starts, starts[:, 0] * problem.timed)
+    clocks = starts[:, 0].copy() if problem.timed else np.zeros(len(starts))
+    agents = walker.placed(np.full(len(starts), index), starts, clocks)
     end = problem.axes[0].high if problem.timed else _STEPS * walker.usual_step(agents)
     agents, tracks = agents._replace(ends=np.full(len(starts), end if np.isfinite(end) else 0.0)), [[x] for x in starts]
     for _ in range(_STEPS):
-        if not len((agents := agents.rows(agents.clocks < agents.ends)).ids):
+        agents = agents.rows(agents.clocks < agents.ends)
+        if not len(agents.ids):
             break
         step = walker.step(agents)
         for number, point in zip(agents.ids, step.agents.points, strict=True):
@@ -36,7 +38,7 @@ def paths_from(solution: Solution, starts: Array, count: int) -> tuple[Array, Ar
     """So many even times, and the points (agents, times, axes) of agents from `starts` (agents, space axes)."""
     problem, clocks = solution.problem, np.zeros(len(starts))
     walker = Walker(solution, np.random.default_rng(0), _FINENESS)
-    agents = walker.placed(clocks.astype(int), np.column_stack([clocks] * problem.timed + [starts]), clocks)
+    agents = walker.placed(clocks.astype(int), at_times(problem.timed, clocks, starts), clocks)
     end = problem.axes[0].high if problem.timed else _STEPS * walker.usual_step(agents)
     times = np.linspace(0, end if np.isfinite(end) else 1.0, count)
     paths = np.full((len(starts), count, len(problem.axes)), np.nan)

@@ -18,21 +18,26 @@ from numpy.random import Generator
 from gppi_cli.gp.sparse.solution import SparseSolution
 from gppi_cli.model.margins import open_sides
 from gppi_cli.model.solution import Solution
-from gppi_cli.numerics.axes import MESH_AXES, Array, PerAxis, place_of
+from gppi_cli.numerics.axes import MESH_AXES, Array, PerAxis, at_times, corners, place_of
+from gppi_cli.numerics.rounding import TINY
 from gppi_cli.simulation.costs import Costs, least_value
 from gppi_cli.simulation.gaps import Gap, confirmed, worst
 from gppi_cli.simulation.motion import cell_widths
-from gppi_cli.simulation.narrows import narrowest
+from gppi_cli.simulation.narrow_features import narrowest
 from gppi_cli.simulation.steps import time_for
 from gppi_cli.simulation.walker import Agents, Step, Walker
 from gppi_cli.simulation.walls import ARRIVES, GOES_ON, VANISHES, sticky_sides
 
-# The agents of one look, which the compiled policy takes in one call; and the fewest of a cohort that give it a mean.
-_AGENTS, _FEWEST = 1024, 16
+# The agents of one look, which the compiled policy takes in one call.
+_AGENTS = 1024
+# The fewest of a cohort that give it a mean.
+_FEWEST = 16
 # Their steps at a fineness of 1, which carry them over about a sixth of an axis by noise.
 _STEPS = 16
-# Cohorts along each axis, by the number of axes; and the most that start at narrow features, the narrowest first.
-_COHORTS, _AT_FEATURES = PerAxis({1: 8, 2: 3, 3: 2, 4: 2}), 6
+# Cohorts along each axis, by the number of axes.
+_COHORTS = PerAxis({1: 8, 2: 3, 3: 2, 4: 2})
+# The most that start at narrow features, the narrowest first.
+_AT_FEATURES = 6
 # Heun's correction leaves at most about this share of itself as a bias, at a fineness of 1.
 _LEFT_BY_HEUN = 0.1
 # No walk lasts longer than it takes the discount to fall by the factor e.
@@ -42,8 +47,10 @@ _ROUNDING = 1e-12
 # A u that is 0 but for rounding has no size. It is taken to vary by this share of the viscosity, which moves no agent.
 _OF_VISCOSITY = 1e-3
 # A walk ends beyond an open side, or this share of an axis short of the end of all that was solved, or of a
-# constraint that switches noise off. A step toward that end reaches the second share of the way.
-_CLEAR, _OF_ROOM = 0.02, 0.25
+# constraint that switches noise off.
+_CLEAR = 0.02
+# A step toward that end reaches this share of the way.
+_OF_ROOM = 0.25
 # Slopes of u are differences over at least this share of an axis.
 _LEAST_SPACING = 1e-6
 
@@ -67,12 +74,11 @@ class _ValueAudit:
     def __init__(self, solution: Solution, estimate: float, random: Generator) -> None:
         self.solution, self.problem, self.estimate, self.random = solution, solution.problem, estimate, random
         self.costs, problem = Costs(solution, estimate), solution.problem
-        self.low, self.high = np.transpose([(axis.low, axis.high) for axis in problem.shown])
+        self.low, self.high = corners(problem.shown)
         self.inner = np.array([self.low, self.high])
         self.edges = open_sides(problem) + sticky_sides(problem)
-        if isinstance(
-            solution, SparseSolution
-        ):  # it holds wherever agents go, and in many axes they soon leave the box
+        # A sparse series holds wherever agents go, and in many axes they soon leave the box.
+        if isinstance(solution, SparseSolution):
             self.edges, self.inner[:, problem.timed :] = [], [[-np.inf], [np.inf]]
         for side in self.edges:
             column, end = problem.timed + side.axis, int(side.outward > 0)
@@ -82,18 +88,19 @@ class _ValueAudit:
         decay = np.max([one.decay for one in problem.populations])
         wholes = [Cohort(index, self.low, self.high) for index in range(len(problem.populations))]
         walker = Walker(solution, random, 1.0, self.costs.meter)
-        self.sample = sample = self._placed(walker, wholes)[0]
+        sample, _ = self._placed(walker, wholes)
+        self.sample = sample
         u, paid, _ = sample.motion.readings.T
         # The estimate is a share of how much u and the costs vary, which no constant in a cost changes.
-        elsewhere = np.hstack(
-            [sample.points[:, : problem.timed], random.permutation(sample.points[:, problem.timed :])]
-        )
+        elsewhere = at_times(problem.timed, sample.clocks, random.permutation(sample.points[:, problem.timed :]))
         self.u_spread = _spread(u - self.costs.values(sample.populations, elsewhere))
         self.u_spread += _OF_VISCOSITY * float(sample.motion.viscosity.mean())
         # Those who switch compare the values of populations, so that u is solved to a share of their difference.
         if any(len(group.members) > 1 for group in problem.groups):
             self.u_spread += _spread(u - self.costs.values(random.permutation(sample.populations), sample.points))
-        self.rate_spread = _spread(paid) + decay * _spread(u) * problem.timed
+        self.rate_spread = _spread(paid)
+        if problem.timed:
+            self.rate_spread += decay * _spread(u)
         usual = min(_STEPS * walker.usual_step(sample), _DISCOUNTED / decay)
         self.duration = usual if np.isfinite(usual) else 1.0
 
@@ -111,21 +118,22 @@ class _ValueAudit:
                 *((low + cut, high) for cut in cuts),
                 (low + quarter, high - quarter),
             ]
-        size, corners = (high - low) / count, itertools.product(range(count), repeat=len(low))
-        return [(low + size * corner, low + size * corner + size) for corner in corners]
+        size = (high - low) / count
+        starts = (low + size * steps for steps in itertools.product(range(count), repeat=len(low)))
+        return [(start, start + size) for start in starts]
 
     def _placed(self, walker: Walker, cohorts: Sequence[Cohort]) -> tuple[Agents, Array]:
         """Agents who have a run before them that costs finitely much, and the number of each one's cohort."""
         problem, members = self.problem, np.repeat(np.arange(len(cohorts)), max(_AGENTS // len(cohorts), 2 * _FEWEST))
-        populations, low, high = (
-            np.array([getattr(c, key) for c in cohorts])[members] for key in ("index", "low", "high")
-        )
+        populations = np.array([cohort.index for cohort in cohorts])[members]
+        low = np.array([cohort.low for cohort in cohorts])[members]
+        high = np.array([cohort.high for cohort in cohorts])[members]
         points = np.clip(self.random.uniform(low, high), *self.inner)
-        axes = problem.axes
-        blocked = np.array([one.blocks(axes, points) | one.has_arrived(axes, points) for one in problem.populations])
+        blocked = np.array([one.has_no_run(problem.axes, points) for one in problem.populations])
         is_free = ~blocked[populations, np.arange(len(points))] & ~np.isposinf(self.costs.values(populations, points))
-        is_free[0] |= not is_free.any()
-        clocks = points[is_free, 0] * problem.timed
+        if not is_free.any():  # a walker places at least one agent
+            is_free[0] = True
+        clocks = points[is_free, 0] if problem.timed else np.zeros(is_free.sum())
         return walker.placed(populations[is_free], points[is_free], clocks), members[is_free]
 
     def look(self, cohorts: Sequence[Cohort], fineness: float) -> list[list[Gap]]:
@@ -134,16 +142,13 @@ class _ValueAudit:
         gaps, allowances = self._walk(walker, agents, fineness)
         found = []
         for k, cohort in enumerate(cohorts):
-            own, words = (
-                gaps[members == k],
-                f"agents who start {self._where(cohort)} pay {{}} than {self._name(cohort)} says",
-            )
+            own = gaps[members == k]
+            words = f"agents who start {self._where(cohort)} pay {{}} than {self._name(cohort)} says"
             if len(own) < _FEWEST:
                 found.append([Gap(np.nan, np.nan, np.nan, words)])
             else:
-                found.append(
-                    [Gap(own.mean(), own.std(ddof=1) / len(own) ** 0.5, allowances[members == k].mean(), words)]
-                )
+                sampling = own.std(ddof=1) / len(own) ** 0.5
+                found.append([Gap(own.mean(), sampling, allowances[members == k].mean(), words)])
         return found
 
     def _walk(self, walker: Walker, agents: Agents, fineness: float) -> tuple[Array, Array]:
@@ -158,11 +163,11 @@ class _ValueAudit:
             if not len(ids := agents.ids):
                 break
             step = walker.step(agents, np.minimum(2 * self.duration / most, self._before_edge(agents)))
-            gap, bias, doubt = self._of_step(agents, step)
+            gap, bias, uncertainty = self._of_step(agents, step)
             # Where a formula has no value, the walk ends before the step.
-            is_known = np.isfinite(gap + bias + doubt)
+            is_known = np.isfinite(gap + bias + uncertainty)
             gaps[ids] += weights[ids] * np.where(is_known, gap, 0)
-            allowances[ids] += weights[ids] * np.where(is_known, _LEFT_BY_HEUN * fineness * bias + doubt, 0)
+            allowances[ids] += weights[ids] * np.where(is_known, _LEFT_BY_HEUN * fineness * bias + uncertainty, 0)
             weights[ids] *= np.exp(-self.discounts[agents.populations] * (step.agents.clocks - agents.clocks))
             last_points[ids], last_populations[ids] = step.ends, agents.populations
             has_arrived[ids] = step.fates == ARRIVES
@@ -184,29 +189,28 @@ class _ValueAudit:
 
     def _of_step(self, agents: Agents, step: Step) -> tuple[Array, Array, Array]:
         """What each pays beyond u in a step; the size of Heun's correction to that; and the estimate's part of it."""
-        timed, before, after, steps = (
-            self.problem.timed,
-            agents.motion,
-            step.reached,
-            step.agents.clocks - agents.clocks,
-        )
-        (u, paid, doubt), (u_after, paid_after, _) = before.readings.T, after.readings.T.copy()
+        timed = self.problem.timed
+        before, after = agents.motion, step.reached
+        steps = step.agents.clocks - agents.clocks
+        (u, paid, uncertainty), (u_after, paid_after, _) = before.readings.T, after.readings.T.copy()
         fates = np.where(step.fates == VANISHES, GOES_ON, step.fates)  # the payments hold what events bring
         has_ended = (fates != GOES_ON) | (timed & (step.agents.clocks >= self.high[0]))
         for index, fate in np.unique(np.column_stack([agents.populations, fates])[has_ended], axis=0):
             own = has_ended & (agents.populations == index) & (fates == fate)
             u_after[own] = self.costs.final(index, fate, step.ends[own])
         decay = self.discounts[agents.populations] * steps
-        span = steps * np.where(decay > 0, -np.expm1(-decay) / (decay + 1e-300), 1.0)
+        span = steps * np.where(decay > 0, -np.expm1(-decay) / (decay + TINY), 1.0)
         spacings = np.maximum(step.deviations, np.abs(before.drift) * steps[:, None])
         spacings = np.maximum(spacings, _LEAST_SPACING * self.costs.lengths[timed:])
         slopes, curvatures = self.costs.differences(agents.populations, agents.points, u, spacings)
         noise = slopes * step.deviations * step.draws + curvatures * step.deviations**2 * (step.draws**2 - 1) / 2
         gap = np.exp(-decay) * (u_after + step.paid - noise.sum(axis=1)) - u + span * (paid + paid_after) / 2
-        owed = np.abs(slopes * step.agents.owed[:, 0]) + np.abs(curvatures * step.agents.owed[:, 1]) / 2
-        bias = span * np.abs(paid_after - paid) / 2 + owed.sum(axis=1)
+        corrections = (
+            np.abs(slopes * step.agents.corrections[:, 0]) + np.abs(curvatures * step.agents.corrections[:, 1]) / 2
+        )
+        bias = span * np.abs(paid_after - paid) / 2 + corrections.sum(axis=1)
         sizes = np.abs(u) + span * np.abs(self.costs.levels).max()
-        return gap, bias, span * (doubt + self.estimate * self.rate_spread) + _ROUNDING * sizes
+        return gap, bias, span * (uncertainty + self.estimate * self.rate_spread) + _ROUNDING * sizes
 
     def _unsure(self, populations: Array, points: Array) -> Array:
         """How far off u may be at points: by the estimate, and between cells by its second differences."""
@@ -222,8 +226,11 @@ class _ValueAudit:
 
         Such a one keeps Dynkin's formula by promising ever more, ever later. It is below the least that can be paid.
         """
-        problem, sample, gaps = self.problem, self.sample, []
-        for index in range(len(problem.populations)) if open_sides(problem) and not problem.timed else ():
+        problem, sample = self.problem, self.sample
+        if problem.timed or not open_sides(problem):
+            return []
+        gaps = []
+        for index in range(len(problem.populations)):
             if not len(own := np.flatnonzero(sample.populations == index)):
                 continue
             if level := problem.group_of(index).level:
@@ -233,7 +240,8 @@ class _ValueAudit:
                 lowest = own[[np.argmin(sample.motion.readings[own, 0])]]
                 name, value = problem.populations[index].u, sample.motion.readings[lowest[0], 0]
                 unsure = self._unsure(sample.populations[lowest], sample.points[lowest])[0]
-                unsure += self.estimate * self.rate_spread / (self.discounts[index] or np.inf)
+                if self.discounts[index]:
+                    unsure += self.estimate * self.rate_spread / self.discounts[index]
                 where = "from " + place_of(problem.axes, sample.points[lowest[0]])
             words = f"{where}, the least that any agent can pay is {{}} than {name} says"
             gaps.append(Gap(max(least_value(problem, index) - value, 0.0), 0.0, unsure + _ROUNDING * abs(value), words))

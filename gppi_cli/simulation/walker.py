@@ -13,8 +13,10 @@ import numpy as np
 from numpy.random import Generator
 
 from gppi_cli.model.solution import Solution
-from gppi_cli.numerics.axes import Array
-from gppi_cli.simulation.events import sequel_of
+from gppi_cli.numerics.axes import Array, at_times
+from gppi_cli.numerics.packing import concatenated
+from gppi_cli.numerics.rounding import TINY
+from gppi_cli.simulation.events import after_event
 from gppi_cli.simulation.motion import Meter, Motion, correlated_pairs, events_of, motion_at
 from gppi_cli.simulation.steps import StepRule
 from gppi_cli.simulation.walls import GOES_ON, STOPS, VANISHES, Landing, Walls
@@ -30,8 +32,8 @@ _GONE = 1e9
 class Agents(NamedTuple):
     """One row for each. They walk until their `clocks` show `ends`.
 
-    `paces` limit their next steps, `fuses` are what their rates must add up to before an event, and `owed` holds
-    the corrections (agents, 2, space axes) to the mean and the variance of their last steps.
+    `step_limits` bound their next steps, `hazards_left` are what their rates must still add up to before an event,
+    and `corrections` (agents, 2, space axes) are Heun's, to the mean and the variance of their last steps.
     """
 
     ids: Array
@@ -39,9 +41,9 @@ class Agents(NamedTuple):
     points: Array
     clocks: Array
     ends: Array
-    paces: Array
-    fuses: Array
-    owed: Array
+    step_limits: Array
+    hazards_left: Array
+    corrections: Array
     motion: Motion
 
     def rows(self, chosen: Array) -> "Agents":
@@ -49,10 +51,9 @@ class Agents(NamedTuple):
 
 
 def joined(groups: Sequence[Agents]) -> Agents:
-    def stacked(rows: Sequence[Any]) -> list[Array]:
-        return [np.concatenate(column) for column in zip(*rows, strict=True)]
-
-    return Agents._make([*stacked([one[:-1] for one in groups]), Motion(*stacked([one.motion for one in groups]))])
+    motion = Motion(*concatenated(one.motion for one in groups))
+    arrays: list[Any] = [one[:-1] for one in groups]
+    return Agents._make([*concatenated(arrays), motion])
 
 
 class Step(NamedTuple):
@@ -79,40 +80,55 @@ class Walker:
     def placed(self, populations: Array, points: Array, clocks: Array) -> Agents:
         """At least one agent, numbered from 0, with no end to their walk."""
         count, motion = len(points), motion_at(self.solution, populations, points, self.meter)
-        paces, fuses = _FIRST_STEP * self.rule.longest(populations, points, motion), self.random.exponential(size=count)
-        owed = np.zeros((count, 2, len(self.problem.space)))
-        return Agents(np.arange(count), populations, points, clocks, np.full(count, np.inf), paces, fuses, owed, motion)
+        step_limits, hazards_left = (
+            _FIRST_STEP * self.rule.longest(populations, points, motion),
+            self.random.exponential(size=count),
+        )
+        corrections = np.zeros((count, 2, len(self.problem.space)))
+        return Agents(
+            np.arange(count),
+            populations,
+            points,
+            clocks,
+            np.full(count, np.inf),
+            step_limits,
+            hazards_left,
+            corrections,
+            motion,
+        )
 
     def usual_step(self, agents: Agents) -> float:
         """The median of the longest steps of agents who have just been placed. An event ends one too."""
-        return float(np.median(np.minimum(agents.paces / _FIRST_STEP, 1 / agents.motion.rates.sum(axis=1))))
+        return float(np.median(np.minimum(agents.step_limits / _FIRST_STEP, 1 / agents.motion.rates.sum(axis=1))))
 
     def step(self, agents: Agents, longest: Array | float = np.inf) -> Step:
         """One for each agent, whose end must be finite."""
         timed, before = self.problem.timed, agents.motion
-        due = agents.fuses / (before.rates.sum(axis=1) + 1e-300)
+        due = agents.hazards_left / (before.rates.sum(axis=1) + TINY)
         for index, walls in enumerate(self.walls):
             if walls.pushes:  # one who starts where a singular control acts does not wait
                 due[(agents.populations == index) & walls.pushes.acting.holds(agents.points)] = 0.0
-        paces = np.minimum(agents.paces, self.rule.longest(agents.populations, agents.points, before))
+        step_limits = np.minimum(agents.step_limits, self.rule.longest(agents.populations, agents.points, before))
         # A step too short for the clock to show would never end the walk.
-        clocks = agents.clocks + np.maximum(np.minimum(np.minimum(paces, due), longest), np.spacing(agents.ends))
+        clocks = agents.clocks + np.maximum(np.minimum(np.minimum(step_limits, due), longest), np.spacing(agents.ends))
         clocks = np.minimum(clocks, np.minimum(agents.ends, self.rule.next_cut(agents.clocks)))
         steps = clocks - agents.clocks
-        variances = np.maximum(2 * before.viscosity * steps[:, None] + agents.owed[:, 1], 0)
+        variances = np.maximum(2 * before.viscosity * steps[:, None] + agents.corrections[:, 1], 0)
         deviations, draws = np.sqrt(variances), self._draws(before)
-        moves = before.drift * steps[:, None] + agents.owed[:, 0] + deviations * draws
-        ends = np.column_stack([clocks] * timed + [agents.points[:, timed:] + moves])
-        points, shares, fates, paid = self._landing(agents, ends, np.column_stack([0 * clocks] * timed + [variances]))
+        moves = before.drift * steps[:, None] + agents.corrections[:, 0] + deviations * draws
+        ends = at_times(timed, clocks, agents.points[:, timed:] + moves)
+        points, shares, fates, paid = self._landing(agents, ends, at_times(timed, np.zeros_like(clocks), variances))
         clocks = np.where(shares < 1, agents.clocks + shares * steps, clocks)
-        steps, after = shares * steps, motion_at(self.solution, agents.populations, points, self.meter)
-        owed = np.stack([(after.drift - before.drift) / 2, after.viscosity - before.viscosity], axis=1)
+        steps = shares * steps
+        after = motion_at(self.solution, agents.populations, points, self.meter)
+        corrections = np.stack([(after.drift - before.drift) / 2, after.viscosity - before.viscosity], axis=1)
+        limits_before = np.where(np.isfinite(agents.step_limits), agents.step_limits, steps)
         moved = agents._replace(
             points=points,
             clocks=clocks,
-            paces=self.rule.paces(np.where(np.isfinite(agents.paces), agents.paces, steps), steps, before, after),
-            fuses=agents.fuses - (before.rates + after.rates).sum(axis=1) * steps / 2,
-            owed=owed * steps[:, None, None],
+            step_limits=self.rule.next_limits(limits_before, steps, before, after),
+            hazards_left=agents.hazards_left - (before.rates + after.rates).sum(axis=1) * steps / 2,
+            corrections=corrections * steps[:, None, None],
             motion=after,
         )
         moved, is_gone = self._after_events(moved, (before.rates + after.rates) * (fates == GOES_ON)[:, None])
@@ -125,7 +141,7 @@ class Walker:
             return draws
         matrices, roots = np.tile(np.eye(draws.shape[1]), (len(draws), 1, 1)), np.sqrt(motion.viscosity)
         for (i, j), covariance in zip(pairs, motion.covariance.T, strict=True):
-            matrices[:, i, j] = matrices[:, j, i] = np.clip(covariance / (roots[:, i] * roots[:, j] + 1e-300), -1, 1)
+            matrices[:, i, j] = matrices[:, j, i] = np.clip(covariance / (roots[:, i] * roots[:, j] + TINY), -1, 1)
         squares, vectors = np.linalg.eigh(matrices)
         return np.asarray(np.einsum("nik,nk->ni", vectors, np.sqrt(np.maximum(squares, 0)) * draws))
 
@@ -142,18 +158,21 @@ class Walker:
 
     def _after_events(self, agents: Agents, rates: Array) -> tuple[Agents, Array]:
         """With those that are due, each chosen in proportion to its rate; and whom they have taken away."""
-        due, is_gone = np.flatnonzero((agents.fuses < _DUE) & rates.any(axis=1)), np.zeros(len(rates), dtype=bool)
+        due, is_gone = (
+            np.flatnonzero((agents.hazards_left < _DUE) & rates.any(axis=1)),
+            np.zeros(len(rates), dtype=bool),
+        )
         if not len(due):
             return agents, is_gone
         sums, populations, points = np.cumsum(rates[due], axis=1), agents.populations.copy(), agents.points.copy()
         chosen = np.argmax(sums > self.random.random((len(due), 1)) * sums[:, -1:], axis=1)
         for index, number in np.unique(np.column_stack([agents.populations[due], chosen]), axis=0):
-            own, term = (
-                due[(agents.populations[due] == index) & (chosen == number)],
-                events_of(self.problem, index)[number],
+            own = due[(agents.populations[due] == index) & (chosen == number)]
+            term = events_of(self.problem, index)[number]
+            populations[own], points[own], is_gone[own] = after_event(
+                self.problem, index, term, points[own], self.random
             )
-            populations[own], points[own], is_gone[own] = sequel_of(self.problem, index, term, points[own], self.random)
-        agents.fuses[due] = self.random.exponential(size=len(due))
+        agents.hazards_left[due] = self.random.exponential(size=len(due))
         motion = Motion(*(part.copy() for part in agents.motion))
         fresh = motion_at(self.solution, populations[due], points[due], self.meter)
         for whole, part in zip(motion, fresh, strict=True):
@@ -167,7 +186,8 @@ class Walker:
             if not is_late.all():
                 done.append(agents.rows(~is_late))
                 agents = agents.rows(is_late)
-            step, taken = self.step(agents), taken + 1
+            step = self.step(agents)
+            taken += 1
             agents = step.agents.rows(step.fates == GOES_ON)
         agents = joined([*done, agents])
         return agents.rows(np.argsort(agents.ids))

@@ -14,7 +14,8 @@ from numpy.random import Generator
 from gppi_cli.model.boundaries import Side
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.solution import Solution
-from gppi_cli.numerics.axes import Array, lattice, mesh, wrapped
+from gppi_cli.numerics.axes import Array, lattice, lengths_of, mesh, wrapped
+from gppi_cli.numerics.rounding import TINY
 from gppi_cli.simulation.motion import cell_widths, motion_at
 from gppi_cli.simulation.pushes import Pushes
 from gppi_cli.simulation.regions import Positive, Region, first_meeting, stopped
@@ -24,7 +25,8 @@ from gppi_cli.simulation.regions import Positive, Region, first_meeting, stopped
 GOES_ON, STOPS, ARRIVES, VANISHES = -1, -2, -3, -4
 # The normal of an obstacle is found from its formula within this share of each axis, on a ball of lattice points of
 # this radius. That is exact for a smooth formula, and good to a few degrees for one that jumps.
-_NEAR, _RADIUS = 1e-5, 4
+_NEAR = 1e-5
+_RADIUS = 4
 # A step is mirrored at an obstacle at most this often, as in a corner. Then it ends where it meets it.
 _BOUNCES = 2
 # An agent that slides along an obstacle is lifted off it by this share of the push, so as not to meet it again.
@@ -35,6 +37,8 @@ _STILL = 1e-9
 _FACE_POINTS = 32
 # Beyond this, the law of the time of an exit is as good as its limit, and a draw from it loses its digits.
 _EXTREME = 1e6
+# Keeps a distance from 0, and its square from underflow.
+_LEAST_DISTANCE = 1e-150
 
 
 class Landing(NamedTuple):
@@ -61,10 +65,13 @@ class Walls:
         self.doors = {k: Positive(s.boundary.where, self.axes) for k, s in self.sides.items() if s.boundary.where}
         self.obstacle = Positive(population.obstacle, self.axes) if population.obstacle else None
         #: The regions in which a run ends, by the fate of those who enter them.
-        self.endings: dict[int, Region] = {STOPS: stopped(solution, index)} if population.may_stop else {}
-        self.endings |= {ARRIVES: Positive(population.target.where, self.axes)} if population.target else {}
+        self.endings: dict[int, Region] = {}
+        if population.may_stop:
+            self.endings[STOPS] = stopped(solution, index)
+        if population.target:
+            self.endings[ARRIVES] = Positive(population.target.where, self.axes)
         self.pushes = Pushes(solution, index) if population.controls.singular else None
-        self.lengths = np.array([axis.length for axis in problem.shown])
+        self.lengths = lengths_of(problem.shown)
 
     def landing(self, starts: Array, ends: Array, variances: Array, random: Generator) -> Landing:
         """All are (agents, all axes); `variances` are those of the steps."""
@@ -77,7 +84,9 @@ class Walls:
             points[:, column] -= side.outward * np.maximum(excess, 0) * (fates == GOES_ON)
             if side.boundary.absorbs and len(met := np.flatnonzero(excess > 0)):
                 share, place = self._touch(k, side, starts[met], ends[met], variances[met], random)
-                leaves = (share <= shares[met]) & (self.doors[k].holds(place) if k in self.doors else True)
+                leaves = share <= shares[met]
+                if k in self.doors:
+                    leaves &= self.doors[k].holds(place)
                 if not (self.has_plain_noise and variance.all()):
                     leaves &= ~self._holds_back(side, place)
                 met = met[leaves]
@@ -101,8 +110,8 @@ class Walls:
     ) -> tuple[Array, Array]:
         """When and where bridges that touch a side first do. The odds share / (1 - share) are inverse Gaussian."""
         column = self.timed + side.axis
-        before, after = (np.abs(self.edges[k] - points[:, column]) + 1e-150 for points in (starts, ends))
-        mean, shape = before / after, before**2 / (variances[:, column] + 1e-150)
+        before, after = (np.abs(self.edges[k] - points[:, column]) + _LEAST_DISTANCE for points in (starts, ends))
+        mean, shape = before / after, before**2 / (variances[:, column] + _LEAST_DISTANCE)
         odds = random.wald(np.clip(mean, 1 / _EXTREME, _EXTREME), np.clip(shape, 1 / _EXTREME, _EXTREME))
         share = np.clip(odds / (1 + odds), 0, 1)[:, None]
         aside = np.sqrt(share * (1 - share) * variances) * random.standard_normal(starts.shape)
@@ -130,12 +139,14 @@ class Walls:
         first = going[:0]
         for bounce in range(_BOUNCES + 1):
             met, shares = first_meeting(obstacle, turns[going], points[going])
-            if not len(going := going[met]):
+            going = going[met]
+            if not len(going):
                 break
-            first = first if bounce else going
+            if bounce == 0:
+                first = going
             turns[going] += shares[:, None] * (points[going] - turns[going])
             rest = self._mirrored(obstacle, turns[going], points[going] - turns[going], variances[going])
-            points[going] = self._inside(turns[going] + rest * (bounce < _BOUNCES))
+            points[going] = self._inside(turns[going] + rest if bounce < _BOUNCES else turns[going])
         points[:, : self.timed] = times
         return first, turns
 
@@ -144,11 +155,11 @@ class Walls:
         offsets = np.pad(_ball(len(self.axes) - self.timed), ((0, 0), (self.timed, 0)))
         around = (places[:, None] + _NEAR * self.lengths * offsets).reshape(-1, len(self.axes))
         normals = np.nan_to_num(obstacle.values(around)).reshape(len(places), -1) @ offsets / self.lengths
-        normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True) + TINY
         depths = np.maximum(np.sum(normals * rest, axis=1, keepdims=True), 0)
         across = np.sum(variances * normals**2, axis=1, keepdims=True)
         is_noisy = across > (_LIFT * depths) ** 2
-        return rest - depths * np.where(is_noisy, 2 * variances * normals / (across + 1e-300), (1 + _LIFT) * normals)
+        return rest - depths * np.where(is_noisy, 2 * variances * normals / (across + TINY), (1 + _LIFT) * normals)
 
     def _end(self, region: Region, fate: int, starts: Array, turns: Array, landing: Landing) -> None:
         """Ends each step where its last straight part first meets the region."""

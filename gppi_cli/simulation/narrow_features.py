@@ -13,7 +13,7 @@ import numpy as np
 from gppi_cli.model.features.search import Feature, features_of
 from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.problem import Problem
-from gppi_cli.numerics.axes import Array, Axis
+from gppi_cli.numerics.axes import Array, Axis, corners
 from gppi_cli.numerics.intervals import Interval
 from gppi_cli.simulation.regions import Positive
 
@@ -23,9 +23,11 @@ _UNFELT = ("initial_density", "terminal_density", "obstacle", "boundary")
 _JUMP_WIDTH = 0.04
 # A jump is cut out by this share of the axis on either side, and two that are closer are one.
 _INSTANT = 1e-7
-# A peak is cut into about so many parts to its width, and so many times on either side. Its tails are cut alike, each
-# time twice as coarsely, up to this share of the axis.
-_PARTS, _EACH_SIDE, _COARSEST = 4, 6, 0.02
+# A peak is cut into about _PARTS parts to its width, and _EACH_SIDE times on either side.
+_PARTS = 4
+_EACH_SIDE = 6
+# Its tails are cut alike, each time twice as coarsely, up to this share of the axis.
+_COARSEST = 0.02
 # A peak is at most this many times as wide as the fronts that are its flanks.
 _WITH_FLANKS = 8
 # A box meets a ridge if its formula may change there by this share of the ridge's height.
@@ -73,7 +75,8 @@ def inflow_cuts(problem: Problem) -> list[Array]:
 def _marks(axis: Axis, features: list[Feature]) -> Marks:
     places, widths = np.reshape([(one.place[axis.name], one.widths[axis.name]) for one in features], (-1, 2)).T
     jumps, instant = np.sort(places[widths == 0]), _INSTANT * axis.length
-    jumps, places, widths = jumps[np.diff(jumps, prepend=-np.inf) > instant], places[widths > 0], widths[widths > 0]
+    jumps = jumps[np.diff(jumps, prepend=-np.inf) > instant]
+    places, widths = places[widths > 0], widths[widths > 0]
     gaps = np.diff(jumps, prepend=-np.inf, append=np.inf)
     apart = np.minimum(np.minimum(gaps[1:], gaps[:-1]), _JUMP_WIDTH * axis.length)
     cuts = [jumps - instant, jumps + instant]
@@ -107,7 +110,7 @@ def _around(problem: Problem, feature: Feature) -> Array:
 
 def narrowest(problem: Problem, count: int, keys: tuple[str, ...] = ("",)) -> list[Array]:
     """Boxes (2, axes) around at most so many features in the box shown. A peak stands for its own flanks too."""
-    low, high = np.transpose([(axis.low, axis.high) for axis in problem.shown])
+    low, high = corners(problem.shown)
     found = [_around(problem, one) for one in _felt(problem) if one.key.startswith(keys)]
     boxes = np.clip(np.reshape(found, (-1, 2, len(low))), low, high)
     volumes, middles, kept = np.ptp(boxes, axis=1).prod(axis=1), boxes.mean(axis=1), list[Array]()
