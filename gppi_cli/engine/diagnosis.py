@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from gppi_cli.model.crowd import Density
+from gppi_cli.errors import excerpt
+from gppi_cli.model.crowd import density_names
 from gppi_cli.model.population import Population
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.axes import Array, lattice
@@ -23,7 +24,7 @@ def _by_density(problem: Problem, population: Population, key: str) -> Array:
 
 def crowd_advice(problem: Problem) -> list[str]:
     """On formulas that are not defined at every density, or that reward a crowd."""
-    advice, local = [], {variable.name for variable in problem.crowd if isinstance(variable, Density)}
+    advice, local = [], set(density_names(problem.crowd))
     for population in problem.populations:
         for key, formula in population.formulas:
             if not formula.names & local:
@@ -31,10 +32,10 @@ def crowd_advice(problem: Problem) -> list[str]:
             values = _by_density(problem, population, key)
             if (undefined := ~np.isfinite(values).all(axis=(1, 2))).any():
                 density = _DENSITIES[np.argmax(undefined)] / problem.volume
-                advice.append(f"problem.{key} '{formula.text[:60]}' is not finite at m = {density:.3g}; bound it.")
+                advice.append(f"problem.{key} '{excerpt(formula.text)}' is not finite at m = {density:.3g}; bound it.")
             elif key in ("coupling", "terminal_cost") and (np.diff(values, axis=0) < 0).any():
                 advice.append(
-                    f"problem.{key} '{formula.text[:60]}' falls with m, so that the game may have several "
+                    f"problem.{key} '{excerpt(formula.text)}' falls with m, so that the game may have several "
                     "equilibria or none; weaken it, or start near one with solver.initial."
                 )
     return list(dict.fromkeys(advice))

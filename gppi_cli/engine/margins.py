@@ -99,7 +99,7 @@ def needed_share(problem: Problem) -> float:
 
 @dataclass
 class _Margins(Generic[Result]):
-    """`change` is that from the `narrower` margin to the one of `share`. All wider ones may add the `remainder`."""
+    """`change` is that from the `narrower` margin to the one of `share`. Wider ones may add the `remainder`."""
 
     problem: Problem
     solve: Callable[[Problem, Result | None], Result]

@@ -11,7 +11,7 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from gppi_cli.errors import InputError
+from gppi_cli.errors import InputError, excerpt
 from gppi_cli.model.family import Rebuild
 from gppi_cli.model.margins import widened
 from gppi_cli.model.problem import Problem
@@ -19,6 +19,7 @@ from gppi_cli.model.solution import Solution, excess
 from gppi_cli.numerics.axes import Array
 from gppi_cli.numerics.newton import NOT_FINITE, Damping, Direction, Trial, newton
 from gppi_cli.numerics.refinement import MayFail
+from gppi_cli.numerics.rounding import TINY
 
 # The first step, as a share of the guess: from the user's guess, and from a value that a coarser solve found.
 FIRST_STEP = 0.05
@@ -107,7 +108,7 @@ class _Trials(Generic[Result]):
         for i, market in enumerate(self.problem.markets):
             low, high = min(good, key=lambda key: key[i]), max(good, key=lambda key: key[i])
             parts.append(
-                f"{market.name} was tried from {low[i]:.6g} to {high[i]:.6g}, where '{market.excess.text[:60]}' "
+                f"{market.name} was tried from {low[i]:.6g} to {high[i]:.6g}, where '{excerpt(market.excess.text)}' "
                 f"is {good[low][i]:.3g} and {good[high][i]:.3g}"
             )
         parts += [f"it jumps across 0 near {value:.4g}" for value in self.jumps]
@@ -232,7 +233,7 @@ def _by_newton(
             return Trial(moved, left, left <= tolerance and bool(is_borne_out), left)
 
         reach = np.maximum(1.0, _GROWTH * np.abs(values - start) / sizes)
-        return Direction(trial, float(np.linalg.norm(step)), min(1.0, float(np.min(reach / (np.abs(step) + 1e-300)))))
+        return Direction(trial, float(np.linalg.norm(step)), min(1.0, float(np.min(reach / (np.abs(step) + TINY)))))
 
     damping, limit = (_DAMPING, _MAX_STEPS) if known is None else (_CHORD, _MAX_CHORDS)
     root = newton(direction, start, damping, limit)

@@ -20,17 +20,22 @@ from gppi_cli.model.controls import optimum
 from gppi_cli.model.controls.control import Control, Controls
 from gppi_cli.model.controls.line_search import slope_of
 from gppi_cli.model.controls.optimum import Action
-from gppi_cli.model.crowd import Density, derivative_name
+from gppi_cli.model.crowd import density_names, derivative_name
 from gppi_cli.model.formulas.algebra import set_apart
 from gppi_cli.model.formulas.formula import ZERO, Formula, lifted
 from gppi_cli.model.population import Population, gain_name
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.terms import Recursion
+from gppi_cli.numerics.rounding import TINY
 
 Values = Mapping[str, Any]
 
 # A density that is floored is read as at least this share of its typical size.
 _FLOOR = 1e-12
+# A truncated series dips below 0 by up to about this share of the typical density.
+_DIP = 0.01
+# An ordinary place lies at this share of each axis, where no symmetry makes a formula vanish.
+_ORDINARY = 0.37
 _COSTS = "control_cost", "hamiltonian", "coupling", "terminal_cost"
 
 
@@ -63,7 +68,7 @@ class Agent:
 
     @property
     def space(self) -> tuple[str, ...]:
-        return self.axes[self.axes[0] == "t" :]
+        return self.axes[1:] if self.axes[0] == "t" else self.axes
 
     @property
     def motion_sees_crowd(self) -> bool:
@@ -99,7 +104,7 @@ class Agent:
 
         one = self.population
         changed: dict[str, Any] = {"terms": tuple(term.mapped(lift) for term in one.terms)}
-        changed |= {key: getattr(one, key) and lift(getattr(one, key)) for key in _COSTS}
+        changed |= {key: lift(getattr(one, key)) for key in _COSTS if getattr(one, key)}
         averaged = tuple((name, lift(formula)) for name, formula in self.averaged)
         return replace(self, population=replace(one, **changed), averaged=averaged), inputs
 
@@ -207,7 +212,7 @@ class Agent:
 
         def objective(shift: Action) -> Array:
             costate = [slope + part for slope, part in zip(slopes, shift, strict=True)]
-            return self._hamiltonian(values, costate) + bound * jnp.sqrt(_dot(shift, shift) + 1e-300)
+            return self._hamiltonian(values, costate) + bound * jnp.sqrt(_dot(shift, shift) + TINY)
 
         free = Controls(tuple(map(Control, self.space)), named=False)
         shift, drift = optimum.best_action(objective, free, slopes[0].shape), self.motion(values, slopes).drift
@@ -223,17 +228,28 @@ def agent_of(problem: Problem, index: int) -> Agent:
     ]
     # m^3.5 is defined at 0 but not below it, where a truncated series dips in a region that is empty.
     floors = [
-        (variable.name, _FLOOR / math.prod(axis.length for axis in problem.shown[problem.timed :]))
-        for variable in problem.crowd
-        if isinstance(variable, Density)
-        and not _is_finite(problem, population, {variable.name: -0.01})
-        and _is_finite(problem, population, {variable.name: 0.0})
+        (name, _FLOOR / math.prod(axis.length for axis in problem.shown[problem.timed :]))
+        for name in density_names(problem.crowd)
+        if not _is_finite(problem, population, {name: -_DIP}) and _is_finite(problem, population, {name: 0.0})
     ]
-    unread: dict[str, Any] = {"cost": ZERO, "initial_density": ZERO, "sides": (), "name": ""}
-    unread |= {"terms": population.motion, "obstacle": None, "mass": 1.0, "terminal_density": None}
-    names = tuple(axis.name for axis in problem.axes), tuple(variable.name for variable in problem.crowd)
+    only_what_is_read = replace(
+        population,
+        name="",
+        sides=(),
+        terms=population.motion,
+        cost=ZERO,
+        obstacle=None,
+        initial_density=ZERO,
+        mass=1.0,
+        terminal_density=None,
+    )
     return Agent(
-        replace(population, **unread), *names, tuple(floors), tuple(averaged), population.usual_value.get(Recursion.key)
+        only_what_is_read,
+        axes=tuple(axis.name for axis in problem.axes),
+        crowd=tuple(variable.name for variable in problem.crowd),
+        floors=tuple(floors),
+        averaged=tuple(averaged),
+        usual_value=population.usual_value.get(Recursion.key),
     )
 
 
@@ -244,7 +260,7 @@ def agent_with_inputs(problem: Problem, index: int) -> tuple[Agent, dict[str, fl
 
 def _is_finite(problem: Problem, population: Population, densities: Mapping[str, float]) -> bool:
     """At an ordinary place, with an ordinary control, and with these multiples of the typical density."""
-    values = problem.typical(population) | {a.name: np.float64(a.low + 0.37 * a.length) for a in problem.shown}
+    values = problem.typical(population) | {a.name: np.float64(a.low + _ORDINARY * a.length) for a in problem.shown}
     values |= {name: np.float64(share / problem.volume) for name, share in densities.items()}
     return all(np.isfinite(formula(values)) for _, formula in population.formulas if formula.names & densities.keys())
 

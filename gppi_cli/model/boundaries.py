@@ -35,7 +35,7 @@ class Boundary:
         return self.order is None
 
     def __str__(self) -> str:
-        cost = f" at the cost {self.value.text}" * self.takes_value
+        cost = f" at the cost {self.value.text}" if self.takes_value else ""
         return self.word + cost + (f" where {self.where.text}" if self.where else "")
 
 

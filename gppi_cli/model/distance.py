@@ -16,10 +16,15 @@ from gppi_cli.model.problem import Problem
 from gppi_cli.model.solution import Solution, path_of
 from gppi_cli.model.unknowns import Role
 from gppi_cli.numerics.axes import Array, lattice, mesh
+from gppi_cli.numerics.rounding import TINY
 from gppi_cli.numerics.series import GOLDEN_SHIFT
 
-# Two solutions are compared at about this many points, and the costs are sampled at the second many.
-_COMPARED_POINTS, _COST_POINTS = 20_000, 4096
+# Two solutions are compared at about this many points.
+_COMPARED_POINTS = 20_000
+# The costs are sampled at about this many.
+_COST_POINTS = 4096
+# Where later costs count no less, they are taken to fade at this rate, which keeps 0 times the duration at 0.
+_NO_DECAY = 1e-100
 # A density below this share of all together is taken as zero, and has no relative error.
 _NEGLIGIBLE = 1e-6
 # Where no cost varies, a u that varies by less than this share of its size is flat but for rounding.
@@ -71,16 +76,17 @@ def _costs(problem: Problem, index: int) -> _Costs:
         spread = (by_time - by_time.min(axis=1, keepdims=True)).std(axis=1).mean()
         return np.array([by_time.mean(), by_time.min()]), float(spread)
 
-    running, final = figures(one.cost, one.coupling, one.control_cost), figures(one.terminal_cost)
-    endings = one.ending_costs
-    return _Costs(running[0], final[0], running[1], final[1], [figures(cost)[0][0] for cost in endings if cost])
+    running, running_spread = figures(one.cost, one.coupling, one.control_cost)
+    final, final_spread = figures(one.terminal_cost)
+    endings = [figures(cost)[0][0] for cost in one.ending_costs if cost]
+    return _Costs(running, final, running_spread, final_spread, endings)
 
 
 def flat_values(problem: Problem, index: int, times: Array) -> Array:
     """The value (2, times) of paying the mean costs throughout, and the least ones; 0 if they add up to no value."""
     costs, discount = _costs(problem, index), problem.populations[index].decay
     if not problem.timed:
-        return costs.running[:, None] * (discount and 1 / discount)
+        return costs.running[:, None] * (1 / discount if discount else 0.0)
     left = problem.axes[0].high - times
     annuity = -np.expm1(-discount * left) / discount if discount else left
     return np.outer(costs.running, annuity) + np.outer(costs.final, np.exp(-discount * left))
@@ -113,13 +119,14 @@ def variation_scale(problem: Problem, index: int, variation: float, gained: floa
     noise = float(problem.typical_viscosity(lattice(problem.shown, 1))[index].min()) if problem.game else 0.0
     if variation <= (_ROUNDING if costs.running_spread + costs.final_spread else _FLAT) * size:
         # Where some stop and others go on, u is the cost of stopping, which may be 0.
-        return size + _UNFELT * noise * bool(problem.populations[index].stopping_cost) + 1e-300
-    duration = problem.axes[0].length if problem.timed else 1 / (problem.populations[index].decay or 1e-100)
+        return size + (_UNFELT * noise if problem.populations[index].stopping_cost else 0.0) + TINY
+    decay = problem.populations[index].decay or _NO_DECAY
+    duration = problem.axes[0].length if problem.timed else 1 / decay
     # A cost of time alone is gained too, but steers nobody.
     felt = min(gained, costs.running_spread * duration + costs.final_spread)
     if problem.crowd and variation <= _UNFELT * felt:
-        return felt + 1e-300  # the crowd makes up for the cost, and what is left of u may be all error
-    return variation + _UNFELT * (felt + min(noise, size)) + 1e-300
+        return felt + TINY  # the crowd makes up for the cost, and what is left of u may be all error
+    return variation + _UNFELT * (felt + min(noise, size)) + TINY
 
 
 def between_times(problem: Problem) -> Array:
@@ -143,7 +150,8 @@ def value_distance(
     # Where only one of them is infinite, it is wholly wrong.
     disputed = float(np.mean(np.isposinf(ours) != np.isposinf(theirs)))
     if not timed and not (is_finite := ~np.isposinf(ours) & ~np.isposinf(theirs)).all():
-        is_finite = _clear_of_frontier(is_finite, clear) if same_cells else is_finite
+        if same_cells:
+            is_finite = _clear_of_frontier(is_finite, clear)
         ours, theirs = ours[is_finite], theirs[is_finite]
     if not theirs.size:
         return Distance(disputed, 0.0)
@@ -154,27 +162,23 @@ def value_distance(
         rate = _rate_scale(problem, index, rates[1])
         size, gained = size + abs(rates[1]), _UNFELT * rate
     scale = variation_scale(problem, index, rms(theirs - means), gained, size)
-    of_mean = abs(rates[0] - rates[1]) / (rate + 1e-300) if level else rms(gaps) / (scale + gained)
+    of_mean = abs(rates[0] - rates[1]) / (rate + TINY) if level else rms(gaps) / (scale + gained)
     of_fields = float(np.max([of_mean, rms(ours - theirs - gaps) / scale])) + disputed
     if may_jump(problem, index) and not level:
-        of_fields = (rms if same_cells else _mean_size)(ours - theirs) / max(
-            scale, _mean_size(theirs - theirs.min(axis=-1, keepdims=True))
-        ) + disputed
+        gap = rms(ours - theirs) if same_cells else _mean_size(ours - theirs)
+        of_fields = gap / max(scale, _mean_size(theirs - theirs.min(axis=-1, keepdims=True))) + disputed
     if not slopes_set_policy(problem, index):
         return Distance(of_fields, 0.0)
-    slopes = [
-        np.stack(
-            [
-                axis.length * solution.slope(name, i, nodes)[..., clear]
-                for i, axis in enumerate(problem.shown)
-                if i >= timed
-            ]
-        )
-        for solution in (one, other)
-    ]
+    slopes = [_scaled_slopes(problem, solution, name, nodes)[..., clear] for solution in (one, other)]
     norm = policy_norm(problem, index)
     of_slopes = norm(slopes[0] - slopes[1]) / (norm(slopes[1]) + scale - rms(theirs - means))
     return Distance(of_fields, of_slopes)
+
+
+def _scaled_slopes(problem: Problem, solution: Solution, name: str, nodes: Sequence[Array]) -> Array:
+    """Those (space axes, *nodes) of a field, with each axis of the problem's box rescaled to length 1."""
+    space = range(problem.timed, len(nodes))
+    return np.stack([problem.shown[i].length * solution.slope(name, i, nodes) for i in space])
 
 
 def tails_set_value(problem: Problem) -> bool:
@@ -187,7 +191,7 @@ def crowd_distance(one: Solution, other: Solution, index: int, nodes: Sequence[A
     problem, population = other.problem, other.problem.populations[index]
     space, anywhere = tuple(range(problem.timed, len(nodes))), [part[:1] for part in nodes]
     weights = np.nan_to_num(other.on(population.m, nodes))
-    weights /= weights.sum(axis=space, keepdims=True) + 1e-300
+    weights /= weights.sum(axis=space, keepdims=True) + TINY
 
     def mean(values: Array) -> Array:
         return np.asarray(np.sum(weights * values, axis=space, keepdims=True))
@@ -202,10 +206,8 @@ def crowd_distance(one: Solution, other: Solution, index: int, nodes: Sequence[A
     of_mean = rms(gaps) / (scale + gained)
     if level := problem.group_of(index).level:
         rates = [solution.on(level, anywhere).item() for solution in (one, other)]
-        of_mean = abs(rates[0] - rates[1]) / (_rate_scale(problem, index, rates[1]) + 1e-300)
-    slopes = np.array(
-        [[problem.shown[i].length * s.slope(population.u, i, nodes) for i in space] for s in (one, other)]
-    )
+        of_mean = abs(rates[0] - rates[1]) / (_rate_scale(problem, index, rates[1]) + TINY)
+    slopes = [_scaled_slopes(problem, solution, population.u, nodes) for solution in (one, other)]
     change, whole = (np.linalg.norm(part, axis=0) for part in (slopes[0] - slopes[1], slopes[1]))
     norm = (lambda values: float(mean(values).mean())) if policy_norm(problem, index) is _mean_size else size
     return Distance(max(of_mean, size(ours - theirs - gaps) / scale), norm(change) / (norm(whole) + scale))
@@ -277,13 +279,13 @@ def distance(one: Solution, other: Solution) -> float:
     problem = other.problem
     count = round(_COMPARED_POINTS ** (1 / len(problem.axes)))
     space = [axis.uniform(count) for axis in problem.shown[problem.timed :]]
-    nodes = [between_times(problem)] * problem.timed + space
+    nodes = [between_times(problem), *space] if problem.timed else space
     distances = [parameter_distance(one, other)]
     for index, population in enumerate(problem.populations):
         clear = ~population.blocks(problem.space, mesh(space)).reshape([count] * len(space))
         distances.extend(value_distance(one, other, index, nodes, clear, same_cells=True))
     densities = [[solution.on(name, nodes) for solution in (one, other)] for name in problem.names(Role.DENSITY)]
-    least = _NEGLIGIBLE * sum(rms(theirs) for _, theirs in densities) + 1e-300
+    least = _NEGLIGIBLE * sum(rms(theirs) for _, theirs in densities) + TINY
     return float(np.max(distances + [rms(ours - theirs) / (rms(theirs) + least) for ours, theirs in densities]))
 
 

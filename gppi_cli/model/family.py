@@ -14,6 +14,7 @@ from gppi_cli.model.margins import widened
 from gppi_cli.model.population import DENSITY_KEYS
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.rounding import TINY
 
 if TYPE_CHECKING:
     from gppi_cli.priors.expansion import Expansion
@@ -22,8 +23,10 @@ if TYPE_CHECKING:
 PARAMETERS = "parameters*"
 # The step of differences in them. They are scaled by their priors, so that one size suits all.
 DIFFERENCE = 1e-5
-# Weights that differ by no more than this are those of a difference. So many problems are kept to take one from.
-_NUDGE, _KEPT = 2e-4, 4
+# Weights that differ by no more than this are those of a difference.
+_NUDGE = 2e-4
+# So many problems are kept to take a difference from.
+_KEPT = 4
 # In a step, a function moves by at most this many of its units, in the mean square, beyond what it has moved so far.
 _LONGEST_MOVE = 2.0
 
@@ -104,13 +107,11 @@ class Family:
         for earlier, theirs, problem in () if weighs else self._checked:
             if theirs == values and np.abs(weights - earlier).max(initial=0.0) <= _NUDGE:
                 moved = zip(self.split(weights), self.split(earlier), strict=True)
-                return with_deviations(
-                    problem, [one.deviation(new) for (one, new), (_, old) in moved if (new != old).any()]
-                )
+                deviations = [one.deviation(new) for (one, new), (_, old) in moved if (new != old).any()]
+                return with_deviations(problem, deviations)
+        functions = {one.name: one for one in self.deviations(weights)}
         try:
-            problem = widened(
-                self.rebuild(values | {one.name: one for one in self.deviations(weights)}), self.base.margin
-            )
+            problem = widened(self.rebuild(values | functions), self.base.margin)
         except InputError as error:
             raise FloatingPointError(str(error)) from None
         self._checked.appendleft((weights.copy(), values, problem))
@@ -126,12 +127,11 @@ class Family:
 
     def longest(self, parameters: Array, step: Array) -> float:
         """The share of a step that may be tried. No function moves by much more than its unit, or than it has moved."""
-        pairs = zip(self.split(parameters), self.split(step), strict=True)
-        reaches = [
-            (_LONGEST_MOVE + np.linalg.norm(own) * (not one.function.is_bounded)) / (np.linalg.norm(move) + 1e-300)
-            for (one, own), (_, move) in pairs
-        ]
-        return float(min([1.0, *reaches]))
+        share = 1.0
+        for (one, own), (_, move) in zip(self.split(parameters), self.split(step), strict=True):
+            reach = _LONGEST_MOVE if one.function.is_bounded else _LONGEST_MOVE + float(np.linalg.norm(own))
+            share = min(share, reach / (float(np.linalg.norm(move)) + TINY))
+        return share
 
     def finer(self, names: Collection[str]) -> "Family | None":
         """With larger bases for these functions; None if none can be afforded."""

@@ -16,7 +16,8 @@ from gppi_cli.model.problem import Problem
 from gppi_cli.model.terms import Noise
 from gppi_cli.numerics.axes import Array, Axes, PerAxis, composite_gauss, mesh, midpoints, product_weights
 
-# The formulas are tried this many lengths beyond a side, at so many distances and so many points across.
+# The formulas are tried from _NEAREST to _FARTHEST lengths beyond a side, at so many distances and points across.
+_NEAREST = 1e-4
 _FARTHEST = 64
 _DISTANCES = 400
 _ACROSS = 5
@@ -47,8 +48,10 @@ def widened_space(problem: Problem, share: float) -> Axes:
         room, wanted = _room(problem, side), share * lengths[side.axis]
         margin = wanted / (1 + wanted / room) if room else 0.0
         axis = space[side.axis]
-        ends = {"high": axis.high + margin} if side.outward > 0 else {"low": axis.low - margin}
-        space[side.axis] = replace(axis, **ends)  # type: ignore[arg-type]
+        if side.outward > 0:
+            space[side.axis] = replace(axis, high=axis.high + margin)
+        else:
+            space[side.axis] = replace(axis, low=axis.low - margin)
     return tuple(space)
 
 
@@ -74,7 +77,8 @@ def known_share(problem: Problem) -> float:
     for table in (table for formula in formulas for table in tables_read(formula.tree) if table.own_nodes):
         for side in open_sides(problem):
             nodes = table.nodes[side.axis - len(shown)]
-            beyond = side.outward * (nodes[-(side.outward > 0)] - side.end(shown))
+            outermost = nodes[-1] if side.outward > 0 else nodes[0]
+            beyond = side.outward * (outermost - side.end(shown))
             # `widened_space` reaches that far at this share.
             left = 1 - beyond / (_room(problem, side) or math.inf)
             shares.append(beyond / shown[side.axis].length / left if beyond > 0 and left > 0 else math.inf)
@@ -151,7 +155,7 @@ def _room(problem: Problem, side: Side) -> float:
     """How far beyond a side the formulas hold, and agents can get."""
     shown, position = problem.shown, problem.timed + side.axis
     length = shown[position].length
-    distances = length * np.append(0.0, np.geomspace(1e-4, _FARTHEST, _DISTANCES))
+    distances = length * np.append(0.0, np.geomspace(_NEAREST, _FARTHEST, _DISTANCES))
     nodes = [np.linspace(axis.low, axis.high, _ACROSS) for axis in shown]
     nodes[position] = side.end(shown[problem.timed :]) + side.outward * distances
     points = np.moveaxis(mesh(nodes).reshape(*map(len, nodes), -1), position, 0).reshape(len(distances), -1, len(shown))

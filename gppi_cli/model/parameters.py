@@ -15,9 +15,12 @@ if TYPE_CHECKING:
 # Among the keys in which a function stands, this is for the kernel of a convolution.
 KERNEL = "kernel"
 
-# Its prior is log-normal around the guess, with this standard deviation of the logarithm. Below the second share of
-# the guess it turns linear, so that the parameter can still reach 0 or change its sign.
-_WIDTH, _LINEAR_BELOW = 1.5, 0.2
+# A parameter's prior is log-normal around the guess, with this standard deviation of the logarithm.
+_WIDTH = 1.5
+# Below this share of the guess it turns linear, so that the parameter can still reach 0 or change its sign.
+_LINEAR_BELOW = 0.2
+# A place this near that of the guess, or of an end of the range, gives exactly that value.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -31,11 +34,13 @@ class Estimated:
 
     @property
     def _unit(self) -> float:
-        return _LINEAR_BELOW * abs(self.guess) or min(1.0, _LINEAR_BELOW * (self.high - self.low))
+        if self.guess:
+            return _LINEAR_BELOW * abs(self.guess)
+        return min(1.0, _LINEAR_BELOW * (self.high - self.low))
 
     def value(self, place: float) -> float:
         for end in (self.guess, self.low, self.high):
-            if math.isclose(place, self.place(end), abs_tol=1e-12):
+            if math.isclose(place, self.place(end), abs_tol=_ROUNDING):
                 return end
         return self._unit * math.sinh(math.asinh(self.guess / self._unit) + _WIDTH * place)
 
@@ -60,8 +65,9 @@ class UnknownFunction:
     keys: tuple[str, ...] = ()
 
     def __str__(self) -> str:
-        what, ends = f"an unknown function of {', '.join(self.arguments)}", f", in [{self.low:g}, {self.high:g}]"
-        return f"{self.name} is {what}{ends * self.is_bounded}, from the guess {self.guess.text}"
+        what = f"an unknown function of {', '.join(self.arguments)}"
+        ends = f", in [{self.low:g}, {self.high:g}]" if self.is_bounded else ""
+        return f"{self.name} is {what}{ends}, from the guess {self.guess.text}"
 
     @property
     def is_bounded(self) -> bool:
@@ -94,7 +100,9 @@ class UnknownFunction:
         """Those of its arguments, where densities are of about this size. Offsets reach across the box either way."""
         axes = {axis.name: axis for axis in problem.shown}
         for axis in (axis for axis in problem.shown[problem.timed :] if self.is_kernel and not axis.periodic):
-            ends = [-axis.length, axis.length] + [axis.low, axis.high] * (len(self.keys) > 1)
+            ends = [-axis.length, axis.length]
+            if len(self.keys) > 1:  # it is also read at the agent's own place
+                ends += [axis.low, axis.high]
             axes[axis.name] = replace(axis, low=min(ends), high=max(ends))
         return tuple(axes.get(name, DensityAxis(name, 0.0, density, False)) for name in self.arguments)
 

@@ -26,6 +26,9 @@ from gppi_cli.numerics.compiled import Pointwise
 
 # The relative step of central differences, which balances their truncation against rounding.
 _DIFFERENCE = 1e-5
+# For that step, a variable of the crowd counts as at least _LEAST_CROWD, and a slope as _LEAST_SLOPE of the largest.
+_LEAST_CROWD = 1e-12
+_LEAST_SLOPE = 1e-3
 # Gauss-Newton steps toward a wanted drift, each of which goes at most this share of the way to an interval's end.
 _DRIFT_STEPS = 12
 _TOWARD_END = 0.5
@@ -112,12 +115,12 @@ class AgentFunctions:
         Central differences, since at a kink or a bound the first-order condition has no derivative to invert.
         """
         inputs, own = np.concatenate([derivatives, crowd], axis=1), derivatives.shape[1]
-        steps = _DIFFERENCE * (np.abs(inputs) + 1e-12)
+        steps = _DIFFERENCE * (np.abs(inputs) + _LEAST_CROWD)
         for first in range(0, own, self.dimension):
             order = slice(first, first + self.dimension)
             largest = np.abs(inputs[:, order]).max() or 1.0
             # A named control may be as singular as 1 / sqrt(slope), so that a step must not cross 0.
-            local = np.abs(inputs[:, order]) + 1e-3 * largest
+            local = np.abs(inputs[:, order]) + _LEAST_SLOPE * largest
             steps[:, order] = _DIFFERENCE * (local if self.model.population.controls.named else largest)
         count = inputs.shape[1] if self.model.choice_sees_crowd else own
         shifts = steps * np.eye(inputs.shape[1])[:count, None, :]

@@ -12,7 +12,8 @@ from gppi_cli.numerics.axes import Array, composite_gauss
 SIZE = "size"
 # Rules reach so many standard deviations of a normal size, and so many means of an exponential one. That leaves
 # out a chance of about 2e-9.
-_DEVIATIONS, _MEANS = 6.0, 20.0
+_DEVIATIONS = 6.0
+_MEANS = 20.0
 
 
 class _Standard(NamedTuple):
@@ -53,7 +54,7 @@ class Law:
     def __str__(self) -> str:
         if self.name == "uniform":
             return f"uniform on [{self.origin:g}, {self.origin + self.scale:g}]"
-        deviation = f" and the standard deviation {self.scale:g}" * (self.name == "normal")
+        deviation = f" and the standard deviation {self.scale:g}" if self.name == "normal" else ""
         return f"{self.name} with the mean {self.mean:g}{deviation}"
 
     @property

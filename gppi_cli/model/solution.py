@@ -92,13 +92,15 @@ def average_costs(solution: Solution) -> list[tuple[float, float]]:
     for index, population in enumerate(problem.populations):
         group, room = problem.group_of(index), solution.room(index)
         volumes = product_weights(lengths[problem.timed :]) * room.ravel()
-        present = volumes * solution.on(population.m, first).ravel() * (problem.timed or group.mass is not None)
+        present = volumes * solution.on(population.m, first).ravel()
+        if not problem.timed and group.mass is None:  # they all entered by inflow
+            present = np.zeros_like(present)
         total, mass = present @ solution.on(group.level or population.u, first).ravel(), present.sum()
         if population.inflow:
-            arriving = np.outer(lengths[0] if problem.timed else 1.0, volumes).ravel() * population.inflow.at(
-                problem.axes, mesh(nodes)
-            )
-            total, mass = total + arriving @ solution.on(population.u, nodes).ravel(), mass + arriving.sum()
+            rates = population.inflow.at(problem.axes, mesh(nodes))
+            arriving = np.outer(lengths[0] if problem.timed else 1.0, volumes).ravel() * rates
+            total += arriving @ solution.on(population.u, nodes).ravel()
+            mass += arriving.sum()
         total -= _tolls_paid(solution, index)
         results.append((float(total / mass) if mass > 0 else np.nan, float(mass)))
     return results
@@ -141,7 +143,8 @@ def excess(solution: Solution, market: Market) -> float:
             if formula.names & set(population.controls.names):
                 controls = dict(zip(population.controls.names, solution.controls_on(index, nodes).T, strict=True))
             masses = volumes * (solution.room(index) * solution.on(population.m, nodes)).ravel()
-            total, mass = total + masses @ formula.at(problem.axes, points, **controls), mass + masses.sum()
+            total += masses @ formula.at(problem.axes, points, **controls)
+            mass += masses.sum()
         means[mean.name] = np.float64(total) / (1.0 if mean.is_total else mass)
     return float(market.excess(means))
 

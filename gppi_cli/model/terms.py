@@ -162,10 +162,13 @@ class Jump(Transition):
     def landings(self, axes: Axes, points: Array, sizes: Array) -> Array:
         """Where it leads from `points` (..., axes), with `sizes` that broadcast against their other dimensions."""
         starts = np.broadcast_to(points, (*np.broadcast_shapes(points.shape[:-1], np.shape(sizes)), len(axes)))
-        ends, first = starts.copy(), axes[0].name == "t"
+        ends = starts.copy()
+        first = 1 if axes[0].name == "t" else 0
+        size = {SIZE: sizes} if self.size else {}
         for i, formula in self.moves:
-            ends[..., first + i] = axes[first + i].wrap(formula.at(axes, starts, **{SIZE: sizes} if self.size else {}))
+            ends[..., first + i] = axes[first + i].wrap(formula.at(axes, starts, **size))
         return ends
 
     def written(self, values: Sequence[str]) -> str:
-        return f" + rate_{self.name} (u - {'E ' * bool(self.size)}u(after {self.name}))"
+        after = f"E u(after {self.name})" if self.size else f"u(after {self.name})"
+        return f" + rate_{self.name} (u - {after})"

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.polynomial import Legendre, chebyshev
 
 from gppi_cli.numerics.axes import Array, Axes, Axis
+from gppi_cli.numerics.rounding import TINY
 from gppi_cli.numerics.series import contracted, transform
 
 
@@ -54,7 +55,7 @@ class Line:
     def tail(self, values: Array, position: int) -> float:
         """The size of the last fifth of the spectrum along this axis, relative to the whole."""
         last = self._spectrum[-max(2, len(self._spectrum) // 5) :]
-        return float(np.abs(along(last, values, position)).max() / (np.abs(values).max() + 1e-300))
+        return float(np.abs(along(last, values, position)).max() / (np.abs(values).max() + TINY))
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from gppi_cli.numerics.axes import Array, ByDimension
 from gppi_cli.numerics.continuation import continuation
 from gppi_cli.numerics.newton import Root
 from gppi_cli.numerics.refinement import refine
+from gppi_cli.numerics.rounding import TINY
 from gppi_cli.reference.classic import Classic
 from gppi_cli.reference.nodal import Line, Nodal
 from gppi_cli.reference.system import System
@@ -126,7 +127,7 @@ def _continued(problem: Classic, lines: list[Line]) -> Root[Array]:
 
 
 def _change(coarse: dict[str, Nodal], fine: dict[str, Nodal]) -> float:
-    floor = _NEGLIGIBLE * max(np.abs(field.values).max() for field in fine.values()) + 1e-300
+    floor = _NEGLIGIBLE * max(np.abs(field.values).max() for field in fine.values()) + TINY
     changes = []
     for name, field in fine.items():
         gap = coarse[name].on((), [line.nodes for line in field.lines]) - field.values

@@ -14,6 +14,7 @@ import numpy as np
 from gppi_cli.numerics.axes import Array, mesh
 from gppi_cli.numerics.krylov import minimal_residual
 from gppi_cli.numerics.newton import NOT_FINITE, Damping, Direction, Root, Trial, newton
+from gppi_cli.numerics.rounding import TINY
 from gppi_cli.reference.classic import Classic
 from gppi_cli.reference.hamiltonian import Hamiltonian, convolution_matrices
 from gppi_cli.reference.nodal import Line, along
@@ -160,7 +161,7 @@ class System:
             raise FloatingPointError(NOT_FINITE)
         jacobian, precondition = self._linearise(unknown)
         step = _newton_step(jacobian, precondition, residual)
-        size = float(np.abs(step).max() / (np.abs(unknown - step).max() + 1e-300))
+        size = float(np.abs(step).max() / (np.abs(unknown - step).max() + TINY))
 
         def trial(length: float) -> Trial[Array]:
             moved = unknown - length * step

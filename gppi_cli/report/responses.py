@@ -60,7 +60,7 @@ def _means_of_controls(run: Stored, times: Array) -> dict[str, Array]:
     if len(problem.space) > 1 or not (first.named and are_shared):
         return {}
     chosen = np.array([solution.controls_on(k, nodes) for k in range(len(masses))]).reshape(*masses.shape, -1)
-    means = np.einsum("ktx,ktxc->ct", masses, chosen) / (masses.sum(axis=(0, 2)) + 1e-300)
+    means = np.einsum("ktx,ktxc->ct", masses, chosen) / (masses.sum(axis=(0, 2)) + TINY)
     pairs = zip(first.members, means, strict=True)
     return {f"mean({one.name})": mean for one, mean in pairs if one.name not in averaged and not one.is_singular}
 

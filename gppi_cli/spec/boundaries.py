@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from gppi_cli.errors import suggest
+from gppi_cli.errors import excerpt, suggest
 from gppi_cli.model.boundaries import BOUNDARIES, PERIODIC, Boundary, Side
 from gppi_cli.spec.document import NO_VALUE, Key
 from gppi_cli.spec.reader import Reader
@@ -47,7 +47,7 @@ def _read(reader: Reader, key: Key, given: Any, place: Sequence[str]) -> Boundar
             choices = [*_WORDS, *(f"{{{word}: COST}}" for word in _VALUED)]
             synonym = _SYNONYMS.get(str(given).lower())
             remedy = f"write {synonym}" if synonym else suggest(str(given), choices)
-            raise error(key, f"'{str(given)[:60]}' is not supported; {remedy}")
+            raise error(key, f"'{excerpt(given)}' is not supported; {remedy}")
         return BOUNDARIES[given]()
     if unknown := sorted(given.keys() - {*_VALUED, "where"}):
         raise error((*key, unknown[0]), f"unknown key; {suggest(unknown[0], [*_VALUED, 'where'])}")

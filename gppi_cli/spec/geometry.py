@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from gppi_cli.errors import excerpt
 from gppi_cli.model.boundaries import Side
 from gppi_cli.model.features.extent import extent
 from gppi_cli.model.features.placed import region
@@ -52,7 +53,7 @@ def check_geometry(population: Population, prober: Prober) -> None:
             listed = " or ".join(side.label(space) for side in sides)
             behind = " outside the obstacle" if population.obstacle else ""
             raise document.error(
-                key, f"the door is nowhere: '{door.where.text[:60]}' holds at no point of {listed}{behind}"
+                key, f"the door is nowhere: '{excerpt(door.where.text)}' holds at no point of {listed}{behind}"
             )
     for side in population.sides:
         if side.boundary.confines:
@@ -104,15 +105,17 @@ def _check_target(population: Population, where: Formula, prober: Prober) -> Non
         behind = " outside the obstacle" if population.obstacle else ""
         raise document.error(
             key,
-            f"the target is nowhere: '{where.text[:60]}' holds in no part of the domain{behind}; write a condition "
-            "that holds in a region, such as abs(x) < 0.1, or widen problem.domain",
+            f"the target is nowhere: '{excerpt(where.text)}' holds in no part of the domain{behind}; write a "
+            "condition that holds in a region, such as abs(x) < 0.1, or widen problem.domain",
         )
     elsewhere = Formula(where.text, ("<=", where.tree, 0.0))
     if extent(outside_obstacle(population, elsewhere), axes) is None:
-        raise document.error(key, f"covers the whole domain: '{where.text[:60]}' must hold only where the agent ends")
+        raise document.error(
+            key, f"covers the whole domain: '{excerpt(where.text)}' must hold only where the agent ends"
+        )
     if is_continuous(where.tree):
         prober.warnings.append(
-            f"{document.place(key)}: '{where.text[:60]}' is no condition, and is taken to hold where it is positive; "
+            f"{document.place(key)}: '{excerpt(where.text)}' is no condition, and is taken to hold where it is positive; "
             "add > 0 or < 0 to say which is meant"
         )
 
@@ -138,7 +141,7 @@ def _check_constraint(population: Population, side: Side, prober: Prober) -> Non
         )
     if population.hamiltonian:
         return
-    kept = population.blocks(problem.axes, points) | population.has_arrived(problem.axes, points)
+    kept = population.has_no_run(problem.axes, points)
     for trial in _trials(population):
         values = typical | dict(zip(population.controls.names, trial, strict=True))
         outward = side.outward * population.drift[side.axis].at(problem.axes, points, **values)
@@ -149,7 +152,7 @@ def _check_constraint(population: Population, side: Side, prober: Prober) -> Non
     raise document.error(
         key,
         f"at {state} no control of finite cost keeps to the constraint, as the drift "
-        f"'{population.drift[side.axis].text[:60]}' points out for all; move that end, or widen controls",
+        f"'{excerpt(population.drift[side.axis].text)}' points out for all; move that end, or widen controls",
     )
 
 

@@ -9,7 +9,7 @@ from gppi_cli.model.formulas.enclosure import enclose
 from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.population import Population
 from gppi_cli.model.problem import Problem
-from gppi_cli.numerics.axes import Array, PerAxis, mesh, place_of
+from gppi_cli.numerics.axes import Array, PerAxis, corners, mesh, place_of
 from gppi_cli.numerics.intervals import EVERYTHING, Interval
 from gppi_cli.numerics.rounding import TINY
 from gppi_cli.spec.document import Document
@@ -111,7 +111,7 @@ def _speeds(problem: Problem, one: Population, i: int) -> tuple[float, float]:
     free: dict[str, Interval | float] = dict.fromkeys(problem.typical(one), EVERYTHING)
     for control in one.controls.members:
         free[control.name] = Interval(np.array(max(control.low, -bound)), np.array(min(control.high, bound)))
-    box = np.transpose([(axis.low, axis.high) for axis in problem.axes])
+    box = corners(problem.axes)
     for side in (side for side in one.sides if side.boundary.is_artificial):
         box[int(side.outward > 0), 1 + side.axis] = side.outward * np.inf
     low, high = enclose(one.drift[i], problem.axes, Interval(box[:1], box[1:]), **free)

@@ -3,7 +3,7 @@
 import difflib
 import zoneinfo
 
-from gppi_cli.errors import suggest
+from gppi_cli.errors import excerpt, suggest
 from gppi_cli.numerics.axes import Axes
 from gppi_cli.spec.document import Document, Key
 from gppi_cli.spec.reader import Reader
@@ -40,7 +40,7 @@ def picked_values(source: Source) -> dict[str, list[str]]:
 def check_timezone(document: Document, key: Key, name: str | None) -> None:
     if name is not None and name not in (zones := zoneinfo.available_timezones()):
         close = difflib.get_close_matches(name, zones, 1) or ["Europe/Berlin"]
-        raise document.error((*key, "timezone"), f"'{name[:60]}' is no time zone; write one such as {close[0]}")
+        raise document.error((*key, "timezone"), f"'{excerpt(name)}' is no time zone; write one such as {close[0]}")
 
 
 def degree_axes(document: Document, key: Key, lonlat: list[float] | None, space: Axes) -> tuple[str, ...]:

@@ -107,7 +107,7 @@ class Parser:
         value = self.scalar(text, ()).tree
         assert isinstance(value, float)
         if not math.isfinite(value):
-            raise FormulaError(f"'{str(text)[:60]}' is not finite; change it")
+            raise FormulaError(f"'{excerpt(text)}' is not finite; change it")
         return value
 
     def vector(self, text: Any, variables: Collection[str]) -> list[Formula]:

@@ -100,7 +100,7 @@ class Prober:
         point = _singularity(lambda points: formula.at(axes, points, **others), lattice, values, self._around)
         if point is not None:
             at = self._at(formula, point)
-            raise self.document.error(key, f"'{formula.text[:60]}' is not finite{at}; change it or the domain")
+            raise self.document.error(key, f"'{excerpt(formula.text)}' is not finite{at}; change it or the domain")
         if is_periodic:
             moved = {name: others[name] + _OFF_REST for name in population.controls.names} if population else {}
             self._check_periodic_jumps(key, formula, lattice, others | moved)
@@ -120,7 +120,7 @@ class Prober:
             low, high = (formula(place | {axis.name: np.float64(end)}) for end in (axis.low, axis.high))
             if (jump := np.abs(high - low).max()) > _JUMP * np.ptp(values) + _ROUNDING * np.abs(values).max():
                 self.warnings.append(
-                    f"{self.document.place(key)}: '{formula.text[:60]}' jumps by {jump:.3g} across the periodic "
+                    f"{self.document.place(key)}: '{excerpt(formula.text)}' jumps by {jump:.3g} across the periodic "
                     f"boundary in {axis.name}, which costs accuracy; make it periodic or set boundary: reflecting"
                 )
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gppi_cli.errors import InputError, suggest
+from gppi_cli.errors import InputError, excerpt, suggest
 from gppi_cli.model.controls.control import Controls
 from gppi_cli.model.family import DIFFERENCE, Family
 from gppi_cli.model.formulas.deviation import Deviation
@@ -166,10 +166,10 @@ def _with_controls(problem: Problem, study: Callable[[Population], Controls]) ->
 def check_name(document: Document, name: str, key: Key = ("name",)) -> str:
     """The name, if it is safe as the name of one folder."""
     if re.search("[\ud800-\udfff]", name):
-        raise document.error(key, f"{name[:60]!r} is not valid UTF-8; rename the file, or give this key")
+        raise document.error(key, f"{excerpt(name)!r} is not valid UTF-8; rename the file, or give this key")
     if re.search(r"[/\\\x00-\x1f\x7f]|^[A-Za-z]:", name) or not name.strip(". ") or len(name.encode()) > _LONGEST_NAME:
         remedy = f"use up to {_LONGEST_NAME} characters and no slashes"
-        raise document.error(key, f"{name[:60]!r} cannot name a folder; {remedy}")
+        raise document.error(key, f"{excerpt(name)!r} cannot name a folder; {remedy}")
     return name
 
 

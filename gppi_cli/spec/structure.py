@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gppi_cli.errors import InputError
+from gppi_cli.errors import InputError, excerpt
 from gppi_cli.model.controls.control import Control, Controls, Search, Shape
 from gppi_cli.model.controls.singular import capped, kinks_within, piece_degrees
 from gppi_cli.model.crowd import Mean, Price
@@ -134,7 +134,7 @@ class Structure:
             for part in (part for part in term.parts if part.names & set(controls.names)):
                 vectors = self._admissible((controls.bound or max(_SIZES)) / len(controls) ** 0.5)
                 if (lowest := np.nanmin(self._of(part, vectors))) < 0:
-                    fault = f"'{part.text[:60]}' must not be negative, whatever the control (found {lowest:g})"
+                    fault = f"'{excerpt(part.text)}' must not be negative, whatever the control (found {lowest:g})"
                     raise self._error(term.key, fault)
 
     def _of_hamiltonian(self, hamiltonian: Formula) -> Controls:

@@ -4,7 +4,7 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from gppi_cli.errors import InputError, suggest
+from gppi_cli.errors import InputError, excerpt, suggest
 from gppi_cli.spec.document import NO_VALUE, Document, Key
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -52,7 +52,7 @@ def _explain(model: type[BaseModel], document: Document, key: Key, fault: Any) -
         choices = fault["ctx"]["expected"].replace(" or ", ", ").replace("'", "").split(", ")
         return document.error(key, f"'{fault['input']}' is not supported; {suggest(str(fault['input']), choices)}")
     wanted = "Input should hold keys" if fault["type"] == "model_type" else fault["msg"].removeprefix("Value error, ")
-    return document.error(key, f"{wanted.removeprefix('Input ')} (found {str(fault['input'])[:60]})")
+    return document.error(key, f"{wanted.removeprefix('Input ')} (found {excerpt(fault['input'])})")
 
 
 def _keys_at(model: type[BaseModel], key: Key) -> list[str]:

@@ -8,6 +8,10 @@ from typing import Any
 import numpy as np
 
 from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.rounding import TINY
+
+# A control is held this share inside its ball, so that rounding does not leave it outside.
+_INSET = 1e-15
 
 
 class Shape(Enum):
@@ -72,7 +76,9 @@ class Control:
     @property
     def stated(self) -> tuple[float, float]:
         """Its ends, as the spec has them."""
-        return -math.inf if self.low == -self.cap else self.low, math.inf if self.high == self.cap else self.high
+        low = -math.inf if self.low == -self.cap else self.low
+        high = math.inf if self.high == self.cap else self.high
+        return low, high
 
     def idle(self, values: Array) -> Array:
         """The values of a singular one without their singular part."""
@@ -169,9 +175,8 @@ class Controls:
         if self.opponent:
             own, replies = xp.split(values, [len(self.own)], axis=1)
             return xp.concatenate([self.own.nearest(own, xp), self.opponent.nearest(replies, xp)], axis=1)
-        return values * xp.minimum(
-            1, self.bound * (1 - 1e-15) / (xp.linalg.norm(values, axis=1, keepdims=True) + 1e-300)
-        )
+        sizes = xp.linalg.norm(values, axis=1, keepdims=True)
+        return values * xp.minimum(1, self.bound * (1 - _INSET) / (sizes + TINY))
 
     @property
     def needs_iteration(self) -> bool:

@@ -14,6 +14,7 @@ from jax import Array
 
 from gppi_cli.model.controls.control import Controls
 from gppi_cli.model.controls.line_search import scan
+from gppi_cli.numerics.rounding import TINY
 
 Objective = Callable[[Array], Array]  # (points, controls) -> (points,)
 
@@ -26,6 +27,10 @@ _SCAN_SIDES = {1: 129, 2: 25, 3: 11}
 # The reach grows fourfold this often; one that gets as far as _ENDLESS marks an objective that falls without end.
 _GROWTHS = 26
 _ENDLESS = 1e14
+# A width below this share of its terms is rounding.
+_ROUNDING = 1e-13
+# An optimum on the edge of the cost's domain is moved this share of the way back, to end on its finite side.
+_RETREAT = 1e-11
 
 
 def general_minimum(objective: Objective, start: Array, controls: Controls) -> Array:
@@ -56,19 +61,18 @@ def general_minimum(objective: Objective, start: Array, controls: Controls) -> A
         elif controls.named:
             excess = centre - controls.nearest(centre, jnp)
             normal = jnp.where((excess != 0).any(axis=1, keepdims=True), excess, normal)
-        normal = normal / jnp.maximum(jnp.abs(normal).max(axis=1, keepdims=True), 1e-300)
+        normal = normal / jnp.maximum(jnp.abs(normal).max(axis=1, keepdims=True), TINY)
         products = shape * normal[:, :, None]
         width = jnp.linalg.norm(products.sum(axis=1), axis=1, keepdims=True)
         # Once the width across the cut is lost in rounding, the centre is as good as it can get.
-        moving = width > 1e-13 * jnp.abs(products).sum(axis=(1, 2))[:, None]
+        moving = width > _ROUNDING * jnp.abs(products).sum(axis=(1, 2))[:, None]
         unit = jnp.where(moving, products.sum(axis=1) / width, 0.0)
         step = jnp.sum(shape * unit[:, None, :], axis=2)
         smaller = stretch * shape + (size / (size + 1) - stretch) * step[:, :, None] * unit[:, None, :]
         return centre - step / (size + 1), jnp.where(moving[:, :, None], smaller, shape)
 
     centre, _ = jax.lax.fori_loop(0, _CUTS * size**2, cut, (inside, radius[:, None, None] * jnp.eye(size)))
-    # An optimum on the edge of the cost's domain must end on its finite side.
-    centre = jnp.where(jnp.isfinite(objective(centre))[:, None], centre, centre + 1e-11 * (inside - centre))
+    centre = jnp.where(jnp.isfinite(objective(centre))[:, None], centre, centre + _RETREAT * (inside - centre))
     return jnp.where(radius[:, None] < _ENDLESS, controls.nearest(centre, jnp), jnp.nan)
 
 

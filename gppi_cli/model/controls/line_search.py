@@ -75,9 +75,8 @@ def line_minimum(objective: Function, control: Control, start: Array) -> Array:
     inside = guess = jnp.clip(chart.from_control(start), low, high)
     if control.shape is Shape.ANY:
         spacing = (chart.high - chart.low) / (_SCAN_POINTS - 1)
-        inside = guess = scan(
-            lambda s: objective(chart.to_control(s)), lambda k: low + k * spacing, _SCAN_POINTS, inside
-        )
+        inside = scan(lambda s: objective(chart.to_control(s)), lambda k: low + k * spacing, _SCAN_POINTS, inside)
+        guess = inside
         low, high = jnp.maximum(low, inside - spacing), jnp.minimum(high, inside + spacing)
     elif math.isfinite(control.low):
         guess = chart.from_control(_power_law_root(slope, control.low, start))

@@ -17,7 +17,8 @@ from gppi_cli.numerics.axes import Array, lattice
 
 # At its cap a control moves the agent at least this many times as fast as anything else does, without time and with it.
 # The inverse is the relative error that this leaves. Steps in time lose digits to a larger one.
-SPEEDUP = {False: 1e7, True: 1e5}
+_SPEEDUP = 1e7
+_TIMED_SPEEDUP = 1e5
 # The speeds are taken at so many places.
 _PLACES = 256
 
@@ -25,7 +26,9 @@ _PLACES = 256
 def kinks_within(control: Control, formulas: Sequence[Formula]) -> tuple[float, ...]:
     """Those of the formulas inside its interval; none if any of them moves."""
     found = [kinks_of(formula.tree, control.name) for formula in formulas]
-    kinks = set[float]().union(*filter(None, found)) if None not in found else set()
+    if None in found:
+        return ()
+    kinks = {kink for own in found for kink in own or ()}
     return tuple(sorted(kink for kink in kinks if control.low < kink < control.high))
 
 
@@ -33,8 +36,10 @@ def piece_degrees(control: Control, kinks: Sequence[float], formulas: Sequence[F
     """For each formula, its greatest degree in the control between any two kinks."""
     if any(kinks_of(formula.tree, control.name) is None for formula in formulas):
         return [degree(formula.tree, {control.name}) for formula in formulas]
-    pieces = itertools.pairwise([control.low, *kinks, control.high])
-    inside = [float(np.clip(0.0, low + (d := min(1.0, (high - low) / 2)), high - d)) for low, high in pieces]
+    inside = []
+    for low, high in itertools.pairwise([control.low, *kinks, control.high]):
+        inset = min(1.0, (high - low) / 2)
+        inside.append(float(np.clip(0.0, low + inset, high - inset)))
     return [max(degree(piece_at(f.tree, control.name, x), {control.name}) for x in inside) for f in formulas]
 
 
@@ -53,17 +58,19 @@ def capped(problem: Problem, population: Population, control: Control) -> Contro
     points, values = lattice(problem.shown, _PLACES), problem.typical(population)
     lengths = np.array([[axis.length] for axis in problem.space])
 
-    def paces(value: float) -> Array:
+    def speeds(value: float) -> Array:
         own = values | {name: np.float64(value)}
         return np.nan_to_num([part.at(problem.shown, points, **own) for part in population.drift]) / lengths
 
-    push = np.abs(paces(beyond) - paces(rest)).max(axis=0).mean() / abs(beyond - rest)
+    push = np.abs(speeds(beyond) - speeds(rest)).max(axis=0).mean() / abs(beyond - rest)
     if not push > 0:
         return control
     spreading = np.nan_to_num([part.at(problem.shown, points, **values) for part in population.viscosity]) / lengths**2
-    rate = max(np.abs(paces(rest)).mean(), spreading.mean(), population.decay, problem.timed / problem.axes[0].length)
+    per_horizon = 1 / problem.axes[0].length if problem.timed else 0.0
+    rate = max(np.abs(speeds(rest)).mean(), spreading.mean(), population.decay, per_horizon) or 1.0
+    speedup = _TIMED_SPEEDUP if problem.timed else _SPEEDUP
     # A round number stays the same while a parameter is solved for.
-    cap = 10.0 ** math.ceil(math.log10(SPEEDUP[problem.timed] * (rate or 1.0) / push + abs(beyond)))
+    cap = 10.0 ** math.ceil(math.log10(speedup * rate / push + abs(beyond)))
     return replace(control, low=max(control.low, -cap), high=min(control.high, cap), rest=rest, kinks=kinks, cap=cap)
 
 

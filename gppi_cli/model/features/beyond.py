@@ -16,13 +16,15 @@ from gppi_cli.model.formulas.formula import Node, names_in
 from gppi_cli.model.formulas.tabulated import tables_read
 from gppi_cli.model.margins import known_share, open_names, open_sides, widened_space
 from gppi_cli.model.problem import Problem
-from gppi_cli.numerics.axes import Array, Axes
+from gppi_cli.numerics.axes import Array, Axes, corners
+from gppi_cli.numerics.rounding import TINY
 
 # The boxes grow by these shares of their axes, in steps of a factor of 2, up to the widest margin that is solved on.
 _RINGS = np.append(0.0, 2.0 ** np.arange(-3, 10))
-# An extreme has come to rest if the last ring adds under the first share to it. Then it matters if what it moved by
-# beyond the box is the second share of the whole range.
-_AT_REST, _MATTERS = 0.01, 0.05
+# An extreme has come to rest if the last ring adds under this share to it.
+_AT_REST = 0.01
+# Then it matters if what it moved by beyond the box is this share of the whole range.
+_MATTERS = 0.05
 # One that never rests sets in where the range grows this many times as fast as it does in the end.
 _ONSET = 3.0
 # A margin must reach this many times as far as what it is to hold.
@@ -32,8 +34,9 @@ _CLEARANCE = 1.25
 def far_places(problem: Problem, keys: Collection[str] | None = None) -> list[dict[str, float]]:
     """Places that a margin must hold before it can be believed, for the formulas of these keys or of all."""
     # A table is level beyond its own margin, which is no feature of the function that it stands for.
-    shares = _RINGS[-1], min(_RINGS[-1], known_share(problem))
-    boxes = [problem.shown[: problem.timed] + widened_space(problem, share) for share in shares]
+    times = problem.shown[: problem.timed]
+    widest = times + widened_space(problem, _RINGS[-1])
+    known = times + widened_space(problem, min(_RINGS[-1], known_share(problem)))
     names = open_names(problem)
     trees = [
         formula.placed(part)
@@ -42,12 +45,14 @@ def far_places(problem: Problem, keys: Collection[str] | None = None) -> list[di
         for part in (formula.tree, *nonlinear_parts(formula.tree))
     ]
     surveys = [
-        Survey.of(tree, problem.shown, boxes[bool(tables_read(tree))])
+        Survey.of(tree, problem.shown, known if tables_read(tree) else widest)
         for tree in dict.fromkeys(trees)
         if names_in(tree) & names
     ]
     places = [place for survey in surveys for place in _places(survey)]
-    return places + (list(_other_basins(problem, boxes[0])) if keys is None else [])
+    if keys is None:
+        places += _other_basins(problem, widest)
+    return places
 
 
 def _other_basins(problem: Problem, whole: Axes) -> Iterator[dict[str, float]]:
@@ -57,7 +62,9 @@ def _other_basins(problem: Problem, whole: Axes) -> Iterator[dict[str, float]]:
     """
     for index, one in enumerate(problem.populations):
         is_long_run = not problem.timed and (problem.game or problem.group_of(index).level)
-        for side in open_sides(problem) if is_long_run and not one.hamiltonian else ():
+        if one.hamiltonian or not is_long_run:
+            continue
+        for side in open_sides(problem):
             at_rest: dict[str, Node] = {name: float(value) for name, value in problem.typical(one).items()}
             survey = Survey.of(substituted(one.drift[side.axis].tree, at_rest), problem.shown, whole)
             names, name = [axis.name for axis in survey.whole], problem.space[side.axis].name
@@ -75,14 +82,14 @@ def _other_basins(problem: Problem, whole: Axes) -> Iterator[dict[str, float]]:
 @np.errstate(all="ignore")
 def _places(survey: Survey) -> list[dict[str, float]]:
     points = np.vstack([survey.centres, survey.peaks.points])
-    values, (lows, highs) = survey.at(points), np.transpose([(axis.low, axis.high) for axis in survey.shown])
+    values, (lows, highs) = survey.at(points), corners(survey.shown)
     nearest, is_finite = np.clip(points, lows, highs), np.isfinite(values)
     rings = np.searchsorted(_RINGS, (np.abs(points - nearest) / (highs - lows)).max(axis=1))
     overflow = rings[~is_finite & (rings > 0)].min(initial=len(_RINGS) + 1)
     points, values, nearest, rings = (part[is_finite] for part in (points, values, nearest, rings))
     if not (rings == 0).any() or not rings.any():
         return []
-    places, inside = [], float(np.ptp(values[rings == 0]) + ROUNDING * np.abs(values[rings == 0]).max()) + 1e-300
+    places, inside = [], float(np.ptp(values[rings == 0]) + ROUNDING * np.abs(values[rings == 0]).max()) + TINY
     distances, first, last = np.abs(points - nearest).sum(axis=1), points.min(axis=0), points.max(axis=0)
     for signed in (values, -values):
         best = [int(np.argmax(np.where(rings <= ring, signed, -np.inf))) for ring in range(rings.max() + 1)]

@@ -7,7 +7,7 @@ import numpy as np
 
 from gppi_cli.model.formulas.enclosure import enclose
 from gppi_cli.model.formulas.formula import Formula
-from gppi_cli.numerics.axes import Array, Axes, mesh
+from gppi_cli.numerics.axes import Array, Axes, corners, mesh
 from gppi_cli.numerics.intervals import Interval
 
 # Boxes are halved this often at most, which finds a region of a billionth of an axis.
@@ -34,18 +34,20 @@ def first_inside(holds: Callable[[Array], Array], count: int) -> Array:
 @lru_cache(maxsize=32)
 def extent(formula: Formula, axes: Axes) -> Interval | None:
     """About the smallest box around the places where a formula is positive; None if there are none."""
-    low, high = np.transpose([(axis.low, axis.high) for axis in axes])
+    low, high = corners(axes)
     is_read = np.array([axis.name in formula.names for axis in axes])
-    corners, size, found = low[None], high - low, None
-    offsets = mesh([np.arange(1 + read) for read in is_read])
+    parts = np.where(is_read, 2, 1)
+    lows, size, found = low[None], high - low, None
+    offsets = mesh([np.arange(count) for count in parts])
     for _ in range(_HALVINGS):
-        size = size / (1 + is_read)
-        corners = (corners[:, None] + size * offsets).reshape(-1, len(axes))
-        corners = corners[enclose(formula, axes, Interval(corners, corners + size)).high > 0]
-        inside = corners[formula.at(axes, corners + _OFF_CENTRE * size) > 0]
-        found = Interval(inside.min(axis=0), inside.max(axis=0) + size) if len(inside) else found
-        if len(inside) >= _ENOUGH or not len(corners):
+        size = size / parts
+        lows = (lows[:, None] + size * offsets).reshape(-1, len(axes))
+        lows = lows[enclose(formula, axes, Interval(lows, lows + size)).high > 0]
+        inside = lows[formula.at(axes, lows + _OFF_CENTRE * size) > 0]
+        if len(inside):
+            found = Interval(inside.min(axis=0), inside.max(axis=0) + size)
+        if len(inside) >= _ENOUGH or not len(lows):
             break
-        if len(corners) > _MOST_BOXES:
-            corners = corners[np.random.default_rng(0).choice(len(corners), _MOST_BOXES, replace=False)]
+        if len(lows) > _MOST_BOXES:
+            lows = lows[np.random.default_rng(0).choice(len(lows), _MOST_BOXES, replace=False)]
     return found

@@ -11,14 +11,15 @@ from gppi_cli.numerics.grading import local_length
 
 # A peak is narrow along an axis if its full width at half height is below this share of it. Any first grid or basis
 # sees a wider one.
-NARROW = 1 / 32
+_NARROW = 1 / 32
 # The distances from a peak, as shares of the axis, at which its fall to half height is looked for.
-_DISTANCES = np.geomspace(1e-11, 2 * NARROW, 130)
+_DISTANCES = np.geomspace(1e-11, 2 * _NARROW, 130)
 # Of the points along a ridge, this many are measured.
 _MOST_POINTS = 256
 # A front is as wide as the shortest stretch that holds this share of the rise between two samples. It is narrow if
 # that takes so many halvings; smooth functions lose it sooner, and so does a square root.
-_HELD, _NARROW_HALVINGS = 0.4, 4
+_HELD = 0.4
+_NARROW_HALVINGS = 4
 # The side of a peak is a front of its own if the peak is this many times as wide.
 _FLANK = 10
 # After this many halvings only rounding is left, and the front is a jump.
@@ -28,7 +29,7 @@ _LEAST_RISE = 0.02
 
 
 @dataclass(frozen=True)
-class Shape:
+class Profile:
     """A peak or a front at `point`, over which the formula goes between two `values`.
 
     `widths` are infinite along the axes where it is not narrow, and 0 for a jump.
@@ -41,7 +42,7 @@ class Shape:
 
 @lru_cache(maxsize=256)
 @np.errstate(all="ignore")
-def shapes_of(survey: Survey) -> tuple[Shape, ...]:
+def profiles_of(survey: Survey) -> tuple[Profile, ...]:
     """Fronts are found only in a formula of one axis. Any other crosses many cells, where samples do show it."""
     peaks, dimension = survey.peaks, len(survey.whole)
     chosen = np.unique(np.linspace(0, len(peaks.tops) - 1, min(len(peaks.tops), _MOST_POINTS)).astype(int))
@@ -50,18 +51,20 @@ def shapes_of(survey: Survey) -> tuple[Shape, ...]:
     for position in range(dimension):
         behind, ahead = (_half_width(survey, points, tops, feet, position, way) for way in (-1, 1))
         behind, ahead = np.where(np.isnan(behind), ahead, behind), np.where(np.isnan(ahead), behind, ahead)
-        is_narrow = behind + ahead < NARROW * local_length(survey.shown[position], points[:, position])
+        is_narrow = behind + ahead < _NARROW * local_length(survey.shown[position], points[:, position])
         widths[:, position] = np.where(is_narrow, behind + ahead, np.inf)
         centres[:, position] += np.where(is_narrow, ahead, 0.0) / 2 - np.where(is_narrow, behind, 0.0) / 2
-    shapes = [Shape(centres[k], widths[k], (tops[k], feet[k])) for k in np.flatnonzero(np.isfinite(widths).any(axis=1))]
+    profiles = [
+        Profile(centres[k], widths[k], (tops[k], feet[k])) for k in np.flatnonzero(np.isfinite(widths).any(axis=1))
+    ]
     if dimension == 1:
         nodes = np.union1d(survey.centres, [*survey.edges[0][[0, -1]], *points[:, 0]])
         fronts = _fronts(survey, nodes, max(survey.range, np.abs(tops - feet).max(initial=0.0)))
-        shapes += [front for front in fronts if not any(_is_flank(front, peak) for peak in shapes)]
-    return tuple(shapes)
+        profiles += [front for front in fronts if not any(_is_flank(front, peak) for peak in profiles)]
+    return tuple(profiles)
 
 
-def _is_flank(front: Shape, peak: Shape) -> bool:
+def _is_flank(front: Profile, peak: Profile) -> bool:
     return bool(abs(front.point - peak.point) < peak.widths < _FLANK * front.widths)
 
 
@@ -77,13 +80,13 @@ def _half_width(survey: Survey, points: Array, tops: Array, feet: Array, positio
     return np.where(has_fallen.any(axis=1), first, np.where(is_beyond.any(axis=1), np.nan, np.inf))
 
 
-def _fronts(survey: Survey, nodes: Array, spread: float) -> list[Shape]:
+def _fronts(survey: Survey, nodes: Array, spread: float) -> list[Profile]:
     """Between each two nodes, by bisection toward the half that holds more of the rise."""
     ends = np.column_stack([nodes[:-1], nodes[1:]])
     values = survey.at(ends[..., None])
     rises = np.abs(values[:, 1] - values[:, 0])
     is_rising = rises > _LEAST_RISE * spread + ROUNDING * np.abs(values[:, 0])
-    ends, values, rises, shapes = ends[is_rising], values[is_rising], rises[is_rising], []
+    ends, values, rises, profiles = ends[is_rising], values[is_rising], rises[is_rising], []
     for halvings in range(_JUMP_HALVINGS):
         if not len(ends):
             break
@@ -92,7 +95,9 @@ def _fronts(survey: Survey, nodes: Array, spread: float) -> list[Shape]:
         moved = np.argmin(np.abs(values - between[:, None]), axis=1)
         holds = np.abs(values[rows, 1 - moved] - between) >= _HELD * rises
         for k in np.flatnonzero(~holds) if halvings >= _NARROW_HALVINGS else ():
-            shapes.append(Shape(middles[[k]], np.diff(ends[k]), (values[k, 0], values[k, 1])))
+            profiles.append(Profile(middles[[k]], np.diff(ends[k]), (values[k, 0], values[k, 1])))
         ends[rows, moved], values[rows, moved] = middles, between
         ends, values, rises = ends[holds], values[holds], rises[holds]
-    return shapes + [Shape(pair[1:], np.zeros(1), (low, high)) for pair, (low, high) in zip(ends, values, strict=True)]
+    return profiles + [
+        Profile(pair[1:], np.zeros(1), (low, high)) for pair, (low, high) in zip(ends, values, strict=True)
+    ]

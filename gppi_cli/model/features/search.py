@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gppi_cli.model.features.measure import Shape, shapes_of
+from gppi_cli.model.features.measure import Profile, profiles_of
 from gppi_cli.model.features.placed import PlacedFormula, placed_formulas
 from gppi_cli.model.features.survey import ROUNDING, Survey, nonlinear_parts
 from gppi_cli.model.formulas.algebra import degree
@@ -27,8 +27,11 @@ _GATHERED = 1 / 64
 # Nodes that gather at one feature serve another within this many of that one's widths.
 _SERVES = 2.0
 # Nodes gather at this many places for one part of a formula: more make a ridge or a wave, which needs fine nodes all
-# along it. The second figure is for all formulas together, and the third for their jumps.
-_MOST_OF_A_PART, _MOST_PEAKS, _MOST_JUMPS = 8, 32, 64
+# along it.
+_MOST_OF_A_PART = 8
+# The most peaks of all formulas together, and the most jumps.
+_MOST_PEAKS = 32
+_MOST_JUMPS = 64
 # A feature lies on a constraint within this share of its axis.
 _ON_CONSTRAINT = 2e-3
 
@@ -74,9 +77,12 @@ class Features:
         for one in self.found:
             if one.key in ("initial_density", "terminal_cost", "terminal_density") and not one.is_jump:
                 point = [one.place.get(axis.name, axis.low + axis.length / 2) for axis in problem.shown]
-                is_final, control = one.key != "initial_density", one.height * (one.key == "terminal_cost")
-                rate = float(np.nan_to_num(problem.typical_viscosity(np.array([point]))).max()) + control
-                layers += [(is_final * problem.axes[0].high, min(one.widths.values()) ** 2 / rate)] if rate > 0 else []
+                rate = float(np.nan_to_num(problem.typical_viscosity(np.array([point]))).max())
+                if one.key == "terminal_cost":
+                    rate += one.height
+                if rate > 0:
+                    time = 0.0 if one.key == "initial_density" else problem.axes[0].high
+                    layers.append((time, min(one.widths.values()) ** 2 / rate))
         return layers
 
     def missed(self, edges: Sequence[Array]) -> list[Feature]:
@@ -97,7 +103,8 @@ def landmarks(features: Sequence[Feature], axis: Axis, layers: Sequence[tuple[fl
     own = [one for one in features if name in one.widths and not one.moves]
     for part in dict.fromkeys(one.part for one in own):
         marks = _merged([(one.place[name], one.widths[name]) for one in own if one.part == part and not one.is_jump])
-        peaks += marks if len(marks) <= _MOST_OF_A_PART else []
+        if len(marks) <= _MOST_OF_A_PART:
+            peaks += marks
     peaks = _merged([(place, width) for place, width in peaks if width < _GATHERED * local_length(axis, place)])
     # Cut cells follow an obstacle's surface as it is.
     jumps = sorted({one.place[name] for one in own if one.is_jump and one.key != "obstacle"})
@@ -150,30 +157,35 @@ def features_in(formula: PlacedFormula, shown: Axes, axes: Axes) -> list[Feature
     whole = Survey.of(formula.placed(formula.tree), shown, axes)
     # On a margin the terms of a sum, or of a polynomial, may cancel into a narrow well.
     has_margin = whole.whole != whole.shown
-    for part in dict.fromkeys([*nonlinear_parts(formula.tree), *[formula.tree] * has_margin]):
+    parts = list(nonlinear_parts(formula.tree))
+    if has_margin:
+        parts.append(formula.tree)
+    for part in dict.fromkeys(parts):
         tree, moves = formula.placed(part), bool(names_in(part) - names)
+        if degree(tree, names) <= (2 if has_margin else _PLAIN_DEGREE):
+            continue
         # A control times a spike has the spike's feature, which does not move.
-        if degree(tree, names) <= (2 if has_margin else _PLAIN_DEGREE) or (
-            moves and {one.part for one in found} & {*nonlinear_parts(part)}
-        ):
+        if moves and {one.part for one in found} & {*nonlinear_parts(part)}:
             continue
         survey = Survey.of(tree, shown, axes)
         if not survey.has_lattice:
             continue
-        for shape in shapes_of(survey):
-            place = {axis.name: float(x) for axis, x in zip(survey.whole, shape.point, strict=True)}
-            widths = {name: float(width) for name, width in zip(place, shape.widths, strict=True) if width < np.inf}
-            if height := _height(whole, formula, part, place, shape):
+        for profile in profiles_of(survey):
+            place = {axis.name: float(x) for axis, x in zip(survey.whole, profile.point, strict=True)}
+            widths = {name: float(width) for name, width in zip(place, profile.widths, strict=True) if width < np.inf}
+            if height := _height(whole, formula, part, place, profile):
                 found.append(Feature(formula.key, place, widths, height, part, whole.whole, moves))
     return found
 
 
 @np.errstate(all="ignore")
-def _height(whole: Survey, formula: PlacedFormula, part: Node, place: Mapping[str, float], shape: Shape) -> float:
-    """The most that the whole formula changes by as its part goes over a shape, or 0 if the rest of it hides that."""
+def _height(whole: Survey, formula: PlacedFormula, part: Node, place: Mapping[str, float], profile: Profile) -> float:
+    """The most that the whole formula changes by as its part goes over a profile, or 0 if the rest of it hides that."""
     values: dict[str, Any] = {axis.name: whole.centres[:, i] for i, axis in enumerate(whole.whole)}
     values |= {name: np.float64(x) for name, x in place.items()}
-    one, other = (Formula("", formula.placed(replaced(formula.tree, part, float(end))))(values) for end in shape.values)
+    one, other = (
+        Formula("", formula.placed(replaced(formula.tree, part, float(end))))(values) for end in profile.values
+    )
     height, size = np.nan_to_num([np.fmax.reduce(np.abs(x), axis=None) for x in (one - other, one)])
     return float(height) if height > _HIDDEN * whole.shown_range + ROUNDING * size else 0.0
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from gppi_cli.model.formulas.enclosure import enclose
 from gppi_cli.model.formulas.formula import Formula, Node, names_in
-from gppi_cli.numerics.axes import MESH_AXES, Array, Axes, PerAxis, mesh, scattered
+from gppi_cli.numerics.axes import MESH_AXES, Array, Axes, PerAxis, lengths_of, mesh, scattered
 from gppi_cli.numerics.grading import extended
 from gppi_cli.numerics.intervals import Interval, find_above
 
@@ -20,9 +20,10 @@ from gppi_cli.numerics.intervals import Interval, find_above
 _CELLS = PerAxis({1: 64, 2: 48, 3: 20})
 # One peak is found in each cell, or on a line in each of this many parts of it.
 _PARTS_OF_A_LINE = 16
-# A peak stands out by this share of the formula's range, and by more than the second share of its size, which is
-# what rounding can do.
-_STANDS_OUT, ROUNDING = 0.1, 1e-12
+# A peak stands out by this share of the formula's range.
+_STANDS_OUT = 0.1
+# And by more than this share of its size, which is what rounding can do.
+ROUNDING = 1e-12
 # A peak's height is measured from the lowest sample within this many cells.
 _FOOT = 4
 # A point within this share of each axis of one where the formula is unbounded is a pole, and no peak.
@@ -81,7 +82,7 @@ class Survey:
     @cached_property
     def range(self) -> float:
         """That of the samples."""
-        return float(np.nan_to_num(np.fmax.reduce(self.samples) - np.fmin.reduce(self.samples)))
+        return _range_of(self.samples)
 
     @cached_property
     def is_shown(self) -> Array:
@@ -90,8 +91,7 @@ class Survey:
 
     @cached_property
     def shown_range(self) -> float:
-        inside = self.samples[self.is_shown]
-        return float(np.nan_to_num(np.fmax.reduce(inside) - np.fmin.reduce(inside)))
+        return _range_of(self.samples[self.is_shown])
 
     @cached_property
     def peaks(self) -> Peaks:
@@ -121,12 +121,10 @@ class Survey:
             heights[found + 1] = sign * self.at(points)
             is_top = heights[found + 1] >= np.maximum(heights[found], heights[found + 2])
             found, points = found[is_top], points[is_top]
-        near = _POLE * np.array([axis.length for axis in self.shown])
-        is_kept, cells, tops = (
-            np.isfinite(bound(Interval(points - near, points + near))),
-            found // parts,
-            self.at(points),
-        )
+        near = _POLE * lengths_of(self.shown)
+        is_kept = np.isfinite(bound(Interval(points - near, points + near)))
+        cells = found // parts
+        tops = self.at(points)
         heights = (sign * tops - feet[cells]) * is_kept
         for is_alike in (is_record[cells], ~is_record[cells]):  # the low ones are tails of the high ones
             is_kept &= ~is_alike | (heights >= _STANDS_OUT * heights[is_alike].max(initial=0.0))
@@ -142,6 +140,11 @@ class Survey:
         near = _spread(np.pad(np.where(np.isnan(values), np.inf, opened), 1, constant_values=np.inf), np.fmax, 1)
         above = record + _STANDS_OUT * self.shown_range + ROUNDING * abs(record)
         return record, np.where((near[(slice(1, -1),) * values.ndim].ravel() <= above) & ~self.is_shown, above, np.inf)
+
+
+def _range_of(samples: Array) -> float:
+    """Of those that are not NaN, or 0 if all are."""
+    return float(np.nan_to_num(np.fmax.reduce(samples) - np.fmin.reduce(samples)))
 
 
 def _spread(values: Array, choose: Callable[[Array, Array], Array], reach: int) -> Array:

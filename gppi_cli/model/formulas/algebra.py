@@ -29,7 +29,9 @@ def degree(node: Node, names: Set[str]) -> float:
 
 def summands(node: Node, names: Set[str]) -> list[Node]:
     """Terms that add up to it, split as far as it is written as a sum of functions of `names`."""
-    match node if names_in(node) & names else None:
+    if not names_in(node) & names:
+        return [node]
+    match node:
         case ("+", left, right):
             return summands(left, names) + summands(right, names)
         case ("-", left, right):
@@ -71,12 +73,12 @@ def set_apart(node: Node, others: Sequence[Node]) -> Node:
     """The same, with each number made tunable that differs in trees of the same form. Exponents stay as they are."""
     if isinstance(node, float) and all(isinstance(other, float) for other in others):
         return Tunable(node) if any(other != node for other in others) else node
-    if not isinstance(node, tuple) or any(
-        not isinstance(o, tuple) or (o[0], len(o)) != (node[0], len(node)) for o in others
-    ):
+    if not isinstance(node, tuple):
+        return node
+    alike = [other for other in others if isinstance(other, tuple) and (other[0], len(other)) == (node[0], len(node))]
+    if len(alike) < len(others):
         return node
     free = range(1, 2 if node[0] == "^" else len(node))
-    alike = [other for other in others if isinstance(other, tuple)]
     return tuple(set_apart(part, [other[i] for other in alike]) if i in free else part for i, part in enumerate(node))
 
 

@@ -14,7 +14,9 @@ def plus(*terms: Node) -> Node:
 
 def times(*factors: Node) -> Node:
     kept = [factor for factor in factors if factor != 1.0]
-    return 0.0 if 0.0 in kept else reduce(lambda a, b: ("*", a, b), kept) if kept else 1.0
+    if 0.0 in kept:
+        return 0.0
+    return reduce(lambda a, b: ("*", a, b), kept) if kept else 1.0
 
 
 def substituted(node: Node, replacements: Mapping[str, Node]) -> Node:

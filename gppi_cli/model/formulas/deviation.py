@@ -135,7 +135,12 @@ def without_tables(held: Held) -> Held:
 
 def adjustables_in(held: object) -> list[Any]:
     found: list[Any] = []
-    _changed(held, lambda one: found.append(one) or one)  # type: ignore[func-returns-value]
+
+    def note(one: Any) -> Any:
+        found.append(one)
+        return one
+
+    _changed(held, note)
     return found
 
 

@@ -22,6 +22,8 @@ OPERATORS = {
     "neg": operator.neg,
 }
 COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+# A whole exponent below this is taken by multiplying, which is exact at 0 and has every derivative there.
+_LARGEST_WHOLE_POWER = 100
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,7 @@ def interpret(node: Node, values: Mapping[str, Any], xp: Any) -> Any:
 
 
 def _power(base: Any, exponent: float, xp: Any) -> Any:
-    if exponent.is_integer() and abs(exponent) < 100:
+    if exponent.is_integer() and abs(exponent) < _LARGEST_WHOLE_POWER:
         return base ** int(exponent)
     if xp is np or exponent < 0:
         return xp.power(base, exponent)
@@ -119,7 +121,8 @@ def names_in(node: Node) -> frozenset[str]:
 def _adjustables(node: Node) -> list[Any]:
     if not isinstance(node, tuple):
         return []
-    return [node[0]] * isinstance(node[0], Adjustable) + [one for part in node[1:] for one in _adjustables(part)]
+    inner = [one for part in node[1:] for one in _adjustables(part)]
+    return [node[0], *inner] if isinstance(node[0], Adjustable) else inner
 
 
 def hoisted(node: Node, names: Set[str], found: dict[Node, str]) -> Node:
@@ -138,7 +141,8 @@ def lifted(formula: Formula, values: dict[str, Any]) -> Formula:
 
     def lift(node: Node) -> Node:
         if isinstance(node, Tunable):
-            values[name := f"tunable*{len(values)}"] = float(node)
+            name = f"tunable*{len(values)}"
+            values[name] = float(node)
             return name
         if not isinstance(node, tuple):
             return node

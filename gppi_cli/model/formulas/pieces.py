@@ -36,7 +36,7 @@ def _root(switch: Node, name: str) -> float | None:
     if names_in(switch) != {name} or degree(switch, {name}) != 1:
         return None
     at_zero, slope = (float(Formula("", tree)({name: np.float64(0)})) for tree in (switch, derivative(switch, name)))
-    return 0.0 - at_zero / slope if slope else None
+    return 0.0 - at_zero / slope if slope else None  # a bare minus sign would give -0.0
 
 
 def kinks_of(node: Node, name: str) -> set[float] | None:

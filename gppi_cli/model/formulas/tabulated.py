@@ -77,7 +77,9 @@ class Tabulated:
         """Its least and greatest value over boxes, from those of the aligned blocks of nodes that cover each."""
         firsts, lasts = [], []
         for i, (axis, count, (low, high)) in enumerate(zip(self.axes, self.values.shape, coordinates, strict=True)):
-            first, last = np.floor(self._place(i, low, np)), np.ceil(self._place(i, high, np)) - self.is_stepwise
+            first, last = np.floor(self._place(i, low, np)), np.ceil(self._place(i, high, np))
+            if self.is_stepwise:  # the value of a cell has the number of its left edge
+                last = last - 1
             wraps = axis.periodic & ((low - axis.low) // axis.length != (high - axis.low) // axis.length)
             firsts.append(np.where(wraps, 0, np.minimum(first, count - 1)).astype(int))
             lasts.append(np.where(wraps, count - 1, np.clip(last, first, count - 1)).astype(int))
@@ -88,8 +90,10 @@ class Tabulated:
             own, corners = levels == level, mesh([np.arange(2)] * len(self.axes))
             blocks = [tuple(np.where(corner, last[own], first[own]).T >> level) for corner in corners]
             found.low[own], found.high[own] = hull(*(part[block] for part in self._pyramid[level] for block in blocks))
+        if not self.is_stepwise:
+            return found
         ends = zip(coordinates, self.nodes, strict=True)
-        is_beyond = sum((low < nodes[0]) | (high > nodes[-1]) for (low, high), nodes in ends) * self.is_stepwise
+        is_beyond = sum((low < nodes[0]) | (high > nodes[-1]) for (low, high), nodes in ends)
         return either(np.asarray(is_beyond), hull(*found, np.zeros(())), found)
 
     @cached_property

@@ -19,6 +19,10 @@ from gppi_cli.numerics.axes import Array, from_unit, lattice, mesh
 
 # The formulas are compared at this many random places, controls and densities.
 _TRIALS = 64
+# They agree within this share, which is rounding.
+_ROUNDING = 1e-9
+# A viscosity of time is tried at so many times.
+_TIMES = 101
 # A tensor basis, as the paper's method and its reference solvers have, is too large on more axes of space.
 TENSOR_AXES = 3
 # Controls are moved this far from rest, where a cost such as |q|^3 has no curvature.
@@ -35,7 +39,7 @@ def is_classic(problem: Problem) -> bool:
         return False
     if one.obstacle or one.terminal_density or one.controls.is_contested or not one.has_only(Drift, Noise):
         return False
-    times = from_unit(problem.axes[:1], mesh([np.linspace(0, 1, 101)]))
+    times = from_unit(problem.axes[:1], mesh([np.linspace(0, 1, _TIMES)]))
     plain = one.has_plain_noise and len({part.tree for part in one.viscosity}) == 1
     walled = all(isinstance(side.boundary, Reflecting) for side in one.sides)
     return plain and walled and one.viscosity[0].at(problem.axes[:1], times).min() > 0
@@ -46,16 +50,14 @@ def inertia_of(population: Population, problem: Problem) -> float | None:
     if population.controls.named or population.controls.bound:
         return None
     random = np.random.default_rng(0)
-    points, q = (
-        from_unit(problem.axes, random.random((_TRIALS, len(problem.axes)))),
-        random.normal(size=(len(problem.space), _TRIALS)),
-    )
+    points = from_unit(problem.axes, random.random((_TRIALS, len(problem.axes))))
+    q = random.normal(size=(len(problem.space), _TRIALS))
     values = {variable.name: random.lognormal(size=_TRIALS) for variable in problem.crowd}
     values |= {prefix + axis.name: q[i] for prefix in "qp" for i, axis in enumerate(problem.space)}
     formula = population.hamiltonian or population.control_cost
     ratios = formula.at(problem.axes, points, **values) / (np.sum(q**2, axis=0) / 2)
     drift = q if population.hamiltonian else [part.at(problem.axes, points, **values) for part in population.drift]
-    if not (np.allclose(drift, q, rtol=1e-9, atol=0) and np.allclose(ratios, ratios[0], rtol=1e-9, atol=0)):
+    if not (np.allclose(drift, q, rtol=_ROUNDING, atol=0) and np.allclose(ratios, ratios[0], rtol=_ROUNDING, atol=0)):
         return None
     return float(1 / ratios[0] if population.hamiltonian else ratios[0])
 

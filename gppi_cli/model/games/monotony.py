@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gppi_cli.model.crowd import Convolved, CrowdVariable, Density, Mean
+from gppi_cli.model.crowd import Convolved, CrowdVariable, Mean, density_names
 from gppi_cli.model.formulas.calculus import derivative
 from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.problem import Problem
@@ -18,23 +18,21 @@ _DENSITIES = (0.05, 1.0, 20.0)
 _TIMES = (0.0, 0.5, 1.0)
 # An eigenvalue above minus this share of the largest is rounding, or the error of so few points.
 _ROUNDING = 1e-6
+# Congestion costs nothing at rest, so controls are moved by this much.
+_OFF_REST = 0.1
 
 
 @lru_cache(maxsize=8)
 def is_monotone(problem: Problem) -> bool:
     """False also where that cannot be told from the costs alone."""
     names = {variable.name for variable in problem.crowd}
-    local = {variable.name for variable in problem.crowd if isinstance(variable, Density)}
+    local = set(density_names(problem.crowd))
     for one in problem.populations:
         moved_by_crowd = any(formula.names & names for formula in one.moving if formula is not one.hamiltonian)
         # Congestion by one's own kind only slows agents down.
         congestion = (one.hamiltonian or one.control_cost).names & names
-        if (
-            one.usual_value
-            or moved_by_crowd
-            or not congestion <= local
-            or (congestion and len(problem.populations) > 1)
-        ):
+        is_by_own_kind = congestion <= local and len(problem.populations) == 1
+        if one.usual_value or moved_by_crowd or (congestion and not is_by_own_kind):
             return False
     place = {axis.name for axis in problem.axes}
     averaged = [formula for tally in problem.tallies for formula in tally.formulas]
@@ -63,11 +61,14 @@ def _deters(problem: Problem, costs: list[Formula], points: Array, share: float,
                 for j in variable.members:
                     jacobian[k, :, j] += slope[:, None] * _response(problem, variable, j, points, values)
     feels_mass = problem.mass is None and any(mean.is_total for mean in problem.means)
-    for axis in () if feels_mass else (1, 3):
-        jacobian -= jacobian.mean(axis=axis, keepdims=True)
+    if not feels_mass:
+        for axis in (1, 3):
+            jacobian -= jacobian.mean(axis=axis, keepdims=True)
     matrix = jacobian.reshape(len(costs) * count, -1)
-    if not matrix.any() or not np.isfinite(matrix).all():
-        return not matrix.any()
+    if not matrix.any():
+        return True
+    if not np.isfinite(matrix).all():
+        return False
     sizes = np.linalg.eigvalsh(matrix + matrix.T)
     return bool(sizes[0] >= -_ROUNDING * np.abs(sizes).max())
 
@@ -86,7 +87,7 @@ def _congestion_deters(problem: Problem, points: Array) -> bool:
     """Whether moving is no cheaper in a denser crowd."""
     one = problem.populations[0]
     values = coordinates(problem.space, points) | {"t": np.float64(0.0)} | problem.typical(one)
-    values |= {name: values[name] + 0.1 for name in one.controls.names}
+    values |= {name: values[name] + _OFF_REST for name in one.controls.names}
     cost, sign = (one.hamiltonian, -1) if one.hamiltonian else (one.control_cost, 1)
     slopes = [Formula("", derivative(cost.tree, variable.name))(values) for variable in problem.crowd]
     return all(np.all(sign * slope >= 0) for slope in slopes)

@@ -30,8 +30,13 @@ def planned(problem: Problem) -> Problem:
         chosen = [toll for toll, is_chosen in running[k] if is_chosen]
         unchosen = [toll for toll, is_chosen in running[k] if not is_chosen]
         last = plus(*(toll for toll, _ in final[k]))
-        charged = {"control_cost": plus(*chosen), "coupling": plus(*unchosen), "terminal_cost": last}
-        populations.append(replace(one, **{key: _with_toll(getattr(one, key), toll) for key, toll in charged.items()}))  # type: ignore[arg-type]
+        charged = replace(
+            one,
+            control_cost=_with_toll(one.control_cost, plus(*chosen)),
+            coupling=_with_toll(one.coupling, plus(*unchosen)),
+            terminal_cost=_with_toll(one.terminal_cost, last),
+        )
+        populations.append(charged)
         records.append(Tolls(planner.recorded(k, plus(*chosen, *unchosen)), planner.recorded(k, last)))
     return replace(problem, populations=tuple(populations), crowd=tuple(planner.crowd), tolls=tuple(records))
 
