@@ -33,7 +33,8 @@ def simulate(
 
     require_room(HEAVY)
     stored = read(result)
-    problem, horizon = stored.problem, stored.axes[0].high if stored.problem.timed else math.inf
+    problem = stored.problem
+    horizon = stored.axes[0].high if stored.problem.timed else math.inf
     if dt is not None and not 0 < dt < math.inf:
         raise InputError(f"--dt {dt}: must be a positive time")
     if dt and steps * dt > horizon * (1 + _ROUNDING):

@@ -60,7 +60,9 @@ def live(label: str) -> Iterator[Callable[[str], None]]:
 
 @contextmanager
 def _logged(label: str) -> Iterator[Callable[[str], None]]:
-    latest, finished, started = deque(["starting"], maxlen=1), threading.Event(), time.monotonic()
+    latest = deque(["starting"], maxlen=1)
+    finished = threading.Event()
+    started = time.monotonic()
 
     def report() -> None:
         while not finished.wait(max(LOG_SECONDS, (time.monotonic() - started) / _LINES_PER_DOUBLING)):

@@ -51,7 +51,8 @@ def numbers(cells: Any, mark: str, fault: Fault) -> Array:
         values = cells.to_numpy(dtype=float, na_value=np.nan)
     else:
         text = present(cells).str.replace("−", "-")
-        is_number, is_mixed = text.str.fullmatch(NUMBER), text.str.contains("," if mark == "." else ".", regex=False)
+        is_number = text.str.fullmatch(NUMBER)
+        is_mixed = text.str.contains("," if mark == "." else ".", regex=False)
         if (is_faulty := ~is_number | is_mixed).any():
             index = text.index[is_faulty][0]
             if is_number[index]:

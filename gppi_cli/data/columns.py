@@ -87,7 +87,8 @@ class Wanted:
         return {name: positions for name, positions in found.items() if positions}
 
     def missing(self, header: Sequence[str]) -> list[Sequence[str]]:
-        found, renamed = self.candidates(header), self.renamed or {}
+        found = self.candidates(header)
+        renamed = self.renamed or {}
         lost = [(name,) for name in renamed if name not in found]
         return lost + [names for names in self.required if not any(name in found or name in renamed for name in names)]
 
@@ -100,7 +101,8 @@ class Wanted:
                 raise InputError(f"{place}: no column '{self.renamed[names[0]]}' among {among}; correct columns")
             absent = " or ".join(f"'{name}'" for name in names)
             raise InputError(f"{place}: no column {absent} among {among}; {self._remedy(header)}")
-        found, owners = self.candidates(header), dict[int, str]()
+        found = self.candidates(header)
+        owners: dict[int, str] = {}
         for name, (position, *others) in found.items():
             if others:
                 raise InputError(f"{place}: column '{name}' appears twice; keep one")

@@ -26,7 +26,8 @@ def seconds(cells: Any, fault: Fault, wanted: Wanted, ids: Array | None, notes: 
     text = present(cells)
     if text.empty:
         return np.full(len(cells), np.nan)
-    dates, agents = _parsed(text, fault), np.zeros(len(text)) if ids is None else ids[cells.index.isin(text.index)]
+    dates = _parsed(text, fault)
+    agents = np.zeros(len(text)) if ids is None else ids[cells.index.isin(text.index)]
     if wanted.timezone:
         elapsed = _in_zone(text, dates, agents, wanted.timezone, fault, notes)
     else:
@@ -70,7 +71,8 @@ def _in_zone(text: Any, dates: Any, agents: Array, zone: str, fault: Fault, note
     """An hour comes twice when the clocks go back, and the order of an agent's rows tells which is meant."""
     import pandas as pd
 
-    clock, is_zoned = dates.dt.tz_localize(None), text.str.contains(_ZONED)
+    clock = dates.dt.tz_localize(None)
+    is_zoned = text.str.contains(_ZONED)
     readings = [
         _since_1970(clock.dt.tz_localize(zone, ambiguous=np.full(len(text), is_summer), nonexistent="NaT"))
         for is_summer in (True, False)
@@ -80,7 +82,9 @@ def _in_zone(text: Any, dates: Any, agents: Array, zone: str, fault: Fault, note
         index = text.index[np.isnan(early)][0]
         message = f"is no time in {zone}, where the clocks went forward then; correct timezone"
         raise fault(text.name, index, f"'{text[index]}' {message}")
-    elapsed, is_twice, days = early.copy(), early != late, clock.dt.normalize().to_numpy()
+    elapsed = early.copy()
+    is_twice = early != late
+    days = clock.dt.normalize().to_numpy()
     for agent in np.unique(agents[is_twice & ~np.isnan(agents)]):
         own = np.flatnonzero(agents == agent)
         if early[own[0]] > late[own[-1]]:  # the newest comes first
@@ -104,7 +108,8 @@ def _in_zone(text: Any, dates: Any, agents: Array, zone: str, fault: Fault, note
 def _check_clock(text: Any, dates: Any, agents: Array, is_tracked: bool, fault: Fault, notes: list[str]) -> None:
     """Rows that are in order, but for a step back early on a Sunday, are in local time."""
     order = np.argsort(agents, kind="stable")
-    times, is_same = _since_1970(dates).to_numpy()[order], np.diff(agents[order]) == 0
+    times = _since_1970(dates).to_numpy()[order]
+    is_same = np.diff(agents[order]) == 0
     steps = np.diff(times)
     is_back = is_same & (steps < 0)
     is_night = ((dates.dt.day_of_week == _SUNDAY) & (dates.dt.hour < _DAWN)).to_numpy()[order[1:]]

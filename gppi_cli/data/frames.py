@@ -45,11 +45,14 @@ def from_frame(source: str, frame: Any, wanted: Wanted) -> Columns:
         return InputError(f"{source}: row {index + 1}, column '{column}': {message}")
 
     header = [str(name) for name in frame.columns]
-    positions, picks, notes = wanted.locate(header, source), wanted.locate_picks(header, source), list[str]()
+    positions = wanted.locate(header, source)
+    picks = wanted.locate_picks(header, source)
+    notes: list[str] = []
     if picks:
         frame = frame[labels.picked(source, {key: frame.iloc[:, i] for key, i in picks.items()}, wanted, notes)]
     unused = [name for i, name in enumerate(header) if i not in (*positions.values(), *picks.values())]
-    found, ids = Columns({}, frame.index.to_numpy() + 1, unused, notes=notes), dict[str, int]()
+    found = Columns({}, frame.index.to_numpy() + 1, unused, notes=notes)
+    ids: dict[str, int] = {}
     if LABELS in positions:
         found.values[LABELS] = labels.numbered(frame.iloc[:, positions.pop(LABELS)], ids, fault)
         notes += labels.lookalikes(list(ids))

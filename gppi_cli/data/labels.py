@@ -59,7 +59,8 @@ def picked(source: str, columns: Mapping[str, Any], wanted: Wanted, notes: list[
     """The mask of the rows that `wanted.rows` keeps. `columns` has a pandas series for each of its keys."""
     masks = []
     for name, column in columns.items():
-        (codes, texts), kept = _coded(column), set[str]()
+        codes, texts = _coded(column)
+        kept: set[str] = set()
         for value in wanted.rows[name]:
             if not (matches := _matching(value, texts)):
                 among = listed([text for text in dict.fromkeys(texts) if text])

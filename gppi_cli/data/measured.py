@@ -113,7 +113,8 @@ def confine(table: Table, column: str, axis: Axis, warnings: list[str], remedy: 
 
 def _confined(table: Table, column: str, axis: Axis, warnings: list[str], advice: str) -> Array:
     """With advice for the case that the whole column is in other units."""
-    values, key = table.columns[column], "horizon" if axis.name == "t" else "domain"
+    values = table.columns[column]
+    key = "horizon" if axis.name == "t" else "domain"
     remedy = f"the column runs from {values.min():g} to {values.max():g}"
     if column in table.dated:
         remedy = f"dates count as seconds since the earliest, so {remedy}"
@@ -137,7 +138,8 @@ def _places(table: Table, axes: Axes, warnings: list[str], advice: str = "") -> 
         low, high = (_confined(table, name, axis, warnings, advice) for name in names)
         if (high < low).any():
             raise table.error(high < low, names[1], f"is below {names[0]}; swap them")
-        centres[:, i], widths[:, i] = axis.wrap((low + high) / 2), high - low
+        centres[:, i] = axis.wrap((low + high) / 2)
+        widths[:, i] = high - low
     return centres, widths
 
 

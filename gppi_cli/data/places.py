@@ -90,7 +90,8 @@ class Gaps:
             rows = thinned(len(centres))
             parts.append(np.hstack([centres[rows], widths[rows]]))
         centres, widths = np.hsplit(np.unique(np.concatenate(parts), axis=0), 2)
-        self.space, places = space, probes(space)
+        self.space = space
+        places = probes(space)
         self.radius = max(_LEAST_RADIUS, _EMPTY_RADIUS[len(space)] * len(centres) ** (-1 / len(space)))
         distances, nearest = tree_of(space, centres).query(to_unit(space, places))
         reach = np.linalg.norm(widths / [axis.length for axis in space], axis=1) / 2

@@ -42,7 +42,9 @@ def projected(table: Table, names: Sequence[str], centre: Sequence[float]) -> Ta
 
 def cropped(table: Table, axes: Axes, cuts_tracks: bool) -> Table:
     """Without the rows beyond the axes. If it `cuts_tracks`, each stay inside gets an id of its own."""
-    columns, is_beyond, spans = dict(table.columns), np.zeros(len(table.rows), dtype=bool), []
+    columns = dict(table.columns)
+    is_beyond = np.zeros(len(table.rows), dtype=bool)
+    spans = []
     for axis in axes:
         for name in (axis.name, f"{axis.name}_min", f"{axis.name}_max"):
             if name not in columns:

@@ -75,7 +75,9 @@ def complete(path: Path, found: Columns, wanted: Wanted, may_skip: bool = True) 
 
 def _read(path: Path, wanted: Wanted, axes: Axes) -> Columns:
     """The format is told by the first bytes, since a file's name often lies."""
-    source, content, by_name = str(path), read_bytes(path, MAX_BYTES), {axis.name: axis for axis in axes}
+    source = str(path)
+    content = read_bytes(path, MAX_BYTES)
+    by_name = {axis.name: axis for axis in axes}
 
     def from_text(source: str, text: bytes) -> Columns:
         if wanted.matrix:

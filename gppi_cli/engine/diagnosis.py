@@ -15,7 +15,8 @@ _DENSITIES = (1e-12, 1e-3, 0.1, 0.5, 1.0, 2.0, 10.0, 1e3)
 
 def _by_density(problem: Problem, population: Population, key: str) -> Array:
     """The formulas of a key (densities, formulas, points), as every density of the crowd rises through _DENSITIES."""
-    typical, points = problem.typical(population), lattice(problem.shown, _POINTS)
+    typical = problem.typical(population)
+    points = lattice(problem.shown, _POINTS)
     fields = [variable.name for variable in problem.crowd if variable not in problem.tallies]
     formulas = [formula for name, formula in population.formulas if name == key]
     crowds = [typical | {name: factor * typical[name] for name in fields} for factor in _DENSITIES]
@@ -24,7 +25,8 @@ def _by_density(problem: Problem, population: Population, key: str) -> Array:
 
 def crowd_advice(problem: Problem) -> list[str]:
     """On formulas that are not defined at every density, or that reward a crowd."""
-    advice, local = [], set(density_names(problem.crowd))
+    advice = []
+    local = set(density_names(problem.crowd))
     for population in problem.populations:
         for key, formula in population.formulas:
             if not formula.names & local:

@@ -11,7 +11,8 @@ _HELD_BACK = 1e-3
 
 
 def edge_warnings(solution: Solution) -> list[str]:
-    (crowding, side), warnings = crowding_at_edge(solution), []
+    crowding, side = crowding_at_edge(solution)
+    warnings = []
     if crowding > _CROWDED_EDGE:
         warnings.append(
             f"much mass reaches the open end {side}, where the density is {crowding:.2g} times its mean, so that the "
@@ -32,10 +33,12 @@ def _held_back(solution: Solution) -> dict[str, float]:
 
     A limit that is part of a model, as that on borrowing, is where agents are driven against their will.
     """
-    problem, (nodes, _) = solution.problem, solution.rule()
+    problem = solution.problem
+    nodes, _ = solution.rule()
     if problem.timed or not problem.game:
         return {}
-    masses, held = masses_of(solution), dict[str, float]()
+    masses = masses_of(solution)
+    held: dict[str, float] = {}
     for population, own in zip(problem.populations, masses, strict=True):
         for side in filter(lambda side: side.boundary.confines, population.sides):
             end = -1 if side.outward > 0 else 0

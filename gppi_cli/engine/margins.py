@@ -122,7 +122,9 @@ class _Margins(Generic[Result]):
     def wider(self, share: float, narrower: Result) -> Result:
         result = self.solve(widened(self.problem, share), narrower)
         if not result.failure:
-            before, self.change, self.share = self.change, distance(narrower.solution, result.solution), share
+            before = self.change
+            self.change = distance(narrower.solution, result.solution)
+            self.share = share
             self.narrower = narrower
             to_come = _still_to_come(self.change / before) if 0 < before < math.inf else 1.0
             self.remainder = self.change * to_come

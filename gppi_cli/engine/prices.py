@@ -76,7 +76,8 @@ class _Trials(Generic[Result]):
     jumps: list[float] = field(default_factory=list)
 
     def __call__(self, values: Sequence[float] | Array) -> Array:
-        key, markets = tuple(map(float, values)), self.problem.markets
+        key = tuple(map(float, values))
+        markets = self.problem.markets
         if key not in self.excesses:
             self.excesses[key] = np.full(len(key), np.nan)
             try:
@@ -104,7 +105,8 @@ class _Trials(Generic[Result]):
 
     def report(self) -> str:
         """The range tried of each parameter, and the excess at its ends."""
-        good, parts = self.solved, []
+        good = self.solved
+        parts = []
         for i, market in enumerate(self.problem.markets):
             low, high = min(good, key=lambda key: key[i]), max(good, key=lambda key: key[i])
             parts.append(
@@ -133,7 +135,8 @@ class Clearing:
         """The result at which every excess is 0, or else the nearest and why. `step` and `tolerance` are relative."""
         if not problem.markets:
             return solve(problem), None
-        trials, start = _Trials(problem, self.rebuild, solve), np.array([market.value for market in problem.markets])
+        trials = _Trials(problem, self.rebuild, solve)
+        start = np.array([market.value for market in problem.markets])
         sizes = np.where(start != 0, np.abs(start), 1.0)
         root = None if self.slope is None else _by_newton(trials, start, sizes, tolerance, self.slope[None])
         if root is None and len(start) == 1:
@@ -166,12 +169,14 @@ def _by_bracket(trials: _Trials[Result], start: Array, step: Array, tolerance: A
             raise _Unsolved
         return function(value)
 
-    (market,), first = trials.problem.markets, float(start[0])
+    (market,) = trials.problem.markets
+    first = float(start[0])
     reach = _FARTHEST * (abs(first) or 1.0)
     limits = max(market.low, first - reach), min(market.high, first + reach)
     if function(first) == 0:
         return start
-    here, above = function(first), function(min(first + step[0], market.high))
+    here = function(first)
+    above = function(min(first + step[0], market.high))
     downhill = 1 if abs(above) < abs(here) or above * here < 0 else -1
     for way in (downhill, -downhill):
         if ends := _bracket(function, first, way * float(step[0]), limits):
@@ -197,9 +202,12 @@ def _bracket(
         if there == here or failures > _MAX_FAILURES:
             break
         if math.isnan(function(here)):  # the guess itself failed, so that any value that can be solved is a gain
-            here, step, failures = there, _GROWTH * step, failures + 1
+            here = there
+            step = _GROWTH * step
+            failures = failures + 1
         elif math.isnan(function(there)):
-            step, failures = (there - here) / _GROWTH, failures + 1
+            step = (there - here) / _GROWTH
+            failures = failures + 1
         elif function(here) * function(there) <= 0:
             return here, there
         else:

@@ -71,7 +71,8 @@ def _limit(problem: Problem) -> dict[str, Formula]:
     path = BDF(
         equation.rate, 0.0, weights, np.inf, rtol=_TOLERANCE, atol=_TOLERANCE * size * _SHORTEST, first_step=_SHORTEST
     )
-    checked, is_contested = _SHORTEST, any(one.controls.is_contested for one in problem.populations)
+    checked = _SHORTEST
+    is_contested = any(one.controls.is_contested for one in problem.populations)
     for _ in range(_MAX_STEPS):
         try:
             path.step()
@@ -83,7 +84,8 @@ def _limit(problem: Problem) -> dict[str, Formula]:
             sizes = np.abs(path.y) + _SMALL * np.abs(path.y).max()
             if path.t > _LONGEST or np.all(np.abs(path.y - weights) <= _SETTLED * sizes):
                 return equation.formulas(path.y)
-            weights, checked = path.y.copy(), path.t
+            weights = path.y.copy()
+            checked = path.t
     else:
         return {}
     if not all(side.boundary.is_artificial for side in problem.sides) or any(a.periodic for a in problem.space):
@@ -119,7 +121,8 @@ class _Riccati:
         return np.column_stack([Formula("", tree).at(self.problem.shown, self.points) for tree in trees])
 
     def rate(self, time: float, flat: Array) -> Array:
-        problem, points, rates = self.problem, self.points, []
+        problem, points = self.problem, self.points
+        rates = []
         weights = flat.reshape(len(problem.populations), -1)
         for one, agent, own in zip(problem.populations, agent_functions(problem), weights, strict=True):
             slopes, curvatures = derivatives = self.derivatives @ own

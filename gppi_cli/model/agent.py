@@ -119,7 +119,8 @@ class Agent:
         return formula({**self.usual, **values, **floored}, xp)
 
     def motion(self, values: Values, action: Action) -> Motion:
-        population, shape = self.population, action[0].shape
+        population = self.population
+        shape = action[0].shape
         values = self._with(values, action)
 
         def filled(formula: Formula) -> Array:
@@ -157,7 +158,8 @@ class Agent:
 
     def stake(self, values: Values, action: Action) -> Array | float:
         """The factors that the action sets, times their gains. A gain that `values` lacks is 0."""
-        values, chosen = self._with(values, action), self.population.chosen_factors.items()
+        values = self._with(values, action)
+        chosen = self.population.chosen_factors.items()
         return sum((self.evaluate(part, values) * values.get(gain_name(j), 0.0) for j, part in chosen), 0.0)
 
     def feedback(self, values: Values, action: Action) -> list[Array]:
@@ -215,7 +217,8 @@ class Agent:
             return self._hamiltonian(values, costate) + bound * jnp.sqrt(_dot(shift, shift) + TINY)
 
         free = Controls(tuple(map(Control, self.space)), named=False)
-        shift, drift = optimum.best_action(objective, free, slopes[0].shape), self.motion(values, slopes).drift
+        shift = optimum.best_action(objective, free, slopes[0].shape)
+        drift = self.motion(values, slopes).drift
         allowed = jnp.sqrt(_dot(drift, drift)) <= bound
         return [jnp.where(allowed, slope, slope + part) for slope, part in zip(slopes, shift, strict=True)]
 

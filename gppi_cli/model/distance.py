@@ -66,7 +66,8 @@ class _Costs(NamedTuple):
 @lru_cache(maxsize=32)
 def _costs(problem: Problem, index: int) -> _Costs:
     """Over the box shown, for an agent at rest in a typical crowd."""
-    one, points = problem.populations[index], lattice(problem.shown, _COST_POINTS)
+    one = problem.populations[index]
+    points = lattice(problem.shown, _COST_POINTS)
 
     def figures(*formulas: Formula | None) -> tuple[Array, float]:
         values = np.sum([f.at(problem.shown, points, **problem.typical(one)) for f in formulas if f], axis=0)
@@ -84,7 +85,8 @@ def _costs(problem: Problem, index: int) -> _Costs:
 
 def flat_values(problem: Problem, index: int, times: Array) -> Array:
     """The value (2, times) of paying the mean costs throughout, and the least ones; 0 if they add up to no value."""
-    costs, discount = _costs(problem, index), problem.populations[index].decay
+    costs = _costs(problem, index)
+    discount = problem.populations[index].decay
     if not problem.timed:
         return costs.running[:, None] * (1 / discount if discount else 0.0)
     left = problem.axes[0].high - times
@@ -145,7 +147,8 @@ def value_distance(
     both have the `same_cells`, and so put the jump in the same place.
     """
     problem, timed = other.problem, other.problem.timed
-    name, level = problem.populations[index].u, problem.group_of(index).level
+    name = problem.populations[index].u
+    level = problem.group_of(index).level
     ours, theirs = (solution.on(name, nodes)[..., clear] for solution in (one, other))
     # Where only one of them is infinite, it is wholly wrong.
     disputed = float(np.mean(np.isposinf(ours) != np.isposinf(theirs)))
@@ -155,12 +158,15 @@ def value_distance(
         ours, theirs = ours[is_finite], theirs[is_finite]
     if not theirs.size:
         return Distance(disputed, 0.0)
-    gaps, means = (ours - theirs).mean(axis=-1, keepdims=True), theirs.mean(axis=-1, keepdims=True)
-    size, gained = rms(theirs), gain(problem, index, nodes[0], means.ravel())
+    gaps = (ours - theirs).mean(axis=-1, keepdims=True)
+    means = theirs.mean(axis=-1, keepdims=True)
+    size = rms(theirs)
+    gained = gain(problem, index, nodes[0], means.ravel())
     if level:
         rates = [solution.on(level, [part[:1] for part in nodes]).item() for solution in (one, other)]
         rate = _rate_scale(problem, index, rates[1])
-        size, gained = size + abs(rates[1]), _UNFELT * rate
+        size = size + abs(rates[1])
+        gained = _UNFELT * rate
     scale = variation_scale(problem, index, rms(theirs - means), gained, size)
     of_mean = abs(rates[0] - rates[1]) / (rate + TINY) if level else rms(gaps) / (scale + gained)
     of_fields = float(np.max([of_mean, rms(ours - theirs - gaps) / scale])) + disputed
@@ -188,8 +194,10 @@ def tails_set_value(problem: Problem) -> bool:
 
 def crowd_distance(one: Solution, other: Solution, index: int, nodes: Sequence[Array]) -> Distance:
     """`value_distance` as the agents of a game feel it, with each place weighed by the density there."""
-    problem, population = other.problem, other.problem.populations[index]
-    space, anywhere = tuple(range(problem.timed, len(nodes))), [part[:1] for part in nodes]
+    problem = other.problem
+    population = other.problem.populations[index]
+    space = tuple(range(problem.timed, len(nodes)))
+    anywhere = [part[:1] for part in nodes]
     weights = np.nan_to_num(other.on(population.m, nodes))
     weights /= weights.sum(axis=space, keepdims=True) + TINY
 
@@ -200,7 +208,8 @@ def crowd_distance(one: Solution, other: Solution, index: int, nodes: Sequence[A
         return float(np.sqrt(mean(values**2).mean()))
 
     ours, theirs = (solution.on(population.u, nodes) for solution in (one, other))
-    gaps, means = mean(ours - theirs), mean(theirs)
+    gaps = mean(ours - theirs)
+    means = mean(theirs)
     gained = gain(problem, index, nodes[0], means.ravel())
     scale = variation_scale(problem, index, size(theirs - means), gained, size(theirs))
     of_mean = rms(gaps) / (scale + gained)
@@ -266,7 +275,8 @@ def may_hold_atoms(problem: Problem, index: int) -> bool:
 
 def parameter_distance(one: Solution, other: Solution) -> float:
     """The largest relative difference of a parameter that is solved for, be it a number or a path."""
-    problem, before = other.problem, dict(one.problem.tuned)
+    problem = other.problem
+    before = dict(one.problem.tuned)
     pairs = [(np.array(before[name]), np.array(value)) for name, value in problem.tuned]
     for price in problem.paths:
         times = problem.axes[0].centres(_PATH_POINTS)

@@ -91,7 +91,8 @@ class Family:
 
     def at(self, parameters: Array, prices: Mapping[str, float] | None = None) -> Problem:
         """Raises FloatingPointError where it is unsound, as a step that is too long may find."""
-        problem, values = self.base, {**self.values(parameters), **(prices or {})}
+        problem = self.base
+        values = {**self.values(parameters), **(prices or {})}
         if values or self.expansions:
             problem = replace(self._rebuilt(parameters, values), estimated=self.base.estimated)
         if self.start is None:

@@ -45,7 +45,8 @@ def widened_space(problem: Problem, share: float) -> Axes:
     space = list(problem.shown[problem.timed :])
     lengths = [axis.length for axis in space]
     for side in open_sides(problem):
-        room, wanted = _room(problem, side), share * lengths[side.axis]
+        room = _room(problem, side)
+        wanted = share * lengths[side.axis]
         margin = wanted / (1 + wanted / room) if room else 0.0
         axis = space[side.axis]
         if side.outward > 0:
@@ -59,7 +60,8 @@ def widened(problem: Problem, share: float) -> Problem:
     """The same problem on the box of `widened_space`."""
     if not (share and open_sides(problem)):
         return problem
-    space, populations = widened_space(problem, share), problem.populations
+    space = widened_space(problem, share)
+    populations = problem.populations
     if problem.game and problem.timed:
         populations = tuple(replace(one, mass=mass_of(one.initial_density, space)) for one in populations)
     return replace(problem, axes=problem.shown[: problem.timed] + space, populations=populations, margin=share)
@@ -72,7 +74,8 @@ def has_natural_end(problem: Problem) -> bool:
 
 def known_share(problem: Problem) -> float:
     """The widest margin over which all that it takes from earlier results is known."""
-    shown, shares = problem.shown[problem.timed :], [math.inf]
+    shown = problem.shown[problem.timed :]
+    shares = [math.inf]
     formulas = [formula for one in problem.populations for key, formula in one.formulas if key not in DENSITY_KEYS]
     for table in (table for formula in formulas for table in tables_read(formula.tree) if table.own_nodes):
         for side in open_sides(problem):
@@ -153,7 +156,8 @@ def first_spread(problem: Problem, points: Array) -> Array:
 
 def _room(problem: Problem, side: Side) -> float:
     """How far beyond a side the formulas hold, and agents can get."""
-    shown, position = problem.shown, problem.timed + side.axis
+    shown = problem.shown
+    position = problem.timed + side.axis
     length = shown[position].length
     distances = length * np.append(0.0, np.geomspace(_NEAREST, _FARTHEST, _DISTANCES))
     nodes = [np.linspace(axis.low, axis.high, _ACROSS) for axis in shown]

@@ -43,7 +43,8 @@ def agent_functions(problem: Problem) -> list["AgentFunctions"]:
 
 def _without_plain_noise(agent: Agent) -> Agent:
     """A viscosity of time alone is not asked of these functions, so that a sweep over it compiles only once."""
-    population, none = agent.population, Noise((ZERO,) * len(agent.space))
+    population = agent.population
+    none = Noise((ZERO,) * len(agent.space))
     if not population.has_plain_noise:
         return agent
     terms = tuple(none if isinstance(term, Noise) else term for term in population.terms)
@@ -66,9 +67,11 @@ class AgentFunctions:
     """
 
     def __init__(self, agent: Agent) -> None:
-        self.model, self.dimension = agent, len(agent.space)
+        self.model = agent
+        self.dimension = len(agent.space)
         self.running = self.dimension * (1 if agent.population.has_plain_noise else 2)
-        self.drift, self.viscosity = range(self.dimension), range(self.dimension, self.running)
+        self.drift = range(self.dimension)
+        self.viscosity = range(self.dimension, self.running)
         self.integrand = {name: self.running + 1 + i for i, (name, _) in enumerate(agent.averaged)}
         self.orders = sorted({*agent.population.derivative_orders, *(order for _, order in agent.derivatives)})
         self.width = len(agent.population.controls) + len(agent.derivatives)
@@ -104,7 +107,8 @@ class AgentFunctions:
 
     def controls(self, points: Array, derivatives: Array, crowd: Array) -> Array:
         """The optimal controls."""
-        population, best = self.model.population, self.best_action(points, derivatives, crowd)
+        population = self.model.population
+        best = self.best_action(points, derivatives, crowd)
         if population.hamiltonian:
             best = self.dynamics(points, best, crowd).values[:, self.drift]
         return population.controls.nearest(best[:, : len(population.controls)])
@@ -114,7 +118,8 @@ class AgentFunctions:
 
         Central differences, since at a kink or a bound the first-order condition has no derivative to invert.
         """
-        inputs, own = np.concatenate([derivatives, crowd], axis=1), derivatives.shape[1]
+        inputs = np.concatenate([derivatives, crowd], axis=1)
+        own = derivatives.shape[1]
         steps = _DIFFERENCE * (np.abs(inputs) + _LEAST_CROWD)
         for first in range(0, own, self.dimension):
             order = slice(first, first + self.dimension)
@@ -177,7 +182,8 @@ class AgentFunctions:
         agent = self.model
 
         def outputs(inputs: Any) -> tuple[Any, Any]:
-            count, values = len(agent.population.controls), self._values(point, inputs[self.width :])
+            count = len(agent.population.controls)
+            values = self._values(point, inputs[self.width :])
             chosen = list(inputs[:count])
             names = [derivative_name(agent.space[i], order) for i, order in agent.derivatives]
             values |= dict(zip(names, inputs[count : self.width], strict=True))

@@ -150,7 +150,8 @@ class Population:
         least = self.opponent_stopping_cost(values, xp) if self.opponent_stopping_cost else -np.inf
         most = self.stopping_cost(values, xp) if self.stopping_cost and with_stopping else np.inf
         if self.target:
-            is_inside, cost = self.target.where(values, xp) > 0, xp.minimum(self.target.cost(values, xp), most)
+            is_inside = self.target.where(values, xp) > 0
+            cost = xp.minimum(self.target.cost(values, xp), most)
             least, most = xp.where(is_inside, xp.maximum(cost, least), least), xp.where(is_inside, cost, most)
         if self.opponent_stopping_cost:
             most = xp.maximum(most, least)

@@ -86,7 +86,8 @@ def average_costs(solution: Solution) -> list[tuple[float, float]]:
     Those are the agents that enter the game, at the start or by inflow; if none do, those that are in it.
     An ergodic game counts the cost per unit of time.
     """
-    problem, (nodes, lengths) = solution.problem, solution.rule()
+    problem = solution.problem
+    nodes, lengths = solution.rule()
     first = [np.zeros(1), *nodes[1:]] if problem.timed else nodes
     results = []
     for index, population in enumerate(problem.populations):
@@ -95,7 +96,8 @@ def average_costs(solution: Solution) -> list[tuple[float, float]]:
         present = volumes * solution.on(population.m, first).ravel()
         if not problem.timed and group.mass is None:  # they all entered by inflow
             present = np.zeros_like(present)
-        total, mass = present @ solution.on(group.level or population.u, first).ravel(), present.sum()
+        total = present @ solution.on(group.level or population.u, first).ravel()
+        mass = present.sum()
         if population.inflow:
             rates = population.inflow.at(problem.axes, mesh(nodes))
             arriving = np.outer(lengths[0] if problem.timed else 1.0, volumes).ravel() * rates
@@ -111,10 +113,13 @@ def _tolls_paid(solution: Solution, index: int) -> float:
 
     It is NaN where agents who enter later are discounted from their own start, which the tolls' sum cannot follow.
     """
-    problem, (nodes, lengths) = solution.problem, solution.rule()
+    problem = solution.problem
+    nodes, lengths = solution.rule()
     if not problem.tolls:
         return 0.0
-    population, tolls, anywhere = problem.populations[index], problem.tolls[index], [part[:1] for part in nodes[1:]]
+    population = problem.populations[index]
+    tolls = problem.tolls[index]
+    anywhere = [part[:1] for part in nodes[1:]]
     volumes = product_weights(lengths[problem.timed :]) * solution.room(index).ravel()
     if population.discount and population.inflow:
         return np.nan
@@ -134,12 +139,16 @@ def _tolls_paid(solution: Solution, index: int) -> float:
 
 def excess(solution: Solution, market: Market) -> float:
     """That of a market, in a stationary game."""
-    problem, (nodes, lengths) = solution.problem, solution.rule()
-    points, volumes, means = mesh(nodes), product_weights(lengths), {}
+    problem = solution.problem
+    nodes, lengths = solution.rule()
+    points = mesh(nodes)
+    volumes = product_weights(lengths)
+    means = {}
     for mean in market.means:
         total = mass = 0.0
         for index, formula in zip(mean.members, mean.formulas, strict=True):
-            population, controls = problem.populations[index], {}
+            population = problem.populations[index]
+            controls = {}
             if formula.names & set(population.controls.names):
                 controls = dict(zip(population.controls.names, solution.controls_on(index, nodes).T, strict=True))
             masses = volumes * (solution.room(index) * solution.on(population.m, nodes)).ravel()
@@ -151,9 +160,12 @@ def excess(solution: Solution, market: Market) -> float:
 
 def crowding_at_edge(solution: Solution) -> tuple[float, str]:
     """The greatest mean density on an open side of the box shown, as a multiple of that in the box; and that side."""
-    problem, (nodes, lengths) = solution.problem, solution.rule()
-    times, volumes = len(nodes[0]) if problem.timed else 1, product_weights(lengths[problem.timed :])
-    shown, worst = problem.shown[problem.timed :], (0.0, "")
+    problem = solution.problem
+    nodes, lengths = solution.rule()
+    times = len(nodes[0]) if problem.timed else 1
+    volumes = product_weights(lengths[problem.timed :])
+    shown = problem.shown[problem.timed :]
+    worst = (0.0, "")
 
     def total(nodes: Sequence[Array]) -> Array:
         return np.sum([solution.on(one.m, nodes).reshape(times, -1) for one in problem.populations], axis=0)
@@ -169,7 +181,8 @@ def crowding_at_edge(solution: Solution) -> tuple[float, str]:
 
 def masses_of(solution: Solution, times: Array | None = None) -> list[Array]:
     """For each population, the masses (times, *nodes in space) at the nodes of the solution's rule, or at `times`."""
-    problem, (nodes, lengths) = solution.problem, solution.rule()
+    problem = solution.problem
+    nodes, lengths = solution.rule()
     nodes = nodes if times is None else [times, *nodes[1:]]
     volumes = product_weights(lengths[problem.timed :]).reshape([len(part) for part in nodes[problem.timed :]])
     densities = [solution.on(one.m, nodes).reshape(-1, *volumes.shape) for one in problem.populations]

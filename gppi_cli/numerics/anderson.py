@@ -53,7 +53,8 @@ class _History:
         self.count = 0
 
     def add(self, gap: Array, image: Array) -> None:
-        row, self.count = self.count % len(self.gaps), self.count + 1
+        row = self.count % len(self.gaps)
+        self.count = self.count + 1
         self.gaps[row], self.images[row] = gap, image
 
     def correction(self, gap: Array, weights: Array | float) -> Array | float:
@@ -70,7 +71,9 @@ class _History:
 
 class _Iterate(Generic[X]):
     def __init__(self, mapping: Callable[[Array], Evaluation[X]], z: Array, history: _History) -> None:
-        self.z, self.evaluation, self.history = z, mapping(z), history
+        self.z = z
+        self.evaluation = mapping(z)
+        self.history = history
         self.gap = self.evaluation.image - z
         self.merit = self.norm(self.gap)
 
@@ -91,7 +94,8 @@ def anderson(
     mapping: Callable[[Array], Evaluation[X]], start: Array, tolerance: float, limit: int, observe: Observer[X]
 ) -> Root[X]:
     """At most `limit` iterations of several steps. `mapping` raises FloatingPointError where it has no value."""
-    history, steps = _History(max(len(start), 1)), itertools.count(1)
+    history = _History(max(len(start), 1))
+    steps = itertools.count(1)
     first = best = _Iterate(mapping, start, history)
 
     def direction(here: _Iterate[X]) -> Direction[_Iterate[X]]:
@@ -107,7 +111,8 @@ def anderson(
             return Trial(there, there.error, is_solved, merit)
 
         def afresh() -> Direction[_Iterate[X]]:
-            history.count, origin = 0, best
+            history.count = 0
+            origin = best
             return Direction(lambda _: trial(origin, origin.gap, math.inf))
 
         most = _MOST_GROWTH * best.merit

@@ -106,7 +106,8 @@ def midpoints(edges: Array) -> Array:
 
 def composite_gauss(edges: Array) -> tuple[Array, Array]:
     """Nodes and weights, eight to each panel between `edges`, which weigh kinks and narrow bumps well too."""
-    (nodes, weights), halves = np.polynomial.legendre.leggauss(8), np.diff(edges)[:, None] / 2
+    nodes, weights = np.polynomial.legendre.leggauss(8)
+    halves = np.diff(edges)[:, None] / 2
     return (midpoints(edges)[:, None] + halves * nodes).ravel(), (halves * weights).ravel()
 
 

@@ -28,7 +28,9 @@ def continuation(
 
     `solve` is given a factor and the solution to start from, if any. `effort` says what a failure has cost.
     """
-    factor, stride, wasted = 1.0, _FIRST_STRIDE, 0.0
+    factor = 1.0
+    stride = _FIRST_STRIDE
+    wasted = 0.0
     start, started_at = None, 1.0
     first = last = solve(factor, None)
     while last.failure or factor > 1:
@@ -40,7 +42,8 @@ def continuation(
             else:
                 factor *= _RAISE
         else:
-            start, started_at, factor = last, factor, max(1.0, factor / stride)
+            start, started_at = last, factor
+            factor = max(1.0, factor / stride)
         if wasted >= _PATIENCE or stride <= _LEAST_STRIDE or factor >= _MAX_FACTOR:
             break
         last = solve(factor, start)

@@ -64,18 +64,21 @@ def gathered(edges: Array, marks: Landmarks, added: float, kept: Sequence[float]
     """
     if not marks:
         return edges
-    (low, high), nodes = edges[[0, -1]], [edges]
+    low, high = edges[[0, -1]]
+    nodes = [edges]
     for place, width in marks.peaks:
         first, last = np.arcsinh((edges[[0, -1]] - place) / width)
         nodes.append(place + width * np.sinh(np.arange(first, last, _TABLE_STEP)))
     x = np.unique(np.clip(np.concatenate(nodes), low, high))
     counts = np.interp(x, edges, np.arange(len(edges)))
     counts += added * sum(np.arcsinh((x - place) / width) for place, width in marks.peaks)
-    pins, same = np.union1d([low, high], kept), _SAME * (high - low) + _ROUNDING * max(abs(low), abs(high))
+    pins = np.union1d([low, high], kept)
+    same = _SAME * (high - low) + _ROUNDING * max(abs(low), abs(high))
     for jump in marks.jumps:
         if low < jump < high and np.abs(pins - jump).min() > same:
             pins = np.union1d(pins, [jump])
-    at_pins, pieces = np.interp(pins, x, counts), [pins[:1]]
+    at_pins = np.interp(pins, x, counts)
+    pieces = [pins[:1]]
     for first, last, pin in zip(at_pins, at_pins[1:], pins[1:], strict=False):
         pieces += [np.interp(np.linspace(first, last, max(1, round(last - first)) + 1)[1:-1], counts, x), pin[None]]
     return np.concatenate(pieces)

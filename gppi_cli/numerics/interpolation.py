@@ -43,7 +43,8 @@ def hats(axes: Axes, nodes: Sequence[Array], points: Array, along: int | None = 
 
     The nodes are evenly spaced. Beyond the first or last of them, it extrapolates.
     """
-    weights, columns = np.ones((len(points), 1)), np.zeros((len(points), 1), dtype=np.int32)
+    weights = np.ones((len(points), 1))
+    columns = np.zeros((len(points), 1), dtype=np.int32)
     for i, (axis, own) in enumerate(zip(axes, nodes, strict=True)):
         left, right, share = bracket(own, axis, points[:, i])
         pair = np.array([[-1.0, 1.0]]) / (own[1] - own[0]) if i == along else np.column_stack([1 - share, share])

@@ -87,7 +87,8 @@ def _holds(a: Interval, place: float, period: float | Array) -> Array:
 
 def cosine(a: Interval) -> Interval:
     ends = hull(np.cos(a.low), np.cos(a.high))
-    has_trough, has_crest = _holds(a, np.pi, 2 * np.pi), _holds(a, 0.0, 2 * np.pi)
+    has_trough = _holds(a, np.pi, 2 * np.pi)
+    has_crest = _holds(a, 0.0, 2 * np.pi)
     return Interval(np.where(has_trough, -1.0, ends.low), np.where(has_crest, 1.0, ends.high))
 
 
@@ -115,8 +116,10 @@ def find_above(
     `bound` is an upper bound of `values` over boxes. It returns the numbers of those boxes, and a point near the
     highest in each.
     """
-    owners, dimension = np.arange(len(ceilings)), boxes.low.shape[1]
-    points, best = np.full(boxes.low.shape, np.nan), ceilings.copy()
+    owners = np.arange(len(ceilings))
+    dimension = boxes.low.shape[1]
+    points = np.full(boxes.low.shape, np.nan)
+    best = ceilings.copy()
     for halving in range(_HALVINGS * dimension):
         bounds = bound(boxes)
         alive = np.flatnonzero(bounds > (best + _SLACK * (best - ceilings))[owners])
@@ -126,7 +129,8 @@ def find_above(
         heights = values(boxes.middle)
         better = np.flatnonzero(heights > best[owners])
         better = better[np.argsort(heights[better])]  # of several for one owner, the last is kept
-        points[owners[better]], best[owners[better]] = boxes.middle[better], heights[better]
+        points[owners[better]] = boxes.middle[better]
+        best[owners[better]] = heights[better]
         order = np.lexsort((-heights, -bounds, owners))
         ranks = np.arange(len(order)) - np.searchsorted(owners[order], owners[order])
         kept = order[ranks < _ALIVE]

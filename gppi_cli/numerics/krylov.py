@@ -27,7 +27,8 @@ def minimal_residual(
 
     scipy ends by checking its answer with one more product, which is dear here and changes nothing. It is spared.
     """
-    aim, residuals = max(forcing, enough / (float(np.linalg.norm(target)) + TINY)), [np.inf]
+    aim = max(forcing, enough / (float(np.linalg.norm(target)) + TINY))
+    residuals = [np.inf]
 
     def unless_finished(vector: Array) -> Array:
         return target if residuals[-1] < _SURELY * aim or len(residuals) > limit else product(vector)
@@ -73,7 +74,8 @@ def leading_eigenpair(
 
     It takes at most `steps` products from `first`, and ends when what is new in one is below their relative `noise`.
     """
-    basis, hessenberg = [first / (np.linalg.norm(first) + TINY)], np.zeros((steps + 1, steps))
+    basis = [first / (np.linalg.norm(first) + TINY)]
+    hessenberg = np.zeros((steps + 1, steps))
     for k in range(min(steps, len(first))):
         vector = product(basis[k])
         for i, known in enumerate(basis):

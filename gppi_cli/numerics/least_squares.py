@@ -70,7 +70,9 @@ class Factor:
 
     def __init__(self, matrix: Array | Matrix, std: Array) -> None:
         self.matrix: Matrix = Dense(matrix) if isinstance(matrix, np.ndarray) else matrix
-        self.std, (rows, size), gram = std, matrix.shape, self.matrix.gram()
+        self.std = std
+        rows, size = matrix.shape
+        gram = self.matrix.gram()
         scale = np.sqrt(gram.diagonal() + std**-2.0)
         if not np.isfinite(scale).all():
             raise FloatingPointError("the linear system is not finite")
@@ -82,21 +84,24 @@ class Factor:
             stacked[:rows] = self.matrix.dense()
             stacked[rows + np.arange(size), np.arange(size)] = 1 / std
             triangle = _triangle(stacked)
-        self.triangle, self.is_borrowed = triangle, False
+        self.triangle = triangle
+        self.is_borrowed = False
 
     def lent_to(self, matrix: Matrix, target: Array) -> "tuple[Factor, Array] | None":
         """The same triangle for rows that are near its own, with their exact `mean`; or None if they are too far."""
         if len(self.std) < _WORTH_REUSING:
             return None
         other = copy.copy(self)
-        other.matrix, other.is_borrowed = matrix, True
+        other.matrix = matrix
+        other.is_borrowed = True
         weights = self.solve(matrix.pulled(target))
         last = np.linalg.norm(weights)
         while last > _SOLVED * np.linalg.norm(weights):
             correction = other._correction(weights, target, 0.0)
             if not np.linalg.norm(correction) < _CONTRACTION * last:
                 return None
-            weights, last = weights + correction, np.linalg.norm(correction)
+            weights = weights + correction
+            last = np.linalg.norm(correction)
         return (other, weights) if np.isfinite(last) else None
 
     def whiten(self, vectors: Array) -> Array:

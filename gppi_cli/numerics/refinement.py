@@ -32,6 +32,7 @@ def refine(
         resolution, lacked = finer(solved)
         if resolution is None:
             return solved, lacked
-        coarser, solved = solved, solve(resolution, solved)
+        coarser = solved
+        solved = solve(resolution, solved)
         if solved.failure and not coarser.failure and is_usable(coarser):
             return coarser, f"convergence at a finer resolution, where {solved.failure}"

@@ -100,7 +100,8 @@ class Grid:
     ) -> None:
         """The axes at the positions in `own` have those rules."""
         rules = [(own or {}).get(i) or functions.quadrature(axis, shape[i], shift) for i, axis in enumerate(axes)]
-        self.axes, self.shape = axes, tuple(len(nodes) for nodes, _ in rules)
+        self.axes = axes
+        self.shape = tuple(len(nodes) for nodes, _ in rules)
         self.nodes = [nodes for nodes, _ in rules]
         self.weights = [weights for _, weights in rules]
         self.shares = product_weights(self.weights)
@@ -121,7 +122,8 @@ def expand(axes: Axes, function: Any, shape: Sequence[int], marks: Sequence[Land
     finer one is used, as the error of the rule then falls only with its spacing. Along an axis with
     `marks`, the rule has panels that end at its jumps and gather at its peaks.
     """
-    names, own = function.names, {i: _panelled(axes[i], shape[i], one) for i, one in enumerate(marks) if one}
+    names = function.names
+    own = {i: _panelled(axes[i], shape[i], one) for i, one in enumerate(marks) if one}
     varying = sum(axis.name in names for axis in axes)
     for fine in (FIRST_SAMPLES[max(varying, 1)], _ROUGH_SAMPLES[max(varying, 1)]):
         sizes = [_nodes_for(a, count, fine) if a.name in names else 1 for a, count in zip(axes, shape, strict=True)]

@@ -16,10 +16,13 @@ class Classic:
         (one,) = problem.populations
         assert one.cost and is_classic(problem)
         self.axes, self.space, self.timed, self.volume = problem.axes, problem.space, problem.timed, problem.volume
-        self.game, self.mass, self.viscosity, self.cost = problem.game, one.mass, one.viscosity[0], one.cost
+        self.game, self.mass = problem.game, one.mass
+        self.viscosity = one.viscosity[0]
+        self.cost = one.cost
         self.drift, self.control_cost, self.hamiltonian = one.drift, one.control_cost, one.hamiltonian
         self.coupling, self.terminal_cost, self.initial_density = one.coupling, one.terminal_cost, one.initial_density
-        self.control_bound, self.rest = one.controls.bound, one.controls.rest[0]
+        self.control_bound = one.controls.bound
+        self.rest = one.controls.rest[0]
         self.closed_form = one.controls.search is Search.VERTEX
         convolved = [variable for variable in problem.crowd if isinstance(variable, Convolved)]
         self.kernels = [variable.kernel for variable in convolved]

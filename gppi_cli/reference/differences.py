@@ -60,7 +60,8 @@ class _Scheme:
     def __init__(self, problem: Classic, cells: Sequence[int]) -> None:
         self.problem = problem
         self.nodes = [_nodes(axis, count) for axis, count in zip(problem.axes, cells, strict=True)]
-        self.points, counts = mesh(self.nodes), cells[problem.timed :]
+        self.points = mesh(self.nodes)
+        counts = cells[problem.timed :]
         self.times = len(self.nodes[0]) if problem.timed else 1
         self.step = problem.axes[0].length / cells[0]
         self.cost = problem.cost.at(problem.axes, self.points).reshape(self.times, -1)
@@ -96,7 +97,8 @@ class _Scheme:
         return generators, _Running(self, upwind)
 
     def density(self, generators: list[sparse.csr_matrix]) -> Array:
-        problem, size = self.problem, self.cost.shape[1]
+        problem = self.problem
+        size = self.cost.shape[1]
         if not problem.timed:
             return _bordered(-generators[0].T, np.zeros(size), 1 / problem.volume)[0][None]
         m = [problem.initial_density.at(problem.axes, self.points[:size])]
@@ -133,7 +135,8 @@ def _nodes(axis: Axis, cells: int) -> Array:
 
 def _differences(space: Axes, counts: Sequence[int], side: int) -> list[sparse.csr_matrix]:
     """The one-sided difference along each axis; a wall mirrors the cell next to it."""
-    numbers, matrices = np.arange(math.prod(counts)).reshape(counts), []
+    numbers = np.arange(math.prod(counts)).reshape(counts)
+    matrices = []
     eye = sparse.eye(numbers.size, format="csr")
     for i, (axis, count) in enumerate(zip(space, counts, strict=True)):
         neighbours = numbers.take(np.arange(count) + side, i, mode="wrap" if axis.periodic else "clip")

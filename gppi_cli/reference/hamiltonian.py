@@ -31,7 +31,8 @@ class Hamiltonian:
     """At fixed `points` (count, axes)."""
 
     def __init__(self, problem: Classic, points: Array) -> None:
-        self.problem, self.place = problem, coordinates(problem.axes, points)
+        self.problem = problem
+        self.place = coordinates(problem.axes, points)
 
     def __call__(self, p: Array, crowd: Array) -> tuple[Array, Array]:
         """H - coupling (count,) and the velocity (count, dimension), for gradients p and the crowd."""
@@ -101,7 +102,8 @@ def _clip(q: Array, bound: float | None) -> Array:
 def _vertex(objective: Objective, zero: Array) -> Array:
     """The minimiser of a quadratic, whose differences are exact."""
     steps = np.eye(zero.shape[1])
-    centre, ahead = objective(zero), [objective(zero + e) for e in steps]
+    centre = objective(zero)
+    ahead = [objective(zero + e) for e in steps]
     slope = np.stack([(up - objective(zero - e)) / 2 for up, e in zip(ahead, steps, strict=True)], axis=1)
     hessian = np.empty((*zero.shape, len(steps)))
     for i, j in itertools.combinations_with_replacement(range(len(steps)), 2):
@@ -113,16 +115,15 @@ def _search(objective: Objective, start: Array, bound: float | None) -> Array:
     """Move to the best point of a small lattice; widen it if that is on its edge, and else narrow it."""
     side = 9 if start.shape[1] == 1 else 5
     lattice = np.array(sorted(itertools.product(np.linspace(-1, 1, side), repeat=start.shape[1]), key=np.linalg.norm))
-    centre, radius, every = (
-        start,
-        np.full(len(start), min(bound or _FIRST_RADIUS, _FIRST_RADIUS)),
-        np.arange(len(start)),
-    )
+    centre = start
+    radius = np.full(len(start), min(bound or _FIRST_RADIUS, _FIRST_RADIUS))
+    every = np.arange(len(start))
     for _ in range(_MAX_STEPS):
         trials = _clip(centre + radius[:, None] * lattice[:, None, :], bound)
         best = np.argmin(np.nan_to_num(objective(trials), nan=np.inf), axis=0)
         moved = np.abs(trials[best, every] - centre).max(axis=1)
-        centre, radius = trials[best, every], radius * np.where(moved > _AT_EDGE * radius, _WIDENING, _NARROWING / side)
+        centre = trials[best, every]
+        radius = radius * np.where(moved > _AT_EDGE * radius, _WIDENING, _NARROWING / side)
         if (radius < _PRECISION * (_LEAST_SIZE + np.abs(centre).max())).all():
             break
     return centre

@@ -89,7 +89,8 @@ def solve_spectral(given: Problem, accuracy: float | None = None) -> GridSolutio
 
 
 def _affordable(problem: Classic, counts: list[int]) -> bool:
-    nodes, spatial = math.prod(counts), math.prod(counts[problem.timed :])
+    nodes = math.prod(counts)
+    spatial = math.prod(counts[problem.timed :])
     limit = _MAX_NODES[len(counts)]
     if not problem.closed_form:
         limit = min(limit, _MAX_SEARCHED[len(problem.space)] * (2 if problem.timed else 1))
@@ -98,7 +99,8 @@ def _affordable(problem: Classic, counts: list[int]) -> bool:
 
 
 def _solve_on(problem: Classic, lines: list[Line], coarser: GridSolution | None) -> dict[str, Nodal] | None:
-    system, root = System(problem, lines, 1.0), None
+    system = System(problem, lines, 1.0)
+    root = None
     if coarser:
         start = {name: field.on(problem.axes, [line.nodes for line in lines]) for name, field in coarser.fields.items()}
         start["u"] += start.pop("lambda", 0.0)

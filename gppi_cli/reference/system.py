@@ -42,7 +42,8 @@ _MAX_PRODUCTS = 300
 
 class System:
     def __init__(self, problem: Classic, lines: Sequence[Line], viscosity_factor: float) -> None:
-        self.problem, self.lines, self.space = problem, lines, lines[problem.timed :]
+        self.problem, self.lines = problem, lines
+        self.space = lines[problem.timed :]
         self.grid = (lines[0].count if problem.timed else 1, *(line.count for line in self.space))
         self.game = problem.game
         self.fields = 2 if problem.game else 1
@@ -107,7 +108,8 @@ class System:
 
     def _linearise(self, unknown: Array) -> tuple[Operator, Operator]:
         """The Jacobian, and the inverse of its version with constant coefficients."""
-        inputs, dimension = self._inputs(unknown), len(self.space)
+        inputs = self._inputs(unknown)
+        dimension = len(self.space)
         steps = _CROWD_STEP * (np.abs(inputs) + _CROWD_OFFSET)
         steepest = np.abs(inputs[:, :dimension]).max()
         steps[:, :dimension] = _SLOPE_STEP[self.problem.closed_form] * (steepest or 1)
@@ -120,7 +122,8 @@ class System:
 
         if not self.game:
             return jacobian, self._preconditioner(0.0, 0.0)
-        aversion, mobility = -np.median(slopes[:, 0, dimension]), -np.median(slopes[:, 2, 0])
+        aversion = -np.median(slopes[:, 0, dimension])
+        mobility = -np.median(slopes[:, 2, 0])
         return jacobian, self._preconditioner(max(aversion, 0.0), max(mobility, 0.0))
 
     def _preconditioner(self, aversion: float, mobility: float) -> Operator:
@@ -131,8 +134,10 @@ class System:
             for s, r in zip(self.space, roots, strict=True)
         ]
         decay = reduce(np.add.outer, [values for values, _ in pairs]).reshape(-1, 1, 1)
-        times, size = self.grid[0], self.grid[0] * self.fields
-        eye, heat = np.eye(times), decay * np.diag(self.viscosity.reshape(times, -1)[:, 0])
+        times = self.grid[0]
+        size = self.grid[0] * self.fields
+        eye = np.eye(times)
+        heat = decay * np.diag(self.viscosity.reshape(times, -1)[:, 0])
         clock = self.lines[0].derivative if self.problem.timed else 0.0
         if not self.problem.timed:
             heat[0] += 1
@@ -176,7 +181,8 @@ class System:
 
 def _newton_step(jacobian: Operator, precondition: Operator, residual: Array) -> Array:
     """By GMRES; where that is slow, as at a small viscosity, a small system is solved directly."""
-    shape, size, target = residual.shape, residual.size, precondition(residual).ravel()
+    shape, size = residual.shape, residual.size
+    target = precondition(residual).ravel()
 
     def product(vector: Array) -> Array:
         return precondition(jacobian(vector.reshape(shape))).ravel()

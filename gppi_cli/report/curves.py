@@ -79,7 +79,8 @@ def points(run: Stored) -> Figure | None:
 
 def sweep_curves(table: Table) -> Figure | None:
     """What the study shows, or else the error, against the varied value."""
-    manifest, metrics = table.manifest, shown_metrics(table)
+    manifest = table.manifest
+    metrics = shown_metrics(table)
     metrics = [m for m in metrics if m in manifest.shown] or ["l2" if "l2" in metrics else metrics[0]]
     if manifest.label is None or not any(one.samples for one in table.statistics if one.metric in metrics):
         return None

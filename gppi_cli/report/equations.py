@@ -35,7 +35,8 @@ def describe(spec: Spec) -> Iterator[str]:
     if spec.settings.problem.planner:
         yield "planner: the formulas marked + tolls also charge each agent for its effect on the others"
     for name, entry in spec.observations.items():
-        measured, source = spec.measured.get(name), entry.source
+        measured = spec.measured.get(name)
+        source = entry.source
         count = f"{len(measured.points):,} from {source.file}" if measured else f"{source.count:,} synthetic"
         yield f"observations of {name}: {count}"
 

@@ -38,7 +38,8 @@ class FieldFigures:
     """The figures of `run`, on scales that it shares with `peers`."""
 
     def __init__(self, run: Stored, peers: Sequence[Stored]) -> None:
-        self.run, self.sheets = run, sheets_of(run)
+        self.run = run
+        self.sheets = sheets_of(run)
         self.peers = [sheet for peer in peers for sheet in sheets_of(peer)]
 
     def __iter__(self) -> Iterator[tuple[str, Figure]]:
@@ -52,7 +53,8 @@ class FieldFigures:
                 prefix = f"_{name}"
             rows = {field: row for sheet in sheets for field, row in sheet.rows.items()}
             flat = [row for row in rows.values() if row[0].values.ndim <= 2]
-            compared, singles = [row for row in flat if len(row) > 1], [row[0] for row in flat if len(row) == 1]
+            compared = [row for row in flat if len(row) > 1]
+            singles = [row[0] for row in flat if len(row) == 1]
             if compared:
                 yield prefix, self._overview(title, sheets, compared)
             if singles:
@@ -97,7 +99,8 @@ class FieldFigures:
 
     def _curves(self, panel: Any, sheets: Sequence[Sheet], view: View) -> None:
         """The view of each population that has it."""
-        x, (low, high) = self.run.nodes[-1], self._limits(view)
+        x = self.run.nodes[-1]
+        low, high = self._limits(view)
         colour = COLOURS[1] if view.scale in ("error", "std") else COLOURS[0]
         if view.role == "reference":
             colour = "black"
@@ -121,7 +124,8 @@ class FieldFigures:
         panel.set(xlabel=self.run.axes[-1].name, ylabel=view.field, ylim=(low - margin, high + margin))
 
     def _zoom_to_crowd(self, panel: Any) -> None:
-        x, m = self.run.nodes[0], np.nan_to_num(self.run.root.arrays["m"])
+        x = self.run.nodes[0]
+        m = np.nan_to_num(self.run.root.arrays["m"])
         shares = np.cumsum(np.abs(m).reshape(-1, len(x)).sum(axis=0))
         first, last = x[np.searchsorted(shares, shares[-1] * np.array([_TAIL, 1 - _TAIL]))]
         if 0 < last - first < _SMALL_PART * np.ptp(x) and not self.run.problem.is_fitted:
@@ -152,9 +156,11 @@ class FieldFigures:
 
     def draw_map(self, panel: Any, sheet: Sheet, view: View, plane: marks.Plane) -> Any:
         """Draw `values[plane]`, with the flow over a density or a policy in two space axes."""
-        run, axes = self.run, self.run.axes_of(view.values)
+        run = self.run
+        axes = self.run.axes_of(view.values)
         kept = [axis for axis, part in zip(axes, plane, strict=True) if isinstance(part, slice)]
-        nodes, (low, high) = [run.root.arrays[axis.name] for axis in kept], self._limits(view)
+        nodes = [run.root.arrays[axis.name] for axis in kept]
+        low, high = self._limits(view)
         colours = matplotlib.colormaps[_MAPS[view.scale]].with_extremes(bad=marks.OBSTACLE_COLOUR)
         style = {"cmap": colours, "vmin": low, "vmax": high, "shading": "nearest", "rasterized": True}
         image = panel.pcolormesh(*nodes, view.values[plane].T, **style)
@@ -177,7 +183,8 @@ class FieldFigures:
 
     def _slices(self, title: str, sheet: Sheet, views: list[View]) -> Figure:
         """Snapshots in time or slices along the last axis, through the middle of any axis beyond the two drawn."""
-        axes, coordinates = self.run.axes_of(views[0].values), self.run.root.arrays
+        axes = self.run.axes_of(views[0].values)
+        coordinates = self.run.root.arrays
         across = axes[0] if axes[0].name == "t" else axes[-1]
         count = len(coordinates[across.name])
         last = count if across.periodic else count - 1

@@ -76,7 +76,8 @@ def data_and_fit(run: Stored) -> Figure | None:
 
 def _on_a_line(figure: Figure, rows: _Rows, row: Any) -> None:
     rows = rows.only(np.argsort(rows.arrays["points"][:, 0]))
-    x, is_outlier = rows.arrays["points"][:, 0], rows.arrays["outlier"] > 0
+    x = rows.arrays["points"][:, 0]
+    is_outlier = rows.arrays["outlier"] > 0
     row[0].plot(x, rows.arrays["values"], ".", color=COLOURS[1], markersize=3, label="data")
     row[0].plot(x, rows.arrays["fitted"], color=COLOURS[0], label="fit")
     if is_outlier.any():
@@ -92,8 +93,11 @@ def _on_a_line(figure: Figure, rows: _Rows, row: Any) -> None:
 
 def _on_a_plane(figure: Figure, rows: _Rows, row: Any) -> None:
     """Along the last two axes, whatever the others are."""
-    arrays, (across, up) = rows.arrays, rows.axes[-2:]
-    points, widths, is_outlier = arrays["points"][:, -2:], arrays["widths"][:, -2:], arrays["outlier"] > 0
+    arrays = rows.arrays
+    across, up = rows.axes[-2:]
+    points = arrays["points"][:, -2:]
+    widths = arrays["widths"][:, -2:]
+    is_outlier = arrays["outlier"] > 0
     both = np.concatenate([arrays["values"], arrays["fitted"]])
     shared = "viridis", (np.quantile(both, 1 - _UPPER), max(np.quantile(both, _UPPER), arrays["fitted"].max()))
     views = [(rows.title, arrays["values"], *shared), ("fit", arrays["fitted"], *shared)]

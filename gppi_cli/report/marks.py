@@ -41,7 +41,8 @@ def points_on_plane(sheet: Sheet, plane: Plane, nodes: Sequence[Array]) -> Array
 
 def mark_curve(panel: Any, sheet: Sheet, field: str) -> None:
     """On a plot against the one space axis of a stationary problem."""
-    x, space = sheet.run.nodes[-1], sheet.run.axes[-1:]
+    x = sheet.run.nodes[-1]
+    space = sheet.run.axes[-1:]
     whole_height = {"transform": panel.get_xaxis_transform(), "linewidth": 0}
     if sheet.population.obstacle:
         panel.fill_between(
@@ -90,7 +91,8 @@ def mark_map(panel: Any, sheet: Sheet, plane: Plane) -> None:
 
 def draw_tracks(panel: Any, sheet: Sheet, shown: Sequence[Axis]) -> None:
     """Over a map of two space axes: the first of them, as many as leave the map to be seen."""
-    paths, space = sheet.run.paths, list(sheet.run.axes[sheet.run.problem.timed :])
+    paths = sheet.run.paths
+    space = list(sheet.run.axes[sheet.run.problem.timed :])
     if paths is not None and all(axis in space for axis in shown):
         points = paths[:, [space.index(axis) for axis in shown]]
         lengths = np.linalg.norm(np.diff(points, axis=0, prepend=np.nan) / [axis.length for axis in shown], axis=1)

@@ -20,7 +20,8 @@ _STARTS = np.array([0.12, 0.42, 0.85])
 
 def mark_curve(panel: Any, sheet: Sheet) -> None:
     """On a plot against the one space axis of a stationary problem."""
-    x, style = sheet.run.nodes[-1], {"transform": panel.get_xaxis_transform(), "linewidth": 0}
+    x = sheet.run.nodes[-1]
+    style = {"transform": panel.get_xaxis_transform(), "linewidth": 0}
     if sheet.population.target:
         is_inside = sheet.population.has_arrived(sheet.run.axes, x[:, None])
         panel.fill_between(x, 0, 1, is_inside, color=_TARGET_COLOUR, alpha=0.3, label="target", **style)
@@ -29,7 +30,8 @@ def mark_curve(panel: Any, sheet: Sheet) -> None:
 
 
 def mark_map(panel: Any, sheet: Sheet, plane: Plane, is_value: bool) -> None:
-    run, one, u = sheet.run, sheet.population, sheet.arrays["u"][plane]
+    run, one = sheet.run, sheet.population
+    u = sheet.arrays["u"][plane]
     kept = plane_axes(plane)
     across = [run.nodes[i] for i in kept]
     if np.isposinf(u).any():

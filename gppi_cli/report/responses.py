@@ -28,7 +28,8 @@ def responses_figure(run: Stored) -> Figure | None:
     curves = {price.label: path_of(run.solution, price.name, times) for price in problem.paths}
     curves |= {label: path_of(run.solution, name, times) for label, name in means_by_label(problem).items()}
     curves |= _means_of_controls(run, times)
-    columns, last = min(len(curves), _COLUMNS), _end_of_interest(times, list(curves.values()))
+    columns = min(len(curves), _COLUMNS)
+    last = _end_of_interest(times, list(curves.values()))
     figure, grid = panels(heading(run), math.ceil(len(curves) / columns), columns)
     for panel, (label, values) in zip(grid.flat, curves.items(), strict=False):
         panel.axhline(values[-1], color="0.6", linestyle=":", linewidth=1)
@@ -54,8 +55,10 @@ def means_by_label(problem: Problem) -> dict[str, str]:
 def _means_of_controls(run: Stored, times: Array) -> dict[str, Array]:
     """Those of the named controls that all agents have, and that no formula averages already."""
     problem, solution = run.problem, run.solution
-    nodes, masses = [times, *solution.rule()[0][1:]], np.array(masses_of(solution, times))
-    first, averaged = problem.populations[0].controls, {mean.formulas[0].text for mean in problem.means}
+    nodes = [times, *solution.rule()[0][1:]]
+    masses = np.array(masses_of(solution, times))
+    first = problem.populations[0].controls
+    averaged = {mean.formulas[0].text for mean in problem.means}
     are_shared = all(one.controls.names == first.names for one in problem.populations)
     if len(problem.space) > 1 or not (first.named and are_shared):
         return {}

@@ -91,7 +91,8 @@ def _digest_of_data(run: Stored) -> bytes:
 
 def _stale(folder: Path, runs: list[Stored], written: set[Path], is_whole: bool) -> list[str]:
     """Figures not just `written` that are older than their result or, if the folder `is_whole`, have none."""
-    newest, stale = max(run.path.stat().st_mtime for run in runs), []
+    newest = max(run.path.stat().st_mtime for run in runs)
+    stale = []
     for file in sorted(set(folder.glob("*.*")) - written):
         stem = file.stem.partition("_")[0]
         result = next((run.path for run in runs if run.path.stem == stem), None)

@@ -67,7 +67,8 @@ class Sheet:
         return rows | {name: [self._control(name)] for name in names}
 
     def _views(self, field: str) -> list[View]:
-        values, truth = self.arrays[field], self._own(self.run.reference).get(field)
+        values = self.arrays[field]
+        truth = self._own(self.run.reference).get(field)
         problem = self.run.problem
         word = "recovered" if problem.is_fitted else "computed"
         if field == "V" and not problem.inverse:

@@ -47,9 +47,12 @@ class Table:
 
 
 def summarise(path: Path) -> Table:
-    manifest, statistics, failures = read_manifest(path), [], []
+    manifest = read_manifest(path)
+    statistics = []
+    failures = []
     for entry in manifest.entries:
-        good, causes = [], Counter[str]()
+        good = []
+        causes = Counter[str]()
         for file in entry.runs:
             try:
                 summary = read_summary(path.parent / RUNS / Path(file).name)

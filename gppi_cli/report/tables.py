@@ -23,7 +23,8 @@ def value_label(value: Any) -> str:
 
 def rows_of(table: Table) -> list[list[str]]:
     """The header, then the rows."""
-    manifest, metrics = table.manifest, shown_metrics(table)
+    manifest = table.manifest
+    metrics = shown_metrics(table)
     cells = {(statistic.metric, statistic.method, statistic.column): _cell(statistic) for statistic in table.statistics}
     methods = dict.fromkeys(statistic.method for statistic in table.statistics)
     if manifest.label is None:
@@ -75,7 +76,9 @@ def _csv(table: Table) -> str:
         # A spreadsheet would run text that starts like a formula.
         return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(tuple("=+-@")) else value
 
-    stream, manifest, metrics = io.StringIO(), table.manifest, shown_metrics(table)
+    stream = io.StringIO()
+    manifest = table.manifest
+    metrics = shown_metrics(table)
     writer = csv.writer(stream, lineterminator="\n")
     writer.writerow(
         ["method", "value", "field", "metric", "median", "least", "greatest", "runs", "failed", "published"]
@@ -100,7 +103,8 @@ def _latex(table: Table) -> str:
     header, *body = rows_of(table)
     lines = []
     if table.manifest.label:
-        header, grouped = header[1:], []
+        header = header[1:]
+        grouped = []
         for metric, *row in body:
             grouped += [[metric], row] if metric else [row]
         body = grouped

@@ -37,7 +37,8 @@ class Audit:
 
 def audit(solution: Solution, estimate: float, seed: int) -> Audit:
     """`estimate` is the solution's own relative error."""
-    problem, estimate = solution.problem, max(estimate, _LEAST_ESTIMATE)
+    problem = solution.problem
+    estimate = max(estimate, _LEAST_ESTIMATE)
     for_u, for_m = (np.random.default_rng(own) for own in np.random.SeedSequence(seed).spawn(2))
     # A fit holds all its mass inside the box, as its data say nothing of what lies beyond an open side.
     is_boxed_in = problem.is_fitted and open_sides(problem)

@@ -38,7 +38,8 @@ class Costs:
 
     def __init__(self, solution: Solution, estimate: float) -> None:
         self.solution, self.problem, self.estimate = solution, solution.problem, estimate
-        problem, anywhere = self.problem, np.array([[axis.low for axis in solution.problem.shown]])
+        problem = self.problem
+        anywhere = np.array([[axis.low for axis in solution.problem.shown]])
         levels = [problem.group_of(index).level for index in range(len(problem.populations))]
         self.levels = [float(solution.at(level, anywhere)[0]) if level else 0.0 for level in levels]
         self.lengths = lengths_of(problem.shown)
@@ -59,7 +60,8 @@ class Costs:
         Near an end of the box, the parabola is that through three points inside it. A sparse series gives its own.
         """
         if isinstance(self.solution, SparseSolution):
-            jet, last = self.solution.jet(points), slice(-spacings.shape[1], None)
+            jet = self.solution.jet(points)
+            last = slice(-spacings.shape[1], None)
             return jet.slopes[last].T, jet.curvatures[last].T
         first = points.shape[1] - spacings.shape[1]
         middles, centres = points.copy(), u.copy()
@@ -78,7 +80,8 @@ class Costs:
 
         The payment is less lambda, and holds the mean gain from events in place of the jumps of u themselves.
         """
-        problem, one = self.problem, self.problem.populations[index]
+        problem = self.problem
+        one = self.problem.populations[index]
         u = self.solution.at(one.u, points)
         values = values | self._derivatives(index, points, u) | dict.fromkeys(one.usual_value, u)
         paid = self._running(one, points, values)
@@ -110,7 +113,8 @@ class Costs:
             return coupling + one.control_cost.at(axes, points, **values)
         q = np.array([values[name] for name in one.controls.names])[:, None]
         p = np.array([values[derivative_name(axis.name, 1)] for axis in space])[:, None]
-        hamiltonian, speeds = one.hamiltonian, np.linalg.norm(q, axis=0)
+        hamiltonian = one.hamiltonian
+        speeds = np.linalg.norm(q, axis=0)
 
         def gains(distances: Array) -> Array:
             costates = p + distances * q / (speeds + TINY)
@@ -132,11 +136,14 @@ class Costs:
         A stopping region is known only to a cell, so its cost is the one within a cell that is nearest to u. So is a
         penalty on m within the error of m, which a stiff one magnifies.
         """
-        problem, one = self.problem, self.problem.populations[index]
+        problem = self.problem
+        one = self.problem.populations[index]
         values = crowd_seen(self.solution, points)
         if fate == STOPS and one.may_stop:
-            widths, u = cell_widths(self.solution, points), self.solution.at(one.u, points)
-            boxes, costs = Interval(points - widths, points + widths), (one.stopping_cost, one.opponent_stopping_cost)
+            widths = cell_widths(self.solution, points)
+            u = self.solution.at(one.u, points)
+            boxes = Interval(points - widths, points + widths)
+            costs = (one.stopping_cost, one.opponent_stopping_cost)
             nearest = np.array([np.clip(u, *enclose(cost, problem.axes, boxes, **values)) for cost in costs if cost])
             return np.choose(np.abs(nearest - u).argmin(axis=0), nearest)
         if fate == ARRIVES and one.target:
@@ -154,7 +161,8 @@ class Costs:
 
 def least_value(problem: Problem, index: int) -> float:
     """A sure lower bound on a population's lambda, if it has one, or else on its u, in a stationary problem."""
-    group, boxes = problem.group_of(index), _everywhere(problem)
+    group = problem.group_of(index)
+    boxes = _everywhere(problem)
     bounds = []
     for one in (problem.populations[k] for k in group.members):
         if one.cost is None or one.decay != one.discount or one.usual_value:

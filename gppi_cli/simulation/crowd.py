@@ -42,15 +42,19 @@ class Crowd:
     """`count` agents stand for the mass at the start and, with a horizon, for all that arrives before it."""
 
     def __init__(self, solution: Solution, count: int, seed: int) -> None:
-        self.problem, self.random = solution.problem, np.random.default_rng(seed)
-        problem, self.walker = self.problem, Walker(solution, self.random, _FINENESS)
+        self.problem = solution.problem
+        self.random = np.random.default_rng(seed)
+        problem = self.problem
+        self.walker = Walker(solution, self.random, _FINENESS)
         if isinstance(solution, SparseSolution):  # no boxes can tile it, and agents start evenly
-            points, self.arrivals = from_unit(problem.shown, self.random.random((count, len(problem.axes)))), None
+            points = from_unit(problem.shown, self.random.random((count, len(problem.axes))))
+            self.arrivals = None
             points[:, : problem.timed] = 0.0
             self.agents = self.walker.placed(np.zeros(count, dtype=int), points, np.zeros(count))
             return
         boxes = Boxes(solution)
-        has_inflow, masses = any(one.inflow for one in problem.populations), boxes.masses()
+        has_inflow = any(one.inflow for one in problem.populations)
+        masses = boxes.masses()
         self.arrivals = Arrivals(solution, edges_of(solution)) if has_inflow else None
         later = self.arrivals.mass(0.0, problem.axes[0].high) if problem.timed and self.arrivals else 0.0
         if not 0 < masses.sum() + later < math.inf:

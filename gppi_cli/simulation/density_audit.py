@@ -105,10 +105,13 @@ class _DensityAudit:
 
     def __init__(self, solution: Solution, estimate: float, random: Generator, edges: list[Array], seen: Array) -> None:
         self.solution, self.problem, self.estimate, self.random = solution, solution.problem, estimate, random
-        self.edges, self.seen, self.space = edges, seen, self.problem.shown[self.problem.timed :]
-        self.boxes, has_inflow = Boxes(solution, edges), any(one.inflow for one in self.problem.populations)
+        self.edges, self.seen = edges, seen
+        self.space = self.problem.shown[self.problem.timed :]
+        self.boxes = Boxes(solution, edges)
+        has_inflow = any(one.inflow for one in self.problem.populations)
         self.arrivals = Arrivals(solution, edges) if has_inflow else None
-        self.is_shown, self.looks = self._shows(self.boxes.centres), 0
+        self.is_shown = self._shows(self.boxes.centres)
+        self.looks = 0
         self._known: dict[float, Array] = {}
 
     def close_ups(self) -> Iterator[tuple["_DensityAudit", list[Window]]]:
@@ -146,7 +149,8 @@ class _DensityAudit:
 
     def _around(self, i: int, low: float, high: float) -> Array:
         """Edges along axis i, as far as they go toward so many half-widths beyond a stretch."""
-        edges, extra = self.edges[i], _AROUND * (high - low) / 2
+        edges = self.edges[i]
+        extra = _AROUND * (high - low) / 2
         if not isinstance(self.solution, CellSolution):
             return np.unique(np.clip(np.linspace(low - extra, high + extra, _CLOSE_BOXES + 1), edges[0], edges[-1]))
         return edges[max(np.searchsorted(edges, low - extra) - 1, 0) : np.searchsorted(edges, high + extra) + 1]
@@ -162,7 +166,8 @@ class _DensityAudit:
         return self._known[time]
 
     def windows(self) -> list[Window]:
-        problem, walker = self.problem, Walker(self.solution, self.random, 1.0)
+        problem = self.problem
+        walker = Walker(self.solution, self.random, 1.0)
         horizon = problem.axes[0].high if problem.timed else np.inf
         starts = [horizon * k / _WINDOWS for k in range(_WINDOWS)] if problem.timed else [0.0]
         drawn = [self.boxes.drawn(m, _TIMING_AGENTS, t, self.random) for t in starts if (m := self._masses(t)).any()]
@@ -181,7 +186,8 @@ class _DensityAudit:
 
     def _drawn(self, window: Window, count: int) -> tuple[Array, Array, Array, Array]:
         """The populations, points and clocks of agents, and which are there from the start."""
-        masses, arriving = self._masses(window.start), self._arriving(window)
+        masses = self._masses(window.start)
+        arriving = self._arriving(window)
         late = int(self.random.binomial(count, arriving / (arriving + masses.sum())))
         early = self.boxes.drawn(masses, count - late, window.start, self.random)
         parts = [(*early, np.full(count - late, window.start))]
@@ -191,22 +197,26 @@ class _DensityAudit:
         return populations, points, clocks, np.arange(count) < count - late
 
     def look(self, windows: Sequence[Window], fineness: float) -> list[list[Gap]]:
-        timed, count = self.problem.timed, windows[0].agents * (_AGAIN if self.looks else 1) // len(windows)
+        timed = self.problem.timed
+        count = windows[0].agents * (_AGAIN if self.looks else 1) // len(windows)
         self.looks += 1
         walker = Walker(self.solution, self.random, fineness)
         drawn = (self._drawn(window, count) for window in windows)
         populations, points, clocks, is_early = concatenated(drawn)
         ends = np.repeat([window.end for window in windows], count)
         # A step ends at each cut in time, and those are not counted against an agent.
-        time_cuts = walker.rule.marks[0].cuts if timed else []
+        time_cuts = walker.rule.marks[0].cuts if timed else np.zeros(0)
         cuts = max(np.ptp(np.searchsorted(time_cuts, [window.start, window.end])) for window in windows)
         agents = walker.placed(populations, points, clocks)._replace(ends=ends)
         agents = walker.walked(agents, windows[0].most_steps / fineness**2 + cuts)
         # Each agent's population where a test function sees it, and -1 where none does.
         first = np.where(is_early & self._shows(points[:, timed:]), populations, -1)
-        last, places, undone = np.full(len(points), -1), points.copy(), np.zeros(len(points))
+        last = np.full(len(points), -1)
+        places = points.copy()
+        undone = np.zeros(len(points))
         last[agents.ids] = np.where(self._shows(agents.points[:, timed:]), agents.populations, -1)
-        places[agents.ids], undone[agents.ids] = agents.points, agents.ends - agents.clocks
+        places[agents.ids] = agents.points
+        undone[agents.ids] = agents.ends - agents.clocks
         columns = (first, points[:, timed:], last, places[:, timed:], undone)
         parts = zip(windows, *(np.split(column, len(windows)) for column in columns), strict=True)
         return [list(self._gaps(fineness, *part)) for part in parts]
@@ -215,7 +225,9 @@ class _DensityAudit:
         self, fineness: float, window: Window, first: Array, starts: Array, last: Array, places: Array, undone: Array
     ) -> Iterator[Gap]:
         """As shares of the mass of all the agents."""
-        problem, count, shape = self.problem, len(first), [len(nodes) for nodes in self.boxes.nodes]
+        problem = self.problem
+        count = len(first)
+        shape = [len(nodes) for nodes in self.boxes.nodes]
         total = self._masses(window.start).sum() + self._arriving(window)
         before, after = (self._masses(time) * self.is_shown / total for time in (window.start, window.end))
         when = f"from t = {window.start:.4g} to {window.end:.4g}" if problem.timed else f"in a time of {window.end:.2g}"

@@ -51,10 +51,13 @@ def value_after(solution: Solution, index: int, term: Term, points: Array) -> Ar
 
 def _through_sides(problem: Problem, index: int, ends: Array) -> tuple[Array, Array, Array]:
     """The places held within the sides that are not open, which of them were beyond an exit, and what that costs."""
-    one, ends = problem.populations[index], ends.copy()
-    is_gone, paid = np.zeros(len(ends), dtype=bool), np.zeros(len(ends))
+    one = problem.populations[index]
+    ends = ends.copy()
+    is_gone = np.zeros(len(ends), dtype=bool)
+    paid = np.zeros(len(ends))
     for side in (side for side in one.sides if not side.boundary.is_artificial):
-        column, end = ends[:, problem.timed + side.axis], side.end(problem.space)
+        column = ends[:, problem.timed + side.axis]
+        end = side.end(problem.space)
         is_beyond = side.outward * (column - end) > 0
         column[is_beyond] = end
         if side.boundary.absorbs:

@@ -71,7 +71,8 @@ def cell_widths(solution: Solution, points: Array) -> Array:
 
 
 def crowd_seen(solution: Solution, points: Array) -> dict[str, Array]:
-    problem, crowd = solution.problem, solution.crowd_at(points)
+    problem = solution.problem
+    crowd = solution.crowd_at(points)
     least = LEAST_DENSITY if isinstance(solution, CellSolution) else _EMPTY / problem.volume
     return crowd | {name: np.maximum(crowd[name], least) for name in density_names(problem.crowd)}
 
@@ -84,7 +85,8 @@ def _known(solution: Solution, points: Array) -> Array:
 
 def choices_at(solution: Solution, index: int, points: Array, with_crowd: bool) -> dict[str, Array]:
     """The controls by name, less their singular parts, and the crowd if it is wanted or the motion reads it."""
-    problem, known = solution.problem, _known(solution, points)
+    problem = solution.problem
+    known = _known(solution, points)
     one = problem.populations[index]
     pairs = zip(one.controls.members, _finite(solution.controls(index, known)).T, strict=True)
     values = {control.name: control.idle(own) if control.is_singular else own for control, own in pairs}
@@ -94,8 +96,10 @@ def choices_at(solution: Solution, index: int, points: Array, with_crowd: bool) 
 
 
 def _of_population(solution: Solution, index: int, points: Array, meter: Meter | None) -> Motion:
-    problem, values = solution.problem, choices_at(solution, index, points, bool(meter))
-    one, axes = problem.populations[index], problem.axes
+    problem = solution.problem
+    values = choices_at(solution, index, points, bool(meter))
+    one = problem.populations[index]
+    axes = problem.axes
 
     def evaluated(formulas: Sequence[Formula]) -> Array:
         return _finite(columns([part.at(axes, points, **values) for part in formulas], len(points)))

@@ -74,7 +74,8 @@ def inflow_cuts(problem: Problem) -> list[Array]:
 
 def _marks(axis: Axis, features: list[Feature]) -> Marks:
     places, widths = np.reshape([(one.place[axis.name], one.widths[axis.name]) for one in features], (-1, 2)).T
-    jumps, instant = np.sort(places[widths == 0]), _INSTANT * axis.length
+    jumps = np.sort(places[widths == 0])
+    instant = _INSTANT * axis.length
     jumps = jumps[np.diff(jumps, prepend=-np.inf) > instant]
     places, widths = places[widths > 0], widths[widths > 0]
     gaps = np.diff(jumps, prepend=-np.inf, append=np.inf)
@@ -89,9 +90,11 @@ def _marks(axis: Axis, features: list[Feature]) -> Marks:
 
 @lru_cache(maxsize=8)
 def ridges_of(problem: Problem) -> list[Ridge]:
-    features, ridges = [one for one in _felt(problem) if len(one.place) > 1], []
+    features = [one for one in _felt(problem) if len(one.place) > 1]
+    ridges = []
     for tree in dict.fromkeys(one.part for one in features):
-        own, part = [one for one in features if one.part == tree], Positive(Formula("", tree), problem.axes)
+        own = [one for one in features if one.part == tree]
+        part = Positive(Formula("", tree), problem.axes)
         boxes = Interval(*np.transpose([_around(problem, one) for one in own], (1, 0, 2)))
         heights = np.abs(part.values(boxes.middle) - np.array([part.values(corner) for corner in boxes]))
         widths = [min(one.widths.get(axis.name, np.inf) for one in own) for axis in problem.axes]
@@ -103,7 +106,8 @@ def _around(problem: Problem, feature: Feature) -> Array:
     """The box (2, axes) that reaches a width to either side, or over all of an axis on which it does not depend."""
     ends = []
     for axis in problem.shown:
-        place, width = feature.place.get(axis.name), feature.widths.get(axis.name, 0.0) or _JUMP_WIDTH * axis.length
+        place = feature.place.get(axis.name)
+        width = feature.widths.get(axis.name, 0.0) or _JUMP_WIDTH * axis.length
         ends.append((axis.low, axis.high) if place is None else (place - width, place + width))
     return np.transpose(ends)
 
@@ -113,7 +117,9 @@ def narrowest(problem: Problem, count: int, keys: tuple[str, ...] = ("",)) -> li
     low, high = corners(problem.shown)
     found = [_around(problem, one) for one in _felt(problem) if one.key.startswith(keys)]
     boxes = np.clip(np.reshape(found, (-1, 2, len(low))), low, high)
-    volumes, middles, kept = np.ptp(boxes, axis=1).prod(axis=1), boxes.mean(axis=1), list[Array]()
+    volumes = np.ptp(boxes, axis=1).prod(axis=1)
+    middles = boxes.mean(axis=1)
+    kept: list[Array] = []
     holds = np.all((boxes[:, :1] <= middles) & (middles <= boxes[:, 1:]), axis=2)
     is_left = volumes > 0
     while is_left.any() and len(kept) < count:

@@ -29,8 +29,10 @@ def edges_of(solution: Solution, with_margins: bool = False) -> list[Array]:
 
 
 def _even_edges(solution: Solution) -> list[Array]:
-    problem, edges = solution.problem, []
-    space, count = problem.shown[problem.timed :], _BOXES[len(problem.space)]
+    problem = solution.problem
+    edges = []
+    space = problem.shown[problem.timed :]
+    count = _BOXES[len(problem.space)]
     outward = np.linspace(0, 1, round(_IN_MARGIN * count) + 1) ** 2
     for axis, whole, inside in zip(space, problem.space, nodes_of(space, [count + 1] * len(space)), strict=True):
         margins = axis.low + (whole.low - axis.low) * outward, axis.high + (whole.high - axis.high) * outward
@@ -42,7 +44,8 @@ class Boxes:
     """Small boxes between `edges`, which by default fill the box shown."""
 
     def __init__(self, solution: Solution, edges: Sequence[Array] | None = None) -> None:
-        self.solution, self.problem, edges = solution, solution.problem, edges or edges_of(solution)
+        self.solution, self.problem = solution, solution.problem
+        edges = edges or edges_of(solution)
         self.nodes = [midpoints(part) for part in edges]
         self.centres, self.widths = mesh(self.nodes), mesh([np.diff(part) for part in edges])
         self.volumes = product_weights([np.diff(part) for part in edges])
@@ -67,7 +70,8 @@ class Boxes:
 
     def arrivals(self, time: float) -> Array:
         """The same, per unit of time."""
-        problem, points = self.problem, self.points(time, self.centres)
+        problem = self.problem
+        points = self.points(time, self.centres)
         rates = [one.inflow.at(problem.axes, points) if one.inflow else 0.0 for one in problem.populations]
         return np.array([np.fmax(rate, 0) * free for rate, free in zip(rates, self._free(time), strict=True)])
 
@@ -88,17 +92,20 @@ class Arrivals:
     """The agents that an inflow brings. Its boxes are cut finer than `edges`, and at the narrow features."""
 
     def __init__(self, solution: Solution, edges: Sequence[Array]) -> None:
-        problem, narrow = solution.problem, inflow_cuts(solution.problem)
+        problem = solution.problem
+        narrow = inflow_cuts(solution.problem)
         parts = zip(edges, _even_edges(solution), narrow[problem.timed :], strict=True)
         cuts = [np.unique(np.clip(np.concatenate([own, even, at]), own[0], own[-1])) for own, even, at in parts]
-        self.boxes, self.cuts = Boxes(solution, cuts), np.zeros(0)
+        self.boxes = Boxes(solution, cuts)
+        self.cuts = np.zeros(0)
         if any(one.inflow and "t" in one.inflow.names for one in problem.populations):
             self.cuts = np.union1d(problem.axes[0].uniform(round(1 / _INFLOW_SPAN) + 1), narrow[0])
         self._rates: dict[int, float] = {}
 
     def _spans(self, start: float, end: float) -> list[tuple[float, float, float, float]]:
         """The start and the end of each stretch of level inflow, the time at which it is read, and its mass."""
-        spans, cuts = [], self.cuts
+        spans = []
+        cuts = self.cuts
         for low, high in itertools.pairwise([start, *cuts[(cuts > start) & (cuts < end)], end]):
             k = int(np.clip(np.searchsorted(cuts, low, side="right"), 1, max(len(cuts) - 1, 1)))
             time = (cuts[k - 1] + cuts[k]) / 2 if len(cuts) else 0.0
@@ -112,7 +119,8 @@ class Arrivals:
 
     def drawn(self, start: float, end: float, count: int, random: Generator) -> tuple[Array, Array, Array]:
         """The populations, points and clocks of at least one agent, in the order of their arrival."""
-        spans, parts = np.array(self._spans(start, end)), []
+        spans = np.array(self._spans(start, end))
+        parts = []
         counts = random.multinomial(count, spans[:, -1] / spans[:, -1].sum())
         for (low, high, time, _), own in zip(spans[counts > 0], counts[counts > 0], strict=True):
             populations, points = self.boxes.drawn(self.boxes.arrivals(time), own, time, random)

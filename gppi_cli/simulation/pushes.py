@@ -35,7 +35,8 @@ class Pushes:
             for i, control in one.controls.singular.items()
         }
         is_idle = np.all([way.marks == 0 for way in self.ways.values()], axis=0)
-        self.acting, self.idle = Marked(solution, ~is_idle), Marked(solution, is_idle)
+        self.acting = Marked(solution, ~is_idle)
+        self.idle = Marked(solution, is_idle)
         self.lengths = lengths_of(self.problem.shown)
         self.ends = clipping_ends(self.problem.axes)
 
@@ -50,7 +51,8 @@ class Pushes:
             moves, costs = self._piece(starts)
             with np.errstate(divide="ignore", invalid="ignore"):
                 room = np.where(moves != 0, (np.where(moves > 0, *self.ends[::-1]) - starts) / moves, np.inf)
-            shares, (met, to_edge) = np.ones(len(own)), first_meeting(self.idle, starts, starts + moves)
+            shares = np.ones(len(own))
+            met, to_edge = first_meeting(self.idle, starts, starts + moves)
             shares[met] = to_edge + _CLEAR
             if piece == 0:
                 shares[met[is_mirrored[own[met]]]] *= 2

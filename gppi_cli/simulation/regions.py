@@ -110,8 +110,11 @@ def first_meeting(region: Region, starts: Array, ends: Array) -> tuple[Array, Ar
     def may_meet(one: Array, other: Array) -> Array:
         return region.may_meet(Interval(np.minimum(one, other), np.maximum(one, other)))
 
-    owners, moves, inside = np.flatnonzero(may_meet(starts, ends)), ends - starts, np.full(len(starts), np.inf)
-    lows, length = np.zeros(len(owners)), 1.0
+    owners = np.flatnonzero(may_meet(starts, ends))
+    moves = ends - starts
+    inside = np.full(len(starts), np.inf)
+    lows = np.zeros(len(owners))
+    length = 1.0
     for left in reversed(range(_ROUNDS)):
         if not len(owners):
             break

@@ -84,7 +84,8 @@ class StepRule:
 
     def _with_layers(self, i: int) -> Marks:
         """Those of a space axis, and each layer in which agents turn back from an exit, or one step would pass it."""
-        timed, marks = self.problem.timed, self.marks[self.problem.timed + i]
+        timed = self.problem.timed
+        marks = self.marks[self.problem.timed + i]
         for index, walls in enumerate(self.walls):
             for k in (k for k, side in walls.sides.items() if side.axis == i and side.boundary.absorbs):
                 depths = self.space[i].length * _DEPTHS
@@ -142,7 +143,8 @@ class StepRule:
 
     def next_limits(self, limits: Array, steps: Array, before: Motion, after: Motion) -> Array:
         """The limits on the next steps, from how much the motion changed over `steps`, whose limits were `limits`."""
-        step, slight = steps[:, None], _SLIGHT_MOVE * self.lengths
+        step = steps[:, None]
+        slight = _SLIGHT_MOVE * self.lengths
         variances = (before.viscosity + after.viscosity) * step
         moves = np.abs(before.drift) * step + np.sqrt(variances)
         changes = [
@@ -162,7 +164,8 @@ def time_for(reach: Array, drift: Array, viscosity: Array) -> Array:
 
 def _meets_doorpost(walls: Walls, k: int, boxes: Interval) -> Array:
     """Whether boxes may reach a part of side k that is neither all door nor all wall."""
-    column, edge = walls.timed + walls.sides[k].axis, walls.edges[k]
+    column = walls.timed + walls.sides[k].axis
+    edge = walls.edges[k]
     meets = (boxes.low[:, column] <= edge) & (edge <= boxes.high[:, column])
     if meets.any():
         faces = boxes.rows(meets)

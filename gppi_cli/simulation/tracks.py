@@ -14,7 +14,8 @@ _FINENESS = 0.5
 
 def tracks_from(solution: Solution, index: int, starts: Array) -> list[Array]:
     """For each of `starts` (count, axes) from which a run has a finite cost, its points (steps, axes)."""
-    problem, one = solution.problem, solution.problem.populations[index]
+    problem = solution.problem
+    one = solution.problem.populations[index]
     starts = starts[~one.has_no_run(problem.axes, starts) & np.isfinite(solution.at(one.u, starts))]
     if not len(starts):
         return []
@@ -22,7 +23,8 @@ def tracks_from(solution: Solution, index: int, starts: Array) -> list[Array]:
     clocks = starts[:, 0].copy() if problem.timed else np.zeros(len(starts))
     agents = walker.placed(np.full(len(starts), index), starts, clocks)
     end = problem.axes[0].high if problem.timed else _STEPS * walker.usual_step(agents)
-    agents, tracks = agents._replace(ends=np.full(len(starts), end if np.isfinite(end) else 0.0)), [[x] for x in starts]
+    agents = agents._replace(ends=np.full(len(starts), end if np.isfinite(end) else 0.0))
+    tracks = [[x] for x in starts]
     for _ in range(_STEPS):
         agents = agents.rows(agents.clocks < agents.ends)
         if not len(agents.ids):
@@ -36,7 +38,8 @@ def tracks_from(solution: Solution, index: int, starts: Array) -> list[Array]:
 
 def paths_from(solution: Solution, starts: Array, count: int) -> tuple[Array, Array]:
     """So many even times, and the points (agents, times, axes) of agents from `starts` (agents, space axes)."""
-    problem, clocks = solution.problem, np.zeros(len(starts))
+    problem = solution.problem
+    clocks = np.zeros(len(starts))
     walker = Walker(solution, np.random.default_rng(0), _FINENESS)
     agents = walker.placed(clocks.astype(int), at_times(problem.timed, clocks, starts), clocks)
     end = problem.axes[0].high if problem.timed else _STEPS * walker.usual_step(agents)

@@ -73,15 +73,18 @@ def value_gap(solution: Solution, estimate: float, random: Generator) -> Gap | N
 class _ValueAudit:
     def __init__(self, solution: Solution, estimate: float, random: Generator) -> None:
         self.solution, self.problem, self.estimate, self.random = solution, solution.problem, estimate, random
-        self.costs, problem = Costs(solution, estimate), solution.problem
+        self.costs = Costs(solution, estimate)
+        problem = solution.problem
         self.low, self.high = corners(problem.shown)
         self.inner = np.array([self.low, self.high])
         self.edges = open_sides(problem) + sticky_sides(problem)
         # A sparse series holds wherever agents go, and in many axes they soon leave the box.
         if isinstance(solution, SparseSolution):
-            self.edges, self.inner[:, problem.timed :] = [], [[-np.inf], [np.inf]]
+            self.edges = []
+            self.inner[:, problem.timed :] = [[-np.inf], [np.inf]]
         for side in self.edges:
-            column, end = problem.timed + side.axis, int(side.outward > 0)
+            column = problem.timed + side.axis
+            end = int(side.outward > 0)
             clear = side.end(problem.space) - side.outward * _CLEAR * problem.shown[column].length
             self.inner[end, column] = np.clip(clear, self.low[column], self.high[column])
         self.discounts = np.array([one.discount for one in problem.populations])
@@ -110,9 +113,11 @@ class _ValueAudit:
 
     def _tiles(self) -> list[tuple[Array, Array]]:
         """In many axes: the box halved along each in turn, and its middle, which even points never come near."""
-        low, high, count = self.low, self.high, _COHORTS[len(self.problem.axes)]
+        low, high = self.low, self.high
+        count = _COHORTS[len(self.problem.axes)]
         if len(self.problem.space) > MESH_AXES:
-            cuts, quarter = np.diag(high - low) / 2, (high - low) / 4
+            cuts = np.diag(high - low) / 2
+            quarter = (high - low) / 4
             return [
                 *((low, high - cut) for cut in cuts),
                 *((low + cut, high) for cut in cuts),
@@ -124,7 +129,8 @@ class _ValueAudit:
 
     def _placed(self, walker: Walker, cohorts: Sequence[Cohort]) -> tuple[Agents, Array]:
         """Agents who have a run before them that costs finitely much, and the number of each one's cohort."""
-        problem, members = self.problem, np.repeat(np.arange(len(cohorts)), max(_AGENTS // len(cohorts), 2 * _FEWEST))
+        problem = self.problem
+        members = np.repeat(np.arange(len(cohorts)), max(_AGENTS // len(cohorts), 2 * _FEWEST))
         populations = np.array([cohort.index for cohort in cohorts])[members]
         low = np.array([cohort.low for cohort in cohorts])[members]
         high = np.array([cohort.high for cohort in cohorts])[members]
@@ -153,11 +159,17 @@ class _ValueAudit:
 
     def _walk(self, walker: Walker, agents: Agents, fineness: float) -> tuple[Array, Array]:
         """For each agent, what it pays beyond u, and how much of that the steps and the estimate may explain."""
-        problem, count, most = self.problem, len(agents.ids), round(_STEPS / fineness**2)
+        problem = self.problem
+        count = len(agents.ids)
+        most = round(_STEPS / fineness**2)
         ends = np.minimum(agents.clocks + self.duration, self.high[0] if problem.timed else np.inf)
-        agents, gaps, weights = agents._replace(ends=ends), np.zeros(count), np.ones(count)
+        agents = agents._replace(ends=ends)
+        gaps = np.zeros(count)
+        weights = np.ones(count)
         allowances = self._unsure(agents.populations, agents.points)
-        last_points, last_populations, last_biases = agents.points.copy(), agents.populations.copy(), np.zeros(count)
+        last_points = agents.points.copy()
+        last_populations = agents.populations.copy()
+        last_biases = np.zeros(count)
         has_arrived = np.zeros(count, dtype=bool)
         for _ in range(most):
             if not len(ids := agents.ids):
@@ -171,7 +183,8 @@ class _ValueAudit:
             weights[ids] *= np.exp(-self.discounts[agents.populations] * (step.agents.clocks - agents.clocks))
             last_points[ids], last_populations[ids] = step.ends, agents.populations
             has_arrived[ids] = step.fates == ARRIVES
-            last_biases[ids], agents = np.where(is_known, bias, 0), step.agents
+            last_biases[ids] = np.where(is_known, bias, 0)
+            agents = step.agents
             is_shown = np.all((self.inner[0] <= agents.points) & (agents.points <= self.inner[1]), axis=1)
             agents = agents.rows(is_known & is_shown & (step.fates == GOES_ON) & (agents.clocks < agents.ends))
         # The correction of the last step is never made. What a target costs is known exactly.
@@ -180,7 +193,8 @@ class _ValueAudit:
 
     def _before_edge(self, agents: Agents) -> Array:
         """The longest steps that do not leave the box on which u was solved."""
-        problem, motion, longest = self.problem, agents.motion, np.full(len(agents.ids), np.inf)
+        problem, motion = self.problem, agents.motion
+        longest = np.full(len(agents.ids), np.inf)
         for side in self.edges:
             own = [side.axis]
             room = np.abs(side.end(problem.space) - agents.points[:, problem.timed :][:, own])
@@ -192,7 +206,8 @@ class _ValueAudit:
         timed = self.problem.timed
         before, after = agents.motion, step.reached
         steps = step.agents.clocks - agents.clocks
-        (u, paid, uncertainty), (u_after, paid_after, _) = before.readings.T, after.readings.T.copy()
+        u, paid, uncertainty = before.readings.T
+        u_after, paid_after, _ = after.readings.T.copy()
         fates = np.where(step.fates == VANISHES, GOES_ON, step.fates)  # the payments hold what events bring
         has_ended = (fates != GOES_ON) | (timed & (step.agents.clocks >= self.high[0]))
         for index, fate in np.unique(np.column_stack([agents.populations, fates])[has_ended], axis=0):
@@ -214,10 +229,12 @@ class _ValueAudit:
 
     def _unsure(self, populations: Array, points: Array) -> Array:
         """How far off u may be at points: by the estimate, and between cells by its second differences."""
-        unsure, widths = np.full(len(points), self.estimate * self.u_spread), cell_widths(self.solution, points)
+        unsure = np.full(len(points), self.estimate * self.u_spread)
+        widths = cell_widths(self.solution, points)
         if widths.any():
             # Beyond the centre of its last cell u is a straight line, which would hide the bend.
-            u, spacings = self.costs.values(populations, points), 1.5 * widths
+            u = self.costs.values(populations, points)
+            spacings = 1.5 * widths
             unsure += np.nansum(np.abs(self.costs.differences(populations, points, u, spacings)[1]) * widths**2, axis=1)
         return unsure
 
@@ -234,11 +251,14 @@ class _ValueAudit:
             if not len(own := np.flatnonzero(sample.populations == index)):
                 continue
             if level := problem.group_of(index).level:
-                name, value, unsure = level, self.costs.levels[index], self.estimate * self.rate_spread
+                name = level
+                value = self.costs.levels[index]
+                unsure = self.estimate * self.rate_spread
                 where = "per unit of time"
             else:
                 lowest = own[[np.argmin(sample.motion.readings[own, 0])]]
-                name, value = problem.populations[index].u, sample.motion.readings[lowest[0], 0]
+                name = problem.populations[index].u
+                value = sample.motion.readings[lowest[0], 0]
                 unsure = self._unsure(sample.populations[lowest], sample.points[lowest])[0]
                 if self.discounts[index]:
                     unsure += self.estimate * self.rate_spread / self.discounts[index]
@@ -248,7 +268,8 @@ class _ValueAudit:
         return gaps
 
     def _name(self, cohort: Cohort) -> str:
-        u, level = self.problem.populations[cohort.index].u, self.problem.group_of(cohort.index).level
+        u = self.problem.populations[cohort.index].u
+        level = self.problem.group_of(cohort.index).level
         return f"{u} with {level}" if level else u
 
     def _where(self, cohort: Cohort) -> str:

@@ -79,11 +79,10 @@ class Walker:
 
     def placed(self, populations: Array, points: Array, clocks: Array) -> Agents:
         """At least one agent, numbered from 0, with no end to their walk."""
-        count, motion = len(points), motion_at(self.solution, populations, points, self.meter)
-        step_limits, hazards_left = (
-            _FIRST_STEP * self.rule.longest(populations, points, motion),
-            self.random.exponential(size=count),
-        )
+        count = len(points)
+        motion = motion_at(self.solution, populations, points, self.meter)
+        step_limits = _FIRST_STEP * self.rule.longest(populations, points, motion)
+        hazards_left = self.random.exponential(size=count)
         corrections = np.zeros((count, 2, len(self.problem.space)))
         return Agents(
             np.arange(count),
@@ -136,10 +135,12 @@ class Walker:
 
     def _draws(self, motion: Motion) -> Array:
         """Standard normal ones along each axis, with the correlations of the motion."""
-        draws, pairs = self.random.standard_normal(motion.viscosity.shape), correlated_pairs(self.problem)
+        draws = self.random.standard_normal(motion.viscosity.shape)
+        pairs = correlated_pairs(self.problem)
         if not pairs:
             return draws
-        matrices, roots = np.tile(np.eye(draws.shape[1]), (len(draws), 1, 1)), np.sqrt(motion.viscosity)
+        matrices = np.tile(np.eye(draws.shape[1]), (len(draws), 1, 1))
+        roots = np.sqrt(motion.viscosity)
         for (i, j), covariance in zip(pairs, motion.covariance.T, strict=True):
             matrices[:, i, j] = matrices[:, j, i] = np.clip(covariance / (roots[:, i] * roots[:, j] + TINY), -1, 1)
         squares, vectors = np.linalg.eigh(matrices)
@@ -158,13 +159,13 @@ class Walker:
 
     def _after_events(self, agents: Agents, rates: Array) -> tuple[Agents, Array]:
         """With those that are due, each chosen in proportion to its rate; and whom they have taken away."""
-        due, is_gone = (
-            np.flatnonzero((agents.hazards_left < _DUE) & rates.any(axis=1)),
-            np.zeros(len(rates), dtype=bool),
-        )
+        due = np.flatnonzero((agents.hazards_left < _DUE) & rates.any(axis=1))
+        is_gone = np.zeros(len(rates), dtype=bool)
         if not len(due):
             return agents, is_gone
-        sums, populations, points = np.cumsum(rates[due], axis=1), agents.populations.copy(), agents.points.copy()
+        sums = np.cumsum(rates[due], axis=1)
+        populations = agents.populations.copy()
+        points = agents.points.copy()
         chosen = np.argmax(sums > self.random.random((len(due), 1)) * sums[:, -1:], axis=1)
         for index, number in np.unique(np.column_stack([agents.populations[due], chosen]), axis=0):
             own = due[(agents.populations[due] == index) & (chosen == number)]
@@ -181,7 +182,8 @@ class Walker:
 
     def walked(self, agents: Agents, most_steps: float = np.inf) -> Agents:
         """Those who are still there at their ends, or after so many steps, in the order of their numbers."""
-        done, taken = [], 0
+        done = []
+        taken = 0
         while (is_late := agents.clocks < agents.ends).any() and taken < most_steps:
             if not is_late.all():
                 done.append(agents.rows(~is_late))

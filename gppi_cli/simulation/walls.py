@@ -57,7 +57,8 @@ class Walls:
     """Those of one population."""
 
     def __init__(self, solution: Solution, index: int) -> None:
-        problem, population = solution.problem, solution.problem.populations[index]
+        problem = solution.problem
+        population = solution.problem.populations[index]
         self.solution, self.index, self.has_plain_noise = solution, index, population.has_plain_noise
         self.axes, self.timed = problem.axes, problem.timed
         self.sides = {k: side for k, side in enumerate(population.sides) if not side.boundary.is_artificial}
@@ -75,11 +76,14 @@ class Walls:
 
     def landing(self, starts: Array, ends: Array, variances: Array, random: Generator) -> Landing:
         """All are (agents, all axes); `variances` are those of the steps."""
-        points, shares, fates = ends.copy(), np.ones(len(ends)), np.full(len(ends), GOES_ON)
+        points = ends.copy()
+        shares = np.ones(len(ends))
+        fates = np.full(len(ends), GOES_ON)
         for k, side in self.sides.items():
             column = self.timed + side.axis
             room = np.maximum(side.outward * (self.edges[k] - starts[:, column]), 0)
-            move, variance = side.outward * (ends - starts)[:, column], variances[:, column]
+            move = side.outward * (ends - starts)[:, column]
+            variance = variances[:, column]
             excess = (move + np.sqrt(move**2 + 2 * variance * random.exponential(size=len(move)))) / 2 - room
             points[:, column] -= side.outward * np.maximum(excess, 0) * (fates == GOES_ON)
             if side.boundary.absorbs and len(met := np.flatnonzero(excess > 0)):
@@ -90,12 +94,16 @@ class Walls:
                 if not (self.has_plain_noise and variance.all()):
                     leaves &= ~self._holds_back(side, place)
                 met = met[leaves]
-                points[met], shares[met], fates[met] = place[leaves], share[leaves], k
+                points[met] = place[leaves]
+                shares[met] = share[leaves]
+                fates[met] = k
         points = self._inside(points)
         turns = starts
         if self.obstacle:
             met, turns = self._around(self.obstacle, starts, points, variances)
-            points[met, : self.timed], shares[met], fates[met] = ends[met, : self.timed], 1.0, GOES_ON
+            points[met, : self.timed] = ends[met, : self.timed]
+            shares[met] = 1.0
+            fates[met] = GOES_ON
         landing = Landing(points, shares, fates, np.zeros(len(ends)))
         for fate, region in self.endings.items():
             self._end(region, fate, starts, turns, landing)
@@ -111,7 +119,8 @@ class Walls:
         """When and where bridges that touch a side first do. The odds share / (1 - share) are inverse Gaussian."""
         column = self.timed + side.axis
         before, after = (np.abs(self.edges[k] - points[:, column]) + _LEAST_DISTANCE for points in (starts, ends))
-        mean, shape = before / after, before**2 / (variances[:, column] + _LEAST_DISTANCE)
+        mean = before / after
+        shape = before**2 / (variances[:, column] + _LEAST_DISTANCE)
         odds = random.wald(np.clip(mean, 1 / _EXTREME, _EXTREME), np.clip(shape, 1 / _EXTREME, _EXTREME))
         share = np.clip(odds / (1 + odds), 0, 1)[:, None]
         aside = np.sqrt(share * (1 - share) * variances) * random.standard_normal(starts.shape)
@@ -121,7 +130,8 @@ class Walls:
 
     def _holds_back(self, side: Side, places: Array) -> Array:
         """Without noise, an agent may stand at an exit and not take it. The last cell's policy says whether it does."""
-        column, centres = self.timed + side.axis, places.copy()
+        column = self.timed + side.axis
+        centres = places.copy()
         centres[:, column] -= side.outward * cell_widths(self.solution, places)[:, column] / 2
         motion = motion_at(self.solution, np.full(len(places), self.index), wrapped(self.axes, centres))
         is_still = side.outward * motion.drift[:, side.axis] <= _STILL * self.lengths[column]
@@ -135,7 +145,9 @@ class Walls:
 
     def _around(self, obstacle: Positive, starts: Array, points: Array, variances: Array) -> tuple[Array, Array]:
         """Mirrors `points` where the way to them meets it. Returns which ways did, and where each last turned."""
-        turns, going, times = starts.copy(), np.arange(len(starts)), points[:, : self.timed].copy()
+        turns = starts.copy()
+        going = np.arange(len(starts))
+        times = points[:, : self.timed].copy()
         first = going[:0]
         for bounce in range(_BOUNCES + 1):
             met, shares = first_meeting(obstacle, turns[going], points[going])

@@ -75,7 +75,8 @@ def _with_pilot(
     for _ in range(_REFITS):
         if answer.origin and answer.origin.has_crept:  # the pilot is not what keeps it from the data
             break
-        before, gathered = gathered.findings.viscosity, gathered_with(_pilot_of(answer.solution))
+        before = gathered.findings.viscosity
+        gathered = gathered_with(_pilot_of(answer.solution))
         after = gathered.findings.viscosity
         if before is None or after is None or np.abs(np.log(after / before)).max() < _UNMOVED:
             break

@@ -61,10 +61,13 @@ def rows_of(spec: Spec, truth: Truth | None, warnings: list[str]) -> dict[str, M
 
 def gather(spec: Spec, tables: Mapping[str, Measured], pilot: Pilot | None = None) -> Gathered:
     """`tables` has the rows of each entry."""
-    problem, findings = spec.problem, Findings()
-    data, first = dict[str, Observed](), dict[str, Observed]()
+    problem = spec.problem
+    findings = Findings()
+    data: dict[str, Observed] = {}
+    first: dict[str, Observed] = {}
     for name, entry in spec.observations.items():
-        rows, may_start = tables[name], entry.shows_crowd and name in spec.measured
+        rows = tables[name]
+        may_start = entry.shows_crowd and name in spec.measured
         if may_start and (is_first := _starting_rows(spec, rows)).sum() >= _ENOUGH_ROWS:
             first[name], rows = entry.at_start(rows, is_first)
             findings.warnings.append(
@@ -81,14 +84,16 @@ def gather(spec: Spec, tables: Mapping[str, Measured], pilot: Pilot | None = Non
 
 
 def job_for(spec: Spec, gathered: Gathered, journal: Journal) -> Job:
-    settings, rebuild = spec.settings.model_copy(update={"reference": False}), partial(problem_with, spec.document)
+    settings = spec.settings.model_copy(update={"reference": False})
+    rebuild = partial(problem_with, spec.document)
     family = gathered.family
     return Job(family.centre, settings, gathered.data, spec.initial, journal, rebuild, family, origin=gathered.origin)
 
 
 def _outside_obstacles(spec: Spec, name: str, rows: Measured, warnings: list[str]) -> Measured:
     """A box may reach out of one, and stays."""
-    problem, space = spec.problem, slice(-len(spec.problem.space), None)
+    problem = spec.problem
+    space = slice(-len(spec.problem.space), None)
     if not all(one.obstacle for one in problem.populations):
         return rows
     blocked = [one.blocks(problem.space, rows.points[:, space]) for one in problem.populations]
@@ -111,7 +116,8 @@ def _starting_rows(spec: Spec, rows: Measured) -> Array:
 
 def _at_rest(problem: Problem) -> Problem:
     """The plainest stationary game on the same space. Any density is that of some cost in it."""
-    (one,), names = problem.populations, [f"q{axis.name}" for axis in problem.space]
+    (one,) = problem.populations
+    names = [f"q{axis.name}" for axis in problem.space]
     squares = ("/", reduce(lambda total, name: ("+", total, ("^", name, 2.0)), names, ZERO.tree), 2.0)
     resting = replace(
         one,

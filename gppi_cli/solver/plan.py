@@ -43,7 +43,9 @@ def attempts(request: Request, strategy: str) -> list[Attempt]:
     """
     if strategy == GRID:
         return _on_grids(request.problem, has_last_word=True)
-    problem, is_default, logs = request.problem, request.settings.solver.strategy is None, LogDensityEngine(strategy)
+    problem = request.problem
+    is_default = request.settings.solver.strategy is None
+    logs = LogDensityEngine(strategy)
     grid = _on_grids(problem, not is_classic(problem)) if is_default and _leaves_choice(request) else []
     if len(problem.space) > TENSOR_AXES:
         return [Attempt(SparseEngine(strategy)), *grid]
@@ -88,7 +90,8 @@ def choose_strategies(request: Request) -> tuple[tuple[str, ...], str | None]:
 
 def _goes_sparse(request: Request) -> bool:
     """Whether the sparse basis is the default. On four axes the grid is, unless it cannot or is the worse choice."""
-    problem, sparse = request.problem, SparseEngine("joint")
+    problem = request.problem
+    sparse = SparseEngine("joint")
     if len(problem.space) <= TENSOR_AXES:
         return False
     if GridEngine().refusal(request):

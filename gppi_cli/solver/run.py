@@ -63,9 +63,11 @@ def run(spec: Spec, strategy: str, progress: Progress = lambda line: None) -> En
                 prepared[own] = _reused(spec, own, prepared.values()) or _prepared(spec, progress, own)
             ended = _attempt(explained, attempt.engine, prepared[own], progress)
         except Fallback as fallback:
-            ending, reason = GAVE_WAY, reason or str(fallback)
+            ending = GAVE_WAY
+            reason = reason or str(fallback)
             continue
-        ending, reason = ended.answer.verdict.status, f"{strategy} ended {ended.answer.verdict.status}"
+        ending = ended.answer.verdict.status
+        reason = f"{strategy} ended {ended.answer.verdict.status}"
         kept = ended if kept is None else _reported(kept, ended, attempt)
         if ending == "converged":
             break
@@ -104,7 +106,8 @@ def _prepared(spec: Spec, report: Progress, strategy: str) -> Prepared:
     def progress(line: str) -> None:
         report(f"{strategy}, {line}")
 
-    started, warnings = time.perf_counter(), list[str]()
+    started = time.perf_counter()
+    warnings: list[str] = []
     progress("reference and data")
     truth = find_truth(spec, strategy)
     tables = rows_of(spec, truth, warnings)

@@ -63,10 +63,12 @@ def build(
     cache: dict[Hashable, Any] | None = None,
 ) -> Spec:
     """Check a document whose data files lie relative to `folder`. Specs that share a `cache` read each file once."""
-    (document, settings), cache = read_settings(document), {} if cache is None else cache
+    document, settings = read_settings(document)
+    cache = {} if cache is None else cache
     inputs = read_tabulated_inputs(document, settings, folder, cache)
     reader, statement = read_statement(replace(document, tables=inputs.tables), settings, default_name)
-    problem, observations = statement.problem, read_observations(reader, statement)
+    problem = statement.problem
+    observations = read_observations(reader, statement)
     tables = [(name, entry.reading_key) for name, entry in observations.items() if entry.source.file]
     key = (folder, problem.axes, problem.cost_is_timed, problem.mass, *tables)
     if key not in cache:

@@ -68,7 +68,8 @@ def read_tabulated_inputs(
     """`cache` keeps them for other specs with the same files and axes."""
     fields = {name: section for name, section in settings.parameters.items() if is_known_field(section)}
     validate(_KnownFields, replace(document, data={"parameters": fields}))
-    inputs, sections = TabulatedInputs(), dict(tabulated_sections(settings))
+    inputs = TabulatedInputs()
+    sections = dict(tabulated_sections(settings))
     if not sections:
         return inputs
     reader, problem = read_problem(replace(document, tables={}), settings)
@@ -99,7 +100,8 @@ def _from_table(
     reader: Reader, key: Key, section: GivenSection, problem: Problem, folder: Path, warnings: list[str]
 ) -> Tabulated:
     """A cost, or a parameter, depends on time if its table has a column t."""
-    name, space = str(key[-1]), problem.space
+    name = str(key[-1])
+    space = problem.space
     may_move = _symbol(key) == "V" and problem.timed and not section.matrix
     values = value_names((name,) if key[0] == "parameters" else (FIELDS[name], name), space, section.columns)
     wanted = wanted_values(values, space, ["t"] if may_move else [], section.columns, section.matrix)
@@ -108,7 +110,8 @@ def _from_table(
     try:
         table = read_table(folder / str(section.file), wanted, space)
         origin = min((table.columns[column].min() for column in table.dated), default=0.0)
-        table, axes = table.converted(origin, scales), problem.axes if "t" in table.columns else space
+        table = table.converted(origin, scales)
+        axes = problem.axes if "t" in table.columns else space
         warnings += [f"{table.path}: {note}" for note in table.notes]
         return tabulated(table, measured_values(table, values, axes, warnings), axes)
     except InputError as error:
@@ -144,7 +147,8 @@ def _from_result(key: Key, path: Path, problem: Problem, inputs: TabulatedInputs
 
 def _inherit_errors(key: Key, stored: "Stored", inputs: TabulatedInputs) -> None:
     """Its error and its uncertainty, and warnings on what it cannot hand on."""
-    path, earlier, symbol = stored.path, stored.problem, _symbol(key)
+    path, earlier = stored.path, stored.problem
+    symbol = _symbol(key)
     if symbol != "V":
         inputs.error = max(inputs.error, stored.summary.get("error_estimate") or 0.0)
     if symbol != "V" and open_sides(earlier) and stored.lacks_margins:
@@ -165,7 +169,8 @@ def _sources(key: Key, problem: Problem, earlier: Problem) -> dict[Key, list[int
     A key that several populations share becomes a table for each, under its name, if all have a namesake.
     """
     numbers: dict[object, int] = {one.name: index for index, one in enumerate(earlier.populations)}
-    is_shared, names = key[0] == "problem" and "populations" not in key[:2], [one.name for one in problem.populations]
+    is_shared = key[0] == "problem" and "populations" not in key[:2]
+    names = [one.name for one in problem.populations]
     if is_shared and len(numbers) > 1 and numbers.keys() >= set(names):
         return {(*key, name): [numbers[name]] for name in names}
     return {key: [numbers[key[-2]]] if not is_shared and key[-2] in numbers else list(numbers.values())}

@@ -64,7 +64,8 @@ class Truth:
         if self.solution:
             return self.solution.controls(0, points)
         assert self.solved
-        axes, series = self.solved.axes, {}
+        axes = self.solved.axes
+        series = {}
         for name, nodal in self.fields.items():
             if isinstance(nodal, Nodal):
                 grid = Grid(axes, nodal.values.shape)
@@ -89,7 +90,8 @@ class Truth:
             masses = boxes.masses(time) * (seen.at(axes, boxes.points(time, boxes.centres)) > 0 if seen else 1)
             if masses.any():
                 return boxes.drawn(masses, count, time, random)[1]
-        kept, ceiling = np.zeros((0, len(axes))), 0.0
+        kept = np.zeros((0, len(axes)))
+        ceiling = 0.0
         while len(kept) < count:
             points = from_unit(axes, random.random((_PROPOSALS, len(axes))))
             points[:, : self.problem.timed] = time
@@ -103,7 +105,8 @@ class Truth:
     def on(self, nodes: Sequence[Array], gauged: bool) -> dict[str, Array]:
         """Every field on a grid. If `gauged`, V loses its mean over space, and lambda or u follows."""
         values = {name: field.on(self.problem.axes, nodes) for name, field in self.fields.items()}
-        cost, axes = self.fields.get("V"), self.problem.axes
+        cost = self.fields.get("V")
+        axes = self.problem.axes
         if gauged and isinstance(cost, Formula):
             mean = expand(axes, cost, [_TIME_FUNCTIONS if axis.name == "t" else 1 for axis in axes])
             values["V"] = values["V"] - mean.on(nodes)
@@ -119,8 +122,10 @@ def _still_to_pay(problem: Problem, rate: Series, nodes: Sequence[Array]) -> Arr
     discount = problem.populations[0].discount
     if not problem.timed:
         return rate.on(nodes) / discount
-    (unit, shares), left = gauss(2 * _TIME_FUNCTIONS), problem.axes[0].high - nodes[0]
-    waits, anywhere = np.outer(left, unit), [part[:1] for part in nodes[1:]]
+    unit, shares = gauss(2 * _TIME_FUNCTIONS)
+    left = problem.axes[0].high - nodes[0]
+    waits = np.outer(left, unit)
+    anywhere = [part[:1] for part in nodes[1:]]
     rates = rate.on([(nodes[0][:, None] + waits).ravel(), *anywhere]).reshape(waits.shape)
     return (left * ((rates * np.exp(-discount * waits)) @ shares)).reshape(-1, *[1] * len(anywhere))
 

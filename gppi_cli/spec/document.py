@@ -70,7 +70,8 @@ class Document:
 
     def override(self, changes: Iterable[tuple[str, Any]]) -> "Document":
         """A copy with each dotted key set to its value; None removes the key."""
-        data, lines = copy.deepcopy(self.data), dict(self.lines or {})
+        data = copy.deepcopy(self.data)
+        lines = dict(self.lines or {})
         for dotted, value in changes:
             key = tuple(dotted.split("."))
             parent = data
@@ -81,7 +82,8 @@ class Document:
                         raise self.error(key, f"cannot be set, because '{part}' holds a value and no keys")
                     child = {}
                     if value is not None:
-                        parent[part], lines[key[:depth]] = child, 0
+                        parent[part] = child
+                        lines[key[:depth]] = 0
                 parent = child
             if value is None:
                 parent.pop(key[-1], None)
@@ -210,7 +212,8 @@ class _Builder:
                 merged = self.build(value, (*key, name))
                 continue
             if name in own:
-                dotted, first = ".".join(map(str, (*key, name))), self.lines[(*key, name)]
+                dotted = ".".join(map(str, (*key, name)))
+                first = self.lines[(*key, name)]
                 raise self.fail(name_node, f"{dotted}: repeated key, first given on line {first}; keep one")
             self.lines[(*key, name)] = name_node.start_mark.line + 1
             own[name] = self.build(value, (*key, name))

@@ -71,9 +71,12 @@ def outside_obstacle(population: Population, formula: Formula) -> Formula:
 
 def _check_landings(population: Population, jump: Jump, prober: Prober) -> None:
     """A jump may cross an open side, and through an exit it ends the run. Nothing says what else would happen."""
-    problem, key = prober.problem, (*key_of(prober.document, population.name, "jumps"), jump.name, "to")
-    axes, points = problem.axes, prober.lattice.reshape(-1, len(problem.axes))
-    names, typical = population.controls.names, problem.typical(population)
+    problem = prober.problem
+    key = (*key_of(prober.document, population.name, "jumps"), jump.name, "to")
+    axes = problem.axes
+    points = prober.lattice.reshape(-1, len(problem.axes))
+    names = population.controls.names
+    typical = problem.typical(population)
     trials = _trials(population) if jump.rate.names & set(names) else [np.array(population.controls.rest)]
     rates = np.fmax.reduce(
         [jump.rate.at(axes, points, **typical | dict(zip(names, trial, strict=True))) for trial in trials]
@@ -131,7 +134,8 @@ def _is_open(population: Population, side: Side, prober: Prober) -> bool:
 
 def _check_constraint(population: Population, side: Side, prober: Prober) -> None:
     problem, document = prober.problem, prober.document
-    key, typical = key_of(document, population.name, "boundary"), problem.typical(population)
+    key = key_of(document, population.name, "boundary")
+    typical = problem.typical(population)
     points = prober.on_side(side).take(0, problem.timed + side.axis).reshape(-1, len(problem.axes))
     noise = population.viscosity[side.axis]
     if not noise.names & set(population.controls.names) and noise.at(problem.axes, points, **typical).max() > 0:

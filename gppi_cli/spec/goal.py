@@ -83,7 +83,8 @@ def _too_far(problem: Problem, one: Population, start: Array, goal: Array) -> st
         slowest, fastest = _speeds(problem, one, i)
         if one.viscosity[i].tree != 0.0 or not (np.isfinite(slowest) or np.isfinite(fastest)):
             continue
-        edges, others = np.linspace(axis.low, axis.high, start.shape[i] + 1), tuple({*range(start.ndim)} - {i})
+        edges = np.linspace(axis.low, axis.high, start.shape[i] + 1)
+        others = tuple({*range(start.ndim)} - {i})
         had, wanted = (np.append(0, np.cumsum(shares.sum(axis=others))) for shares in (start, goal))
         # Those who are held up at an end may have come from nearer by.
         moves = np.array([fastest, slowest]) if axis.periodic else np.array([max(fastest, 0), min(slowest, 0)])

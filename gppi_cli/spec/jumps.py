@@ -30,7 +30,8 @@ def read_jump(reader: Reader, key: Key, section: JumpSection, variables: Collect
         raise error((*key, "to"), f"names no axis; write {{{space[0]}: {space[0]} + 1}}")
     if law and SIZE in space:
         raise error((*key, "size"), "has the name of an axis; rename that")
-    sized, entries = [SIZE] if law else [], reader.entries((*key, "to"), section.to)
+    sized = [SIZE] if law else []
+    entries = reader.entries((*key, "to"), section.to)
     moves = [
         (i, reader.scalar((*key, "to", name), section.to[name], [*space, *sized]))
         for i, name in enumerate(entries.values())

@@ -36,10 +36,12 @@ def read_markets(
 
     With time there are none, and the paths and their means join the crowd. `peers` are the populations' parsers.
     """
-    markets, crowd = [], reader.parser.crowd
+    markets = []
+    crowd = reader.parser.crowd
     clearing = {name: section for name, section in sections.items() if "clears" in section}
     for name, section in clearing.items():
-        key, is_path = ("parameters", name, "clears"), name in reader.parser.functions
+        key = ("parameters", name, "clears")
+        is_path = name in reader.parser.functions
         parser = Parser(reader.parser.space, crowd if is_path else CrowdVariables(crowd.populations))
         parser.learn_from(reader.parser)
         parser.peers = list(peers)

@@ -35,7 +35,8 @@ def weigh(problem: Problem, prober: Prober) -> Problem:
             _check_balance(problem, group, prober)
         return problem
     populations, masses = zip(*(_weighed(problem, one, prober) for one in problem.populations), strict=True)
-    total, first = sum(masses), populations[0].name
+    total = sum(masses)
+    first = populations[0].name
     meant = any(given(document, one.name, "mass") or one.inflow for one in populations)
     if total == 0 and not meant:
         raise document.error(key_of(document, first, "initial_density"), _NO_MASS)
@@ -51,7 +52,8 @@ def weigh(problem: Problem, prober: Prober) -> Problem:
 def _weighed(problem: Problem, population: Population, prober: Prober) -> tuple[Population, float]:
     """The population with the mass that it has in the box, and all its mass."""
     document, name = prober.document, population.name
-    start, stated = _weight(problem, population, prober, "initial_density"), given(document, name, "initial_density")
+    start = _weight(problem, population, prober, "initial_density")
+    stated = given(document, name, "initial_density")
     is_rescaled = given(document, name, "normalize_density") or given(document, name, "mass")
     if stated is None or is_rescaled:
         if not start.whole > 0:
@@ -59,7 +61,8 @@ def _weighed(problem: Problem, population: Population, prober: Prober) -> tuple[
         start = start.rescaled(population.mass, is_stated=stated is not None)
     weighed = replace(population, initial_density=start.density, mass=start.inside)
     if population.terminal_density:
-        end, key = _weight(problem, population, prober, "terminal_density"), key_of(document, name, "terminal_density")
+        end = _weight(problem, population, prober, "terminal_density")
+        key = key_of(document, name, "terminal_density")
         if not end.whole > 0:
             raise document.error(key, _NO_MASS)
         if end.inside < end.whole / 2:
@@ -86,7 +89,8 @@ class _Weight(NamedTuple):
 
 def _weight(problem: Problem, population: Population, prober: Prober, word: str) -> _Weight:
     """Of the density under the key `word`, with its tails moved out of any obstacle."""
-    document, name, density = prober.document, population.name, getattr(population, word)
+    document, name = prober.document, population.name
+    density = getattr(population, word)
     values, volumes = sample_density(density, problem.space)
     lowest = min(values.min(), density.at(problem.axes, prober.lattice).min())
     if lowest < -_ROUNDING * max(values.max(), 0):
@@ -127,7 +131,8 @@ def _inside(space: Axes) -> Node:
 
 def _check_balance(problem: Problem, group: Group, prober: Prober) -> None:
     """In a stationary game, what leaves must arrive, and switching must keep the masses as they are stated."""
-    document, members = prober.document, [problem.populations[k] for k in group.members]
+    document = prober.document
+    members = [problem.populations[k] for k in group.members]
     fed = [one for one in members if one.inflow and one.inflow.at(problem.axes, prober.lattice).any()]
     leaving = [one for one in members if one.may_leave]
     if leaving and not fed:
@@ -148,7 +153,8 @@ def _check_balance(problem: Problem, group: Group, prober: Prober) -> None:
 
 def _check_switching(problem: Problem, group: Group, stated: list[Population], prober: Prober) -> None:
     """The shares of the populations are the stationary law of the chain of mean rates: the null vector of Q'."""
-    document, rates = prober.document, np.zeros((len(problem.populations),) * 2)
+    document = prober.document
+    rates = np.zeros((len(problem.populations),) * 2)
     switches = [
         (k, switch) for k in group.members for switch in problem.populations[k].terms if isinstance(switch, Switching)
     ]

@@ -75,7 +75,8 @@ class Parser:
     """
 
     def __init__(self, space: Collection[str], crowd: CrowdVariables | None = None) -> None:
-        self.space, self.crowd = tuple(space), crowd or CrowdVariables()
+        self.space = tuple(space)
+        self.crowd = crowd or CrowdVariables()
         self.constants: dict[str, float] = {"pi": math.pi, "e": math.e}
         self.formulas: dict[str, ast.expr] = {}
         self.functions: dict[str, Function] = {}
@@ -90,7 +91,9 @@ class Parser:
     def learn_from(self, other: "Parser") -> None:
         """The parameters and the vectors that it knows."""
         self.constants, self.formulas = dict(other.constants), dict(other.formulas)
-        self.vectors, self.arrays, self.is_elementwise = dict(other.vectors), dict(other.arrays), other.is_elementwise
+        self.vectors = dict(other.vectors)
+        self.arrays = dict(other.arrays)
+        self.is_elementwise = other.is_elementwise
         self.functions = dict(other.functions)
 
     def scalar(self, text: Any, variables: Collection[str]) -> Formula:
@@ -170,7 +173,8 @@ class Parser:
         """Reading it with every variable allowed finds its faults, even if it is never used."""
         trial = Parser(self.space, CrowdVariables(self.crowd.populations))
         trial.learn_from(self)
-        trial.peers, trial.opponent = [trial] * len(self.crowd.populations), tuple(controls)
+        trial.peers = [trial] * len(self.crowd.populations)
+        trial.opponent = tuple(controls)
         parts = trial.vector(text, ["t", *self.space, "m", "q", "p", "u"])
         return len(parts) > 1 or any(part.names for part in parts)
 
@@ -312,7 +316,8 @@ class Parser:
         return [called(name, operands) for operands in self._elements(vectors)]
 
     def _sum(self, syntax: ast.expr, scope: Mapping[str, Vector], depth: int) -> Node:
-        before, self.is_elementwise = self.is_elementwise, True
+        before = self.is_elementwise
+        self.is_elementwise = True
         try:
             return summed(self._read(syntax, scope, depth))
         finally:
@@ -348,7 +353,8 @@ class Parser:
             raise _Misplaced(f"{word}(...) has no meaning here; it may stand only where m may, as in coupling")
         if len(syntax) not in (1, 2):
             raise FormulaError(f"{word} is written {word}(f), or {word}(f, population)")
-        names, members = self.crowd.populations, self.crowd.densities["m"]
+        names = self.crowd.populations
+        members = self.crowd.densities["m"]
         if syntax[1:]:
             whose = as_declared(syntax[1].id, names) if isinstance(syntax[1], ast.Name) else "?"
             if whose not in names:

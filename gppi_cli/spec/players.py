@@ -27,7 +27,8 @@ def studied(problem: Problem, population: Population, prober: Prober) -> Control
     own = agent.studied()
     if not controls.opponent:
         return own
-    theirs, follows = _opponent(problem, population, prober), _interact(population)
+    theirs = _opponent(problem, population, prober)
+    follows = _interact(population)
     if follows:
         own = _against_replies(own)
     members = (*own.members, *(replace(control, maximises=True) for control in theirs.members))
@@ -52,7 +53,8 @@ def _opponent(problem: Problem, population: Population, prober: Prober) -> Contr
 def _interact(population: Population) -> bool:
     """Whether any term holds controls of both, so that the opponent's reply depends on the agent's choice."""
     controls = population.controls
-    names, own = set(controls.names), set(controls.own.names)
+    names = set(controls.names)
+    own = set(controls.own.names)
     held = [names_in(term) & names for formula in population.controlled for term in summands(formula.tree, names)]
     return any(chosen & own and chosen - own for chosen in held)
 

@@ -118,7 +118,8 @@ class PopulationReader:
         taken = dict.fromkeys([*self.settings.parameters, *self.own.parameters], "a parameter")
         taken |= dict.fromkeys(self.place, "an axis") | dict.fromkeys(self.parser.crowd.densities, "a density")
         taken |= {name: "a vector of axes" for name in self.settings.problem.domain if name not in self.place}
-        named, bound = self._read_intervals("controls", taken), self.get("control_bound")
+        named = self._read_intervals("controls", taken)
+        bound = self.get("control_bound")
         own = named or [Control(f"q{axis}") for axis in self.parser.space]
         taken |= {control.name: "a control" for control in own}
         if not named:
@@ -143,7 +144,9 @@ class PopulationReader:
         text = self.get(name)
         if isinstance(text, GivenSection):
             # Its file can be read only once the axes are known, for which 1 stands in.
-            tables, key, label = self.document.tables, self.key(name), f"that of {text.file or text.result}"
+            tables = self.document.tables
+            key = self.key(name)
+            label = f"that of {text.file or text.result}"
             table = tables.get((*key, self.name), tables.get(key))
             return table.formula(label) if table else Formula(label, 1.0)
         return self.reader.scalar(self.key(name), default if text is None else text, variables)
@@ -185,7 +188,8 @@ class PopulationReader:
         yield Drift(self._read_drift([*state, "q"]))
         viscosity = read_viscosity(self.reader, self.key("viscosity"), self.get("viscosity"), chosen)
         yield from noise_terms(viscosity, read_loadings(self.reader, self.key("noise"), self.get("noise"), chosen))
-        discount, death = self._formula("discount", 0, self.place), self._formula("death", 0, chosen)
+        discount = self._formula("discount", 0, self.place)
+        death = self._formula("death", 0, chosen)
         if discount.names:
             yield VaryingDiscount((discount,))
         elif rate := self.reader.number(self.key("discount"), self.get("discount") or 0):
@@ -236,7 +240,8 @@ class PopulationReader:
     def _read_switches(self, variables: Collection[str]) -> Iterator[Switching]:
         names = self.parser.crowd.populations
         for target, text in self.own.switch.items():
-            key, others = (*self.key("switch"), target), [name for name in names if name != self.name]
+            key = (*self.key("switch"), target)
+            others = [name for name in names if name != self.name]
             if target not in others:
                 remedy = suggest(target, others) if others else "add it to populations"
                 raise self.document.error(key, f"is not another population; {remedy}")

@@ -50,11 +50,13 @@ class Prober:
         self.warnings: list[str] = []
         count = len(problem.axes)
         if len(problem.space) > MESH_AXES:
-            self.side, around = _SIDES[MESH_AXES], np.random.default_rng(0).integers(-3, 4, (_AROUND, count)) / 3
+            self.side = _SIDES[MESH_AXES]
+            around = np.random.default_rng(0).integers(-3, 4, (_AROUND, count)) / 3
             self.lattice = scattered(problem.axes, self.side, _SCATTERED)
             around = np.vstack([-np.ones(count), np.zeros(count), around, np.ones(count)])
         else:
-            self.side, around = _SIDES[count], mesh([np.linspace(-1, 1, 7)] * count)
+            self.side = _SIDES[count]
+            around = mesh([np.linspace(-1, 1, 7)] * count)
             nodes = [np.linspace(axis.low, axis.high, self.side) for axis in problem.axes]
             self.lattice = mesh(nodes).reshape(*[self.side] * count, count)
         self._around = around / (self.side - 1)
@@ -94,7 +96,8 @@ class Prober:
         is_periodic: bool = True,
     ) -> Array:
         """The formula on the lattice: an error where it is not finite, a warning if it is not periodic."""
-        axes, lattice = self.problem.axes, self.lattice if lattice is None else lattice
+        axes = self.problem.axes
+        lattice = self.lattice if lattice is None else lattice
         others = self.problem.typical(population) if population else {}
         values = formula.at(axes, lattice, **others)
         point = _singularity(lambda points: formula.at(axes, points, **others), lattice, values, self._around)
@@ -115,7 +118,8 @@ class Prober:
     def _check_periodic_jumps(self, key: Key, formula: Formula, lattice: Array, others: dict[str, Any]) -> None:
         axes = self.problem.axes
         periodic = [axis for axis in axes if axis.periodic and axis.name in formula.names]
-        values, place = formula.at(axes, lattice, **others), coordinates(axes, lattice) | others
+        values = formula.at(axes, lattice, **others)
+        place = coordinates(axes, lattice) | others
         for axis in periodic:
             low, high = (formula(place | {axis.name: np.float64(end)}) for end in (axis.low, axis.high))
             if (jump := np.abs(high - low).max()) > _JUMP * np.ptp(values) + _ROUNDING * np.abs(values).max():
@@ -155,7 +159,8 @@ def _singularity(function: Callable[[Array], Array], lattice: Array, values: Arr
 
     `around` has the offsets to try, as shares of each axis. The first and the last are opposite corners.
     """
-    points, sizes = lattice.reshape(-1, lattice.shape[-1]), np.abs(values).ravel()
+    points = lattice.reshape(-1, lattice.shape[-1])
+    sizes = np.abs(values).ravel()
     low, high = points.min(axis=0), points.max(axis=0)
     cell = around * (high - low)
     peaks = []

@@ -39,7 +39,8 @@ def read_problem(document: Document, settings: Settings) -> tuple[Reader, Proble
     kind = KINDS[section.kind]
     place = ("t", *space) if kind.timed else tuple(space)
     arguments = (*place, *crowd.densities) if kind.game else place
-    reader, sections = Reader(document, Parser(space, crowd), controls, arguments), solved_for(document, settings)
+    reader = Reader(document, Parser(space, crowd), controls, arguments)
+    sections = solved_for(document, settings)
     for one in (domain, *chosen):
         reader.parser.vectors |= one.vectors
     has_arrays = any(isinstance(given, list) for given in settings.parameters.values())
@@ -75,7 +76,8 @@ def _declared(settings: Settings) -> list[Key]:
 
 def _axis_names(document: Document, settings: Settings, domain: Declared) -> list[str]:
     """In the order written, but that x, y and z keep theirs."""
-    names, key = list(domain.ends), ("problem", "domain")
+    names = list(domain.ends)
+    key = ("problem", "domain")
     if not 1 <= len(names) <= MOST_AXES:
         raise document.error(key, f"needs 1 to {MOST_AXES} axes, as in {{x: [0, 1]}}")
     taken = dict.fromkeys(settings.parameters.keys() - set(_CARTESIAN), "a parameter")
@@ -109,7 +111,8 @@ def _population_names(document: Document, settings: Settings) -> list[str]:
 
 def _read_axes(reader: Reader, settings: Settings, domain: Declared) -> Axes:
     section, error = settings.problem, reader.document.error
-    axes, key = [], ("problem", "horizon")
+    axes = []
+    key = ("problem", "horizon")
     stationary = "stationary_mfg" if KINDS[section.kind].game else "stationary_hjb"
     if is_infinite(section.horizon) and section.horizon not in reader.parser.constants:
         raise error(key, f"cannot be infinite; remove it, and use kind: {stationary}, with a discount if there is one")

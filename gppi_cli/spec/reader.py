@@ -119,7 +119,8 @@ class Reader:
         return parts
 
     def _from_mapping(self, key: Key, given: Mapping[str, Any], variables: Collection[str]) -> list[Formula]:
-        entries, parts = self.entries(key, given), dict[str, Formula]()
+        entries = self.entries(key, given)
+        parts: dict[str, Formula] = {}
         for axis, name in entries.items():
             if name not in given:
                 raise self.document.error(key, f"lacks the axis '{axis}'; add it, with 0 if it has none")

@@ -65,7 +65,9 @@ def _bars(text: str) -> str:
     """A bar opens where an operand is due, and closes elsewhere. Bars that do not pair up are left as they are."""
     if "|" not in text:
         return text
-    written, depth, operand_due = [], 0, True
+    written = []
+    depth = 0
+    operand_due = True
     for token in _TOKEN.findall(text):
         if token == "|":
             written.append("abs(" if operand_due else ")")

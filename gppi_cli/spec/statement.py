@@ -207,7 +207,9 @@ def _check_priors(document: Document, settings: Settings, problem: Problem) -> N
 
 def _read_truth(reader: Reader, prober: Prober, settings: Settings) -> dict[str, Formula] | None:
     problem, error = prober.problem, reader.document.error
-    section, truth, estimated = settings.reference, {}, [one.name for one in problem.estimated]
+    section = settings.reference
+    truth = {}
+    estimated = [one.name for one in problem.estimated]
     for name, text in section.given.items() if isinstance(section, ReferenceSection) else ():
         field = "V" if name == "cost" else name
         if function := next((one for one in problem.functions if one.name == name), None):
@@ -225,7 +227,9 @@ def _read_truth(reader: Reader, prober: Prober, settings: Settings) -> dict[str,
 
 def check_truth(statement: Statement, synthetic: Mapping[str, str]) -> None:
     """Whether the reference suffices, also for the entries of `observations` that are drawn from these fields."""
-    problem, truth, error = statement.problem, statement.truth or {}, statement.document.error
+    problem = statement.problem
+    truth = statement.truth or {}
+    error = statement.document.error
     estimated = [one.name for one in problem.estimated] + [one.name for one in problem.functions]
     lacking = [name for name in estimated if name not in truth]
     if problem.inverse and "V" not in truth:

@@ -63,7 +63,8 @@ class Structure:
         self, problem: Problem, population: Population, document: Document, others: Sequence[Control] = ()
     ) -> None:
         self.problem, self.population, self.document = problem, population, document
-        self.controls, self.random = population.controls, np.random.default_rng(0)
+        self.controls = population.controls
+        self.random = np.random.default_rng(0)
         self.sample = coordinates(
             problem.axes, from_unit(problem.axes, self.random.random((_SAMPLES, len(problem.axes))))
         )
@@ -150,7 +151,8 @@ class Structure:
     def _of_named(self) -> Controls:
         """Controls in intervals are studied by the form of their formulas."""
         population, controls = self.population, self.controls
-        names, formulas = set(controls.names), population.controlled
+        names = set(controls.names)
+        formulas = population.controlled
         for index in range(len(controls)):
             self._require_optimum(index)
         affine = all(degree(formula.tree, names) <= 1 for formula in population.moving)
@@ -187,7 +189,8 @@ class Structure:
         cost, name = self.population.control_cost.tree, control.name
         if not math.isfinite(control.low) or not is_smooth(cost, {name}) or has_tunable_power(cost):
             return None
-        curvature, vectors = Formula("", derivative(derivative(cost, name), name)), self._admissible(1.0)
+        curvature = Formula("", derivative(derivative(cost, name), name))
+        vectors = self._admissible(1.0)
         reach = np.geomspace(1e-3, 1e3, 7) * min(1.0, 1e-3 * (control.high - control.low))
         own = np.array(self.controls.names) == name
         values = np.array([self._of(curvature, np.where(own, control.low + distance, vectors)) for distance in reach])
@@ -216,7 +219,8 @@ class Structure:
         """
         if control.high - control.low < 2 * math.pi * (1 - _FULL_TURN):
             return False
-        vectors, steps = self._admissible(max(_SIZES)), self.random.uniform(0, 2, _SAMPLES)
+        vectors = self._admissible(max(_SIZES))
+        steps = self.random.uniform(0, 2, _SAMPLES)
         along = np.outer(steps, np.array(self.controls.names) == control.name)
         for formula in self.population.controlled:
             f = np.array([self._of(formula, vectors + k * along) for k in range(4)])
@@ -233,7 +237,8 @@ class Structure:
 
     def _is_portfolio(self) -> bool:
         """Whether all is convex but for the sign of u_ii, as for risky assets that are correlated."""
-        population, names = self.population, set(self.controls.names)
+        population = self.population
+        names = set(self.controls.names)
         vectors = [self._admissible(size) for size in _SIZES]
         quadratic = all(degree(formula.tree, names) <= 2 for formula in population.moving)
         return quadratic and all(self._is_convex(f, vectors) for f in (*population.viscosity, population.control_cost))
@@ -250,7 +255,8 @@ class Structure:
         return True
 
     def _require_optimum(self, index: int) -> None:
-        population, control = self.population, self.controls.members[index]
+        population = self.population
+        control = self.controls.members[index]
         order = max(degree(formula.tree, {control.name}) for formula in population.controlled)
         if order == 1 and math.isinf(control.high - control.low) and not self.controls.bound:
             remedy = "give it a finite interval in controls, or a cost that curves upward"
@@ -288,7 +294,8 @@ class Structure:
 
     def _has_vertex(self) -> bool:
         """Whether the quadratic cost is strictly convex, and round if there is a bound."""
-        cost, eye = self._cost, np.eye(len(self.controls))
+        cost = self._cost
+        eye = np.eye(len(self.controls))
         hessian = np.array([[cost(a + b) - cost(a) - cost(b) + cost(0 * a) for a in eye] for b in eye]).T
         curvatures = np.linalg.eigvalsh(hessian)
         is_round = np.allclose(curvatures[:, 0], curvatures[:, -1], rtol=_LOOSE_ROUNDING, atol=0)
@@ -325,7 +332,8 @@ class Structure:
 
     def _require_growth(self) -> None:
         """Without a bound, p.drift + control_cost has a minimum for every p only if the cost outgrows the drift."""
-        directions, eye = self._vectors(1.0), np.eye(len(self.controls))
+        directions = self._vectors(1.0)
+        eye = np.eye(len(self.controls))
         directions[: 2 * len(eye)] = np.concatenate([eye, -eye])
         with np.errstate(all="ignore"):
             near, far = (

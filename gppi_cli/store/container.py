@@ -25,7 +25,8 @@ class Group:
     dimensions: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
     def put(self, name: str, values: Any, *dimensions: str) -> None:
-        self.arrays[name], self.dimensions[name] = np.asarray(values), dimensions
+        self.arrays[name] = np.asarray(values)
+        self.dimensions[name] = dimensions
 
     def group(self, name: str) -> "Group":
         return self.groups.setdefault(name, Group())

@@ -29,7 +29,8 @@ def lines_through_centre(solution: Solution) -> tuple[Array, dict[str, Array]]:
     """Even nodes (space axes, nodes), and u and the controls along each axis there, with any time first."""
     problem = solution.problem
     places = np.array([np.linspace(axis.low, axis.high, _OF_SLICES + 1) for axis in problem.space])
-    times, centre = output_grid(solution)[: problem.timed], [axis.centres(1) for axis in problem.space]
+    times = output_grid(solution)[: problem.timed]
+    centre = [axis.centres(1) for axis in problem.space]
     lines = [mesh([*times, *centre[:i], own, *centre[i + 1 :]]) for i, own in enumerate(places)]
     points = np.stack([line.reshape(*map(len, times), -1, len(problem.axes)) for line in lines], axis=-3)
     flat = points.reshape(-1, len(problem.axes))

@@ -40,9 +40,12 @@ class Record:
 
     def __init__(self, solution: Solution, truth: Callable[[list[Array]], dict[str, Array]] | None) -> None:
         """`truth` gives the true fields on a tensor grid."""
-        self.problem, self.root = solution.problem, Group()
-        problem, self.nodes = self.problem, output_grid(solution)
-        self.points, self.shape = mesh(self.nodes), tuple(map(len, self.nodes))
+        self.problem = solution.problem
+        self.root = Group()
+        problem = self.problem
+        self.nodes = output_grid(solution)
+        self.points = mesh(self.nodes)
+        self.shape = tuple(map(len, self.nodes))
         for axis, nodes in zip(problem.axes, self.nodes, strict=True):
             self.root.put(axis.name, nodes, axis.name)
         self.is_plural = bool(problem.populations[0].name)
@@ -52,7 +55,8 @@ class Record:
             self.root.group(name)
         self.blocked = [one.blocks(problem.axes, self.points).reshape(self.shape) for one in problem.populations]
         self.truth = truth(self.nodes) if truth else {}
-        self.values, self.function_errors = self._sample(solution), dict[str, dict[str, float]]()
+        self.values = self._sample(solution)
+        self.function_errors: dict[str, dict[str, float]] = {}
         self._put_fields(self.root.group("reference"), self.truth)
         self._put_fields(self.root, self.values)
         self._add_policy(solution)
@@ -83,7 +87,8 @@ class Record:
         """
         lumped = {"lambda": (), "outflow": self.problem.axes[: self.problem.timed]}
         axes = lumped.get(symbol, self.problem.axes_of(symbol))
-        some, filled = next(part for part in parts if part is not None), []
+        some = next(part for part in parts if part is not None)
+        filled = []
         for part, blocked in zip(parts, self.blocked, strict=True):
             values = np.full(some.shape, np.nan) if part is None else np.array(part, dtype=float)
             if symbol not in lumped:
@@ -136,7 +141,8 @@ class Record:
         """The root holds only one plane of a solution in many axes."""
         if not isinstance(solution, SparseSolution):
             return
-        group, (places, fields) = self.root.group("model").group("slices"), lines_through_centre(solution)
+        group = self.root.group("model").group("slices")
+        places, fields = lines_through_centre(solution)
         group.put("place", places, "space_axis", "slice_node")
         dimensions = ["space_axis", "slice_node", "component"]
         if self.problem.timed:
@@ -153,7 +159,8 @@ class Record:
         return of_fields | self.function_errors
 
     def add_uncertainty(self, uncertainty: Uncertainty) -> None:
-        variances, model = uncertainty.variances, self.root.group("model")
+        variances = uncertainty.variances
+        model = self.root.group("model")
         for symbol in ("m", "u", "lambda", "V"):
             owned = [variances.get(name or "") for name in (["V"] if symbol == "V" else self._names(symbol))]
             stds = [np.sqrt(np.maximum(variance.on(self.nodes), 0)) if variance else None for variance in owned]
@@ -173,7 +180,8 @@ class Record:
         if uncertainty.outlook:
             put_outlook(model, uncertainty.outlook)
         for function in self.problem.functions:
-            name, estimate = function.name, uncertainty.functions.get(function.name)
+            name = function.name
+            estimate = uncertainty.functions.get(function.name)
             put_function(model, function, estimate)
             if estimate is None:
                 continue
@@ -212,7 +220,8 @@ class Record:
             group.put(name, [getattr(iterate, attribute) for iterate in history], "iteration")
         steps, errors = [], []
         for solution in filter(None, (iterate.solution for iterate in history)):
-            values, step = self._sample(solution), Group()
+            values = self._sample(solution)
+            step = Group()
             self._put_fields(step, values)
             step.arrays = {name: v if name == "lambda" else v.astype(np.float32) for name, v in step.arrays.items()}
             steps.append(step)
@@ -229,7 +238,8 @@ class Record:
         for name, points in collocation.items():
             self.root.group("collocation").put(name, points, f"{name}_point", "coordinate")
         for name, observed in data.items():
-            group, axes = self.root.group("observations").group(name), self.problem.axes_of(name)
+            group = self.root.group("observations").group(name)
+            axes = self.problem.axes_of(name)
             group.put("points", observed.points[:, -len(axes) :], "row", "coordinate")
             group.put("widths", observed.widths[:, -len(axes) :], "row", "coordinate")
             group.put("values", observed.values, "row")

@@ -92,9 +92,11 @@ def put_table(group: Group, name: str, table: Tabulated) -> None:
 
 def tables_in(parent: Group, name: str, axes: Axes) -> dict[str, Tabulated]:
     """Those of a group that may be absent. One with fewer dimensions than `axes` lacks time."""
-    group, tables = parent.groups.get(name, Group()), {}
+    group = parent.groups.get(name, Group())
+    tables = {}
     for key, values in group.arrays.items():
-        own, nodes = axes[len(axes) - values.ndim :], group.groups.get(_NODES, Group()).groups.get(key)
+        own = axes[len(axes) - values.ndim :]
+        nodes = group.groups.get(_NODES, Group()).groups.get(key)
         tables[key] = Tabulated(own, values, tuple(nodes.arrays[axis.name] for axis in own) if nodes else ())
     return tables
 

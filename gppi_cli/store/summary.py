@@ -20,8 +20,11 @@ def of_agents(solution: Solution) -> dict[str, Any]:
     masses = masses_of(solution) if problem.game else []
     totals = [own.reshape(len(own), -1).sum(axis=1) for own in masses]
     means: list[Any] = [np.average(total, weights=lengths[0] if problem.timed else None) for total in totals]
-    conserved = [group for group in problem.groups if problem.game and group.mass]
-    errors = [np.abs(sum(totals[k] for k in group.members) - group.mass).max() for group in conserved]
+    errors = [
+        np.abs(sum(totals[k] for k in group.members) - group.mass).max()
+        for group in problem.groups
+        if problem.game and group.mass
+    ]
     costs = average_costs(solution) if problem.game else [(None, 0.0)] * len(problem.populations)
     each = {}
     for index, (population, (cost, _)) in enumerate(zip(problem.populations, costs, strict=True)):

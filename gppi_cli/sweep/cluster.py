@@ -62,7 +62,8 @@ def perform_on_cluster(tasks: Sequence[Task], address: str) -> Generator[Finishe
 def _gathered(client: Any, tasks: Sequence[Task]) -> Iterator[Finished]:
     import distributed
 
-    perform, last_worker_seen = _remote(), time.monotonic()
+    perform = _remote()
+    last_worker_seen = time.monotonic()
     files = {client.submit(perform, __version__, pickle.dumps(task), pure=False): task.file for task in tasks}
     while files:
         try:

@@ -57,7 +57,8 @@ def _file_name(spec: Spec, method: str, variant: str, extension: str) -> str:
 
 def _plan(table: StudyTable, tasks: dict[str, Task]) -> Manifest:
     """The table's manifest; its runs are added to `tasks`."""
-    section, base, entries = table.section, table.base, []
+    section, base = table.section, table.base
+    entries = []
     for cell in table.cells:
         own = [Task(_file_name(spec, spec.strategies[0], spec.strategies[0], "h5"), spec) for spec in cell.specs]
         tasks |= {task.file: task for task in own}

@@ -91,7 +91,8 @@ class Study:
 
 def load_study(name_or_file: str, only: list[str], seeds: int | None) -> Study:
     """Read a study and build the spec of every run, so that any fault shows before anything runs."""
-    path, studies = Path(name_or_file), shipped("experiments")
+    path = Path(name_or_file)
+    studies = shipped("experiments")
     if not path.is_file():
         if name_or_file not in studies:
             raise InputError(f"no study or file '{name_or_file}'; {suggest(path.stem, studies)}")
@@ -105,7 +106,8 @@ def load_study(name_or_file: str, only: list[str], seeds: int | None) -> Study:
     wanted = {Path(word).name.removesuffix(".yaml") for word in only}
     if absent := sorted(wanted.difference(*aliases)):
         raise InputError(f"--only {absent[0]}: not in {path}; {suggest(absent[0], sorted(set().union(*aliases)))}")
-    tables, cache = [], dict[Hashable, Any]()
+    tables = []
+    cache: dict[Hashable, Any] = {}
     for i, name in enumerate(names):
         if check_name(document, name, ("tables", i, "name")).casefold() in map(str.casefold, names[:i]):
             raise document.error(("tables", i), f"a second table is called '{name}'; give it a name of its own")
@@ -118,7 +120,9 @@ def load_study(name_or_file: str, only: list[str], seeds: int | None) -> Study:
 def _read_table(
     document: Document, settings: StudySettings, index: int, name: str, seeds: list[int], cache: dict[Hashable, Any]
 ) -> StudyTable:
-    section, key, examples = settings.tables[index], ("tables", index), shipped("configs")
+    section = settings.tables[index]
+    key = ("tables", index)
+    examples = shipped("configs")
     path = Path(document.source).parent / section.config
     if not path.is_file():
         if section.config not in examples:
@@ -132,7 +136,8 @@ def _read_table(
         except InputError as error:
             raise document.error(place, str(error)) from None
 
-    vary, base = section.vary, spec_with(key)
+    vary = section.vary
+    base = spec_with(key)
     keys = vary.all_keys if vary else []
     values = vary.values if vary else [None]
     cells = []

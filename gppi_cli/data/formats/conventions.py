@@ -43,12 +43,14 @@ def _by_xarray(variable: Any, **options: Any) -> Any:
 
 def _is_invalid(stored: Any, unpacked: Array) -> Array:
     """The valid range is that of the stored numbers, unless it is given in floats for numbers stored as integers."""
-    attributes, is_invalid = stored.attrs, np.zeros(stored.shape, dtype=bool)
+    attributes = stored.attrs
+    is_invalid = np.zeros(stored.shape, dtype=bool)
     ends = attributes.get("valid_range", (attributes.get("valid_min"), attributes.get("valid_max")))
     for end, is_beyond in zip(ends, (np.less, np.greater), strict=True):
         if end is None:
             continue
-        end, values = np.asarray(end), stored.values
+        end = np.asarray(end)
+        values = stored.values
         if values.dtype.kind in "iu" and end.dtype.kind == "f":
             values = unpacked
         elif values.dtype.kind == "i" and attributes.get("_Unsigned") == "true":
@@ -58,13 +60,15 @@ def _is_invalid(stored: Any, unpacked: Array) -> Array:
 
 
 def _seconds(source: str, name: str, variable: Any) -> Array:
-    units, calendar = str(variable.attrs["units"]), str(variable.attrs.get("calendar", "standard")).lower()
+    units = str(variable.attrs["units"])
+    calendar = str(variable.attrs.get("calendar", "standard")).lower()
     try:
         if calendar not in _MONTHS and (dates := _by_xarray(variable).values).dtype.kind == "M":
             return (dates - np.datetime64(0, "s")) / np.timedelta64(1, "s")
     except (ValueError, OverflowError, ImportError):
         pass  # the date that it counts from is too early for NumPy, or its unit is none that xarray knows
-    since, lengths = _SINCE.match(units), _SECONDS | ({"month": 30 * _DAY} if calendar == "360_day" else {})
+    since = _SINCE.match(units)
+    lengths = _SECONDS | ({"month": 30 * _DAY} if calendar == "360_day" else {})
     if not since or since[1].lower() not in lengths:
         raise InputError(f"{source}: '{name}' is in '{units}', which have no fixed length; save it in days")
     year, month, day, *clock = (float(part or 0) for part in since.groups()[1:])

@@ -51,7 +51,8 @@ class _Body:
     """The records below the header. A record's number is its position among the lines there."""
 
     def __init__(self, source: str, content: bytes, layout: Layout, wanted: Wanted) -> None:
-        self.source, self.layout, self.wanted, self.width = source, layout, wanted, len(layout.header)
+        self.source, self.layout, self.wanted = source, layout, wanted
+        self.width = len(layout.header)
         start = 0
         for _ in range(layout.above):
             start = content.index(b"\n", start) + 1
@@ -135,7 +136,8 @@ class _Body:
         count = len(next(iter(values.values())))
         records = np.arange(count, dtype=np.int32) if self.is_picked is None else np.flatnonzero(self.is_picked)
         if not (is_kept := self._not_blank(values, records)).all():
-            values, records = {name: values.pop(name)[is_kept] for name in list(values)}, records[is_kept]
+            values = {name: values.pop(name)[is_kept] for name in list(values)}
+            records = records[is_kept]
         used = {*positions.values(), *layout.picks.values()}
         unused = [name for i, name in enumerate(layout.header) if name and i not in used]
         notes = self.notes + labels.lookalikes(list(ids))
@@ -186,7 +188,8 @@ def _passed_over(layout: Layout) -> Iterator[str]:
 
 def _across_restarts(found: Columns, wanted: Wanted) -> Columns:
     """A PLUMED run prints its last frame again when it restarts. One that goes back in time is another track."""
-    values, rows, notes = found.values, found.rows, list(found.notes)
+    values, rows = found.values, found.rows
+    notes = list(found.notes)
     is_again = np.all([np.diff(column, prepend=np.nan) == 0 for column in values.values()], axis=0)
     is_back = np.diff(values["t"], prepend=np.nan) < 0
     if is_again.any():

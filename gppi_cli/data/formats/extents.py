@@ -24,7 +24,8 @@ class Extents:
     """Those of an xlsx or ods `package`. An ods file is unpacked whole, so any of its sheets can be at fault."""
 
     def __init__(self, source: str, package: zipfile.ZipFile | None) -> None:
-        self.source, self.package, self.parts = source, package, dict[str, str]()
+        self.source, self.package = source, package
+        self.parts: dict[str, str] = {}
         if package and "xl/workbook.xml" in package.namelist():
             self.parts = _xlsx_parts(package)
         elif package and "content.xml" in package.namelist():
@@ -44,9 +45,13 @@ class Extents:
         return self._judged(name, ((int(cell[2]), _column_number(cell[1]), 1) for cell in cells))
 
     def _judged(self, name: str, blocks: Iterable[Block]) -> InputError | None:
-        lowest, rightmost, filled = (0, 0), (0, 0), 0
+        lowest = (0, 0)
+        rightmost = (0, 0)
+        filled = 0
         for row, column, count in blocks:
-            lowest, rightmost, filled = max(lowest, (row, column)), max(rightmost, (column, row)), filled + count
+            lowest = max(lowest, (row, column))
+            rightmost = max(rightmost, (column, row))
+            filled += count
         if lowest[0] * rightmost[0] <= max(_ANY_SHAPE, filled / _LEAST_FILLED):
             return None
         cells = " and ".join(dict.fromkeys(f"{_column_name(c)}{r}" for r, c in (lowest, rightmost[::-1])))
@@ -69,7 +74,8 @@ def _xlsx_parts(package: zipfile.ZipFile) -> dict[str, str]:
 def _ods_blocks(sheet: ElementTree.Element) -> Iterator[Block]:
     row = 0
     for cells in sheet.iter(f"{_TABLE}table-row"):
-        height, column = int(cells.get(f"{_TABLE}number-rows-repeated", 1)), 0
+        height = int(cells.get(f"{_TABLE}number-rows-repeated", 1))
+        column = 0
         row += height
         for cell in cells:
             width = int(cell.get(f"{_TABLE}number-columns-repeated", 1))

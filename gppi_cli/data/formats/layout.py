@@ -81,13 +81,16 @@ def cells_of(line: str, delimiter: str) -> list[str]:
 
 def records(text: str, delimiter: str) -> list[Record]:
     """The first lines that are not blank. Only names may span lines here, so that a stray quote hides no row."""
-    lines, found, start = text.split("\n")[: 2 * (_HEADER_WITHIN + _SAMPLE)], [], 0
+    lines = text.split("\n")[: 2 * (_HEADER_WITHIN + _SAMPLE)]
+    found = []
+    start = 0
     while start < len(lines):
         cells, count = _first_record(lines[start : start + _LONGEST_NAME], delimiter)
         if count > 1:
             span = [cells_of(line.replace('"', ""), delimiter) for line in lines[start : start + count]]
             if count == _LONGEST_NAME or any(is_value(cell) for own in span for cell in own):
-                cells, count = cells_of(lines[start], delimiter), 1
+                cells = cells_of(lines[start], delimiter)
+                count = 1
         start += count
         if any(cells):
             found.append(Record(start, cells))
@@ -105,11 +108,13 @@ def find_layout(source: str, text: str, wanted: Wanted) -> Layout:
     is_named |= any(not key.isdecimal() and key not in (wanted.renamed or {}) for key in wanted.rows)
     if is_bare := wanted.is_numbered and not is_named:
         delimiter, first = first_data(split, source)
-        line, header = first.line - 1, [f"column {i + 1}" for i in range(len(first.cells))]
+        line = first.line - 1
+        header = [f"column {i + 1}" for i in range(len(first.cells))]
         positions = wanted.locate(header, f"{source}: row {first.line}")
     else:
         found = _find_header(split, wanted, source)
-        line, header = found.record.line, _names(found.record.cells, found.delimiter)
+        line = found.record.line
+        header = _names(found.record.cells, found.delimiter)
         delimiter = _delimiter_of_rows(split, found, len(header))
         if _has_row_names(_below(split[delimiter], line), len(header)):
             header = ["", *header]
@@ -155,7 +160,8 @@ def first_data(split: dict[str, list[Record]], source: str) -> tuple[str, Record
 
 
 def _find_header(split: dict[str, list[Record]], wanted: Wanted, source: str) -> _Header:
-    headers, most = [], len(wanted.missing([]))
+    headers = []
+    most = len(wanted.missing([]))
     for delimiter, rows in split.items():
         is_found = False
         for record in rows[:_HEADER_WITHIN]:

@@ -25,8 +25,10 @@ class Lines:
     """Tidies the lines below a header, each of which keeps its number. `notes` tell what that has passed over."""
 
     def __init__(self, source: str, layout: Layout) -> None:
-        self.source, self.layout, self.notes = source, layout, list[str]()
-        self.delimiter, self.width = layout.delimiter, len(layout.header)
+        self.source, self.layout = source, layout
+        self.notes: list[str] = []
+        self.delimiter = layout.delimiter
+        self.width = len(layout.header)
         self.numeric = [i for name, i in layout.positions.items() if name != LABELS]
 
     def tidied(self, text: bytes) -> bytes:
@@ -106,7 +108,8 @@ class Lines:
     def _hashed(self, text: bytes) -> Iterator[tuple[int, re.Match[bytes]]]:
         index, start = 0, 0
         for found in _HASHED.finditer(text):
-            index, start = index + text.count(b"\n", start, found.start()), found.start()
+            index = index + text.count(b"\n", start, found.start())
+            start = found.start()
             yield index, found
 
     def _without_comments(self, text: bytes) -> bytes:
@@ -114,10 +117,14 @@ class Lines:
         plain = _HASHED.sub(b"", text)
         firsts = self._first_cells(plain) if self.layout.positions.get(LABELS) == 0 else None
         has_labels = 0 not in self.numeric and (firsts is not None or not plain.strip())
-        pieces, start, read, dropped = [], 0, list[int](), list[int]()
+        pieces = []
+        start = 0
+        read: list[int] = []
+        dropped: list[int] = []
         for index, found in self._hashed(text):
             line = found[0].decode().strip()
-            cells, uncommented = cells_of(line, self.delimiter), cells_of(line.replace("#", "", 1), self.delimiter)
+            cells = cells_of(line, self.delimiter)
+            uncommented = cells_of(line.replace("#", "", 1), self.delimiter)
             if cells[0] in MISSING:
                 continue
             starts_with_id = has_labels and re.match(r"#[^\s#]", cells[0]) and cells[0][1:] not in (firsts or ())

@@ -37,13 +37,15 @@ def _first_table(source: str, content: bytes, limit: int, read: Callable[[str, b
     book = CalamineWorkbook.from_filelike(io.BytesIO(content))
     sheets = [sheet for sheet in book.sheets_metadata if extents.has_cells(sheet.name, book)]
     hidden = [sheet.name for sheet in sheets if sheet.visible != SheetVisibleEnum.Visible]
-    faults, passed_over = list[InputError](), list[str]()
+    faults: list[InputError] = []
+    passed_over: list[str] = []
     for name in (sheet.name for sheet in sheets if sheet.name not in hidden):
         if fault := extents.fault(name):
             faults.insert(0, fault)
             passed_over.append(f"the sheet '{name}' is passed over, as its cells lie too far apart")
             continue
-        rows, text = book.get_sheet_by_name(name).to_python(skip_empty_area=False), io.StringIO()
+        rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+        text = io.StringIO()
         csv.writer(text, delimiter="\t", lineterminator="\n").writerows(map(_text, row) for row in rows)
         try:
             found = read(f"{source}, sheet '{name}'", text.getvalue().encode())

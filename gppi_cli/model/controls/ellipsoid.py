@@ -82,7 +82,8 @@ def _lattice(size: int, side: int) -> Array:
 
 def _reach(objective: Objective, start: Array) -> Array:
     """A distance from `start` at which the objective is no lower in any lattice direction."""
-    base, directions = objective(start), _lattice(start.shape[1], 3)
+    base = objective(start)
+    directions = _lattice(start.shape[1], 3)
 
     def grow(_: int, radius: Array) -> Array:
         values = jax.vmap(lambda direction: objective(start + radius[:, None] * direction))(directions)

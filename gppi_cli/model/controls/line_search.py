@@ -44,7 +44,8 @@ class _Chart:
 
 
 def _chart(control: Control) -> _Chart:
-    low, high, reach = control.low, control.high, math.log(FAR)
+    low, high = control.low, control.high
+    reach = math.log(FAR)
     if math.isfinite(low) and math.isfinite(high):
         inset = _PRECISION * max(high - low, abs(low), abs(high))
         return _Chart(lambda s: s, lambda a: a, low + inset, high - inset)
@@ -103,7 +104,8 @@ def _piecewise_minimum(objective: Function, control: Control, start: Array) -> A
 
 
 def _least_of(objective: Function, candidates: list[Array]) -> Array:
-    best, least = candidates[0], jnp.nan_to_num(objective(candidates[0]), nan=jnp.inf, posinf=jnp.inf)
+    best = candidates[0]
+    least = jnp.nan_to_num(objective(candidates[0]), nan=jnp.inf, posinf=jnp.inf)
     for candidate in candidates[1:]:
         value = objective(candidate)
         best, least = jnp.where(value < least, candidate, best), jnp.fmin(value, least)
@@ -122,8 +124,11 @@ def _parabola_minimum(objective: Function, control: Control, start: Array) -> Ar
 
 def _power_law_minimum(objective: Function, control: Control, start: Array) -> Array:
     """The slope's constant is read where its power has died away, so that no digits of it are lost."""
-    slope, power, distance = slope_of(objective), control.power, start - control.low
-    at_start, far = slope_of(slope)(start) * distance / power, FAR if power < 0 else 0.0
+    slope = slope_of(objective)
+    power = control.power
+    distance = start - control.low
+    at_start = slope_of(slope)(start) * distance / power
+    far = FAR if power < 0 else 0.0
     constant = slope(jnp.full_like(start, control.low + far)) - at_start * (far / distance) ** power
     ratio = -constant / at_start
     reach = jnp.where(ratio > 0, distance * jnp.where(ratio > 0, ratio, 1.0) ** (1 / power), far)
@@ -144,7 +149,8 @@ def _power_law_root(slope: Function, origin: float, start: Array) -> Array:
     It is the exact optimum for costs such as 1/c, -log(c) and c^3, which leaves Newton's method nothing to do.
     """
     second = slope_of(slope)
-    distance, curvature = start - origin, second(start)
+    distance = start - origin
+    curvature = second(start)
     power = 1 + distance * slope_of(second)(start) / curvature
     return origin + distance * (1 - power * slope(start) / (curvature * distance)) ** (1 / power)
 
@@ -166,7 +172,8 @@ def _root(slope: Function, low: Array, high: Array, guess: Array, inside: Array)
     A step that leaves the bracket, or is not shorter than half the last, gives way to bisection, so that kinks do
     no harm. Where the slope is not defined, the root is taken to lie toward `inside`.
     """
-    at_low, at_high = slope(low) > 0, slope(high) < 0
+    at_low = slope(low) > 0
+    at_high = slope(high) < 0
     first = jnp.where(at_low, low, jnp.where(at_high, high, guess))
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:

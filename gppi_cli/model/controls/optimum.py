@@ -44,7 +44,8 @@ def _minimax(objective: Objective, controls: Controls, shape: tuple[int, ...]) -
     if controls.follows:
         best = best_action(lambda own: objective(own + reply(own)), controls.own, shape)
         return best + reply(best)
-    at_rest, count = [jnp.full(shape, rest) for rest in controls.rest], len(controls.own)
+    at_rest = [jnp.full(shape, rest) for rest in controls.rest]
+    count = len(controls.own)
     return best_action(lambda own: objective(own + at_rest[count:]), controls.own, shape) + reply(at_rest[:count])
 
 

@@ -55,7 +55,8 @@ def capped(problem: Problem, population: Population, control: Control) -> Contro
         return control
     rest = min(stops, key=abs)
     beyond = max(stops) + 1 if math.isinf(control.high) else min(stops) - 1
-    points, values = lattice(problem.shown, _PLACES), problem.typical(population)
+    points = lattice(problem.shown, _PLACES)
+    values = problem.typical(population)
     lengths = np.array([[axis.length] for axis in problem.space])
 
     def speeds(value: float) -> Array:
@@ -76,7 +77,8 @@ def capped(problem: Problem, population: Population, control: Control) -> Contro
 
 def gain_at_cap(problem: Problem, population: Population, control: Control) -> float:
     """The greatest size of the cost per unit of time that a singular control brings."""
-    points, values = lattice(problem.shown, _PLACES), problem.typical(population)
+    points = lattice(problem.shown, _PLACES)
+    values = problem.typical(population)
     ends = control.rest, control.low, control.high
     costs = [
         population.control_cost.at(problem.shown, points, **values | {control.name: np.float64(end)}) for end in ends

@@ -67,7 +67,8 @@ def _other_basins(problem: Problem, whole: Axes) -> Iterator[dict[str, float]]:
         for side in open_sides(problem):
             at_rest: dict[str, Node] = {name: float(value) for name, value in problem.typical(one).items()}
             survey = Survey.of(substituted(one.drift[side.axis].tree, at_rest), problem.shown, whole)
-            names, name = [axis.name for axis in survey.whole], problem.space[side.axis].name
+            names = [axis.name for axis in survey.whole]
+            name = problem.space[side.axis].name
             if name not in names:
                 continue
             end = side.end(problem.shown)
@@ -82,15 +83,20 @@ def _other_basins(problem: Problem, whole: Axes) -> Iterator[dict[str, float]]:
 @np.errstate(all="ignore")
 def _places(survey: Survey) -> list[dict[str, float]]:
     points = np.vstack([survey.centres, survey.peaks.points])
-    values, (lows, highs) = survey.at(points), corners(survey.shown)
-    nearest, is_finite = np.clip(points, lows, highs), np.isfinite(values)
+    values = survey.at(points)
+    lows, highs = corners(survey.shown)
+    nearest = np.clip(points, lows, highs)
+    is_finite = np.isfinite(values)
     rings = np.searchsorted(_RINGS, (np.abs(points - nearest) / (highs - lows)).max(axis=1))
     overflow = rings[~is_finite & (rings > 0)].min(initial=len(_RINGS) + 1)
     points, values, nearest, rings = (part[is_finite] for part in (points, values, nearest, rings))
     if not (rings == 0).any() or not rings.any():
         return []
-    places, inside = [], float(np.ptp(values[rings == 0]) + ROUNDING * np.abs(values[rings == 0]).max()) + TINY
-    distances, first, last = np.abs(points - nearest).sum(axis=1), points.min(axis=0), points.max(axis=0)
+    places = []
+    inside = float(np.ptp(values[rings == 0]) + ROUNDING * np.abs(values[rings == 0]).max()) + TINY
+    distances = np.abs(points - nearest).sum(axis=1)
+    first = points.min(axis=0)
+    last = points.max(axis=0)
     for signed in (values, -values):
         best = [int(np.argmax(np.where(rings <= ring, signed, -np.inf))) for ring in range(rings.max() + 1)]
         ends = _nearest_alike(signed, best[-1], distances)

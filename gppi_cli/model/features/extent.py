@@ -37,7 +37,9 @@ def extent(formula: Formula, axes: Axes) -> Interval | None:
     low, high = corners(axes)
     is_read = np.array([axis.name in formula.names for axis in axes])
     parts = np.where(is_read, 2, 1)
-    lows, size, found = low[None], high - low, None
+    lows = low[None]
+    size = high - low
+    found = None
     offsets = mesh([np.arange(count) for count in parts])
     for _ in range(_HALVINGS):
         size = size / parts

@@ -44,7 +44,8 @@ class Profile:
 @np.errstate(all="ignore")
 def profiles_of(survey: Survey) -> tuple[Profile, ...]:
     """Fronts are found only in a formula of one axis. Any other crosses many cells, where samples do show it."""
-    peaks, dimension = survey.peaks, len(survey.whole)
+    peaks = survey.peaks
+    dimension = len(survey.whole)
     chosen = np.unique(np.linspace(0, len(peaks.tops) - 1, min(len(peaks.tops), _MOST_POINTS)).astype(int))
     points, tops, feet = peaks.points[chosen], peaks.tops[chosen], peaks.feet[chosen]
     centres, widths = points.copy(), np.zeros(points.shape)
@@ -86,12 +87,16 @@ def _fronts(survey: Survey, nodes: Array, spread: float) -> list[Profile]:
     values = survey.at(ends[..., None])
     rises = np.abs(values[:, 1] - values[:, 0])
     is_rising = rises > _LEAST_RISE * spread + ROUNDING * np.abs(values[:, 0])
-    ends, values, rises, profiles = ends[is_rising], values[is_rising], rises[is_rising], []
+    ends = ends[is_rising]
+    values = values[is_rising]
+    rises = rises[is_rising]
+    profiles = []
     for halvings in range(_JUMP_HALVINGS):
         if not len(ends):
             break
         middles = ends.mean(axis=1)
-        between, rows = survey.at(middles[:, None]), np.arange(len(ends))
+        between = survey.at(middles[:, None])
+        rows = np.arange(len(ends))
         moved = np.argmin(np.abs(values - between[:, None]), axis=1)
         holds = np.abs(values[rows, 1 - moved] - between) >= _HELD * rises
         for k in np.flatnonzero(~holds) if halvings >= _NARROW_HALVINGS else ():

@@ -62,7 +62,8 @@ def region(formula: Formula) -> Formula:
 
 
 def _plausible(problem: Problem, population: Population) -> dict[str, Node]:
-    typical, highs = problem.typical(population), {one.name: one.high for one in population.controls.members}
+    typical = problem.typical(population)
+    highs = {one.name: one.high for one in population.controls.members}
     shares = dict(zip(typical, np.linspace(*_OFF, len(typical)), strict=True))
     return {
         name: float(value + shares[name] * min(abs(value) or 1.0, highs.get(name, np.inf) - value))

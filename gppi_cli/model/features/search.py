@@ -73,7 +73,8 @@ class Features:
     def _layers(self) -> list[tuple[float, float]]:
         """In time. Noise smooths a feature of the start or of the end in width^2 / viscosity, and control a feature of
         the terminal cost in about width^2 / height."""
-        problem, layers = self.problem, []
+        problem = self.problem
+        layers = []
         for one in self.found:
             if one.key in ("initial_density", "terminal_cost", "terminal_density") and not one.is_jump:
                 point = [one.place.get(axis.name, axis.low + axis.length / 2) for axis in problem.shown]
@@ -99,7 +100,8 @@ class Features:
 
 
 def landmarks(features: Sequence[Feature], axis: Axis, layers: Sequence[tuple[float, float]] = ()) -> Landmarks:
-    name, peaks = axis.name, list(layers)
+    name = axis.name
+    peaks = list(layers)
     own = [one for one in features if name in one.widths and not one.moves]
     for part in dict.fromkeys(one.part for one in own):
         marks = _merged([(one.place[name], one.widths[name]) for one in own if one.part == part and not one.is_jump])
@@ -153,7 +155,8 @@ def _grows_linearly(node: Node) -> bool:
 
 def features_in(formula: PlacedFormula, shown: Axes, axes: Axes) -> list[Feature]:
     """Those of one formula in the box `axes`."""
-    names, found = {axis.name for axis in axes}, list[Feature]()
+    names = {axis.name for axis in axes}
+    found: list[Feature] = []
     whole = Survey.of(formula.placed(formula.tree), shown, axes)
     # On a margin the terms of a sum, or of a polynomial, may cancel into a narrow well.
     has_margin = whole.whole != whole.shown
@@ -161,7 +164,8 @@ def features_in(formula: PlacedFormula, shown: Axes, axes: Axes) -> list[Feature
     if has_margin:
         parts.append(formula.tree)
     for part in dict.fromkeys(parts):
-        tree, moves = formula.placed(part), bool(names_in(part) - names)
+        tree = formula.placed(part)
+        moves = bool(names_in(part) - names)
         if degree(tree, names) <= (2 if has_margin else _PLAIN_DEGREE):
             continue
         # A control times a spike has the spike's feature, which does not move.

@@ -64,7 +64,8 @@ class Survey:
 
     @cached_property
     def edges(self) -> list[Array]:
-        count, pairs = _CELLS[len(self.whole)], zip(self.shown, self.whole, strict=True)
+        count = _CELLS[len(self.whole)]
+        pairs = zip(self.shown, self.whole, strict=True)
         return [extended(np.linspace(shown.low, shown.high, count + 1), whole) for shown, whole in pairs]
 
     @cached_property

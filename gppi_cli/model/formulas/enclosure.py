@@ -64,7 +64,8 @@ def _compared(comparison: Callable[[Array, Array], Array], a: Interval, b: Inter
 
 
 def _where(condition: Interval, one: Interval, other: Interval) -> Interval:
-    always, never = (condition.low > 0) | (condition.high < 0), (condition.low == 0) & (condition.high == 0)
+    always = (condition.low > 0) | (condition.high < 0)
+    never = (condition.low == 0) & (condition.high == 0)
     return intervals.either(always, one, intervals.either(never, other, intervals.hull(*one, *other)))
 
 

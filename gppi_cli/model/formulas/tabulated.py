@@ -87,7 +87,8 @@ class Tabulated:
         levels = np.ceil(np.log2(np.maximum((last - first).max(axis=-1), 1))).astype(int)
         found = Interval(np.zeros(levels.shape), np.zeros(levels.shape))
         for level in np.unique(levels):
-            own, corners = levels == level, mesh([np.arange(2)] * len(self.axes))
+            own = levels == level
+            corners = mesh([np.arange(2)] * len(self.axes))
             blocks = [tuple(np.where(corner, last[own], first[own]).T >> level) for corner in corners]
             found.low[own], found.high[own] = hull(*(part[block] for part in self._pyramid[level] for block in blocks))
         if not self.is_stepwise:

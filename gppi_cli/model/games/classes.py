@@ -64,7 +64,8 @@ def inertia_of(population: Population, problem: Problem) -> float | None:
 
 def has_plain_cost(population: Population, problem: Problem) -> bool:
     """Whether it has an inertia for sure: sampling finds one, and the formulas are polynomials in q or p alone."""
-    one, names = population, {prefix + axis.name for prefix in "qp" for axis in problem.space}
+    one = population
+    names = {prefix + axis.name for prefix in "qp" for axis in problem.space}
     limits = [(one.hamiltonian, 2)] if one.hamiltonian else [(one.control_cost, 2), *((part, 1) for part in one.drift)]
     is_polynomial = all(formula.names <= names and degree(formula.tree, names) <= most for formula, most in limits)
     return is_polynomial and (inertia_of(one, problem) or 0) > 0
@@ -72,7 +73,8 @@ def has_plain_cost(population: Population, problem: Problem) -> bool:
 
 def mobility_of(population: Population, problem: Problem) -> Array:
     """Along each axis, roughly how much faster an agent moves for each unit of the slope of u; 1 if that is unclear."""
-    points, values = lattice(problem.shown, _TRIALS), problem.typical(population)
+    points = lattice(problem.shown, _TRIALS)
+    values = problem.typical(population)
     values |= {name: values[name] + _MOVING for name in population.controls.names}
 
     def usual(formula: Formula, *names: str) -> float:

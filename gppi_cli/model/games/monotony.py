@@ -52,7 +52,8 @@ def _deters(problem: Problem, costs: list[Formula], points: Array, share: float,
     values = coordinates(problem.space, points) | problem.typical_crowd
     values["t"] = np.float64(share * problem.axes[0].high)
     values |= {v.name: density * values[v.name] for v in problem.crowd if not isinstance(v, Mean)}
-    count, populations = len(points), range(len(costs))
+    count = len(points)
+    populations = range(len(costs))
     jacobian = np.zeros((len(costs), count, len(costs), count))
     for variable in problem.crowd:
         for k in populations:

@@ -60,7 +60,8 @@ class _Planner:
     """`crowd` grows by the variables that the tolls need."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.crowd = problem, list(problem.crowd)
+        self.problem = problem
+        self.crowd = list(problem.crowd)
         self.everyone = tuple(range(len(problem.populations)))
 
     def _new(self, make: Callable[[str], CrowdVariable]) -> str:
@@ -103,7 +104,8 @@ class _Planner:
             return [times(price, ("-", formula.tree, variable.name)) for formula in variable.formulas]
         if isinstance(variable, Convolved):
             mirror: dict[str, Node] = {axis.name: ("neg", axis.name) for axis in self.problem.space}
-            kernel, source = Formula("mirrored", substituted(variable.kernel.tree, mirror)), self._weighted(effects)
+            kernel = Formula("mirrored", substituted(variable.kernel.tree, mirror))
+            source = self._weighted(effects)
             return [self._new(lambda name: Convolved(name, self.everyone, kernel, source))] * len(variable.members)
         # An agent can work out the toll from what it sees, unless that depends on how other populations act.
         seen = {axis.name for axis in self.problem.axes} | {other.name for other in self.problem.crowd}
