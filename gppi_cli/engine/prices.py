@@ -159,6 +159,7 @@ def _uncleared(trials: _Trials[Result], start: Array) -> tuple[Result, str | Non
 
 
 def _by_bracket(trials: _Trials[Result], start: Array, step: Array, tolerance: Array) -> Array | None:
+    """The one price, by Brent's method in a bracket that is sought downhill first. All three arrays are (1,)."""
     from scipy.optimize import brentq
 
     def function(value: float) -> float:

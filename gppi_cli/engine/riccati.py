@@ -60,6 +60,7 @@ def quadratic_values(problem: Problem) -> dict[str, Formula]:
 @lru_cache(maxsize=8)
 @np.errstate(all="ignore")
 def _limit(problem: Problem) -> dict[str, Formula]:
+    """Each u once doubling the horizon no longer changes P; nothing if the integration decides nothing."""
     from scipy.integrate import BDF  # slow to import
 
     equation = _Riccati(problem)
@@ -121,6 +122,7 @@ class _Riccati:
         return np.column_stack([Formula("", tree).at(self.problem.shown, self.points) for tree in trees])
 
     def rate(self, time: float, flat: Array) -> Array:
+        """P', as the weights (populations * monomials,) of the least-squares fit to du/dtau at `points`."""
         problem, points = self.problem, self.points
         rates = []
         weights = flat.reshape(len(problem.populations), -1)

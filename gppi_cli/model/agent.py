@@ -225,6 +225,7 @@ class Agent:
 
 @lru_cache(maxsize=32)
 def agent_of(problem: Problem, index: int) -> Agent:
+    """That of the population with this number."""
     population = problem.populations[index]
     averaged = [
         (mean.name, mean.formulas[mean.members.index(index)]) for mean in problem.tallies if index in mean.members

@@ -70,6 +70,8 @@ class _History:
 
 
 class _Iterate(Generic[X]):
+    """A point z, its gap L(z) - z, and the mixed step from it."""
+
     def __init__(self, mapping: Callable[[Array], Evaluation[X]], z: Array, history: _History) -> None:
         self.z = z
         self.evaluation = mapping(z)

@@ -97,6 +97,7 @@ def tangent(a: Interval) -> Interval:
 
 
 def remainder(a: Interval, b: Interval) -> Interval:
+    """a - floor(a / b) b where that floor is one number, and otherwise all from 0 to b."""
     teeth = monotone(np.floor, multiply(a, reciprocal(b)))
     return either(teeth.low == teeth.high, add(a, negative(multiply(teeth, b))), hull(np.zeros(()), *b))
 

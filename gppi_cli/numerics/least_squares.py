@@ -49,6 +49,8 @@ class Matrix(Protocol):
 
 
 class Dense:
+    """A `Matrix` that holds its entries."""
+
     def __init__(self, entries: Array) -> None:
         self.entries, self.shape = entries, entries.shape
 

@@ -11,6 +11,9 @@ import numpy as np
 from gppi_cli.numerics import functions
 from gppi_cli.numerics.axes import Array, Axes, clipping_ends, from_unit, mesh, product_weights
 
+# A whole root may come out too large by this much.
+_ROUNDING = 1e-9
+
 
 def stream(seed: int, purpose: str) -> np.random.Generator:
     """A stream of its own for each purpose, so that changing one draw leaves the others as they were."""
@@ -44,7 +47,7 @@ def grid_sites(axes: Axes, counts: Sequence[int], fixed: tuple[int, float] | Non
 
 def grid_side(count: int, dimension: int) -> int:
     """The side of the smallest square grid that has `count` points."""
-    return math.ceil(count ** (1 / max(dimension, 1)) - 1e-9)
+    return math.ceil(count ** (1 / max(dimension, 1)) - _ROUNDING)
 
 
 def chosen_sites(axes: Axes, count: int, layout: str | None, random: np.random.Generator) -> Sites:

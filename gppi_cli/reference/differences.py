@@ -97,6 +97,7 @@ class _Scheme:
         return generators, _Running(self, upwind)
 
     def density(self, generators: list[sparse.csr_matrix]) -> Array:
+        """(I - dt A_n') m_(n+1) = m_n forward from the start; without time, A' m = 0 with the mass 1."""
         problem = self.problem
         size = self.cost.shape[1]
         if not problem.timed:
@@ -107,6 +108,7 @@ class _Scheme:
         return np.array(m)
 
     def value(self, generators: list[sparse.csr_matrix], running: Array, m: Array) -> tuple[Array, float]:
+        """(I - dt A_n) u_n = u_(n+1) + dt running_n back from the horizon; without time, lambda - A u = running."""
         if not self.problem.timed:
             stationary, level = _bordered(-generators[0], running[0], 0.0)
             return stationary[None], level

@@ -49,6 +49,7 @@ class Hamiltonian:
         return values
 
     def _from_control(self, values: Mapping[str, Any], p: Array) -> tuple[Array, Array]:
+        """H(p) = -min over q of (p.drift + control_cost), and the drift at that q."""
         problem, bound = self.problem, self.problem.control_bound
 
         def drift(q: Array) -> Array:
@@ -64,6 +65,7 @@ class Hamiltonian:
         return -objective(q), drift(q)
 
     def _given(self, values: Mapping[str, Any], p: Array) -> tuple[Array, Array]:
+        """H(p) and the velocity -H_p. A bound on |q| makes H the infimal convolution min_r H(r) + bound |p - r|."""
         problem, bound = self.problem, self.problem.control_bound
 
         def height(r: Array) -> Array:
@@ -112,7 +114,7 @@ def _vertex(objective: Objective, zero: Array) -> Array:
 
 
 def _search(objective: Objective, start: Array, bound: float | None) -> Array:
-    """Move to the best point of a small lattice; widen it if that is on its edge, and else narrow it."""
+    """Pattern search: move to the best point of a small lattice; widen it if that is on its edge, else narrow it."""
     side = 9 if start.shape[1] == 1 else 5
     lattice = np.array(sorted(itertools.product(np.linspace(-1, 1, side), repeat=start.shape[1]), key=np.linalg.norm))
     centre = start

@@ -41,6 +41,11 @@ _MAX_PRODUCTS = 300
 
 
 class System:
+    """On the nodes of `lines`, with the viscosity times a factor:
+
+    -u_t - viscosity Lap u + H(grad u) = coupling + cost,    m_t - viscosity Lap m + div(m velocity) = 0.
+    """
+
     def __init__(self, problem: Classic, lines: Sequence[Line], viscosity_factor: float) -> None:
         self.problem, self.lines = problem, lines
         self.space = lines[problem.timed :]
@@ -157,7 +162,7 @@ class System:
         return apply
 
     def solve(self, unknown: Array) -> Root[Array]:
-        """Newton's method from `unknown`, damped on the preconditioned residual."""
+        """Newton-Krylov from `unknown`, damped on the preconditioned residual."""
         with np.errstate(all="ignore"):
             return newton(self._direction, unknown, _DAMPING, _MAX_STEPS)
 

@@ -86,15 +86,10 @@ def _csv(table: Table) -> str:
     for statistic in table.statistics:
         if statistic.metric in metrics:
             spread = min(statistic.samples, default=None), max(statistic.samples, default=None)
-            place = (
-                text(statistic.method),
-                text(manifest.values[statistic.column]),
-                manifest.field,
-                text(statistic.metric),
-            )
-            writer.writerow(
-                [*place, statistic.median, *spread, statistic.runs, statistic.failed, int(statistic.published)]
-            )
+            value = manifest.values[statistic.column]
+            place = text(statistic.method), text(value), manifest.field, text(statistic.metric)
+            counts = statistic.runs, statistic.failed, int(statistic.published)
+            writer.writerow([*place, statistic.median, *spread, *counts])
     return stream.getvalue()
 
 

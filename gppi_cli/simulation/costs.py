@@ -107,6 +107,7 @@ class Costs:
         return found
 
     def _running(self, one: Population, points: Array, values: dict[str, Array]) -> Array:
+        """coupling + control_cost (agents,). For a Hamiltonian the latter is the greatest -q.p - H(p)."""
         axes, space = self.problem.axes, self.problem.space
         coupling = one.coupling.at(axes, points, **values)
         if not one.hamiltonian:

@@ -197,6 +197,7 @@ class _DensityAudit:
         return populations, points, clocks, np.arange(count) < count - late
 
     def look(self, windows: Sequence[Window], fineness: float) -> list[list[Gap]]:
+        """Walks fresh agents through the windows, and gives for each window a gap for each test function."""
         timed = self.problem.timed
         count = windows[0].agents * (_AGAIN if self.looks else 1) // len(windows)
         self.looks += 1

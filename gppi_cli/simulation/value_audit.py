@@ -71,6 +71,11 @@ def value_gap(solution: Solution, estimate: float, random: Generator) -> Gap | N
 
 
 class _ValueAudit:
+    """Agents walk for `duration`, within the box `inner` (2, axes).
+
+    The relative `estimate` allows for an error of that share of `u_spread` in u, and of `rate_spread` in the costs.
+    """
+
     def __init__(self, solution: Solution, estimate: float, random: Generator) -> None:
         self.solution, self.problem, self.estimate, self.random = solution, solution.problem, estimate, random
         self.costs = Costs(solution, estimate)
@@ -220,9 +225,8 @@ class _ValueAudit:
         slopes, curvatures = self.costs.differences(agents.populations, agents.points, u, spacings)
         noise = slopes * step.deviations * step.draws + curvatures * step.deviations**2 * (step.draws**2 - 1) / 2
         gap = np.exp(-decay) * (u_after + step.paid - noise.sum(axis=1)) - u + span * (paid + paid_after) / 2
-        corrections = (
-            np.abs(slopes * step.agents.corrections[:, 0]) + np.abs(curvatures * step.agents.corrections[:, 1]) / 2
-        )
+        of_mean, of_variance = step.agents.corrections[:, 0], step.agents.corrections[:, 1]
+        corrections = np.abs(slopes * of_mean) + np.abs(curvatures * of_variance) / 2
         bias = span * np.abs(paid_after - paid) / 2 + corrections.sum(axis=1)
         sizes = np.abs(u) + span * np.abs(self.costs.levels).max()
         return gap, bias, span * (uncertainty + self.estimate * self.rate_spread) + _ROUNDING * sizes

@@ -72,6 +72,8 @@ class Step(NamedTuple):
 
 
 class Walker:
+    """Moves agents under the policy of a solution. The reach of a step shrinks in proportion to `fineness`."""
+
     def __init__(self, solution: Solution, random: Generator, fineness: float, meter: Meter | None = None) -> None:
         self.solution, self.problem, self.random, self.meter = solution, solution.problem, random, meter
         self.walls = [Walls(solution, index) for index in range(len(self.problem.populations))]

@@ -52,6 +52,7 @@ class Ended:
     audit: Audit = field(default_factory=Audit)
 
     def encoded(self) -> tuple[dict[str, Any], bytes]:
+        """The summary, and the content of the result file."""
         spec, job, truth, answer = self.spec, self.job, self.prepared.truth, self.answer
         with threads_for(0), np.errstate(all="ignore"):
             gauged = spec.problem.inverse and is_gauged(spec.problem, job.data)

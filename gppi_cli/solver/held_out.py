@@ -64,6 +64,7 @@ def trial_fit(spec: Spec, strategy: str, tables: Mapping[str, Measured], progres
 def _with_pilot(
     gathered_with: Callable[[Pilot | None], Gathered], solved: Callable[[Gathered], Answer | None]
 ) -> Answer | None:
+    """A fixed-point iteration: the drift of each fit corrects the long steps of the tracks for the next."""
     gathered = gathered_with(None)
     answer = solved(gathered)
     if answer is None:

@@ -118,8 +118,8 @@ def _check_target(population: Population, where: Formula, prober: Prober) -> Non
         )
     if is_continuous(where.tree):
         prober.warnings.append(
-            f"{document.place(key)}: '{excerpt(where.text)}' is no condition, and is taken to hold where it is positive; "
-            "add > 0 or < 0 to say which is meant"
+            f"{document.place(key)}: '{excerpt(where.text)}' is no condition, and is taken to hold where it is "
+            "positive; add > 0 or < 0 to say which is meant"
         )
 
 
@@ -133,6 +133,7 @@ def _is_open(population: Population, side: Side, prober: Prober) -> bool:
 
 
 def _check_constraint(population: Population, side: Side, prober: Prober) -> None:
+    """Viability: at each point of the side, some control of finite cost has drift . outward normal <= 0."""
     problem, document = prober.problem, prober.document
     key = key_of(document, population.name, "boundary")
     typical = problem.typical(population)

@@ -188,6 +188,7 @@ class Parser:
             raise FormulaError(f"in the parameter {name}, {error}") from None
 
     def _scope(self, variables: Collection[str]) -> dict[str, Vector]:
+        """From each name that a formula of these variables may use to the components that it stands for."""
         scope: dict[str, Vector] = {}
         for name in variables:
             if name == "u" and name in self.parameters:
@@ -241,6 +242,7 @@ class Parser:
         return function.tree
 
     def _read(self, node: ast.expr, scope: Mapping[str, Vector], depth: int) -> Vector:
+        """A tree for each component. A condition is 1 where it holds, and 0 elsewhere."""
         if depth > MAX_DEPTH:
             raise too_deep()
         # Sums and products of plain numbers may fill a megabyte, and need none of the cases below.
@@ -349,6 +351,7 @@ class Parser:
         return self.crowd.convolved(density, Formula(ast.unparse(syntax[1]), tree))
 
     def _mean(self, word: str, syntax: list[ast.expr], scope: Mapping[str, Vector], depth: int) -> Vector:
+        """The crowd's variable for total(f) = integral of f m, or for mean(f), which is that over the mass."""
         if "m" not in scope:
             raise _Misplaced(f"{word}(...) has no meaning here; it may stand only where m may, as in coupling")
         if len(syntax) not in (1, 2):

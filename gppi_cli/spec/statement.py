@@ -194,9 +194,8 @@ def _check_priors(document: Document, settings: Settings, problem: Problem) -> N
             continue
         if prior.time_scale != "auto" and not (problem.cost_is_timed if name == "V" else problem.timed):
             raise error(("priors", name, "time_scale"), f"{name} does not depend on time here; remove it")
-        scales = (
-            prior.length_scale if isinstance(prior.length_scale, dict) else {problem.space[0].name: prior.length_scale}
-        )
+        given = prior.length_scale
+        scales = given if isinstance(given, dict) else {problem.space[0].name: given}
         if not scales.keys() <= {axis.name for axis in problem.space}:
             raise error(("priors", name, "length_scale"), "names an axis that the domain lacks; remove it")
         for key, values in (("length_scale", scales.values()), ("time_scale", [prior.time_scale])):

@@ -37,6 +37,8 @@ _LARGE_SIZES = (1e6, 1e12)
 _NEARBY = 1e-3
 # An interval that lacks at most this share of 2 pi holds every heading but for the rounding of its ends.
 _FULL_TURN = 1e-9
+# The distances from its low end at which a control's power is read. They shrink to fit a short interval.
+_DECADES = np.geomspace(1e-3, 1e3, 7)
 # Nearer to 0, the power of a slope makes it a logarithm, for which the closed form loses its digits.
 _LEAST_POWER = 0.05
 # The most combinations of values that are tried in search of a finite cost.
@@ -70,10 +72,10 @@ class Structure:
         )
         for variable in problem.crowd:
             size = problem.typical_crowd[variable.name]
-            spread = (
-                1.0 if isinstance(variable, Mean | Price) and size else self.random.uniform(*_DENSITY_FACTORS, _SAMPLES)
-            )
-            self.sample[variable.name] = (size or _NEARBY) * spread
+            if isinstance(variable, Mean | Price) and size:
+                self.sample[variable.name] = size
+            else:
+                self.sample[variable.name] = (size or _NEARBY) * self.random.uniform(*_DENSITY_FACTORS, _SAMPLES)
         self.sample |= population.usual_value
         self.sample |= {control.name: self._values_of(control, 1.0) for control in others}
 
@@ -191,7 +193,7 @@ class Structure:
             return None
         curvature = Formula("", derivative(derivative(cost, name), name))
         vectors = self._admissible(1.0)
-        reach = np.geomspace(1e-3, 1e3, 7) * min(1.0, 1e-3 * (control.high - control.low))
+        reach = _DECADES * min(1.0, _DECADES[0] * (control.high - control.low))
         own = np.array(self.controls.names) == name
         values = np.array([self._of(curvature, np.where(own, control.low + distance, vectors)) for distance in reach])
         with np.errstate(all="ignore"):

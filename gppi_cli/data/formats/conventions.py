@@ -60,6 +60,7 @@ def _is_invalid(stored: Any, unpacked: Array) -> Array:
 
 
 def _seconds(source: str, name: str, variable: Any) -> Array:
+    """Since 1970. xarray reads the real calendar, and the calendars of climate models are counted here."""
     units = str(variable.attrs["units"])
     calendar = str(variable.attrs.get("calendar", "standard")).lower()
     try:

@@ -116,6 +116,7 @@ def _as_matrix(source: str, found: Mapping[str, Any], wanted: Wanted, axes: Mapp
 
 
 def _as_rows(source: str, found: Mapping[str, Any], wanted: Wanted, axes: Mapping[str, Axis]) -> Columns:
+    """A row for each entry of the variables, once they are broadcast by the names of their dimensions."""
     import pandas as pd
     import xarray
 

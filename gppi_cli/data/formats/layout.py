@@ -160,6 +160,7 @@ def first_data(split: dict[str, list[Record]], source: str) -> tuple[str, Record
 
 
 def _find_header(split: dict[str, list[Record]], wanted: Wanted, source: str) -> _Header:
+    """The line that names the most wanted columns, under any delimiter; or else the one just above the numbers."""
     headers = []
     most = len(wanted.missing([]))
     for delimiter, rows in split.items():

@@ -52,6 +52,10 @@ def general_minimum(objective: Objective, start: Array, controls: Controls) -> A
     stretch = size / np.sqrt(max(size**2 - 1, 1))
 
     def cut(_: int, ellipsoid: tuple[Array, Array]) -> tuple[Array, Array]:
+        """The ellipsoid {c + B z : |z| <= 1} in n dimensions, cut by the normal g. With w = B'g / |B'g|,
+
+        c <- c - B w / (n + 1),    B <- s B + (n / (n + 1) - s) B w w',    s = n / sqrt(n^2 - 1).
+        """
         centre, shape = ellipsoid
         values, pull_back = jax.vjp(objective, centre)
         normal = pull_back(jnp.ones(count))[0]

@@ -82,6 +82,7 @@ def _other_basins(problem: Problem, whole: Axes) -> Iterator[dict[str, float]]:
 @lru_cache(maxsize=64)
 @np.errstate(all="ignore")
 def _places(survey: Survey) -> list[dict[str, float]]:
+    """For the running maximum and minimum of one formula, a place just beyond where each last moves."""
     points = np.vstack([survey.centres, survey.peaks.points])
     values = survey.at(points)
     lows, highs = corners(survey.shown)

@@ -101,6 +101,8 @@ class Survey:
             return Peaks(*map(np.concatenate, zip(self._peaks(1), self._peaks(-1), strict=True)))
 
     def _peaks(self, sign: int) -> tuple[Array, Array, Array]:
+        """The points, tops and feet of the peaks if `sign` is 1, or of the dips if it is -1."""
+
         def bound(boxes: Interval) -> Array:
             low, high = enclose(Formula("", self.tree), self.whole, boxes)
             return high if sign > 0 else -low
@@ -149,7 +151,7 @@ def _range_of(samples: Array) -> float:
 
 
 def _spread(values: Array, choose: Callable[[Array, Array], Array], reach: int) -> Array:
-    """The least, or the greatest, within `reach` cells along every axis."""
+    """The least within `reach` cells along every axis, which is erosion; or the greatest, which is dilation."""
     for axis, count in enumerate(values.shape):
         before, after = np.maximum(np.arange(count) - 1, 0), np.minimum(np.arange(count) + 1, count - 1)
         for _ in range(reach):

@@ -60,7 +60,7 @@ def _operation(name: Any) -> Callable[..., Interval]:
 
 
 def _compared(comparison: Callable[[Array, Array], Array], a: Interval, b: Interval) -> Interval:
-    return intervals.hull(1.0 * comparison(a.low, b.high), 1.0 * comparison(a.high, b.low))
+    return intervals.hull(comparison(a.low, b.high).astype(float), comparison(a.high, b.low).astype(float))
 
 
 def _where(condition: Interval, one: Interval, other: Interval) -> Interval:

@@ -72,6 +72,7 @@ class Adjustable(ABC):
 
 
 def interpret(node: Node, values: Mapping[str, Any], xp: Any) -> Any:
+    """The value of a tree, whose variables have arrays that broadcast. `xp` is numpy or jax.numpy."""
     if isinstance(node, float):
         return np.float64(node)
     if isinstance(node, str):

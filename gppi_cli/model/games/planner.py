@@ -21,6 +21,7 @@ from gppi_cli.model.problem import Problem, Tolls
 
 
 def planned(problem: Problem) -> Problem:
+    """The game whose agents also pay their tolls, which is marginal-cost pricing."""
     planner = _Planner(problem)
     running = planner.tolls([_hamiltonian(problem, population) for population in problem.populations])
     final = planner.tolls([population.terminal_cost.tree for population in problem.populations])
