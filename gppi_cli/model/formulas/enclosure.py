@@ -60,7 +60,8 @@ def _operation(name: Any) -> Callable[..., Interval]:
 
 
 def _compared(comparison: Callable[[Array, Array], Array], a: Interval, b: Interval) -> Interval:
-    return intervals.hull(comparison(a.low, b.high).astype(float), comparison(a.high, b.low).astype(float))
+    extremes = comparison(a.low, b.high), comparison(a.high, b.low)
+    return intervals.hull(*(np.where(holds, 1.0, 0.0) for holds in extremes))
 
 
 def _where(condition: Interval, one: Interval, other: Interval) -> Interval:
