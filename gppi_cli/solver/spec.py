@@ -46,8 +46,9 @@ class Spec(Request):
         files: list[Key] = [("observations", name) for name in self.measured if name not in self.frames]
         for key in (*files, *dict(tabulated_sections(self.settings))):
             source = value_at(data, key)
-            for word in source.keys() & {"file", "result"}:
-                source[word] = str((self.folder / source[word]).resolve())
+            for word in ("file", "result"):
+                if source.get(word):
+                    source[word] = str((self.folder / source[word]).resolve())
         return yaml.safe_dump(data, sort_keys=False, allow_unicode=True, width=UNWRAPPED)
 
 

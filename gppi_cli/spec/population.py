@@ -57,9 +57,9 @@ _RIVALS = (
 
 
 def key_of(document: Document, population: str, name: str) -> Key:
-    """Where a spec gives the key `name` to a population."""
+    """Where a spec gives the key `name` to a population. One of its own that is null leaves that of `problem`."""
     own = (document.data["problem"].get("populations") or {}).get(population) or {}
-    return ("problem", "populations", population, name) if name in own else ("problem", name)
+    return ("problem", "populations", population, name) if own.get(name) is not None else ("problem", name)
 
 
 def given(document: Document, population: str, name: str) -> Any:

@@ -36,6 +36,19 @@ def test_a_table_gives_what_its_formula_does_and_the_result_needs_it_no_more(key
     assert not stored.summary["warnings"]
 
 
+def test_a_population_whose_key_is_null_starts_from_the_shared_table():
+    start = table("x m", [0, 0.25, 0.5, 0.75], [0.2, 0.5, 0.8, 0.5])
+    populations = {"silent": {}, "nulled": {"initial_density": None}}
+    problem = make_spec(TIMED | {"initial_density": start, "populations": populations}).problem
+    for one in problem.populations:
+        assert one.initial_density.at(problem.space, np.array([[0.0], [0.5]])) == pytest.approx([0.2, 0.8])
+
+
+def test_a_null_result_beside_a_file_does_not_keep_the_spec_from_being_stored():
+    cost = table("x V", [0, 0.25, 0.5, 0.75], [0, 1, 2, 1]) | {"result": None}
+    assert str(Path("f.csv").resolve()) in make_spec(STATIONARY | {"cost": cost}).resolved("grid")
+
+
 def values_of(problem, points):
     spec = make_spec(problem).problem
     return spec.populations[0].cost.at(spec.axes, np.array(points, dtype=float))
