@@ -29,8 +29,9 @@ def _coded(column: Any) -> tuple[Array, list[str]]:
 def numbered(column: Any, known: dict[str, int], fault: Fault) -> Array:
     """The number of each id, which `known` keeps from one part of a column to the next."""
     codes, texts = _coded(column)
-    for code in (code for code, text in enumerate(texts) if text in _DITTOS):
-        raise fault(LABELS, column.index[np.argmax(codes == code)], "holds a ditto mark; write the id in full")
+    for code, text in enumerate(texts):
+        if text in _DITTOS:
+            raise fault(LABELS, column.index[np.argmax(codes == code)], "holds a ditto mark; write the id in full")
     return np.array([known.setdefault(text, len(known)) if text else np.nan for text in texts])[codes]
 
 
@@ -38,10 +39,12 @@ def lookalikes(ids: Sequence[str]) -> list[str]:
     """A note on ids that differ only in case, punctuation, leading zeros or the width of their characters."""
     first: dict[tuple[str, ...], str] = {}
     pairs = [(other, text) for text in ids if (other := first.setdefault(_essence(text), text)) != text]
+    if not pairs:
+        return []
+    one, other = pairs[0]
     return [
         f"{len(pairs):,} id(s) differ from another only in spelling, such as '{one}' and '{other}', and count as "
         "different agents; if they are one, spell them alike"
-        for one, other in pairs[:1]
     ]
 
 
@@ -56,7 +59,8 @@ def picked(source: str, columns: Mapping[str, Any], wanted: Wanted, notes: list[
     """The mask of the rows that `wanted.rows` keeps. `columns` has a pandas series for each of its keys."""
     masks = []
     for name, column in columns.items():
-        (codes, texts), kept = _coded(column), set[str]()
+        codes, texts = _coded(column)
+        kept: set[str] = set()
         for value in wanted.rows[name]:
             if not (matches := _matching(value, texts)):
                 among = listed([text for text in dict.fromkeys(texts) if text])

@@ -11,7 +11,8 @@ _HELD_BACK = 1e-3
 
 
 def edge_warnings(solution: Solution) -> list[str]:
-    (crowding, side), warnings = crowding_at_edge(solution), []
+    crowding, side = crowding_at_edge(solution)
+    warnings = []
     if crowding > _CROWDED_EDGE:
         warnings.append(
             f"much mass reaches the open end {side}, where the density is {crowding:.2g} times its mean, so that the "
@@ -32,13 +33,16 @@ def _held_back(solution: Solution) -> dict[str, float]:
 
     A limit that is part of a model, as that on borrowing, is where agents are driven against their will.
     """
-    problem, (nodes, _) = solution.problem, solution.rule()
+    problem = solution.problem
+    nodes, _ = solution.rule()
     if problem.timed or not problem.game:
         return {}
-    masses, held = masses_of(solution), dict[str, float]()
+    masses = masses_of(solution)
+    held: dict[str, float] = {}
     for population, own in zip(problem.populations, masses, strict=True):
         for side in filter(lambda side: side.boundary.confines, population.sides):
-            end, u = -(side.outward > 0), solution.on(population.u, nodes)
+            end = -1 if side.outward > 0 else 0
+            u = solution.on(population.u, nodes)
             is_best = u.take(end, side.axis) <= u.min(axis=side.axis)
             share = np.sum(own[0].take(end, side.axis) * is_best) / np.sum(masses)
             held[side.label(problem.space)] = held.get(side.label(problem.space), 0.0) + float(share)

@@ -11,7 +11,7 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from gppi_cli.errors import InputError
+from gppi_cli.errors import InputError, excerpt
 from gppi_cli.model.family import Rebuild
 from gppi_cli.model.margins import widened
 from gppi_cli.model.problem import Problem
@@ -19,24 +19,33 @@ from gppi_cli.model.solution import Solution, excess
 from gppi_cli.numerics.axes import Array
 from gppi_cli.numerics.newton import NOT_FINITE, Damping, Direction, Trial, newton
 from gppi_cli.numerics.refinement import MayFail
+from gppi_cli.numerics.rounding import TINY
 
 # The first step, as a share of the guess: from the user's guess, and from a value that a coarser solve found.
-FIRST_STEP, NEXT_STEP = 0.05, 2e-3
-# A step may be this many times the last, and aims this far past the root that a secant predicts, to bracket it.
-_GROWTH, _OVERSHOOT = 3.0, 1.3
-# The most solves in search of a change of sign in each direction, and the most Newton steps for several markets.
-_MAX_TRIES, _MAX_STEPS = 14, 30
+FIRST_STEP = 0.05
+NEXT_STEP = 2e-3
+# A step may be this many times the last.
+_GROWTH = 3.0
+# It aims this far past the root that a secant predicts, to bracket it.
+_OVERSHOOT = 1.3
+# The most solves in search of a change of sign, in each direction.
+_MAX_TRIES = 14
+# The most Newton steps for several markets.
+_MAX_STEPS = 30
 # Without a range, the search goes this many times the guess away from it.
 _FARTHEST = 1000.0
 # The search for a change of sign ends at a limit after this many solves that fail.
 _MAX_FAILURES = 5
 # A root must leave less than this share of the excess around it, or it is a jump.
 _JUMP = 0.02
+# The relative step of the differences, which is far above the error of a solve.
 _DIFFERENCE = 1e-3
 _DAMPING = Damping(halvings=6)
-# The slope of an earlier solve is followed for at most this many steps, each of which must shrink fivefold. A
-# slope is taken between solves that are this many tolerances apart, so that their own errors do not spoil it.
-_MAX_CHORDS, _CHORD, _APART = 3, Damping(sufficient=0.8), 20
+# The slope of an earlier solve is followed for at most this many steps, each of which must shrink fivefold.
+_MAX_CHORDS = 3
+_CHORD = Damping(sufficient=0.8)
+# A slope is taken between solves that are this many tolerances apart, so that their own errors do not spoil it.
+_APART = 20
 
 
 class Attempted(MayFail, Protocol):
@@ -67,23 +76,28 @@ class _Trials(Generic[Result]):
     jumps: list[float] = field(default_factory=list)
 
     def __call__(self, values: Sequence[float] | Array) -> Array:
-        key, markets = tuple(map(float, values)), self.problem.markets
+        key = tuple(map(float, values))
+        markets = self.problem.markets
         if key not in self.excesses:
             self.excesses[key] = np.full(len(key), np.nan)
             try:
                 problem = self.rebuild({market.name: value for market, value in zip(markets, key, strict=True)})
             except (InputError, FloatingPointError):
                 return self.excesses[key]
-            self.results[key] = result = self.solve(widened(problem, self.problem.margin))
+            result = self.solve(widened(problem, self.problem.margin))
+            self.results[key] = result
             if not result.failure:
                 self.excesses[key] = np.array([excess(result.solution, market) for market in problem.markets])
         return self.excesses[key]
 
+    @property
+    def solved(self) -> dict[tuple[float, ...], Array]:
+        """The excesses of the solves that did not fail."""
+        return {key: values for key, values in self.excesses.items() if np.isfinite(values).all()}
+
     def secant(self, root: float, apart: float, otherwise: Array | None) -> Array | None:
         """The slope of one market's excess, from its root to the nearest solve that is at least this far apart."""
-        others = [
-            value for (value,), found in self.excesses.items() if abs(value - root) >= apart and np.isfinite(found[0])
-        ]
+        others = [value for (value,) in self.solved if abs(value - root) >= apart]
         if not others:
             return otherwise
         nearest = min(others, key=lambda value: abs(value - root))
@@ -91,16 +105,17 @@ class _Trials(Generic[Result]):
 
     def report(self) -> str:
         """The range tried of each parameter, and the excess at its ends."""
-        good, parts = {key: values for key, values in self.excesses.items() if np.isfinite(values).all()}, []
+        good = self.solved
+        parts = []
         for i, market in enumerate(self.problem.markets):
             low, high = min(good, key=lambda key: key[i]), max(good, key=lambda key: key[i])
             parts.append(
-                f"{market.name} was tried from {low[i]:.6g} to {high[i]:.6g}, where '{market.excess.text[:60]}' "
+                f"{market.name} was tried from {low[i]:.6g} to {high[i]:.6g}, where '{excerpt(market.excess.text)}' "
                 f"is {good[low][i]:.3g} and {good[high][i]:.3g}"
             )
         parts += [f"it jumps across 0 near {value:.4g}" for value in self.jumps]
-        unsolved = len(self.excesses) - len(good)
-        parts += [f"at {unsolved} other value(s) the game has no solution that was found"] * bool(unsolved)
+        if unsolved := len(self.excesses) - len(good):
+            parts.append(f"at {unsolved} other value(s) the game has no solution that was found")
         return "; ".join(parts)
 
 
@@ -120,7 +135,8 @@ class Clearing:
         """The result at which every excess is 0, or else the nearest and why. `step` and `tolerance` are relative."""
         if not problem.markets:
             return solve(problem), None
-        trials, start = _Trials(problem, self.rebuild, solve), np.array([market.value for market in problem.markets])
+        trials = _Trials(problem, self.rebuild, solve)
+        start = np.array([market.value for market in problem.markets])
         sizes = np.where(start != 0, np.abs(start), 1.0)
         root = None if self.slope is None else _by_newton(trials, start, sizes, tolerance, self.slope[None])
         if root is None and len(start) == 1:
@@ -135,7 +151,7 @@ class Clearing:
 
 
 def _uncleared(trials: _Trials[Result], start: Array) -> tuple[Result, str | None]:
-    good = [key for key, values in trials.excesses.items() if np.isfinite(values).all()]
+    good = trials.solved
     if not good:
         return trials.results[tuple(start)], None  # the solve's own failure says more
     nearest = min(good, key=lambda key: float(np.linalg.norm(trials.excesses[key])))
@@ -143,6 +159,7 @@ def _uncleared(trials: _Trials[Result], start: Array) -> tuple[Result, str | Non
 
 
 def _by_bracket(trials: _Trials[Result], start: Array, step: Array, tolerance: Array) -> Array | None:
+    """The one price, by Brent's method in a bracket that is sought downhill first. All three arrays are (1,)."""
     from scipy.optimize import brentq
 
     def function(value: float) -> float:
@@ -153,14 +170,15 @@ def _by_bracket(trials: _Trials[Result], start: Array, step: Array, tolerance: A
             raise _Unsolved
         return function(value)
 
-    (market,), first = trials.problem.markets, float(start[0])
+    (market,) = trials.problem.markets
+    first = float(start[0])
     reach = _FARTHEST * (abs(first) or 1.0)
     limits = max(market.low, first - reach), min(market.high, first + reach)
     if function(first) == 0:
         return start
-    downhill = 1 if abs(function(min(first + step[0], market.high))) < abs(function(first)) else -1
-    if function(min(first + step[0], market.high)) * function(first) < 0:
-        downhill = 1
+    here = function(first)
+    above = function(min(first + step[0], market.high))
+    downhill = 1 if abs(above) < abs(here) or above * here < 0 else -1
     for way in (downhill, -downhill):
         if ends := _bracket(function, first, way * float(step[0]), limits):
             try:
@@ -185,9 +203,12 @@ def _bracket(
         if there == here or failures > _MAX_FAILURES:
             break
         if math.isnan(function(here)):  # the guess itself failed, so that any value that can be solved is a gain
-            here, step, failures = there, _GROWTH * step, failures + 1
+            here = there
+            step = _GROWTH * step
+            failures = failures + 1
         elif math.isnan(function(there)):
-            step, failures = (there - here) / _GROWTH, failures + 1
+            step = (there - here) / _GROWTH
+            failures = failures + 1
         elif function(here) * function(there) <= 0:
             return here, there
         else:
@@ -221,7 +242,8 @@ def _by_newton(
             return Trial(moved, left, left <= tolerance and bool(is_borne_out), left)
 
         reach = np.maximum(1.0, _GROWTH * np.abs(values - start) / sizes)
-        return Direction(trial, float(np.linalg.norm(step)), min(1.0, float(np.min(reach / (np.abs(step) + 1e-300)))))
+        return Direction(trial, float(np.linalg.norm(step)), min(1.0, float(np.min(reach / (np.abs(step) + TINY)))))
 
-    root = newton(direction, start, *((_DAMPING, _MAX_STEPS) if known is None else (_CHORD, _MAX_CHORDS)))
+    damping, limit = (_DAMPING, _MAX_STEPS) if known is None else (_CHORD, _MAX_CHORDS)
+    root = newton(direction, start, damping, limit)
     return None if root.failure else root.iterate

@@ -17,9 +17,11 @@ import numpy as np
 
 from gppi_cli.numerics.axes import Array
 from gppi_cli.numerics.newton import NOT_FINITE, STALLED, Damping, Direction, Observer, Root, Trial, X, newton
+from gppi_cli.numerics.rounding import TINY
 
-# So many earlier steps are mixed, as far as the second many values go.
-_DEPTHS, _KEPT_VALUES = (8, 40), 3e7
+# The least and the most earlier steps that are mixed. Between those, as many as have _KEPT_VALUES values in all.
+_DEPTHS = (8, 40)
+_KEPT_VALUES = 3e7
 # A mixed step may leave a gap that is this many times the least since the last fresh start.
 _MOST_GROWTH = 3.0
 # The ridge on the least squares, relative to each step's own size. Single precision holds the steps to its root.
@@ -51,7 +53,8 @@ class _History:
         self.count = 0
 
     def add(self, gap: Array, image: Array) -> None:
-        row, self.count = self.count % len(self.gaps), self.count + 1
+        row = self.count % len(self.gaps)
+        self.count = self.count + 1
         self.gaps[row], self.images[row] = gap, image
 
     def correction(self, gap: Array, weights: Array | float) -> Array | float:
@@ -60,15 +63,19 @@ class _History:
             return 0.0
         changes = self.gaps[:count] * np.asarray(weights, float)
         gram = changes @ changes.T
-        sizes = np.sqrt(np.diag(gram)) + 1e-300
+        sizes = np.sqrt(np.diag(gram)) + TINY
         scaled = gram / sizes / sizes[:, None] + _RIDGE * np.eye(count)
         shares = np.linalg.solve(scaled, changes @ (weights * gap) / sizes) / sizes
         return np.asarray(shares.astype(np.float32) @ self.images[:count])
 
 
 class _Iterate(Generic[X]):
+    """A point z, its gap L(z) - z, and the mixed step from it."""
+
     def __init__(self, mapping: Callable[[Array], Evaluation[X]], z: Array, history: _History) -> None:
-        self.z, self.evaluation, self.history = z, mapping(z), history
+        self.z = z
+        self.evaluation = mapping(z)
+        self.history = history
         self.gap = self.evaluation.image - z
         self.merit = self.norm(self.gap)
 
@@ -89,7 +96,8 @@ def anderson(
     mapping: Callable[[Array], Evaluation[X]], start: Array, tolerance: float, limit: int, observe: Observer[X]
 ) -> Root[X]:
     """At most `limit` iterations of several steps. `mapping` raises FloatingPointError where it has no value."""
-    history, steps = _History(len(start) or 1), itertools.count(1)
+    history = _History(max(len(start), 1))
+    steps = itertools.count(1)
     first = best = _Iterate(mapping, start, history)
 
     def direction(here: _Iterate[X]) -> Direction[_Iterate[X]]:
@@ -98,13 +106,15 @@ def anderson(
             there = _Iterate(mapping, origin.z + step, history)
             if (merit := origin.norm(there.gap)) >= most:
                 return Trial(there, merit, False, merit)
-            best = there if there.merit < best.merit or not history.count else best
+            if there.merit < best.merit or not history.count:
+                best = there
             history.add(there.gap - origin.gap, there.evaluation.image - origin.evaluation.image)
             is_solved = there.error <= tolerance and (history.count > 1 or there.merit <= _ROUNDING)
             return Trial(there, there.error, is_solved, merit)
 
         def afresh() -> Direction[_Iterate[X]]:
-            history.count, origin = 0, best
+            history.count = 0
+            origin = best
             return Direction(lambda _: trial(origin, origin.gap, math.inf))
 
         most = _MOST_GROWTH * best.merit

@@ -11,8 +11,11 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
-# A tensor grid is affordable on this many axes of space, and a sparse basis on the second number.
-MESH_AXES, MOST_AXES = 4, 20
+# The most axes of space on which a tensor grid is affordable, and the most for a sparse basis.
+MESH_AXES = 4
+MOST_AXES = 20
+# A number that was saved with six digits may be off by this share of its axis.
+_SAVED_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,10 @@ class Axis:
         """Evenly spaced nodes; a periodic axis leaves out its repeated end point."""
         return np.linspace(self.low, self.high, count, endpoint=not self.periodic)
 
+    def cut(self, count: int) -> Array:
+        """The `uniform` nodes that cut it into so many equal parts."""
+        return self.uniform(count if self.periodic else count + 1)
+
     def wrap(self, values: Array) -> Array:
         return self.low + np.mod(values - self.low, self.length) if self.periodic else values
 
@@ -45,15 +52,30 @@ class Axis:
 
     def shortest(self, offsets: Array) -> Array:
         """Of the offsets that lead to the same place."""
-        return offsets - self.periodic * self.length * np.round(offsets / self.length)
+        period = self.length if self.periodic else 0.0
+        return offsets - period * np.round(offsets / self.length)
 
     def outside(self, values: Array) -> Array:
         """Which values lie beyond an end by more than the rounding of a saved number."""
-        slack = 1e-6 * self.length
+        slack = _SAVED_ROUNDING * self.length
         return (values < self.low - slack) | (values > self.high + slack)
 
 
 Axes = tuple[Axis, ...]
+
+
+def corners(axes: Sequence[Axis]) -> Array:
+    """The lowest and the highest corner (2, axes) of the box."""
+    return np.transpose([(axis.low, axis.high) for axis in axes])
+
+
+def clipping_ends(axes: Sequence[Axis]) -> Array:
+    """The same for holding points in the box. They are infinite along a periodic axis, where points wrap instead."""
+    return np.transpose([(-np.inf, np.inf) if axis.periodic else (axis.low, axis.high) for axis in axes])
+
+
+def lengths_of(axes: Sequence[Axis]) -> Array:
+    return np.array([axis.length for axis in axes])
 
 
 def mesh(nodes: Sequence[Array]) -> Array:
@@ -84,7 +106,8 @@ def midpoints(edges: Array) -> Array:
 
 def composite_gauss(edges: Array) -> tuple[Array, Array]:
     """Nodes and weights, eight to each panel between `edges`, which weigh kinks and narrow bumps well too."""
-    (nodes, weights), halves = np.polynomial.legendre.leggauss(8), np.diff(edges)[:, None] / 2
+    nodes, weights = np.polynomial.legendre.leggauss(8)
+    halves = np.diff(edges)[:, None] / 2
     return (midpoints(edges)[:, None] + halves * nodes).ravel(), (halves * weights).ravel()
 
 
@@ -95,7 +118,12 @@ def wrapped(axes: Axes, points: Array) -> Array:
 
 def from_unit(axes: Axes, unit: Array) -> Array:
     """Map points (count, axes) of the unit cube into the box."""
-    return np.array([a.low for a in axes]) + unit * np.array([a.length for a in axes])
+    return np.array([a.low for a in axes]) + unit * lengths_of(axes)
+
+
+def at_times(timed: bool, times: Array, places: Array) -> Array:
+    """The points (count, all axes) of `places` (count, space axes). They hold `times` only if there is time."""
+    return np.column_stack([times, places]) if timed else places.copy()
 
 
 def coordinates(axes: Axes, points: Any) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from gppi_cli.numerics.axes import Array, Axes, Axis
+from gppi_cli.numerics.axes import Array, Axes, Axis, midpoints
 
 
 def bracket(
@@ -43,7 +43,8 @@ def hats(axes: Axes, nodes: Sequence[Array], points: Array, along: int | None = 
 
     The nodes are evenly spaced. Beyond the first or last of them, it extrapolates.
     """
-    weights, columns = np.ones((len(points), 1)), np.zeros((len(points), 1), dtype=np.int32)
+    weights = np.ones((len(points), 1))
+    columns = np.zeros((len(points), 1), dtype=np.int32)
     for i, (axis, own) in enumerate(zip(axes, nodes, strict=True)):
         left, right, share = bracket(own, axis, points[:, i])
         pair = np.array([[-1.0, 1.0]]) / (own[1] - own[0]) if i == along else np.column_stack([1 - share, share])
@@ -57,7 +58,7 @@ def hats(axes: Axes, nodes: Sequence[Array], points: Array, along: int | None = 
 def averaging(edges: Array, others: Array) -> Any:
     """The matrix from values on the cells of `edges` to their means over the cells of `others`, which lie within."""
     cuts = np.union1d(edges[(edges > others[0]) & (edges < others[-1])], others)
-    middles = (cuts[1:] + cuts[:-1]) / 2
+    middles = midpoints(cuts)
     rows, columns = (np.clip(np.searchsorted(part, middles) - 1, 0, len(part) - 2) for part in (others, edges))
     shares = np.diff(cuts) / np.diff(others)[rows]
     return sparse.csr_array((shares, (rows, columns)), shape=(len(others) - 1, len(edges) - 1))

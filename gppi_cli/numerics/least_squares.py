@@ -17,9 +17,17 @@ from gppi_cli.numerics.axes import Array
 # Cholesky squares the condition number. While the equilibrated R is better conditioned than this,
 # iterative refinement repairs that; beyond it QR is used, at two to three times the cost.
 _CHOLESKY_LIMIT = 3e6
-# An earlier factor of at least this size is worth trying on new rows. It serves if each refinement with it shrinks the
-# correction by this factor, until that is this small beside the solution.
-_WORTH_REUSING, _CONTRACTION, _SOLVED = 700, 0.1, 1e-11
+# An earlier factor of at least this size is worth trying on new rows.
+_WORTH_REUSING = 700
+# It serves if each refinement with it shrinks the correction by _CONTRACTION, until that is _SOLVED of the solution.
+_CONTRACTION = 0.1
+_SOLVED = 1e-11
+# The semi-normal equations lose the square of the condition number. Above each of these, they are refined once more;
+# and for a rough answer above the second pair.
+_REFINED_ABOVE = (1e2, 1e5)
+_ROUGHLY_REFINED_ABOVE = (1e5, 1e7)
+# Up to this many rows for each unknown, an ill-conditioned gain needs the refinement.
+_FEW_ROWS = 4
 
 
 class Matrix(Protocol):
@@ -41,6 +49,8 @@ class Matrix(Protocol):
 
 
 class Dense:
+    """A `Matrix` that holds its entries."""
+
     def __init__(self, entries: Array) -> None:
         self.entries, self.shape = entries, entries.shape
 
@@ -62,7 +72,9 @@ class Factor:
 
     def __init__(self, matrix: Array | Matrix, std: Array) -> None:
         self.matrix: Matrix = Dense(matrix) if isinstance(matrix, np.ndarray) else matrix
-        self.std, (rows, size), gram = std, matrix.shape, self.matrix.gram()
+        self.std = std
+        rows, size = matrix.shape
+        gram = self.matrix.gram()
         scale = np.sqrt(gram.diagonal() + std**-2.0)
         if not np.isfinite(scale).all():
             raise FloatingPointError("the linear system is not finite")
@@ -74,21 +86,24 @@ class Factor:
             stacked[:rows] = self.matrix.dense()
             stacked[rows + np.arange(size), np.arange(size)] = 1 / std
             triangle = _triangle(stacked)
-        self.triangle, self.is_borrowed = triangle, False
+        self.triangle = triangle
+        self.is_borrowed = False
 
     def lent_to(self, matrix: Matrix, target: Array) -> "tuple[Factor, Array] | None":
         """The same triangle for rows that are near its own, with their exact `mean`; or None if they are too far."""
         if len(self.std) < _WORTH_REUSING:
             return None
         other = copy.copy(self)
-        other.matrix, other.is_borrowed = matrix, True
+        other.matrix = matrix
+        other.is_borrowed = True
         weights = self.solve(matrix.pulled(target))
         last = np.linalg.norm(weights)
         while last > _SOLVED * np.linalg.norm(weights):
             correction = other._correction(weights, target, 0.0)
             if not np.linalg.norm(correction) < _CONTRACTION * last:
                 return None
-            weights, last = weights + correction, np.linalg.norm(correction)
+            weights = weights + correction
+            last = np.linalg.norm(correction)
         return (other, weights) if np.isfinite(last) else None
 
     def whiten(self, vectors: Array) -> Array:
@@ -109,8 +124,8 @@ class Factor:
         `target` is (rows,) or (rows, columns). `rough` is for derivatives, which need few digits.
         """
         weights = self.solve(self.matrix.pulled(target) + self._precision(target) * centre)
-        refinements = int(self.condition > 1e5) + int(self.condition > (1e7 if rough else 1e2))
-        for _ in range(max(refinements, self.is_borrowed)):
+        refinements = sum(self.condition > limit for limit in (_ROUGHLY_REFINED_ABOVE if rough else _REFINED_ABOVE))
+        for _ in range(max(refinements, 1) if self.is_borrowed else refinements):
             weights += self._correction(weights, target, centre)
         return weights
 
@@ -124,8 +139,8 @@ class Factor:
     def gain(self) -> Array:
         """The matrix (size, rows) that takes any target to its `mean`, for a factor that serves very many."""
         rows, size = self.matrix.shape
-        if self.condition > 1e5 and rows <= 4 * size:
-            return self.mean(np.eye(rows))  # so few rows that it needs the refinement
+        if self.condition > _ROUGHLY_REFINED_ABOVE[0] and rows <= _FEW_ROWS * size:
+            return self.mean(np.eye(rows))
         inverse = lapack.dtrtri(self.triangle)[0]
         whitened = blas.dtrmm(1.0, inverse, self.matrix.dense().T, trans_a=True)
         return blas.dtrmm(1.0, inverse, whitened, overwrite_b=True)

@@ -14,6 +14,7 @@ from scipy.sparse.linalg import spsolve
 
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.axes import Array, Axes, Axis, mesh
+from gppi_cli.numerics.rounding import TINY
 from gppi_cli.reference.classic import Classic
 from gppi_cli.reference.hamiltonian import Hamiltonian, convolution_matrices
 
@@ -40,7 +41,9 @@ def solve_differences(
     while iteration < limit and not converged:
         iteration += 1
         generators, running = scheme.policy(chosen_for, m)
-        previous, m = m, scheme.density(generators) if problem.game else m
+        previous = m
+        if problem.game:
+            m = scheme.density(generators)
         u, level = scheme.value(generators, running(m) + scheme.cost, m)
         converged = max(np.abs(u - chosen_for).max(), np.abs(m - previous).max()) < tolerance
         chosen_for = chosen_for + relaxation * (u - chosen_for)
@@ -57,7 +60,8 @@ class _Scheme:
     def __init__(self, problem: Classic, cells: Sequence[int]) -> None:
         self.problem = problem
         self.nodes = [_nodes(axis, count) for axis, count in zip(problem.axes, cells, strict=True)]
-        self.points, counts = mesh(self.nodes), cells[problem.timed :]
+        self.points = mesh(self.nodes)
+        counts = cells[problem.timed :]
         self.times = len(self.nodes[0]) if problem.timed else 1
         self.step = problem.axes[0].length / cells[0]
         self.cost = problem.cost.at(problem.axes, self.points).reshape(self.times, -1)
@@ -79,7 +83,8 @@ class _Scheme:
         left, right = np.minimum(from_behind, 0), np.maximum(from_ahead, 0)
         # The gradient that prices the move: the upwind one, or in a valley the one at which agents stand still.
         valley = left == right
-        on_ahead, on_behind = np.where(valley, from_behind, right) + 1e-300, 1e-300 - np.where(valley, from_ahead, left)
+        on_ahead = np.where(valley, from_behind, right) + TINY
+        on_behind = TINY - np.where(valley, from_ahead, left)
         upwind = (on_ahead * ahead + on_behind * behind) / (on_ahead + on_behind)
         generators = []
         for viscosity, lefts, rights in zip(
@@ -92,7 +97,9 @@ class _Scheme:
         return generators, _Running(self, upwind)
 
     def density(self, generators: list[sparse.csr_matrix]) -> Array:
-        problem, size = self.problem, self.cost.shape[1]
+        """(I - dt A_n') m_(n+1) = m_n forward from the start; without time, A' m = 0 with the mass 1."""
+        problem = self.problem
+        size = self.cost.shape[1]
         if not problem.timed:
             return _bordered(-generators[0].T, np.zeros(size), 1 / problem.volume)[0][None]
         m = [problem.initial_density.at(problem.axes, self.points[:size])]
@@ -101,6 +108,7 @@ class _Scheme:
         return np.array(m)
 
     def value(self, generators: list[sparse.csr_matrix], running: Array, m: Array) -> tuple[Array, float]:
+        """(I - dt A_n) u_n = u_(n+1) + dt running_n back from the horizon; without time, lambda - A u = running."""
         if not self.problem.timed:
             stationary, level = _bordered(-generators[0], running[0], 0.0)
             return stationary[None], level
@@ -124,12 +132,13 @@ class _Running:
 
 
 def _nodes(axis: Axis, cells: int) -> Array:
-    return axis.centres(cells) if axis.is_wall else axis.uniform(cells + (not axis.periodic))
+    return axis.centres(cells) if axis.is_wall else axis.cut(cells)
 
 
 def _differences(space: Axes, counts: Sequence[int], side: int) -> list[sparse.csr_matrix]:
     """The one-sided difference along each axis; a wall mirrors the cell next to it."""
-    numbers, matrices = np.arange(math.prod(counts)).reshape(counts), []
+    numbers = np.arange(math.prod(counts)).reshape(counts)
+    matrices = []
     eye = sparse.eye(numbers.size, format="csr")
     for i, (axis, count) in enumerate(zip(space, counts, strict=True)):
         neighbours = numbers.take(np.arange(count) + side, i, mode="wrap" if axis.periodic else "clip")

@@ -13,9 +13,13 @@ from gppi_cli.report.canvas import COLOURS, heading, panels
 from gppi_cli.store.result import Stored
 
 # At most this many rows are drawn, and of many times this many.
-_MOST_ROWS, _MOST_TIMES = 10_000, 3
+_MOST_ROWS = 10_000
+_MOST_TIMES = 3
 # Residuals are coloured up to this many standard deviations, and values up to this quantile.
-_RESIDUAL_RANGE, _UPPER = 3.0, 0.995
+_RESIDUAL_RANGE = 3.0
+_UPPER = 0.995
+# Scattered points share about this area of a panel, in square points.
+_MARKED_AREA = 9000
 
 
 @dataclass(frozen=True)
@@ -72,7 +76,8 @@ def data_and_fit(run: Stored) -> Figure | None:
 
 def _on_a_line(figure: Figure, rows: _Rows, row: Any) -> None:
     rows = rows.only(np.argsort(rows.arrays["points"][:, 0]))
-    x, is_outlier = rows.arrays["points"][:, 0], rows.arrays["outlier"] > 0
+    x = rows.arrays["points"][:, 0]
+    is_outlier = rows.arrays["outlier"] > 0
     row[0].plot(x, rows.arrays["values"], ".", color=COLOURS[1], markersize=3, label="data")
     row[0].plot(x, rows.arrays["fitted"], color=COLOURS[0], label="fit")
     if is_outlier.any():
@@ -88,8 +93,11 @@ def _on_a_line(figure: Figure, rows: _Rows, row: Any) -> None:
 
 def _on_a_plane(figure: Figure, rows: _Rows, row: Any) -> None:
     """Along the last two axes, whatever the others are."""
-    arrays, (across, up) = rows.arrays, rows.axes[-2:]
-    points, widths, is_outlier = arrays["points"][:, -2:], arrays["widths"][:, -2:], arrays["outlier"] > 0
+    arrays = rows.arrays
+    across, up = rows.axes[-2:]
+    points = arrays["points"][:, -2:]
+    widths = arrays["widths"][:, -2:]
+    is_outlier = arrays["outlier"] > 0
     both = np.concatenate([arrays["values"], arrays["fitted"]])
     shared = "viridis", (np.quantile(both, 1 - _UPPER), max(np.quantile(both, _UPPER), arrays["fitted"].max()))
     views = [(rows.title, arrays["values"], *shared), ("fit", arrays["fitted"], *shared)]
@@ -99,7 +107,8 @@ def _on_a_plane(figure: Figure, rows: _Rows, row: Any) -> None:
             corners = points[:, None] + widths[:, None] / 2 * [[-1, -1], [1, -1], [1, 1], [-1, 1]]
             drawn = panel.add_collection(PolyCollection(list(corners), array=values, cmap=colours, antialiased=False))
         else:
-            drawn = panel.scatter(*points.T, c=values, s=np.clip(9000 / len(points), 2, 30), cmap=colours, linewidths=0)
+            area = np.clip(_MARKED_AREA / len(points), 2, 30)
+            drawn = panel.scatter(*points.T, c=values, s=area, cmap=colours, linewidths=0)
         drawn.set(clim=limits, rasterized=True)
         panel.plot(*points[is_outlier].T, "x", color="black")
         panel.set(

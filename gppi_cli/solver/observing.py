@@ -29,16 +29,20 @@ from gppi_cli.solver.truth import Truth
 from gppi_cli.spec.schema import Settings
 from gppi_cli.spec.statement import problem_with
 
-# Rows within this share of the horizon are at the start, and it takes this many of them to say what it is.
-_AT_START, _ENOUGH_ROWS = 1e-6, 2
-
+# Rows within this share of the horizon are at the start.
+_AT_START = 1e-6
+# It takes this many of them to say what the start is.
+_ENOUGH_ROWS = 2
 # The start is uncertain in as many directions as hold this share of its variance, up to a number by dimension. The
 # others are fine, and diffusion soon forgets them.
-_HELD, _MOST_DIRECTIONS = 0.99, {1: 16, 2: 32, 3: 32}
+_HELD = 0.99
+_MOST_DIRECTIONS = {1: 16, 2: 32, 3: 32}
 
 
 @dataclass(frozen=True)
 class Gathered:
+    """The likelihood of each set of data, the problems among which a fit chooses, and where that fit may start."""
+
     data: dict[str, Observed]
     family: Family
     findings: Findings
@@ -57,10 +61,13 @@ def rows_of(spec: Spec, truth: Truth | None, warnings: list[str]) -> dict[str, M
 
 def gather(spec: Spec, tables: Mapping[str, Measured], pilot: Pilot | None = None) -> Gathered:
     """`tables` has the rows of each entry."""
-    problem, findings = spec.problem, Findings()
-    data, first = dict[str, Observed](), dict[str, Observed]()
+    problem = spec.problem
+    findings = Findings()
+    data: dict[str, Observed] = {}
+    first: dict[str, Observed] = {}
     for name, entry in spec.observations.items():
-        rows, may_start = tables[name], entry.shows_crowd and name in spec.measured
+        rows = tables[name]
+        may_start = entry.shows_crowd and name in spec.measured
         if may_start and (is_first := _starting_rows(spec, rows)).sum() >= _ENOUGH_ROWS:
             first[name], rows = entry.at_start(rows, is_first)
             findings.warnings.append(
@@ -72,20 +79,21 @@ def gather(spec: Spec, tables: Mapping[str, Measured], pilot: Pilot | None = Non
     if first and not data:
         raise spec.document.error(("observations",), "all rows are at t = 0, where the cost has had no effect yet")
     start = fitted_start(problem, spec.settings, first) if first else None
-    return Gathered(
-        data, Family(problem, start, partial(problem_with, spec.document), expansions_of(problem, data)), findings
-    )
+    family = Family(problem, start, partial(problem_with, spec.document), expansions_of(problem, data))
+    return Gathered(data, family, findings)
 
 
 def job_for(spec: Spec, gathered: Gathered, journal: Journal) -> Job:
-    settings, rebuild = spec.settings.model_copy(update={"reference": False}), partial(problem_with, spec.document)
+    settings = spec.settings.model_copy(update={"reference": False})
+    rebuild = partial(problem_with, spec.document)
     family = gathered.family
     return Job(family.centre, settings, gathered.data, spec.initial, journal, rebuild, family, origin=gathered.origin)
 
 
 def _outside_obstacles(spec: Spec, name: str, rows: Measured, warnings: list[str]) -> Measured:
     """A box may reach out of one, and stays."""
-    problem, space = spec.problem, slice(-len(spec.problem.space), None)
+    problem = spec.problem
+    space = slice(-len(spec.problem.space), None)
     if not all(one.obstacle for one in problem.populations):
         return rows
     blocked = [one.blocks(problem.space, rows.points[:, space]) for one in problem.populations]
@@ -103,18 +111,26 @@ def _starting_rows(spec: Spec, rows: Measured) -> Array:
     problem = spec.problem
     is_open = problem.timed and problem.game and not problem.populations[0].name
     is_first = rows.points[:, 0] + rows.widths[:, 0] / 2 <= _AT_START * problem.axes[0].length
-    return is_first & (is_open and spec.settings.problem.initial_density is None)
+    return is_first if is_open and spec.settings.problem.initial_density is None else np.zeros_like(is_first)
 
 
 def _at_rest(problem: Problem) -> Problem:
     """The plainest stationary game on the same space. Any density is that of some cost in it."""
-    (one,), names = problem.populations, [f"q{axis.name}" for axis in problem.space]
+    (one,) = problem.populations
+    names = [f"q{axis.name}" for axis in problem.space]
     squares = ("/", reduce(lambda total, name: ("+", total, ("^", name, 2.0)), names, ZERO.tree), 2.0)
-    one = replace(one, controls=Controls(tuple(map(Control, names)), named=False), hamiltonian=None, cost=None)
-    terms = Drift(tuple(Formula(name, name) for name in names)), Noise((Formula("1", 1.0),) * len(names))
-    one = replace(one, terms=terms, control_cost=Formula("", squares), coupling=ZERO)
-    one = replace(one, sides=tuple(replace(side, boundary=Reflecting()) for side in one.sides), terminal_cost=ZERO)
-    return Problem("stationary_mfg", problem.space, problem.space, (one,), (), False)
+    resting = replace(
+        one,
+        sides=tuple(replace(side, boundary=Reflecting()) for side in one.sides),
+        controls=Controls(tuple(map(Control, names)), named=False),
+        terms=(Drift(tuple(Formula(name, name) for name in names)), Noise((Formula("1", 1.0),) * len(names))),
+        control_cost=Formula("", squares),
+        hamiltonian=None,
+        coupling=ZERO,
+        cost=None,
+        terminal_cost=ZERO,
+    )
+    return Problem("stationary_mfg", problem.space, problem.space, (resting,), crowd=(), cost_is_timed=False)
 
 
 def fitted_start(problem: Problem, settings: Settings, data: Mapping[str, Observed]) -> Start:

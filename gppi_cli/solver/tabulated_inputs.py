@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -21,10 +21,16 @@ from gppi_cli.spec.functions import is_known_field
 from gppi_cli.spec.observations import check_matrix, read_scales
 from gppi_cli.spec.problem import read_problem
 from gppi_cli.spec.reader import Reader
-from gppi_cli.spec.schema import GivenSection, Section, Settings, validate
+from gppi_cli.spec.schema import GivenSection, Section, Settings
+from gppi_cli.spec.validation import validate
+
+if TYPE_CHECKING:
+    from gppi_cli.store.result import Stored
 
 # The keys that may name a file, and the field that each stands for.
 FIELDS = {"cost": "V", "initial_density": "m", "terminal_cost": "u", "terminal_density": "m"}
+# The ends of two axes are the same within this share of their length.
+_SAME_END = 1e-9
 
 
 class _KnownFields(Section):
@@ -33,25 +39,23 @@ class _KnownFields(Section):
 
 @dataclass
 class TabulatedInputs:
-    """`doubts` holds, for each fitted result, the joint changes (*nodes, directions) of the keys that it gives.
+    """`changes` holds, for each fitted result, the joint changes (*nodes, directions) of the keys that it gives.
 
     `error` is the largest estimate among the results whose m or u is taken.
     """
 
     tables: dict[Key, Tabulated] = field(default_factory=dict)
-    doubts: dict[Path, dict[Key, Array]] = field(default_factory=dict)
+    changes: dict[Path, dict[Key, Array]] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     error: float = 0.0
 
 
 def tabulated_sections(settings: Settings) -> Iterator[tuple[Key, GivenSection]]:
-    populations = (settings.problem.populations or {}).items()
-    for place, section in [
-        (("problem",), settings.problem),
-        *((("problem", "populations", n), s) for n, s in populations),
-    ]:
+    agents: dict[Key, Section | None] = {("problem",): settings.problem}
+    agents |= {("problem", "populations", name): own for name, own in (settings.problem.populations or {}).items()}
+    for place, own in agents.items():
         for name in FIELDS:
-            if isinstance(given := getattr(section, name, None), GivenSection):
+            if isinstance(given := getattr(own, name, None), GivenSection):
                 yield (*place, name), given
     for name, section in settings.parameters.items():
         if is_known_field(section):
@@ -59,17 +63,18 @@ def tabulated_sections(settings: Settings) -> Iterator[tuple[Key, GivenSection]]
 
 
 def read_tabulated_inputs(
-    document: Document, settings: Settings, folder: Path, shelf: dict[Hashable, Any]
+    document: Document, settings: Settings, folder: Path, cache: dict[Hashable, Any]
 ) -> TabulatedInputs:
-    """`shelf` keeps them for other specs with the same files and axes."""
+    """`cache` keeps them for other specs with the same files and axes."""
     fields = {name: section for name, section in settings.parameters.items() if is_known_field(section)}
     validate(_KnownFields, replace(document, data={"parameters": fields}))
-    inputs, sections = TabulatedInputs(), dict(tabulated_sections(settings))
+    inputs = TabulatedInputs()
+    sections = dict(tabulated_sections(settings))
     if not sections:
         return inputs
     reader, problem = read_problem(replace(document, tables={}), settings)
     constants = [(name, reader.parser.constants) for name, section in sections.items() if section.scale]
-    if (known := shelf.setdefault((folder, problem.axes, repr(sections), repr(constants)), inputs)) is not inputs:
+    if (known := cache.setdefault((folder, problem.axes, repr(sections), repr(constants)), inputs)) is not inputs:
         return known
     for key, section in sections.items():
         if (section.file is None) == (section.result is None):
@@ -95,16 +100,18 @@ def _from_table(
     reader: Reader, key: Key, section: GivenSection, problem: Problem, folder: Path, warnings: list[str]
 ) -> Tabulated:
     """A cost, or a parameter, depends on time if its table has a column t."""
-    name, space = str(key[-1]), problem.space
+    name = str(key[-1])
+    space = problem.space
     may_move = _symbol(key) == "V" and problem.timed and not section.matrix
     values = value_names((name,) if key[0] == "parameters" else (FIELDS[name], name), space, section.columns)
-    wanted = wanted_values(values, space, ["t"] * may_move, section.columns, section.matrix)
+    wanted = wanted_values(values, space, ["t"] if may_move else [], section.columns, section.matrix)
     check_matrix(reader.document, key, section.matrix, space)
     scales = read_scales(reader, key, section, wanted.names, space, values)
     try:
         table = read_table(folder / str(section.file), wanted, space)
         origin = min((table.columns[column].min() for column in table.dated), default=0.0)
-        table, axes = table.converted(origin, scales), problem.axes if "t" in table.columns else space
+        table = table.converted(origin, scales)
+        axes = problem.axes if "t" in table.columns else space
         warnings += [f"{table.path}: {note}" for note in table.notes]
         return tabulated(table, measured_values(table, values, axes, warnings), axes)
     except InputError as error:
@@ -135,6 +142,13 @@ def _from_result(key: Key, path: Path, problem: Problem, inputs: TabulatedInputs
         else:
             take = handed_on.cost if symbol == "V" else handed_on.first_value
             inputs.tables[place] = take(stored.solution, members[0], ours)
+    _inherit_errors(key, stored, inputs)
+
+
+def _inherit_errors(key: Key, stored: "Stored", inputs: TabulatedInputs) -> None:
+    """Its error and its uncertainty, and warnings on what it cannot hand on."""
+    path, earlier = stored.path, stored.problem
+    symbol = _symbol(key)
     if symbol != "V":
         inputs.error = max(inputs.error, stored.summary.get("error_estimate") or 0.0)
     if symbol != "V" and open_sides(earlier) and stored.lacks_margins:
@@ -144,7 +158,7 @@ def _from_result(key: Key, path: Path, problem: Problem, inputs: TabulatedInputs
     if stored.summary["status"] != "converged":
         inputs.warnings.append(f"{path} is marked {stored.summary['status']}, so its {symbol} cannot be trusted")
     if symbol in stored.changes and len(earlier.populations) == 1 and key[0] == "problem":
-        inputs.doubts.setdefault(path.resolve(), {})[key] = stored.changes[symbol]
+        inputs.changes.setdefault(path.resolve(), {})[key] = stored.changes[symbol]
     elif earlier.inverse or earlier.functions or (earlier.is_fitted and symbol != "V"):
         inputs.warnings.append(f"{path}: the uncertainty of its {symbol} is not stored, and so is not carried on")
 
@@ -155,7 +169,8 @@ def _sources(key: Key, problem: Problem, earlier: Problem) -> dict[Key, list[int
     A key that several populations share becomes a table for each, under its name, if all have a namesake.
     """
     numbers: dict[object, int] = {one.name: index for index, one in enumerate(earlier.populations)}
-    is_shared, names = key[0] == "problem" and "populations" not in key[:2], [one.name for one in problem.populations]
+    is_shared = key[0] == "problem" and "populations" not in key[:2]
+    names = [one.name for one in problem.populations]
     if is_shared and len(numbers) > 1 and numbers.keys() >= set(names):
         return {(*key, name): [numbers[name]] for name in names}
     return {key: [numbers[key[-2]]] if not is_shared and key[-2] in numbers else list(numbers.values())}
@@ -163,7 +178,7 @@ def _sources(key: Key, problem: Problem, earlier: Problem) -> dict[Key, list[int
 
 def _is_same(axes: Axes, others: Axes) -> bool:
     return len(axes) == len(others) and all(
-        a.name == b.name and np.allclose([a.low, a.high], [b.low, b.high], rtol=0, atol=1e-9 * a.length)
+        a.name == b.name and np.allclose([a.low, a.high], [b.low, b.high], rtol=0, atol=_SAME_END * a.length)
         for a, b in zip(axes, others, strict=True)
     )
 

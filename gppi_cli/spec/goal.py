@@ -9,8 +9,9 @@ from gppi_cli.model.formulas.enclosure import enclose
 from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.population import Population
 from gppi_cli.model.problem import Problem
-from gppi_cli.numerics.axes import Array, PerAxis, mesh, place_of
+from gppi_cli.numerics.axes import Array, PerAxis, corners, mesh, place_of
 from gppi_cli.numerics.intervals import EVERYTHING, Interval
+from gppi_cli.numerics.rounding import TINY
 from gppi_cli.spec.document import Document
 from gppi_cli.spec.population import key_of
 
@@ -40,7 +41,7 @@ def _centres(problem: Problem) -> list[Array]:
 
 def _shares(problem: Problem, density: Formula) -> Array:
     values = np.maximum(density.on(problem.space, _centres(problem)), 0.0)
-    return np.asarray(values / (values.sum() + 1e-300))
+    return np.asarray(values / (values.sum() + TINY))
 
 
 def _walled_off(problem: Problem, one: Population, start: Array, goal: Array) -> str | None:
@@ -51,9 +52,9 @@ def _walled_off(problem: Problem, one: Population, start: Array, goal: Array) ->
 
     centres = _centres(problem)
     rooms = label(one.obstacle.on(problem.space, centres) <= 0, np.ones((3,) * start.ndim))[0]
-    for i in (i for i, axis in enumerate(problem.space) if axis.periodic):
-        while (is_seam := ((ends := rooms.take([0, -1], i)).min(axis=i) > 0) & (np.ptp(ends, axis=i) > 0)).any():
-            rooms[rooms == ends.max(axis=i)[is_seam].flat[0]] = ends.min(axis=i)[is_seam].flat[0]
+    for i, axis in enumerate(problem.space):
+        if axis.periodic:
+            _join_across_ends(rooms, i)
     had, wanted = (np.bincount(rooms.ravel(), shares.ravel()) for shares in (start, goal))
     room = int(np.argmax(wanted - had))
     if wanted[room] - had[room] <= _SHORTFALL:
@@ -65,13 +66,25 @@ def _walled_off(problem: Problem, one: Population, start: Array, goal: Array) ->
     )
 
 
+def _join_across_ends(rooms: Array, position: int) -> None:
+    """Gives one number to rooms that meet where a periodic axis wraps around. The obstacle has the number 0."""
+    while True:
+        ends = rooms.take([0, -1], position)
+        lower, higher = ends.min(axis=position), ends.max(axis=position)
+        is_apart = (lower > 0) & (higher > lower)
+        if not is_apart.any():
+            return
+        rooms[rooms == higher[is_apart].flat[0]] = lower[is_apart].flat[0]
+
+
 def _too_far(problem: Problem, one: Population, start: Array, goal: Array) -> str | None:
     """Without noise along an axis, the bounds of the drift say from where each stretch of it can be reached."""
     for i, axis in enumerate(problem.space):
         slowest, fastest = _speeds(problem, one, i)
         if one.viscosity[i].tree != 0.0 or not (np.isfinite(slowest) or np.isfinite(fastest)):
             continue
-        edges, others = np.linspace(axis.low, axis.high, start.shape[i] + 1), tuple({*range(start.ndim)} - {i})
+        edges = np.linspace(axis.low, axis.high, start.shape[i] + 1)
+        others = tuple({*range(start.ndim)} - {i})
         had, wanted = (np.append(0, np.cumsum(shares.sum(axis=others))) for shares in (start, goal))
         # Those who are held up at an end may have come from nearer by.
         moves = np.array([fastest, slowest]) if axis.periodic else np.array([max(fastest, 0), min(slowest, 0)])
@@ -80,6 +93,7 @@ def _too_far(problem: Problem, one: Population, start: Array, goal: Array) -> st
         with np.errstate(invalid="ignore"):
             first, last = turns + np.interp(origins - np.nan_to_num(turns) * axis.length, edges, had)
             shortfalls = np.triu(np.nan_to_num((wanted - wanted[:, None]) - (last - first[:, None])), 1)
+        # Of the stretches [low, high] that fall about as far short as any, the first is named.
         low, high = np.unravel_index(np.argmax(shortfalls > shortfalls.max() - _SHORTFALL / 10), shortfalls.shape)
         if shortfalls.max() > _SHORTFALL:
             return (
@@ -98,7 +112,7 @@ def _speeds(problem: Problem, one: Population, i: int) -> tuple[float, float]:
     free: dict[str, Interval | float] = dict.fromkeys(problem.typical(one), EVERYTHING)
     for control in one.controls.members:
         free[control.name] = Interval(np.array(max(control.low, -bound)), np.array(min(control.high, bound)))
-    box = np.transpose([(axis.low, axis.high) for axis in problem.axes])
+    box = corners(problem.axes)
     for side in (side for side in one.sides if side.boundary.is_artificial):
         box[int(side.outward > 0), 1 + side.axis] = side.outward * np.inf
     low, high = enclose(one.drift[i], problem.axes, Interval(box[:1], box[1:]), **free)

@@ -36,14 +36,16 @@ def read_markets(
 
     With time there are none, and the paths and their means join the crowd. `peers` are the populations' parsers.
     """
-    markets, crowd = [], reader.parser.crowd
+    markets = []
+    crowd = reader.parser.crowd
     clearing = {name: section for name, section in sections.items() if "clears" in section}
     for name, section in clearing.items():
-        key, is_path = ("parameters", name, "clears"), name in reader.parser.functions
+        key = ("parameters", name, "clears")
+        is_path = name in reader.parser.functions
         parser = Parser(reader.parser.space, crowd if is_path else CrowdVariables(crowd.populations))
         parser.learn_from(reader.parser)
         parser.peers = list(peers)
-        excess = Reader(reader.document, parser).scalar(key, section["clears"], ["m"] + ["t"] * is_path)
+        excess = Reader(reader.document, parser).scalar(key, section["clears"], ["m", "t"] if is_path else ["m"])
         means = tuple(one for one in parser.crowd.variables if isinstance(one, Mean) and one.name in excess.names)
         if not means or excess.names - {"t", *map(_path_name, clearing), *(mean.name for mean in means)}:
             raise reader.document.error(key, "must be one number for the whole crowd: a formula of mean(...)")

@@ -3,7 +3,7 @@
 import difflib
 import zoneinfo
 
-from gppi_cli.errors import suggest
+from gppi_cli.errors import excerpt, suggest
 from gppi_cli.numerics.axes import Axes
 from gppi_cli.spec.document import Document, Key
 from gppi_cli.spec.reader import Reader
@@ -19,8 +19,9 @@ def read_scales(
     reader: Reader, key: Key, source: Source | GivenSection, names: list[str], axes: Axes, values: tuple[str, ...]
 ) -> dict[str, float]:
     """The factor on each column that has one. A table may have the columns `names`, of which `values` hold values."""
-    for word in source.columns.keys() - set(names):
-        raise reader.document.error((*key, "columns", word), f"is no column of {key[-1]}; {suggest(word, names)}")
+    for word in source.columns:
+        if word not in names:
+            raise reader.document.error((*key, "columns", word), f"is no column of {key[-1]}; {suggest(word, names)}")
     converted = {word: [*values, "value", "std"] for word in (*values, "value") if values}
     converted |= {word: [word, f"{word}_min", f"{word}_max"] for word in (*(axis.name for axis in axes), "t")}
     scales: dict[str, float] = {}
@@ -39,7 +40,7 @@ def picked_values(source: Source) -> dict[str, list[str]]:
 def check_timezone(document: Document, key: Key, name: str | None) -> None:
     if name is not None and name not in (zones := zoneinfo.available_timezones()):
         close = difflib.get_close_matches(name, zones, 1) or ["Europe/Berlin"]
-        raise document.error((*key, "timezone"), f"'{name[:60]}' is no time zone; write one such as {close[0]}")
+        raise document.error((*key, "timezone"), f"'{excerpt(name)}' is no time zone; write one such as {close[0]}")
 
 
 def degree_axes(document: Document, key: Key, lonlat: list[float] | None, space: Axes) -> tuple[str, ...]:

@@ -57,9 +57,9 @@ _RIVALS = (
 
 
 def key_of(document: Document, population: str, name: str) -> Key:
-    """Where a spec gives the key `name` to a population."""
+    """Where a spec gives the key `name` to a population. One of its own that is null leaves that of `problem`."""
     own = (document.data["problem"].get("populations") or {}).get(population) or {}
-    return ("problem", "populations", population, name) if name in own else ("problem", name)
+    return ("problem", "populations", population, name) if own.get(name) is not None else ("problem", name)
 
 
 def given(document: Document, population: str, name: str) -> Any:
@@ -68,6 +68,8 @@ def given(document: Document, population: str, name: str) -> Any:
 
 
 class PopulationReader:
+    """Reads one population, with a parser of its own for its controls and parameters."""
+
     def __init__(self, shared: Reader, settings: Settings, axes: Axes, name: str) -> None:
         self.document, self.settings, self.axes, self.name = shared.document, settings, axes, name
         self.kind = KINDS[settings.problem.kind]
@@ -92,7 +94,8 @@ class PopulationReader:
 
     def _check_keys(self) -> None:
         for name, (timed, game) in _KINDS_OF_KEYS.items():
-            if self.get(name) is not None and not (timed in (None, self.kind.timed) and game in (None, self.kind.game)):
+            is_read = timed in (None, self.kind.timed) and game in (None, self.kind.game)
+            if self.get(name) is not None and not is_read:
                 raise self._error(
                     name, f"kind {self.settings.problem.kind} does not use it; remove it or change the kind"
                 )
@@ -115,9 +118,12 @@ class PopulationReader:
         taken = dict.fromkeys([*self.settings.parameters, *self.own.parameters], "a parameter")
         taken |= dict.fromkeys(self.place, "an axis") | dict.fromkeys(self.parser.crowd.densities, "a density")
         taken |= {name: "a vector of axes" for name in self.settings.problem.domain if name not in self.place}
-        named, bound = self._read_intervals("controls", taken), self.get("control_bound")
+        named = self._read_intervals("controls", taken)
+        bound = self.get("control_bound")
         own = named or [Control(f"q{axis}") for axis in self.parser.space]
-        taken |= dict.fromkeys([control.name for control in own] + ["q"] * (not named), "a control")
+        taken |= {control.name: "a control" for control in own}
+        if not named:
+            taken["q"] = "a control"
         opposed = [replace(control, maximises=True) for control in self._read_intervals("opponent", taken)]
         self.parser.controls = tuple(control.name for control in named)
         self.parser.opponent = tuple(control.name for control in opposed)
@@ -138,7 +144,9 @@ class PopulationReader:
         text = self.get(name)
         if isinstance(text, GivenSection):
             # Its file can be read only once the axes are known, for which 1 stands in.
-            tables, key, label = self.document.tables, self.key(name), f"that of {text.file or text.result}"
+            tables = self.document.tables
+            key = self.key(name)
+            label = f"that of {text.file or text.result}"
             table = tables.get((*key, self.name), tables.get(key))
             return table.formula(label) if table else Formula(label, 1.0)
         return self.reader.scalar(self.key(name), default if text is None else text, variables)
@@ -149,9 +157,9 @@ class PopulationReader:
     def read(self) -> Population:
         """The initial density is left for `spec.masses` to weigh, and the controls for `spec.structure` to study."""
         place, space = self.place, self.parser.space
-        state = place + ["m"] * self.kind.game
+        state = [*place, "m"] if self.kind.game else place
         squares = " + ".join(f"{name}^2" for name in self.controls.own.names)
-        chosen = state + ["q"] * (self.get("hamiltonian") is None)
+        chosen = [*state, "q"] if self.get("hamiltonian") is None else state
         sections = (self.get("jumps") or {}).items()
         jumps = [read_jump(self.reader, (*self.key("jumps"), name), section, chosen) for name, section in sections]
         population = Population(
@@ -180,7 +188,8 @@ class PopulationReader:
         yield Drift(self._read_drift([*state, "q"]))
         viscosity = read_viscosity(self.reader, self.key("viscosity"), self.get("viscosity"), chosen)
         yield from noise_terms(viscosity, read_loadings(self.reader, self.key("noise"), self.get("noise"), chosen))
-        discount, death = self._formula("discount", 0, self.place), self._formula("death", 0, chosen)
+        discount = self._formula("discount", 0, self.place)
+        death = self._formula("death", 0, chosen)
         if discount.names:
             yield VaryingDiscount((discount,))
         elif rate := self.reader.number(self.key("discount"), self.get("discount") or 0):
@@ -231,7 +240,8 @@ class PopulationReader:
     def _read_switches(self, variables: Collection[str]) -> Iterator[Switching]:
         names = self.parser.crowd.populations
         for target, text in self.own.switch.items():
-            key, others = (*self.key("switch"), target), [name for name in names if name != self.name]
+            key = (*self.key("switch"), target)
+            others = [name for name in names if name != self.name]
             if target not in others:
                 remedy = suggest(target, others) if others else "add it to populations"
                 raise self.document.error(key, f"is not another population; {remedy}")
@@ -239,7 +249,7 @@ class PopulationReader:
             yield Switching((rate,), names.index(target), is_live=not rate.names <= set(self.place))
 
     def _require_use(self, population: Population) -> None:
-        used = frozenset().union(*(formula.names for formula in (*population.moving, population.control_cost)))
+        used = frozenset().union(*(formula.names for formula in population.controlled))
         for control in self.controls.members:
             if (self.controls.named or control.maximises) and control.name not in used:
                 key = (*self.key("opponent" if control.maximises else "controls"), control.name)

@@ -58,7 +58,7 @@ def _put_cells(model: Group, solution: CellSolution) -> None:
         model.group("edges").put(axis.name, edges, f"{axis.name}_edge")
     if problem.timed:
         model.group("edges").put("t", cells.times, "t_kept")
-    dimensions = ["t_kept"] * problem.timed + [f"{axis.name}_cell" for axis in problem.space]
+    dimensions = ["t_kept" if axis.name == "t" else f"{axis.name}_cell" for axis in problem.axes]
     for part, fields in (("unknowns", solution.fields), ("extras", solution.extras)):
         for name, values in fields.items():
             is_large = np.size(values) > _LARGE and name not in problem.names(Role.DENSITY) and _varies(values)
@@ -92,9 +92,11 @@ def put_table(group: Group, name: str, table: Tabulated) -> None:
 
 def tables_in(parent: Group, name: str, axes: Axes) -> dict[str, Tabulated]:
     """Those of a group that may be absent. One with fewer dimensions than `axes` lacks time."""
-    group, tables = parent.groups.get(name, Group()), {}
+    group = parent.groups.get(name, Group())
+    tables = {}
     for key, values in group.arrays.items():
-        own, nodes = axes[len(axes) - values.ndim :], group.groups.get(_NODES, Group()).groups.get(key)
+        own = axes[len(axes) - values.ndim :]
+        nodes = group.groups.get(_NODES, Group()).groups.get(key)
         tables[key] = Tabulated(own, values, tuple(nodes.arrays[axis.name] for axis in own) if nodes else ())
     return tables
 

@@ -81,13 +81,16 @@ def cells_of(line: str, delimiter: str) -> list[str]:
 
 def records(text: str, delimiter: str) -> list[Record]:
     """The first lines that are not blank. Only names may span lines here, so that a stray quote hides no row."""
-    lines, found, start = text.split("\n")[: 2 * (_HEADER_WITHIN + _SAMPLE)], [], 0
+    lines = text.split("\n")[: 2 * (_HEADER_WITHIN + _SAMPLE)]
+    found = []
+    start = 0
     while start < len(lines):
         cells, count = _first_record(lines[start : start + _LONGEST_NAME], delimiter)
         if count > 1:
             span = [cells_of(line.replace('"', ""), delimiter) for line in lines[start : start + count]]
             if count == _LONGEST_NAME or any(is_value(cell) for own in span for cell in own):
-                cells, count = cells_of(lines[start], delimiter), 1
+                cells = cells_of(lines[start], delimiter)
+                count = 1
         start += count
         if any(cells):
             found.append(Record(start, cells))
@@ -105,13 +108,16 @@ def find_layout(source: str, text: str, wanted: Wanted) -> Layout:
     is_named |= any(not key.isdecimal() and key not in (wanted.renamed or {}) for key in wanted.rows)
     if is_bare := wanted.is_numbered and not is_named:
         delimiter, first = first_data(split, source)
-        line, header = first.line - 1, [f"column {i + 1}" for i in range(len(first.cells))]
+        line = first.line - 1
+        header = [f"column {i + 1}" for i in range(len(first.cells))]
         positions = wanted.locate(header, f"{source}: row {first.line}")
     else:
         found = _find_header(split, wanted, source)
-        line, header = found.record.line, _names(found.record.cells, found.delimiter)
+        line = found.record.line
+        header = _names(found.record.cells, found.delimiter)
         delimiter = _delimiter_of_rows(split, found, len(header))
-        header = [""] * _has_row_names(_below(split[delimiter], line), len(header)) + header
+        if _has_row_names(_below(split[delimiter], line), len(header)):
+            header = ["", *header]
         positions = wanted.locate(header, f"{source}: row {line}")
     below = _below(split[delimiter], line)
     units = [record.line for record in takewhile(lambda record: _is_units(record, positions), below[:_UNIT_ROWS])]
@@ -122,7 +128,8 @@ def find_layout(source: str, text: str, wanted: Wanted) -> Layout:
         for name in positions.keys() & TIMES
         if any(DATE.fullmatch(cell) for record in below for cell in record.cells[positions[name] :][:1])
     }
-    above, picks = max([line, *units]), wanted.locate_picks(header, f"{source}: row {line + is_bare}")
+    above = max([line, *units])
+    picks = wanted.locate_picks(header, f"{source}: row {line + 1 if is_bare else line}")
     passed = [record for record in split[delimiter] if record.line <= above and (is_bare or record.line != line)]
     unread = [record.line for record in passed if _is_row(record, positions, len(header), any if is_bare else all)]
     is_plumed = any(record.line == line and record.cells[: len(PLUMED)] == PLUMED for record in split[SPACES])
@@ -153,7 +160,9 @@ def first_data(split: dict[str, list[Record]], source: str) -> tuple[str, Record
 
 
 def _find_header(split: dict[str, list[Record]], wanted: Wanted, source: str) -> _Header:
-    headers, most = [], len(wanted.missing([]))
+    """The line that names the most wanted columns, under any delimiter; or else the one just above the numbers."""
+    headers = []
+    most = len(wanted.missing([]))
     for delimiter, rows in split.items():
         is_found = False
         for record in rows[:_HEADER_WITHIN]:
@@ -192,7 +201,11 @@ def _names(cells: list[str], delimiter: str) -> list[str]:
     """Between spaces, a comment's mark is no name, and a unit belongs to the name before it."""
     if delimiter == SPACES:
         names: list[str] = []
-        for cell in cells[len(PLUMED) if cells[: len(PLUMED)] == PLUMED else cells[0] in ("#", "%") :]:
+        if cells[: len(PLUMED)] == PLUMED:
+            cells = cells[len(PLUMED) :]
+        elif cells[0] in ("#", "%"):
+            cells = cells[1:]
+        for cell in cells:
             if names and (cell.startswith(("(", "[", "/")) or names[-1].endswith(" /")):
                 names[-1] += " " + cell
             else:

@@ -60,11 +60,13 @@ def _operation(name: Any) -> Callable[..., Interval]:
 
 
 def _compared(comparison: Callable[[Array, Array], Array], a: Interval, b: Interval) -> Interval:
-    return intervals.hull(1.0 * comparison(a.low, b.high), 1.0 * comparison(a.high, b.low))
+    extremes = comparison(a.low, b.high), comparison(a.high, b.low)
+    return intervals.hull(*(np.where(holds, 1.0, 0.0) for holds in extremes))
 
 
 def _where(condition: Interval, one: Interval, other: Interval) -> Interval:
-    always, never = (condition.low > 0) | (condition.high < 0), (condition.low == 0) & (condition.high == 0)
+    always = (condition.low > 0) | (condition.high < 0)
+    never = (condition.low == 0) & (condition.high == 0)
     return intervals.either(always, one, intervals.either(never, other, intervals.hull(*one, *other)))
 
 

@@ -21,6 +21,7 @@ from gppi_cli.model.problem import Problem, Tolls
 
 
 def planned(problem: Problem) -> Problem:
+    """The game whose agents also pay their tolls, which is marginal-cost pricing."""
     planner = _Planner(problem)
     running = planner.tolls([_hamiltonian(problem, population) for population in problem.populations])
     final = planner.tolls([population.terminal_cost.tree for population in problem.populations])
@@ -30,8 +31,13 @@ def planned(problem: Problem) -> Problem:
         chosen = [toll for toll, is_chosen in running[k] if is_chosen]
         unchosen = [toll for toll, is_chosen in running[k] if not is_chosen]
         last = plus(*(toll for toll, _ in final[k]))
-        charged = {"control_cost": plus(*chosen), "coupling": plus(*unchosen), "terminal_cost": last}
-        populations.append(replace(one, **{key: _with_toll(getattr(one, key), toll) for key, toll in charged.items()}))  # type: ignore[arg-type]
+        charged = replace(
+            one,
+            control_cost=_with_toll(one.control_cost, plus(*chosen)),
+            coupling=_with_toll(one.coupling, plus(*unchosen)),
+            terminal_cost=_with_toll(one.terminal_cost, last),
+        )
+        populations.append(charged)
         records.append(Tolls(planner.recorded(k, plus(*chosen, *unchosen)), planner.recorded(k, last)))
     return replace(problem, populations=tuple(populations), crowd=tuple(planner.crowd), tolls=tuple(records))
 
@@ -55,7 +61,8 @@ class _Planner:
     """`crowd` grows by the variables that the tolls need."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.crowd = problem, list(problem.crowd)
+        self.problem = problem
+        self.crowd = list(problem.crowd)
         self.everyone = tuple(range(len(problem.populations)))
 
     def _new(self, make: Callable[[str], CrowdVariable]) -> str:
@@ -98,7 +105,8 @@ class _Planner:
             return [times(price, ("-", formula.tree, variable.name)) for formula in variable.formulas]
         if isinstance(variable, Convolved):
             mirror: dict[str, Node] = {axis.name: ("neg", axis.name) for axis in self.problem.space}
-            kernel, source = Formula("mirrored", substituted(variable.kernel.tree, mirror)), self._weighted(effects)
+            kernel = Formula("mirrored", substituted(variable.kernel.tree, mirror))
+            source = self._weighted(effects)
             return [self._new(lambda name: Convolved(name, self.everyone, kernel, source))] * len(variable.members)
         # An agent can work out the toll from what it sees, unless that depends on how other populations act.
         seen = {axis.name for axis in self.problem.axes} | {other.name for other in self.problem.crowd}

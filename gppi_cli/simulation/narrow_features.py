@@ -13,7 +13,7 @@ import numpy as np
 from gppi_cli.model.features.search import Feature, features_of
 from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.problem import Problem
-from gppi_cli.numerics.axes import Array, Axis
+from gppi_cli.numerics.axes import Array, Axis, corners
 from gppi_cli.numerics.intervals import Interval
 from gppi_cli.simulation.regions import Positive
 
@@ -23,9 +23,11 @@ _UNFELT = ("initial_density", "terminal_density", "obstacle", "boundary")
 _JUMP_WIDTH = 0.04
 # A jump is cut out by this share of the axis on either side, and two that are closer are one.
 _INSTANT = 1e-7
-# A peak is cut into about so many parts to its width, and so many times on either side. Its tails are cut alike, each
-# time twice as coarsely, up to this share of the axis.
-_PARTS, _EACH_SIDE, _COARSEST = 4, 6, 0.02
+# A peak is cut into about _PARTS parts to its width, and _EACH_SIDE times on either side.
+_PARTS = 4
+_EACH_SIDE = 6
+# Its tails are cut alike, each time twice as coarsely, up to this share of the axis.
+_COARSEST = 0.02
 # A peak is at most this many times as wide as the fronts that are its flanks.
 _WITH_FLANKS = 8
 # A box meets a ridge if its formula may change there by this share of the ridge's height.
@@ -72,8 +74,10 @@ def inflow_cuts(problem: Problem) -> list[Array]:
 
 def _marks(axis: Axis, features: list[Feature]) -> Marks:
     places, widths = np.reshape([(one.place[axis.name], one.widths[axis.name]) for one in features], (-1, 2)).T
-    jumps, instant = np.sort(places[widths == 0]), _INSTANT * axis.length
-    jumps, places, widths = jumps[np.diff(jumps, prepend=-np.inf) > instant], places[widths > 0], widths[widths > 0]
+    jumps = np.sort(places[widths == 0])
+    instant = _INSTANT * axis.length
+    jumps = jumps[np.diff(jumps, prepend=-np.inf) > instant]
+    places, widths = places[widths > 0], widths[widths > 0]
     gaps = np.diff(jumps, prepend=-np.inf, append=np.inf)
     apart = np.minimum(np.minimum(gaps[1:], gaps[:-1]), _JUMP_WIDTH * axis.length)
     cuts = [jumps - instant, jumps + instant]
@@ -86,9 +90,11 @@ def _marks(axis: Axis, features: list[Feature]) -> Marks:
 
 @lru_cache(maxsize=8)
 def ridges_of(problem: Problem) -> list[Ridge]:
-    features, ridges = [one for one in _felt(problem) if len(one.place) > 1], []
+    features = [one for one in _felt(problem) if len(one.place) > 1]
+    ridges = []
     for tree in dict.fromkeys(one.part for one in features):
-        own, part = [one for one in features if one.part == tree], Positive(Formula("", tree), problem.axes)
+        own = [one for one in features if one.part == tree]
+        part = Positive(Formula("", tree), problem.axes)
         boxes = Interval(*np.transpose([_around(problem, one) for one in own], (1, 0, 2)))
         heights = np.abs(part.values(boxes.middle) - np.array([part.values(corner) for corner in boxes]))
         widths = [min(one.widths.get(axis.name, np.inf) for one in own) for axis in problem.axes]
@@ -100,17 +106,20 @@ def _around(problem: Problem, feature: Feature) -> Array:
     """The box (2, axes) that reaches a width to either side, or over all of an axis on which it does not depend."""
     ends = []
     for axis in problem.shown:
-        place, width = feature.place.get(axis.name), feature.widths.get(axis.name, 0.0) or _JUMP_WIDTH * axis.length
+        place = feature.place.get(axis.name)
+        width = feature.widths.get(axis.name, 0.0) or _JUMP_WIDTH * axis.length
         ends.append((axis.low, axis.high) if place is None else (place - width, place + width))
     return np.transpose(ends)
 
 
 def narrowest(problem: Problem, count: int, keys: tuple[str, ...] = ("",)) -> list[Array]:
     """Boxes (2, axes) around at most so many features in the box shown. A peak stands for its own flanks too."""
-    low, high = np.transpose([(axis.low, axis.high) for axis in problem.shown])
+    low, high = corners(problem.shown)
     found = [_around(problem, one) for one in _felt(problem) if one.key.startswith(keys)]
     boxes = np.clip(np.reshape(found, (-1, 2, len(low))), low, high)
-    volumes, middles, kept = np.ptp(boxes, axis=1).prod(axis=1), boxes.mean(axis=1), list[Array]()
+    volumes = np.ptp(boxes, axis=1).prod(axis=1)
+    middles = boxes.mean(axis=1)
+    kept: list[Array] = []
     holds = np.all((boxes[:, :1] <= middles) & (middles <= boxes[:, 1:]), axis=2)
     is_left = volumes > 0
     while is_left.any() and len(kept) < count:
