@@ -9,7 +9,7 @@ GALLERY = crowd_room/gppi-as_m corridor_congestion/gppi-as flocking/gppi-as cour
 	mfg3d_forward/gppi-as_m agents_inverse/joint tracks_inverse/joint collars/joint evacuation/grid_m two_crowds/gppi-as car/grid_u shock/grid \
 	merton/gppi-as default/grid huggett/grid huggett_shock/grid_responses
 
-.PHONY: run test test-long test-slow test-oldest smoke lint problems many-axes trust variants calibration recovery doorway suggestions paper gallery bench schema clean
+.PHONY: run test test-long test-slow test-oldest smoke manual lint problems many-axes trust variants calibration recovery doorway suggestions paper gallery bench schema clean
 
 run: $(VENV)/.installed
 	$(BIN)/gppi run configs/mfg2d_inverse.yaml
@@ -30,6 +30,9 @@ test-oldest: $(OLDEST)/.installed
 
 smoke: $(VENV)/.installed
 	$(BIN)/python experiments/smoke.py
+
+manual:
+	$(PYTHON) experiments/manual.py
 
 lint: $(VENV)/.developing
 	$(BIN)/ruff check .

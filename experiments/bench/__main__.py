@@ -7,7 +7,7 @@ from bench import axes, economy, grid, paper, precision, reachability, whole
 from bench.measure import ROOT
 
 _PAPER = paper.solves, paper.mfgsolver, paper.commands, paper.scale, paper.sweep
-_FIELD = whole.ordinary, whole.standard, grid.crowd_blob, grid.congestion_step, grid.scaling, grid.stencil
+_FIELD = whole.ordinary, whole.first_runs, grid.crowd_blob, grid.congestion_step, grid.scaling, grid.stencil
 _CONTROL = reachability.car, reachability.air3d, reachability.car_with_speed
 PARTS = {part.__name__: part for part in (*_PAPER, *_FIELD, *_CONTROL, axes.many_axes, economy.aiyagari_shock)}
 

@@ -60,9 +60,9 @@ def timed(work: Callable[[], object]) -> float:
     return time.perf_counter() - started
 
 
-def side_by_side(works: Sequence[Callable[[], float]], rounds: int = 5) -> list[float]:
-    """The median seconds of each work after a warm-up, taken in turn so that a busy spell slows all alike."""
-    samples = [[work() for work in works] for _ in range(rounds + 1)][1:]
+def side_by_side(works: Sequence[Callable[[], float]], rounds: int = 5, warms_up: bool = True) -> list[float]:
+    """The median seconds of each work, taken in turn so that a busy spell slows all alike."""
+    samples = [[work() for work in works] for _ in range(rounds + 1 if warms_up else rounds)][-rounds:]
     return [statistics.median(column) for column in zip(*samples, strict=True)]
 
 

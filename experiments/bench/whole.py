@@ -3,11 +3,12 @@
 import statistics
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 from problems.answers import CASES, with_needs
 
-from bench.measure import GPPI, Finished, Row, as_long, command, config, importing
+from bench.measure import GPPI, Finished, Row, as_long, command, config, importing, side_by_side
 
 
 def _runs(name: str, rounds: int) -> tuple[Finished, Finished, float]:
@@ -26,13 +27,14 @@ def ordinary(peer: Path) -> Iterator[Row]:
         yield f"`gppi run` of {name}, by `{ours.summary['strategy']}`", "the import", measured
 
 
-def standard(peer: Path) -> Iterator[Row]:
-    runs = {name: _runs(name, 1) for name in sorted({name for name, _, _ in CASES.values()})}
-    base = statistics.median(base for _, _, base in runs.values())
-    for which, label in ((1, ""), (0, ", with no cache")):
-        ratios = {name: found[which].seconds / base for name, found in runs.items()}
-        slowest = max(ratios, key=ratios.__getitem__)
-        measured = (
-            f"a median of {statistics.median(ratios.values()):.1f} times, and {ratios[slowest]:.0f} for {slowest}"
-        )
-        yield f"`gppi run` of the {len(runs)} standard problems{label}", "the import", measured
+def first_runs(peer: Path) -> Iterator[Row]:
+    """`make problems` has the same ratio for all the standard problems, from single runs."""
+    names = "congested_plane", "turnpike", "small_viscosity", "evacuation"
+    runs = [partial(_cold_seconds, name) for name in names]
+    base, *ours = side_by_side([importing, *runs], rounds=3, warms_up=False)
+    for name, seconds in zip(names, ours, strict=True):
+        yield f"`gppi run` of {name}, with no cache", "the import", as_long(seconds, base)
+
+
+def _cold_seconds(name: str) -> float:
+    return command([*GPPI, "run", config(name)], "off").seconds
