@@ -62,8 +62,9 @@ def test_the_trapezoidal_rule_adds_up_a_steady_wave_exactly():
         {"coupling": "convolve(m, cos(2*pi*x)) + t * sin(2*pi*x) * mean(sin(2*pi*x))", "hamiltonian": "p^2"},
         {"populations": {"a": {"coupling": "m_a + m_b/2", "viscosity": 0.2}, "b": {"coupling": "m", "mass": 0.3}}},
         {"terminal_density": "1.1 + sin(2*pi*x)"},
+        {"populations": {"a": {"coupling": "3 * total(cos(2*pi*x)) * cos(2*pi*x)", "mass": 0.3}, "b": {"mass": 0.2}}},
     ],
-    ids=["stiff", "at a distance", "two crowds", "bridge"],
+    ids=["stiff", "at a distance", "two crowds", "bridge", "a total"],
 )
 def test_it_agrees_with_the_markov_chain(changes):
     problem = make_spec(TIMED | START | {"viscosity": 0.1, "horizon": 0.5} | changes).problem

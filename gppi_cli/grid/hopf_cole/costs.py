@@ -75,13 +75,16 @@ class Costs:
         return any(slope.tree != 0.0 for slope in self.running_slopes + self.terminal_slopes * is_last)
 
     def means(self, k: int, m: Array) -> dict[str, Any]:
-        """The crowd's means at the time numbered k."""
+        """The crowd's means and totals at the time numbered k, by the midpoint rule."""
         values = self.place | {"t": self.cells.times[k]}
-        return {
-            mean.name: sum(np.sum(f(values) * m[j]) for j, f in zip(mean.members, mean.formulas, strict=True))
-            / m[list(mean.members)].sum()
-            for mean in self.problem.means
-        }
+        means = {}
+        for mean in self.problem.means:
+            summed = sum(np.sum(f(values) * m[j]) for j, f in zip(mean.members, mean.formulas, strict=True))
+            if mean.is_total:
+                means[mean.name] = summed * self.cells.volumes.flat[0]
+            else:
+                means[mean.name] = summed / m[list(mean.members)].sum()
+        return means
 
     def values(self, k: int, m: Array) -> dict[str, Any]:
         """All that formulas read at that time."""
