@@ -12,8 +12,10 @@ from gppi_cli.model.distance import size_of_costs
 from gppi_cli.model.population import Population
 from gppi_cli.model.problem import Problem
 
-# A gain is endless if it is this share of what a singular control earns at its cap, and this many times all costs.
-_OF_CAP, _OF_COSTS = 1e-3, 10.0
+# A gain is endless if it is this share of what a singular control earns at its cap.
+_OF_CAP = 1e-3
+# It must also be this many times all costs, or a plain reward might explain it.
+_OF_COSTS = 10.0
 
 
 def runaway_controls(solution: CellSolution) -> list[str]:

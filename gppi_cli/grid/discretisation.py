@@ -25,7 +25,7 @@ from gppi_cli.model.crowd import LEAST_DENSITY, Density, Weighted
 from gppi_cli.model.distance import tails_set_value
 from gppi_cli.model.population import Population
 from gppi_cli.model.problem import Problem
-from gppi_cli.numerics.axes import Array, PerAxis
+from gppi_cli.numerics.axes import Array, PerAxis, at_times, lengths_of
 from gppi_cli.numerics.newton import Observer, unobserved
 
 # A field on a tensor grid of all the axes, by name; None if nothing is known of it.
@@ -37,16 +37,15 @@ Observe = Observer[CellSolution]
 
 # Continuation adds multiples of the viscosity, or of this share of length^2 times the problem's rate if that is more.
 _LEAST_VISCOSITY = 1e-3
-# In a vector of log m, the empty cells together have this weight beside the crowd.
-_TAILS = 1e-3
 # A tally is measured against at least this share of the shortest axis.
 _LEAST_TALLY = 0.1
 # An agent has stopped where u is within this relative distance of the cost of stopping.
 _STOPPED = 1e-12
 # In a game all are taken to stop where they do so at this share of the full rate. Slower, some go on.
 _ALL_STOP = 0.05
-# The chain's bytes for each value of a field: with time (most are GMRES's), and without.
-_BYTES = {True: 500, False: 6000}
+# The chain's bytes for each value of a field. With time most are GMRES's, and without it the factors'.
+_BYTES_WITH_TIME = 500
+_BYTES_WITHOUT_TIME = 6000
 # Without a crowd there is no Newton system, and it takes this many times less.
 _LESS_WITHOUT_CROWD = 4
 # The bytes for each place on which a jump lands from a cell, with room for twice as many on the next grid.
@@ -87,7 +86,13 @@ def has_stopped(population: Population, values: Mapping[str, Any], u: Array, rou
     """1 where u is a cost of stopping, the agent's or the opponent's, but for `rounding`; and 0 elsewhere."""
     costs = {1: population.stopping_cost, -1: population.opponent_stopping_cost}
     gains = [sign * (cost(values) - u) for sign, cost in costs.items() if cost]
-    return 1.0 * np.any([gain <= _STOPPED * np.abs(u) + rounding for gain in gains], axis=0)
+    return np.asarray(np.any([gain <= _STOPPED * np.abs(u) + rounding for gain in gains], axis=0), dtype=float)
+
+
+def _bytes_per_value(cells: Cells, landings: int) -> float:
+    usual = _BYTES_WITH_TIME if cells.problem.timed else _BYTES_WITHOUT_TIME
+    of_solve = usual if cells.problem.crowd else usual / _LESS_WITHOUT_CROWD
+    return of_solve + _PER_LANDING * landings / (len(cells.times) or 1)
 
 
 class Discretisation(ABC):
@@ -156,43 +161,41 @@ class GridProblem(Discretisation):
 
     def __init__(self, cells: Cells, scheme: type[Scheme] | None = None) -> None:
         super().__init__(cells)
-        scheme = scheme or (ScharfetterGummel if tails_set_value(self.problem) else KushnerDupuis)
-        self.bytes_per_value = _BYTES[self.problem.timed] / (1 if self.problem.crowd else _LESS_WITHOUT_CROWD)
-        indices = range(len(self.problem.populations))
-        kinds = [LaxFriedrichs if one.controls.is_contested else scheme for one in self.problem.populations]
-        self.geometries = [make_geometry(cells, index) for index in indices]
+        problem = self.problem
+        usual_scheme = scheme or (ScharfetterGummel if tails_set_value(problem) else KushnerDupuis)
+        self.geometries = [make_geometry(cells, index) for index in range(len(problem.populations))]
+        self.schemes = [
+            scheme_of(problem, index, LaxFriedrichs if one.controls.is_contested else usual_scheme)
+            for index, one in enumerate(problem.populations)
+        ]
         #: The places on which jumps land from a cell, in all.
         self.landings = sum(len(own.columns) for geometry in self.geometries for own in geometry.landings)
         #: Whether those grow in number with the cells.
-        self.has_sizes = any(jump.size for one in self.problem.populations for jump in one.jumps)
-        self.bytes_per_value += _PER_LANDING * self.landings / (len(cells.times) or 1)
-        self.schemes = [scheme_of(self.problem, index, kind) for index, kind in enumerate(kinds)]
+        self.has_sizes = any(jump.size for one in problem.populations for jump in one.jumps)
+        self.bytes_per_value = _bytes_per_value(cells, self.landings)
         #: The open volume (populations, *cells).
         self.volumes = np.stack([geometry.volume for geometry in self.geometries])
         self.crowd_from = CrowdOnCells(cells)
-        problem = self.problem
-        points = cells.points.reshape(-1, len(cells.shape))
-        points = np.column_stack([np.full(len(points), problem.axes[0].high / 2)] * problem.timed + [points])
+        halfway = np.full(cells.size, problem.axes[0].high / 2)
+        points = at_times(problem.timed, halfway, cells.points.reshape(cells.size, -1))
         #: Typical values (populations, axes, cells).
         self.viscosity = np.nan_to_num(problem.typical_viscosity(points))
-        self.lengths = np.array([axis.length for axis in problem.shown[problem.timed :]])
+        self.lengths = lengths_of(problem.shown_space)
         usual = np.median(self.viscosity, axis=2)
-        diffusive = float((usual / self.lengths**2).max())
-        rates = diffusive, problem.timed / problem.axes[0].length, *(one.decay for one in problem.populations)
+        of_diffusion = float((usual / self.lengths**2).max())
+        of_horizon = 1 / problem.axes[0].length if problem.timed else 0.0
         #: The slowest rate that matters.
-        self.rate = max(rates) or 1.0
+        self.rate = max(of_diffusion, of_horizon, *(one.decay for one in problem.populations)) or 1.0
         self._units = np.maximum(np.median(usual, axis=0), _LEAST_VISCOSITY * self.rate * self.lengths**2)
 
     @classmethod
     def on(cls, problem: Problem, counts: Sequence[int], coarser: Solved | None) -> Self:
         if not coarser:
             return super().on(problem, counts, None)
-        known = coarser.solution.cells.layers
-        return cls(
-            make_cells(
-                problem, counts, rules.steps_for(counts), layers_of(coarser.solution) if known is None else known
-            )
-        )
+        layers = coarser.solution.cells.layers
+        if layers is None:
+            layers = layers_of(coarser.solution)
+        return cls(make_cells(problem, counts, rules.steps_for(counts), layers))
 
     def rearranged(
         self, solution: CellSolution, counts: tuple[int, ...], before: CellSolution | None
@@ -256,15 +259,12 @@ class GridProblem(Discretisation):
         for one, place, shown in zip(problem.populations, self.places(values), controls, strict=True):
             extras[one.field("controls")] = np.stack([place.masked(part) for part in shown], axis=-1)
             if one.may_stop and problem.game:
-                rate = extras[one.field("stopping_rate")] = stopping_rate(place, fields[one.u])
-                extras[one.field("stopped")] = 1.0 * (rate > _ALL_STOP * place.geometry.full_rate)
+                rate = stopping_rate(place, fields[one.u])
+                extras[one.field("stopping_rate")] = rate
+                extras[one.field("stopped")] = np.where(rate > _ALL_STOP * place.geometry.full_rate, 1.0, 0.0)
             elif one.may_stop:
                 extras[one.field("stopped")] = has_stopped(one, place.everything, fields[one.u])
         return extras
-
-    def log_weights(self, masses: Array) -> Array:
-        """Those of a vector of log m, whose norm is then the relative change of m, with some regard for its tails."""
-        return np.asarray(np.sqrt(masses / masses.sum() + _TAILS / masses.size))
 
     @abstractmethod
     def controls(self, values: dict[str, Any], u: Array) -> list[list[Array]]:

@@ -43,6 +43,7 @@ class _Round(NamedTuple):
 
 
 def _rounds(responses: BestResponses, z: Array, greatest_share: float, rule: _Rule) -> Iterator[_Round]:
+    """Each best response from the crowd z on. Raises FloatingPointError at one that is not finite."""
     share, last = greatest_share, np.zeros(len(z))
     for _ in range(rule.most_responses):
         image, solution = responses.mapping(z)

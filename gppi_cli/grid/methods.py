@@ -12,6 +12,7 @@ from gppi_cli.model.margins import open_sides
 from gppi_cli.model.population import DENSITY_KEYS, Population
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.terms import Discount, Drift, Noise, OpponentStopping, Stopping, Target
+from gppi_cli.numerics.axes import lengths_of
 
 # All that WENO slopes and arcs discretise.
 _TERMS = Drift, Noise, Discount, Stopping, OpponentStopping, Target
@@ -56,7 +57,7 @@ def _suits_weno(problem: Problem) -> bool:
 
     A control with one infinite end, such as consumption, may have no optimum at a slope that overshoots.
     """
-    one, lengths = problem.populations[0], np.array([axis.length for axis in problem.shown[1:]])
+    one, lengths = problem.populations[0], lengths_of(problem.shown_space)
     spread = problem.sampled_viscosity[0].max(axis=1) * problem.axes[0].length / lengths**2
     has_plain_sides = all(isinstance(side.boundary, Open | Reflecting) for side in one.sides) and not one.obstacle
     is_half_bounded = np.isfinite(one.controls.limits).sum(axis=0) == 1
@@ -77,20 +78,16 @@ def _suits_arcs(problem: Problem) -> bool:
 
 def _suits_hopf_cole(problem: Problem) -> bool:
     """A game with time and a plain cost of moving, whose formulas even cells and smoothly varying steps can follow."""
-    if (
-        problem.kind != "time_dependent_mfg"
-        or problem.is_fitted
-        or problem.tolls
-        or problem.paths
-        or len(problem.space) > len(_EVEN_CELLS)
-    ):
+    if not (problem.timed and problem.game) or problem.is_fitted or problem.tolls or problem.paths:
+        return False
+    if len(problem.space) > len(_EVEN_CELLS):
         return False
     place, space = {axis.name for axis in problem.axes}, len(problem.space)
     if any(not formula.names <= place for tally in problem.tallies for formula in tally.formulas):
         return False
     if not all(_moves_plainly(one, problem) for one in problem.populations):
         return False
-    lengths = [axis.length for axis in problem.shown[1:]]
+    lengths = lengths_of(problem.shown_space)
     if max(lengths) > _MOST_OBLONG * min(lengths):
         return False
     features = features_of(problem)

@@ -23,6 +23,8 @@ from gppi_cli.numerics.series import Series
 # The output grid is thinned until a field has at most this many values.
 _MAX_OUTPUT = 2_500_000
 _MAX_INTERVALS = 4096
+# Cells count as finer than the nodes of the output if they are narrower than this share of their spacing.
+_FINER = 0.9
 # The keys whose jumps the best control has too; and those that the density has, since viscosity m is continuous.
 _CONTROL_JUMPS = ("control_cost", "drift", "hamiltonian", "viscosity")
 _DENSITY_JUMPS: tuple[str, ...] = ("viscosity",)
@@ -125,7 +127,7 @@ class CellSolution:
         one, *others = self.problem.populations
         if self.problem.timed or self.problem.game or others or not (marks := np.isposinf(self.fields[one.u])).any():
             return None
-        return 1.0 * marks
+        return np.where(marks, 1.0, 0.0)
 
     def _is_density(self, name: str) -> bool:
         return name in self.problem.names(Role.DENSITY)
@@ -181,10 +183,8 @@ class CellSolution:
         """Differences between centres, which are of second order midway, interpolated from there."""
         axis, centres, values = self.problem.axes[along], self.nodes[along], self._values(name)
         if axis.periodic:
-            centres, values = (
-                np.append(centres, centres[0] + axis.length),
-                values.take(range(len(centres) + 1), along, mode="wrap"),
-            )
+            values = values.take(range(len(centres) + 1), along, mode="wrap")
+            centres = np.append(centres, centres[0] + axis.length)
         matrices = self._interpolations(name, nodes)
         differences = sparse.diags_array(
             [-1 / np.diff(centres), 1 / np.diff(centres)], offsets=[0, 1], shape=(len(centres) - 1, len(centres))
@@ -207,7 +207,7 @@ class CellSolution:
         problem, matrices = self.problem, []
         for i, axis in enumerate(problem.axes):
             spacing, space = nodes[i][1] - nodes[i][0], i - problem.timed
-            if space < 0 or axis.periodic or self.cells.widths[space].min() > 0.9 * spacing:
+            if space < 0 or axis.periodic or self.cells.widths[space].min() > _FINER * spacing:
                 matrices.append(interpolation(self.nodes[i], axis, nodes[i], *self._edges_of(name, i)))
             else:
                 around = np.clip(np.append(nodes[i] - spacing / 2, nodes[i][-1] + spacing / 2), axis.low, axis.high)
@@ -250,9 +250,9 @@ class CellSolution:
 
     def crowd_at(self, points: Array) -> dict[str, Array]:
         crowd = {variable.name: self._crowd.at(variable.name, points) for variable in self.problem.crowd}
-        return crowd | {
-            name: np.exp(self._crowd.at(f"log*{name}", points)) for name in self.problem.logged if self._keeps_tails
-        }
+        if self._keeps_tails:
+            crowd |= {name: np.exp(self._crowd.at(f"log*{name}", points)) for name in self.problem.logged}
+        return crowd
 
     def controls(self, index: int, points: Array) -> Array:
         brackets = self._brackets(self.problem.populations[index].field("controls"), points)

@@ -25,9 +25,11 @@ from gppi_cli.numerics.axes import Array, ByDimension
 _MARGIN_SHARE = ByDimension({1: 3e-3, 2: 5e-2, 3: 1e-1})
 # Without noise, what a side does stays near it, and mostly shrinks with the cells. Margins then get this share.
 _WITHOUT_NOISE = 0.3
-# From this margin on, the coarse cells and steps change with the margin too, and the share is this many times larger.
-# Far wider cells would misjudge a value that grows exponentially, as that of an option does.
-_FAR_MARGIN, _WHEN_FAR = 4.0, 3.0
+# From this margin on, the coarse cells and steps change with the margin too.
+_FAR_MARGIN = 4.0
+# The share is then this many times larger. Far wider cells would misjudge a value that grows exponentially, as that
+# of an option does.
+_WHEN_FAR = 3.0
 # The widest margin, in lengths of its axis, that even cells can cover, by dimension.
 _WIDEST_EVEN = ByDimension({1: 8.0, 2: 1.0, 3: 0.5})
 
@@ -53,12 +55,10 @@ def solve_on_grids(job: Job, method: Method, budget: Budget | None = None) -> An
         counted = min(doubt, budget.accuracy / 2)
         stage, lacked = grids.refined(stage, budget, counted) if doubt <= budget.accuracy else (stage, None)
         spare = budget.accuracy - stage.estimate - doubt
-        (solution, lost), densities = (
-            thinned(stage.solution, stage.estimate, spare if spare > 0 else np.inf),
-            job.problem.names(Role.DENSITY),
-        )
+        solution, lost = thinned(stage.solution, stage.estimate, spare if spare > 0 else np.inf)
         stage = replace(stage, thinning=lost)
         verdict = _judge(stage, solution, doubt, lacked, budget)
+    densities = job.problem.names(Role.DENSITY)
     least = min((float(stage.solution.fields[name].min()) for name in densities), default=None)
     estimate, warning = with_empty_places(stage, doubt, budget.accuracy)
     warnings = (warning,) if warning and verdict.status == "converged" else ()

@@ -91,6 +91,11 @@ class Problem:
         return self.axes[self.timed :]
 
     @property
+    def shown_space(self) -> Axes:
+        """The space axes of the user's box, without margins."""
+        return self.shown[self.timed :]
+
+    @property
     def volume(self) -> float:
         return math.prod(axis.length for axis in self.space)
 

@@ -12,21 +12,21 @@ from dataclasses import dataclass, replace
 from gppi_cli.engine.job import OUT_OF_ITERATIONS, Iterate, Job
 from gppi_cli.grid.discretisation import Discretisation, GridProblem, Guess, Solved
 from gppi_cli.grid.fictitious_play import fictitious_play
+from gppi_cli.grid.refinement.rules import is_nearly_solved
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.model.games.monotony import is_monotone
 from gppi_cli.numerics.continuation import continuation
 
 # A step of continuation only starts the next, and is iterated this far.
 _EASED_TOLERANCE = 1e-2
-# An iteration that stalls this close to a solution is kept, with its residual added to the error. Kinks in the
-# scheme, as with a bang-bang control, can leave no exact solution.
-_NEARLY = 3e-3
-# A start within this many times the tolerance may leave no step that makes progress.
-_ROUNDING = 10.0
-# A failed solve counts this effort toward giving up, and one more unit for this much work.
-_FIXED_EFFORT, _UNIT_WORK = 0.15, 8.0
-# Fictitious play ends after this much work. No further approach is begun after the second much.
-_PLAY_WORK, _MOST_WORK = 8.0, 25.0
+# A failed solve counts this effort toward giving up.
+_FIXED_EFFORT = 0.15
+# It counts one more unit for this much work.
+_UNIT_WORK = 8.0
+# Fictitious play ends after this much work.
+_PLAY_WORK = 8.0
+# No further approach is begun after this much.
+_MOST_WORK = 25.0
 # A run that is interrupted saves the last iterate with at most so many values, since more would take seconds.
 _QUICK_TO_SAVE = 2_000_000
 
@@ -39,8 +39,10 @@ class Approaches:
     tolerance: float
 
     def __post_init__(self) -> None:
-        history = self.job.journal.history
-        self.most = self.job.settings.solver.max_iterations + len(history) * bool(self.grid.problem.markets)
+        #: The length that the journal's history may reach. Each price that a market tries gets its own iterations.
+        self.most = self.job.settings.solver.max_iterations
+        if self.grid.problem.markets:
+            self.most += len(self.job.journal.history)
         #: The work of the latest solve.
         self.latest = 0.0
 
@@ -72,16 +74,17 @@ class Approaches:
         journal, before = self.job.journal, grid.work
 
         def observe(solution: CellSolution, residual: float, length: float) -> None:
-            is_quick = grid.cells.size * len(solution.cells.times) <= _QUICK_TO_SAVE or not journal.latest
-            journal.latest = solution if is_quick else journal.latest
+            if grid.cells.size * len(solution.cells.times) <= _QUICK_TO_SAVE or not journal.latest:
+                journal.latest = solution
             journal.add(Iterate(residual, length, grid.cells.size, factor), f"{grid.cells} cells", "residual")
 
         limit = self.most - len(journal.history)
         solved = grid.solve(guess, factor, _EASED_TOLERANCE if is_eased else self.tolerance, limit, observe)
         self.latest = grid.work - before
-        # Without a single step it is still the coarser solution, with which it would agree exactly.
-        has_moved = self.most - len(journal.history) < limit or solved.residual < _ROUNDING * self.tolerance
-        return replace(solved, failure=None) if solved.residual < _NEARLY and has_moved and limit > 1 else solved
+        has_stepped = self.most - len(journal.history) < limit
+        if limit > 1 and is_nearly_solved(solved.residual, self.tolerance, has_stepped):
+            return replace(solved, failure=None)
+        return solved
 
     def _continued(self, first: Solved, solve: Callable[[float, Guess], Solved]) -> Solved:
         def step(factor: float, start: Solved | None) -> Solved:

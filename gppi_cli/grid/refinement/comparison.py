@@ -19,9 +19,10 @@ from gppi_cli.model.distance import (
 )
 from gppi_cli.model.features.search import features_of
 from gppi_cli.model.games.classes import has_plain_cost
+from gppi_cli.model.population import Population
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.unknowns import Role
-from gppi_cli.numerics.axes import Array, PerAxis, mesh
+from gppi_cli.numerics.axes import Array, PerAxis, mesh, midpoints
 from gppi_cli.numerics.interpolation import averaging, interpolation, transformed
 
 # Two solutions are compared at about this many points in space at most.
@@ -76,21 +77,17 @@ def glimpse(solution: CellSolution) -> CellSolution:
 
 
 def control_difference(coarse: CellSolution, fine: CellSolution) -> float:
-    """That between two glimpses, of the controls that are not simply proportional to the slopes of u.
+    """That of the controls that are not simply proportional to the slopes of u, between two solutions `at_few_times`.
 
     One that jumps is left out: where u is flat it is arbitrary, and elsewhere the slopes say where it switches.
     """
     problem, space, differences = fine.problem, _nodes(fine), [0.0]
     nodes, featured = [fine.cells.times] * problem.timed + space, {one.key for one in features_of(problem).found}
+    is_featured = bool(featured & {"control_cost", "drift"})
     for index, one in enumerate(problem.populations):
-        is_bounded = one.controls.bound or np.isfinite(one.controls.limits).any()
-        is_plain = not (is_bounded or one.controls.needs_iteration or one.controls_noise or one.hamiltonian)
-        is_plain |= has_plain_cost(one, problem) and not one.controls_noise
-        if (
-            one.jumping
-            or not slopes_set_policy(problem, index)
-            or (is_plain and not featured & {"control_cost", "drift"})
-        ):
+        if one.jumping or not slopes_set_policy(problem, index):
+            continue
+        if _follows_slopes(one, problem) and not is_featured:
             continue
         counted = np.broadcast_to(_clear(problem, index, space), [len(part) for part in nodes]).ravel()
         ours, theirs = (solution.controls_on(index, nodes)[counted] for solution in (coarse, fine))
@@ -99,10 +96,18 @@ def control_difference(coarse: CellSolution, fine: CellSolution) -> float:
     return float(np.nanmax(differences))
 
 
+def _follows_slopes(one: Population, problem: Problem) -> bool:
+    """Whether its controls are proportional to the slopes of u, and so have the same relative error."""
+    if one.controls_noise:
+        return False
+    is_bounded = one.controls.bound or np.isfinite(one.controls.limits).any()
+    return not (is_bounded or one.controls.needs_iteration or one.hamiltonian) or has_plain_cost(one, problem)
+
+
 def _nodes(fine: CellSolution) -> list[Array]:
     shown = fine.problem.shown[fine.problem.timed :]
     counts = np.minimum(fine.intervals(1)[fine.problem.timed :], round(_POINTS ** (1 / len(shown))))
-    return [axis.uniform(count + axis.is_wall) for axis, count in zip(shown, counts, strict=True)]
+    return [axis.cut(count) for axis, count in zip(shown, counts, strict=True)]
 
 
 def _free(problem: Problem, index: int, space: list[Array]) -> Array:
@@ -134,7 +139,7 @@ def _binned(solution: CellSolution, name: str, times: Array) -> Array:
     for axis, edges in zip(problem.shown[problem.timed :], solution.cells.edges, strict=True):
         tips = np.linspace(axis.low, axis.high, count + 1)
         cuts = np.union1d(edges[~axis.outside(edges)], tips)
-        tents = interpolation(tips, replace(axis, periodic=False), (cuts[1:] + cuts[:-1]) / 2).T
+        tents = interpolation(tips, replace(axis, periodic=False), midpoints(cuts)).T
         matrices.append(tents.multiply(np.diff(cuts)).tocsr() @ averaging(edges, cuts))
     room = solution.room(problem.names(Role.DENSITY).index(name))
     return transformed(room * solution.on(name, [times] * problem.timed + solution.cells.centres), matrices)

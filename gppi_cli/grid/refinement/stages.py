@@ -35,6 +35,7 @@ from gppi_cli.numerics.refinement import refine
 _SHARE_OF_ERROR = 0.1
 # At second order, that is this many times below the last difference.
 _FALL = 4
+# The least and the greatest tolerance.
 _TOLERANCES = (1e-8, 1e-3)
 # The first two grids are cheap, and nothing is known of their error.
 _FIRST_TOLERANCE = 3e-5
@@ -61,7 +62,7 @@ class Stage:
     """The solve of one grid, with all that coarser ones have shown.
 
     `scales` are the resolutions so far, as multiples of the cells `base`, and `differences` those between them.
-    `thinning` is the error of keeping fewer of its times. `coarser` is a glimpse of the grid before, and
+    `thinning` is the error of keeping fewer of its times. `coarser` is the solution before, at a few times, and
     `amplification` says how many times as far apart their controls are as their slopes. Where the tails of m set u,
     the grids are refined by their differences `over_crowd`.
     """
@@ -85,6 +86,9 @@ class Stage:
     def failure(self) -> str | None:
         return self.solved.failure
 
+    def failed(self, reason: str) -> "Stage":
+        return replace(self, solved=replace(self.solved, failure=reason))
+
     @property
     def estimate(self) -> float:
         return float(np.max(self.errors)) + self.thinning
@@ -99,10 +103,13 @@ class Stage:
         return float(np.max(self._errors(self.differences))) + self.thinning
 
     def _errors(self, differences: tuple[Distance, ...]) -> Distance:
-        errors = [rules.estimate(self.scales, [one[i] for one in differences], self.grid.order) for i in range(2)]
-        errors[1] *= self.amplification
-        errors[0] += self.solved.imbalance.share if self.solved.imbalance else 0.0
-        return Distance(*(max(error + self.solved.residual, sampling_error(self.grid.problem)) for error in errors))
+        of_fields = rules.estimate(self.scales, [one.fields for one in differences], self.grid.order)
+        of_policy = rules.estimate(self.scales, [one.policy for one in differences], self.grid.order)
+        if self.solved.imbalance:
+            of_fields += self.solved.imbalance.share
+        least = sampling_error(self.grid.problem)
+        errors = of_fields, of_policy * self.amplification
+        return Distance(*(max(error + self.solved.residual, least) for error in errors))
 
     @property
     def missed(self) -> list[Feature]:
@@ -142,13 +149,15 @@ class Grids:
         def next_ratio(stage: Stage) -> tuple[float | None, str | None]:
             if stage.failure:
                 return None, None
-            # Two grids may agree by chance, and any number may agree to miss a feature.
-            error = math.inf if stage.missed or len(stage.scales) < 3 else stage.estimate + doubt
+            # Any number of grids may agree to miss a feature.
+            error = math.inf if stage.missed or len(stage.scales) < rules.FEWEST_GRIDS else stage.estimate + doubt
             allows = partial(budget.allows, error, of_fields=stage.errors.fields, share=stage.grid.optional_share)
             needs = {ratio: stage.foreseen(ratio) for ratio in stage.grid.ratios}
             wanted = {ratio: work for ratio, (work, _) in needs.items() if allows(work)}
             fitting = {ratio: work for ratio, work in wanted.items() if needs[ratio][1] < machine.memory()}
-            return (budget.enough(error, fitting), None) if fitting else (None, "more memory" if wanted else None)
+            if fitting:
+                return budget.enough(error, fitting), None
+            return None, "more memory" if wanted else None
 
         stage, lacked = refine(first, next_ratio, self.finer, lambda stage: len(stage.scales) > 1)
         if stage.coarser is None:
@@ -160,14 +169,13 @@ class Grids:
         return (stage, lacked) if is_enough else refine(stage, next_ratio, self.finer)
 
     def finer(self, ratio: float, coarser: Stage) -> Stage:
+        """The grid with `ratio` times the resolution of `coarser`, compared with that."""
         scales = (*coarser.scales, coarser.scales[-1] * ratio)
         stage = self.solve(coarser.grid.problem, coarser.base, scales[-1], coarser)
-        if not stage.failure and len(scales) > 3 and stage.solved.residual > coarser.estimate:
-            stage = replace(
-                stage, solved=replace(stage.solved, failure="the iteration stalled short of the coarser grid")
-            )
         if stage.failure:
             return stage
+        if rules.has_stalled_short(stage.solved.residual, coarser.estimate, len(coarser.scales)):
+            return stage.failed("the iteration stalled short of the coarser grid")
         if stage.solved.split is None:
             stage = replace(stage, solved=replace(stage.solved, split=coarser.solved.split))
         differences = (*coarser.differences, difference(coarser.solution, stage.solution))
@@ -181,24 +189,16 @@ class Grids:
     ) -> Stage:
         """On the cells that are `kept`, if any. New ones follow the features of the formulas, which may have moved."""
         counts = rules.scaled(base, scale, rules.orders(problem))
-        wanted = (
-            _SHARE_OF_ERROR * (coarser.over_crowd or coarser.differences)[-1].fields / _FALL
-            if coarser and coarser.differences
-            else _FIRST_TOLERANCE
-        )
-        tolerance = self.job.settings.solver.tolerance or float(np.clip(wanted, *_TOLERANCES))
-        if len(problem.markets) > 1:  # their Jacobian comes from differences between solves
-            tolerance = min(tolerance, _TOLERANCES[0])
+        tolerance = self._tolerance(problem, coarser)
         stages: list[Stage] = []
 
         def at_prices(problem: Problem) -> Stage:
             """Where a market is cleared, each value starts from the last that was solved."""
             start = next((stage for stage in stages[::-1] if not stage.failure), coarser)
-            grid = (
-                self.kind(replace(kept, problem=problem))
-                if kept
-                else self.kind.on(problem, counts, coarser.solved if coarser else None)
-            )
+            if kept:
+                grid = self.kind(replace(kept, problem=problem))
+            else:
+                grid = self.kind.on(problem, counts, coarser.solved if coarser else None)
             if coarser:
                 grid.learn_from(coarser.grid)
             guess = start.solution.guess if start else self._first_guess(grid.cells)
@@ -207,13 +207,22 @@ class Grids:
 
         step = NEXT_STEP if coarser and coarser.grid.problem.prices == problem.prices else FIRST_STEP
         stage, uncleared = self.cleared(problem, at_prices, step, _SHARE_OF_ERROR * tolerance)
-        if (imbalance := stage.solved.imbalance) and imbalance.share > (_FAR_FROM_CLEARED * (not stage.failure)):
+        bearable = 0.0 if stage.failure else _FAR_FROM_CLEARED
+        if (imbalance := stage.solved.imbalance) and imbalance.share > bearable:
             uncleared = imbalance.words
-        solves = max(len(stages), _SOLVES_TO_CLEAR * bool(problem.markets))
+        solves = max(len(stages), _SOLVES_TO_CLEAR) if problem.markets else len(stages)
         stage.grid.work = solves * sum(other.grid.work for other in stages) / len(stages)
-        return (
-            replace(stage, solved=replace(stage.solved, failure=uncleared), is_uncleared=True) if uncleared else stage
-        )
+        return replace(stage.failed(uncleared), is_uncleared=True) if uncleared else stage
+
+    def _tolerance(self, problem: Problem, coarser: Stage | None) -> float:
+        """That of the iteration on the grid after `coarser`."""
+        wanted = _FIRST_TOLERANCE
+        if coarser and coarser.differences:
+            wanted = _SHARE_OF_ERROR * (coarser.over_crowd or coarser.differences)[-1].fields / _FALL
+        tolerance = self.job.settings.solver.tolerance or float(np.clip(wanted, *_TOLERANCES))
+        if len(problem.markets) > 1:  # their Jacobian comes from differences between solves
+            return min(tolerance, _TOLERANCES[0])
+        return tolerance
 
     def _first_guess(self, cells: Cells) -> Guess:
         """A guessed policy stands for the density that it brings about, unless that is guessed too."""

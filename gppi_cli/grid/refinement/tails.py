@@ -1,6 +1,5 @@
 """What the estimate covers in a game whose tails set u: the whole box, or only the places where the crowd is."""
 
-
 from gppi_cli.engine.interface import OVER_CROWD
 from gppi_cli.grid.refinement.stages import Stage
 from gppi_cli.model.crowd import LEAST_DENSITY

@@ -9,11 +9,14 @@ from gppi_cli.grid.refinement.comparison import difference
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.model.features.search import features_of
 
-# A result keeps about this many values of a field; or twice, or four times as many, where fewer would add more than
-# the solution's own error, and more than this.
-_KEPT, _MORE, _UNNOTICED = 2_000_000, (1, 2, 4), 3e-4
+# A result keeps about this many values of a field.
+_KEPT = 2_000_000
+# It keeps these multiples of that, where fewer would add more than the solution's own error.
+_MORE = (1, 2, 4)
 # Or these multiples, where fewer would cost it the accuracy that it has reached.
 _IF_NEED_BE = (8, 16)
+# An added error of this size is no reason to keep more, however small the solution's own.
+_UNNOTICED = 3e-4
 
 
 def thinned(solution: CellSolution, error: float, spare: float = math.inf) -> tuple[CellSolution, float]:

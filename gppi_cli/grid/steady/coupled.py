@@ -25,9 +25,15 @@ from gppi_cli.numerics.axes import Array
 from gppi_cli.numerics.krylov import minimal_residual
 from gppi_cli.numerics.newton import NOT_FINITE, Damping, Direction, Observer, Root, Trial, newton
 
-_FORCING, _MAX_PRODUCTS, _MAX_CYCLES = 1e-4, 60, 100
-# Cycles leave a residual of at most this share of the tolerance, and the second of the first residual.
-_OF_TOLERANCE, _ROUGHLY = 3e-3, 1e-2
+# With exact factors, GMRES reduces the residual by this factor. With two-grid cycles it may go on to its square.
+_FORCING = 1e-4
+# It keeps a vector for each product, and so takes at most so many: with exact factors, and with cycles.
+_MAX_PRODUCTS = 60
+_MAX_CYCLES = 100
+# Cycles leave a residual of at most this share of the tolerance.
+_OF_TOLERANCE = 3e-3
+# And of at most this share of the first residual.
+_ROUGHLY = 1e-2
 # Where they leave this share, the length of the step says nothing of the error.
 _UNSOLVED = 0.1
 # The sparse part is shifted by this share of its diagonal and the problem's rate, in case agents are stuck.
@@ -52,6 +58,7 @@ class Linearisation:
     def __init__(self, choices: Choices, exact: bool = False) -> None:
         self.choices, self.state, self.steady = choices, choices.state, choices.equations
         steady, self.problem = self.steady, choices.equations.problem
+        #: Where each part of the vector ends.
         self.ends = np.cumsum(
             [steady.free.size, steady.free.size, len(steady.ergodic), *map(np.size, self.state.tallies.values())]
         )
@@ -75,6 +82,7 @@ class Linearisation:
         self.factors = steady.factorised(matrix) if self.is_direct else TwoGrid(matrix, steady.cells)
 
     def split(self, vector: Array) -> State:
+        """A vector of the unknowns, or of their changes, as a state."""
         u, masses, levels, *parts = np.split(vector, self.ends[:-1])
         shape, by_population = self.state.u.shape, np.zeros(len(self.state.u))
         for members, level in zip(self.steady.ergodic, levels, strict=True):
@@ -86,6 +94,7 @@ class Linearisation:
         return State(u.reshape(shape), by_population, masses.reshape(shape), tallies)
 
     def _fullest(self, members: list[int]) -> int:
+        """The row of the cell in which these populations are densest."""
         densities = (self.state.masses / self.steady.volumes)[members]
         return int(self.steady.numbering.rows[members].ravel()[np.argmax(densities)])
 
@@ -106,12 +115,15 @@ class Linearisation:
         return matrix + sparse.diags_array(shares * (np.abs(matrix.diagonal()) + steady.rate))
 
     def _arrivals(self, choices: Choices) -> Array:
+        """A^T m + inflow: the mass that each cell gains, net, per unit of time."""
         return np.asarray(self.steady.inflow.ravel() - choices.mass_matrix @ choices.state.masses.ravel())
 
     def _held(self, choices: Choices) -> Array:
+        """The masses, kept above 0 so as to divide by them."""
         return np.maximum(choices.state.masses, LEAST_DENSITY * self.steady.volumes).ravel()
 
     def residual(self, choices: Choices) -> Array:
+        """That of any state, with its rows scaled and pinned as they are here."""
         steady, state = self.steady, choices.state
         arrivals = self._arrivals(choices) * (self._held(self.choices) / self._held(choices) if self.is_logged else 1.0)
         for members, mass, pin in self.conserved:
@@ -216,11 +228,9 @@ def coupled_newton(start: Choices, tolerance: float, limit: int, observe: Observ
         def trial(length: float) -> Trial[Choices]:
             there = Choices(steady, _moved(steady, choices.state, here.split(step), length), start.added)
             residual = here.residual(there)
-            left = (
-                float(np.linalg.norm(here.solve(residual, enough) / here.units))
-                if np.isfinite(residual).all()
-                else np.inf
-            )
+            left = np.inf
+            if np.isfinite(residual).all():
+                left = float(np.linalg.norm(here.solve(residual, enough) / here.units))
             return Trial(there, left, left < tolerance, left)
 
         return Direction(trial, float(np.linalg.norm(step / here.units)))

@@ -19,9 +19,11 @@ from gppi_cli.grid.steady.equations import Choices, hamiltonian
 from gppi_cli.model.crowd import LEAST_DENSITY
 from gppi_cli.numerics.axes import Array
 
-# The relative step of a difference. Where an input is near 0, it is taken of this share of the input's mean size.
+# The relative step of a difference.
 _DIFFERENCE = 1e-7
-_OF_SLOPES, _OF_CROWD = 1e-2, 1e-4
+# Where an input is near 0, the step is taken of this share of its mean size.
+_OF_SLOPES = 1e-2
+_OF_CROWD = 1e-4
 
 
 @dataclass(frozen=True)
@@ -52,15 +54,14 @@ def by_u(choices: Choices) -> Derivatives:
             for i, way in enumerate(DIRECTIONS):
                 step = _step(pair[i], _OF_SLOPES)
                 slopes = list(stencil.slopes)
-                slopes[axis] = pair[0] + step * (i == 0), pair[1] + step * (i == 1)
+                slopes[axis] = (pair[0] + step, pair[1]) if way < 0 else (pair[0], pair[1] + step)
                 reach, leave = place.geometry.reach[axis][i], place.geometry.leave[axis][i]
                 entries = [
                     (rows, numbering.neighbours(index, axis, way), way * reach),
                     (rows, rows, -way * (reach + leave)),
                 ]
-                parts.append(
-                    _differences(choices, place, stencil._replace(slopes=slopes), step) @ numbering.matrix(entries)
-                )
+                by_slope = _differences(choices, place, stencil._replace(slopes=slopes), step)
+                parts.append(by_slope @ numbering.matrix(entries))
         for name, reading in place.readings.items():
             step = _step(stencil.readings[name], _OF_SLOPES)
             moved = stencil._replace(readings=stencil.readings | {name: stencil.readings[name] + step})
@@ -100,10 +101,10 @@ def _differences(choices: Choices, place: Local, stencil: Stencil, step: Array) 
     products = {tally.name: diagonal(np.zeros(1)) for tally in steady.problem.tallies}
     for name, new, old in zip(choices.tallied_by(index), flow.integrands, choices.integrands[index], strict=True):
         products[name] = diagonal((new - old) * per_step)
-    leaps = leaps_under(place, policy, stencil).of(choices.state.u, index)
+    nonlocal_gain = leaps_under(place, policy, stencil).of(choices.state.u, index)
     gain = hamiltonian(policy, stencil) - hamiltonian(choices.policies[index], choices.stencils[index])
-    gain += leaps - choices.rates[index].leaps.of(choices.state.u, index)
+    gain += nonlocal_gain - choices.rates[index].leaps.of(choices.state.u, index)
     after, before = leaps_under(place, flow, stencil), choices.flow_rates[index].leaps
-    leapt = leaping({index: together([after.at_rate(per_step), before.at_rate(-per_step)])}).transposed()
-    arrivals = changed._replace(exchange={}).matrix(numbering) + leapt.matrix(numbering)
+    nonlocal_change = leaping({index: together([after.at_rate(per_step), before.at_rate(-per_step)])}).transposed()
+    arrivals = changed._replace(exchange={}).matrix(numbering) + nonlocal_change.matrix(numbering)
     return Derivatives(diagonal(gain / step), arrivals, products)

@@ -27,17 +27,20 @@ _SCHEME = 6e-7
 _SEARCHING = 4
 # Each linear system is shifted by this share of its diagonal and of the problem's rate, so that it is regular even
 # where agents are stuck. The iteration corrects for the shift.
-_OF_DIAGONAL, _OF_RATE = 1e-13, 1e-9
+_OF_DIAGONAL = 1e-13
+_OF_RATE = 1e-9
 # An ergodic system is singular by nature, and needs more.
 _ERGODIC_SHIFT = 100
-# Policy iteration ends at this relative change of u. Where the best of the scheme's actions keeps changing in a few
-# cells, it ends at the second once it has gained nothing for some steps.
-_SETTLED, _RESTLESS = 1e-10, Damping(patience=5, stalls_below=1e-4)
+# Policy iteration ends at this relative change of u.
+_SETTLED = 1e-10
+# Where the best of the scheme's actions keeps changing in a few cells, it ends once it has stopped gaining.
+_RESTLESS = Damping(patience=5, stalls_below=1e-4)
 _MAX_POLICIES = 200
 # A step that takes u to where a cost which reads it has no value is halved, at most so often.
 _RECURSIVE_HALVINGS = 20
 # A grid with more cells than this along an axis starts from a coarser one, and so near its solution.
 _MOST_CELLS = 2000
+# The shift is so small that inverse iteration needs only a few steps.
 _INVERSE_ITERATIONS = 4
 # A u that is flat is measured against this share of its size, or of what lambda adds up to in the problem's own
 # time. More would let a constant in the cost hide its changes.
@@ -59,7 +62,10 @@ class State:
 
 
 class Choices:
-    """What the scheme makes of a state, for each population."""
+    """The Markov chain that the scheme chooses at a state, and all that follows from it. Lists go by population.
+
+    The `policies` and their `rates` are for the HJB equation, and the `flows` and `flow_rates` for the masses.
+    """
 
     def __init__(self, equations: "Steady", state: State, added: list[Array]) -> None:
         self.equations, self.state, self.added = equations, state, added
@@ -121,13 +127,14 @@ class Choices:
         """The right side of the HJB equation less its left."""
         residuals = self.generator.exchanged(self.state.u)
         for k, place in enumerate(self.places):
-            leaps = self.rates[k].leaps._replace(exchange={}).of(self.state.u, k)
-            total = residuals[k] + leaps + hamiltonian(self.policies[k], self.stencils[k]) - self.state.levels[k]
+            of_links = self.rates[k].leaps._replace(exchange={}).of(self.state.u, k)
+            total = residuals[k] + of_links + hamiltonian(self.policies[k], self.stencils[k]) - self.state.levels[k]
             residuals[k] = place.masked(total) + place.cost
         return np.asarray(residuals)
 
 
 def hamiltonian(policy: Policy, stencil: Stencil) -> Array:
+    """The running cost + the sum over axes of (ahead u'+ - behind u'-), at each cell."""
     pairs = zip(policy.weights, stencil.slopes, strict=True)
     return np.asarray(
         policy.running + sum(weights[1] * slopes[1] - weights[0] * slopes[0] for weights, slopes in pairs)
@@ -135,6 +142,8 @@ def hamiltonian(policy: Policy, stencil: Stencil) -> Array:
 
 
 class Steady(GridProblem):
+    """`free` and `inflow` are (populations, *cells). `ergodic` lists the members of each group that has a lambda."""
+
     def __init__(self, cells: Cells, scheme: type[Scheme] | None = None) -> None:
         super().__init__(cells, scheme)
         self.numbering = Numbering(cells.shape, len(self.geometries))
@@ -146,6 +155,7 @@ class Steady(GridProblem):
         return self.crowd_from(self.densities(state.masses) | dict(state.tallies))
 
     def ask(self, place: Local, stencil: Stencil) -> tuple[Policy, Flow]:
+        """What the scheme chooses at each cell."""
         self.work += _SCHEME * self.cells.size * (_SEARCHING if self.schemes[place.index].searches_at_limits else 1)
         policy, flow = chunked(self.schemes[place.index])(place.everything, stencil)
         return correlated(place, policy, stencil), correlated(place, flow, stencil)
@@ -180,7 +190,10 @@ class Steady(GridProblem):
         return replace(state, u=self.free * (state.u + change), levels=levels)
 
     def with_stopping(self, choices: Choices) -> tuple[Any, Array]:
-        """The matrix and the residual, with the rows of the cells where a run ends replaced."""
+        """The matrix and the residual, with the rows of the cells where a run ends replaced.
+
+        That is the semismooth Newton method for the obstacle problem, least <= u <= most.
+        """
         matrix, residual, u = (
             -choices.generator.matrix(self.numbering),
             choices.value_residual(),
@@ -192,7 +205,8 @@ class Steady(GridProblem):
         limits = zip(*(place.limits for place in choices.places), strict=True)
         least, most = (diagonal * (stacked(choices.places, parts) - u) for parts in limits)
         stops = ((most <= residual) | (least >= residual)) & (self.free > 0)
-        matrix = sparse.diags_array(1.0 * ~stops.ravel()) @ matrix + sparse.diags_array((stops * diagonal).ravel())
+        going_on = sparse.diags_array(np.where(stops, 0.0, 1.0).ravel())
+        matrix = going_on @ matrix + sparse.diags_array((stops * diagonal).ravel())
         return matrix, np.where(stops, np.clip(residual, least, most), residual)
 
     def best_response(self, state: State, added: list[Array], tolerance: float = 0.0) -> tuple[State, float]:
@@ -212,10 +226,11 @@ class Steady(GridProblem):
             return Direction(partial(trial, self.evaluated(before.state, *self.with_stopping(before))))
 
         is_recursive = any(one.usual_value for one in self.problem.populations)
+        limit = _MAX_POLICIES
         # The edge of a region in which agents stop, or act at once, may move by only one cell with each policy.
-        stops = self.problem.has_singular_control or any(one.may_stop for one in self.problem.populations)
-        limit = _MAX_POLICIES + stops * min(max(self.cells.shape), _MOST_CELLS)
-        damping = replace(_RESTLESS, halvings=_RECURSIVE_HALVINGS * is_recursive)
+        if self.problem.has_singular_control or any(one.may_stop for one in self.problem.populations):
+            limit += min(max(self.cells.shape), _MOST_CELLS)
+        damping = replace(_RESTLESS, halvings=_RECURSIVE_HALVINGS if is_recursive else 0)
         root = newton(direction, Choices(self, state, added), damping, limit)
         if root.failure not in (None, STALLED):
             restless = f"policy iteration still changed u by {root.error:.1e} of its range"

@@ -8,6 +8,7 @@ import numpy as np
 
 from gppi_cli.grid.discretisation import BestResponses, Guess, Image, Observe, Solved
 from gppi_cli.grid.fictitious_play import closing_in
+from gppi_cli.grid.log_coordinates import LogCoordinates, log_weights
 from gppi_cli.grid.methods import antidiffused_axes
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.grid.steady.coupled import coupled_newton
@@ -15,7 +16,7 @@ from gppi_cli.grid.steady.defect_correction import corrected_masses, with_slope_
 from gppi_cli.grid.steady.equations import Choices, State, Steady
 from gppi_cli.grid.steady.start import first_value
 from gppi_cli.grid.steady.two_grid import suits_two_grid
-from gppi_cli.model.crowd import Density, log_density
+from gppi_cli.model.crowd import density_names
 from gppi_cli.model.margins import first_spread
 from gppi_cli.numerics.axes import Array, ByDimension
 from gppi_cli.numerics.newton import unobserved
@@ -25,8 +26,12 @@ from gppi_cli.numerics.packing import Packing
 _SPLIT = 1e-3
 # Policy iteration ends at this share of the tolerance, since a density magnifies the error of u.
 _OF_TOLERANCE = 1e-2
-# The corrections of u to the second order, each from policy iteration that ends at this relative change.
-_CORRECTIONS, _BEFORE_CORRECTING = 3, 3e-3
+# u is corrected toward the second order so often.
+_CORRECTIONS = 3
+# Before each of those, policy iteration ends at this relative change.
+_BEFORE_CORRECTING = 3e-3
+# The logarithm of the uneven start is a random walk, cut off at this size so that no place is empty to rounding.
+_MOST_LOPSIDED = 9
 # Where agents leave, those who do must match the inflow to this share.
 _BALANCE = 1e-3
 # The power of the cells along an axis that a sparse factorisation grows with, by dimension.
@@ -38,9 +43,11 @@ _GROWTH_WITH_SIZES = 1.7
 
 
 class StationaryGrid(Steady):
+    """Policy iteration alone where no formula reads the crowd, and otherwise Newton's method on u and m together."""
+
     def growth(self, ratio: float) -> float:
         power = _GROWTH_IN_CYCLES if self._is_large else _GROWTH[len(self.cells.shape)]
-        return ratio ** (power + _GROWTH_WITH_SIZES * self.has_sizes)
+        return ratio ** (power + _GROWTH_WITH_SIZES if self.has_sizes else power)
 
     @property
     def _is_large(self) -> bool:
@@ -67,17 +74,15 @@ class StationaryGrid(Steady):
             else:
                 state, residual, split = self._without_crowd(state, added, tolerance)
                 observe(self.solution_of(state), residual, 1.0)
-            inflow = self.inflow.sum()
-            if inflow and not failure and abs(self._lost(state, added) / inflow - 1) > _BALANCE:
-                raise FloatingPointError(
-                    "some agents never leave or reach an exit, so that the inflow makes their mass grow without end"
-                )
+            if not failure:
+                self._check_balance(state, added)
         except FloatingPointError as error:
             residual, failure = np.inf, str(error)
         return Solved(self.solution_of(state), residual, failure, None if is_refined else split)
 
     def _start_of_game(self, state: State, added: list[Array], knows_u: bool, knows_m: bool) -> State:
-        feels_density = any(isinstance(variable, Density) for variable in self.problem.crowd)
+        """The state with whichever of u and m was not known made to agree with the other."""
+        feels_density = bool(density_names(self.problem.crowd))
         # A best response to an interpolated density would amplify its error, and undo a good start.
         if not (knows_u and (feels_density or not knows_m)):
             state = self.best_response(state, added)[0]
@@ -86,7 +91,7 @@ class StationaryGrid(Steady):
     def _without_crowd(self, state: State, added: list[Array], tolerance: float) -> tuple[State, float, bool]:
         """Where no formula reads the crowd: the state, its relative error, and whether the crowd falls apart."""
         settled, is_corrected = _OF_TOLERANCE * tolerance, bool(antidiffused_axes(self.problem))
-        for _ in range(_CORRECTIONS * is_corrected):
+        for _ in range(_CORRECTIONS if is_corrected else 0):
             state = with_slope_corrections(self, self.best_response(state, added, _BEFORE_CORRECTING)[0], added)
         state, residual = self.best_response(state, added, settled)
         if not self.problem.game:
@@ -126,19 +131,28 @@ class StationaryGrid(Steady):
 
     def with_masses(self, state: State, added: list[Array]) -> State:
         """The state with the crowd that its policy leads to."""
-        masses = self._masses_under(choices := Choices(self, state, added))[0]
+        choices = Choices(self, state, added)
+        masses, _ = self._masses_under(choices)
         return replace(state, masses=masses, tallies=choices.tallies(masses))
 
     def _masses_under(self, choices: Choices) -> tuple[Array, bool]:
-        """And whether they depend on where the agents start."""
+        """The stationary masses, and whether they depend on where the agents start."""
         even = self.free * self.volumes
-        lopsided = even * np.exp(np.random.default_rng(0).normal(size=even.shape).cumsum(axis=1).clip(-9, 9))
+        walk = np.random.default_rng(0).normal(size=even.shape).cumsum(axis=1)
+        lopsided = even * np.exp(walk.clip(-_MOST_LOPSIDED, _MOST_LOPSIDED))
         masses, other = self.settled_masses(choices, even, lopsided)
         return masses, bool(np.abs(masses - other).sum() > _SPLIT * masses.sum())
 
-    def _lost(self, state: State, added: list[Array]) -> float:
-        """The mass that leaves per unit of time, by any way."""
-        return float(np.sum(Choices(self, state, added).mass_matrix @ state.masses.ravel()))
+    def _check_balance(self, state: State, added: list[Array]) -> None:
+        """Raises FloatingPointError unless as much mass leaves, by any way, as an inflow brings."""
+        inflow = self.inflow.sum()
+        if not inflow:
+            return
+        outflow = np.sum(Choices(self, state, added).mass_matrix @ state.masses.ravel())
+        if abs(outflow / inflow - 1) > _BALANCE:
+            raise FloatingPointError(
+                "some agents never leave or reach an exit, so that the inflow makes their mass grow without end"
+            )
 
     def solution_of(self, state: State) -> CellSolution:
         problem, u = self.problem, state.u.copy()
@@ -155,7 +169,8 @@ class StationaryGrid(Steady):
         if self.inflow.any():
             rates = Choices(self, state, self.added(1.0)).flow_rates
             for one, own, masses in zip(populations, rates, state.masses, strict=True):
-                extras |= {one.field("outflow"): own.outflow(masses)} if one.has_exit or one.ends_within else {}
+                if one.has_exit or one.ends_within:
+                    extras[one.field("outflow")] = own.outflow(masses)
         return extras
 
 
@@ -170,25 +185,23 @@ class _Answers:
         weights: dict[str, Any] = {
             name: 1 / (grid.size_of(values) * np.size(values) ** 0.5) for name, values in state.tallies.items()
         }
-        #: Where formulas read log m, the vector holds that, taken from here so that the start has the norm 1.
-        self.origin: Array | None = None
-        if grid.problem.reads_log_density:
-            self.origin = log_density(state.masses) - 1
-            weights["masses"] = grid.log_weights(state.masses)
+        self.logs = LogCoordinates(state.masses) if grid.problem.reads_log_density else None
+        if self.logs:
+            weights["masses"] = log_weights(state.masses)
         else:
             weights["masses"] = 1 / np.sqrt(grid.volumes * np.sum(state.masses**2 / grid.volumes))
         self.packing = Packing({"masses": state.masses, **state.tallies}, weights)
         self.start = self._packed(state)
 
     def _packed(self, state: State) -> Array:
-        masses = state.masses if self.origin is None else log_density(state.masses) - self.origin
+        masses = self.logs.of(state.masses) if self.logs else state.masses
         return self.packing.packed({"masses": masses, **state.tallies})
 
     def __call__(self, z: Array) -> Image:
         grid, tallies = self.grid, self.packing.unpacked(z)
         masses = tallies.pop("masses")
-        if self.origin is not None:
-            masses = grid.weighed(np.exp(masses + self.origin))
+        if self.logs:
+            masses = grid.weighed(self.logs.density(masses))
         faced = replace(self.latest, masses=masses, tallies=tallies)
         self.latest = grid.with_masses(grid.best_response(faced, self.added)[0], self.added)
         return self._packed(self.latest), partial(grid.solution_of, self.latest)

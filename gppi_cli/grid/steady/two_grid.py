@@ -14,15 +14,17 @@ from scipy.sparse.linalg import splu
 
 from gppi_cli.grid.chain.generator import factorised
 from gppi_cli.grid.mesh.cells import Cells
-from gppi_cli.numerics.axes import Array, Axis, ByDimension
+from gppi_cli.numerics.axes import Array, Axis, ByDimension, midpoints
 from gppi_cli.numerics.interpolation import interpolation
 
 # Up to so many unknowns, by dimension, factorising is quicker. In the plane it stays affordable, and it alone
-# sees the faint exchange between crowds that a small viscosity all but separates. The blocks have the second many.
+# sees the faint exchange between crowds that a small viscosity all but separates.
 _DIRECT = ByDimension({1: math.inf, 2: math.inf, 3: 5_000})
+# The blocks have at most so many unknowns.
 _COARSE = 4_000
 # Nominal seconds for an entry of the matrix: to prepare the cycle, and to run it once.
-_PREPARING, _PER_CYCLE = 2.5e-7, 1.5e-8
+_PREPARING = 2.5e-7
+_PER_CYCLE = 1.5e-8
 
 
 def suits_two_grid(cells: Cells, unknowns: int) -> bool:
@@ -48,7 +50,7 @@ class TwoGrid:
         self.seconds += _PREPARING * self.matrix.nnz
 
     def solve(self, target: Array) -> Array:
-        """Roughly."""
+        """One cycle from x = 0 for matrix x = target."""
         self.seconds += _PER_CYCLE * self.matrix.nnz
         x = self.forward(target)
         x += self.spread @ self.coarse.solve(self.summed @ (target - self.matrix @ x))
@@ -70,5 +72,5 @@ def _blocks(axis: Axis, edges: Array, blocks: int) -> tuple[Any, Any]:
     count = len(edges) - 1
     block = np.arange(count) * blocks // count
     summed = sparse.csr_array((np.ones(count), (block, np.arange(count))))
-    centres = (edges[1:] + edges[:-1]) / 2
+    centres = midpoints(edges)
     return summed, interpolation(summed @ centres / summed.sum(axis=1), axis, centres, flat=(True, True))

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from gppi_cli.grid.discretisation import GridProblem, Guess
+from gppi_cli.grid.log_coordinates import LogCoordinates, log_weights
 from gppi_cli.grid.timed.horizon import Horizon
 from gppi_cli.grid.timed.markets import Markets
 from gppi_cli.grid.timed.preconditioner import SoundWaves, sound_waves
 from gppi_cli.grid.timed.sweeps import Crowd, Setting
-from gppi_cli.model.crowd import log_density
 from gppi_cli.numerics.axes import Array
 from gppi_cli.numerics.packing import Packing
 
@@ -34,30 +34,27 @@ class Expectations:
         self.grid, self.problem, weights = grid, grid.problem, dict(weights)
         self.horizon = horizon = Horizon(grid, factor)
         self.price_names = {k: f"price*{k}" for k in horizon.goals}
-        #: log m is taken from here, so that the start has the norm 1, as it has without logarithms.
-        self.origins = {name: log_density(first[name]) - 1 for name in self.problem.logged}
+        self.logs = {name: LogCoordinates(first[name]) for name in self.problem.logged}
         durations = np.append(np.diff(grid.cells.times), grid.cells.times[-1] / self.problem.output_times)
-        for name in self.origins:
-            weights[name] = grid.log_weights(
-                np.multiply.outer(durations, grid.cells.volumes) * np.maximum(first[name], 0)
-            )
+        for name in self.logs:
+            masses = np.multiply.outer(durations, grid.cells.volumes) * np.maximum(first[name], 0)
+            weights[name] = log_weights(masses)
         parts = self._parts(first)
         for k, name in self.price_names.items():
             u = guess(self.problem.populations[k].u, [grid.cells.times[-1:], *grid.cells.centres])
-            parts[name] = horizon.centred(
-                k, np.zeros(grid.cells.shape) if u is None else u[0] / horizon.temperatures[k]
-            )
-            weights[name] = grid.log_weights(horizon.goals[k])
+            price = np.zeros(grid.cells.shape) if u is None else u[0] / horizon.temperatures[k]
+            parts[name] = horizon.centred(k, price)
+            weights[name] = log_weights(horizon.goals[k])
         self.first, self.factor, self.markets = first, factor, markets
         self.packing = Packing(parts, weights)
         self.start = self.packing.packed(parts)
 
     def _parts(self, crowd: Crowd) -> Crowd:
-        return crowd | {name: log_density(crowd[name]) - origin for name, origin in self.origins.items()}
+        return crowd | {name: logs.of(crowd[name]) for name, logs in self.logs.items()}
 
     def _crowd(self, parts: Crowd) -> Crowd:
         crowd = {variable.name: parts[variable.name] for variable in self.problem.crowd}
-        return crowd | {name: np.exp(crowd[name] + origin) for name, origin in self.origins.items()}
+        return crowd | {name: logs.density(crowd[name]) for name, logs in self.logs.items()}
 
     def unpacked(self, z: Array, setting: Setting) -> tuple[Crowd, Setting]:
         """The crowd as formulas read it, and the setting with the prices for its terminal costs."""
@@ -69,7 +66,8 @@ class Expectations:
     def after(self, z: Array, crowd: Crowd, masses: Array) -> Array:
         """What they expect next, when z has led to this crowd, and to these masses at the horizon."""
         before, parts = self.packing.unpacked(z), self._parts(crowd)
-        parts |= self.markets.next_prices(crowd) if self.markets else {}
+        if self.markets:
+            parts |= self.markets.next_prices(crowd)
         last = {name: values[-1] for name, values in self._crowd(before).items()}
         for name, overshoot in self.horizon.overshoots(last).items():
             parts[name][-1] = before[name][-1] + (parts[name][-1] - before[name][-1]) / (1 + overshoot)

@@ -13,15 +13,17 @@ from gppi_cli.grid.solution import CellSolution
 from gppi_cli.numerics.anderson import Evaluation, anderson
 from gppi_cli.numerics.axes import Array
 from gppi_cli.numerics.krylov import minimal_residual
-from gppi_cli.numerics.newton import NOT_FINITE, Damping, Direction, Root, Trial, newton
+from gppi_cli.numerics.newton import NOT_FINITE, Damping, Direction, Trial, newton
 
 # Products with the Jacobian are differences over this relative step. The sweeps are smooth only between kinks, and
 # their rounding is far above the machine's, so that it is long.
 _DIFFERENCE = 1e-6
 # GMRES reduces the residual by this factor at most in one Newton step, which is about all that it can then use.
 _FORCING = 0.02
-# GMRES keeps a vector for each product. Games without noise need hundreds, and get them as far as this many values go.
-_PRODUCTS, _KEPT_VALUES = (30, 600), 6e7
+# The fewest and the most products of GMRES. Games without noise need hundreds.
+_PRODUCTS = (30, 600)
+# It keeps a vector for each, and gets as many as this many values allow.
+_KEPT_VALUES = 6e7
 _DAMPING = Damping(halvings=5, sufficient=0.1, patience=6)
 
 
@@ -56,10 +58,12 @@ def fixed_point(responses: BestResponses, tolerance: float, limit: int, observe:
         observe(crowd.solution(), error, length)
 
     first = _Crowd(responses, responses.start)
-    root = Root(first, first.error, NOT_FINITE if math.isinf(first.error) else None)
-    if not root.failure:
-        report(first, first.error, 1.0)
-        root = root if first.error <= tolerance else newton(direction, first, _DAMPING, limit - 1, report)
+    if math.isinf(first.error):
+        return Solved(first.solution(), first.error, NOT_FINITE)
+    report(first, first.error, 1.0)
+    if first.error <= tolerance:
+        return Solved(first.solution(), first.error, None)
+    root = newton(direction, first, _DAMPING, limit - 1, report)
     return Solved(root.iterate.solution(), root.error, root.failure)
 
 

@@ -38,18 +38,17 @@ class Horizon:
 
     def overshoots(self, crowd: dict[str, Array]) -> dict[str, Array]:
         """For each density that a terminal cost holds, the factor at each cell. `crowd` is that at the horizon."""
-        problem, factors = self.grid.problem, dict[str, Array]()
+        problem = self.grid.problem
+        factors: dict[str, Array] = {}
         places = self.grid.places(crowd | {"t": np.float64(problem.axes[0].high)})
         for variable in (variable for variable in problem.crowd if isinstance(variable, Density)):
+            name = variable.name
             for k in variable.members:
-                slope = Formula("", derivative(problem.populations[k].terminal_cost.tree, variable.name))
-                if slope.tree != 0.0:
-                    factor = (
-                        self.grid.strength * crowd[variable.name] * slope(places[k].everything) / self.temperatures[k]
-                    )
-                    factors[variable.name] = np.fmax(
-                        np.where(np.isfinite(factor), factor, 0.0), factors.get(variable.name, 0.0)
-                    )
+                slope = Formula("", derivative(problem.populations[k].terminal_cost.tree, name))
+                if slope.tree == 0.0:
+                    continue
+                factor = self.grid.strength * crowd[name] * slope(places[k].everything) / self.temperatures[k]
+                factors[name] = np.fmax(np.where(np.isfinite(factor), factor, 0.0), factors.get(name, 0.0))
         return factors
 
     def priced(self, index: int, price: Array, masses: Array) -> Array:

@@ -23,18 +23,26 @@ from gppi_cli.numerics.axes import Array, Axis
 from gppi_cli.numerics.interpolation import interpolation
 from gppi_cli.numerics.splines import Splines
 
-# The first splines have so many even pieces. A piece is halved only if it holds at least the second many steps.
-_PIECES, _FEWEST_STEPS = 4, 4
+# The first splines have so many even pieces.
+_PIECES = 4
+# A piece is halved only if it holds at least so many steps.
+_FEWEST_STEPS = 4
 # An excess spreads from where the path is too stiff. Only pieces within this factor of the worst are halved at once.
 _OF_WORST = 4.0
-# The relative excess that may remain, times the number of steps. Where the price changes by less than the second share
-# of its size over a piece, the third figure holds: there is little to gain there but the errors of the grid.
-_REMAINING, _LEVEL, _REMAINING_IF_LEVEL = 1e-3, 0.01, 1e-2
-# A rise of the path by its own size counts as this share of the first. It settles what no excess does.
+# The relative excess that may remain, times the number of steps.
+_REMAINING = 1e-3
+# A price is level over a piece if it changes by less than this share of its size.
+_LEVEL = 0.01
+# More may remain there, as there is little to gain but the errors of the grid.
+_REMAINING_IF_LEVEL = 1e-2
+# A rise of the path by its own size counts as this share of what may remain. It settles what no excess does.
 _SMOOTHING = 0.03
-# No stock has time to answer the last prices, which would follow the errors of the grid. So within this share of the
-# horizon from its end, a rise of the path by its own size counts as the second relative excess.
-_LAST_SHARE, _LATE_SMOOTHING = 0.05, 2e-3
+# No stock has time to answer the prices in this last share of the horizon, which would follow the errors of the grid.
+_LAST_SHARE = 0.05
+# So there a rise of the path by its own size counts as this relative excess.
+_LATE_SMOOTHING = 2e-3
+# A message quotes so many characters of an excess's formula.
+_QUOTED = 60
 # The relative step of a difference. The sweeps are smooth only between kinks.
 _DIFFERENCE = 1e-5
 
@@ -157,17 +165,19 @@ class Markets:
         return splines.halved(wanted) if len(wanted) else None
 
     def imbalance(self, crowd: Crowd) -> Imbalance:
+        """The largest relative excess of any market at any time, with what is fixed."""
         excesses = self.excesses(crowd) + self.fixed[:, None]
         shares = np.nan_to_num(self._shares(excesses, crowd), nan=np.inf)
         market, slot = np.unravel_index(np.argmax(shares), shares.shape)
         price, fixed = self.prices[market], self.fixed[market]
+        formula = price.excess.text[:_QUOTED]
         found = f"the market of {price.label} does not clear: at t = "
         if abs(fixed) > abs(excesses[market, slot]) / 2:
-            found += f"0, '{price.excess.text[:60]}' is {fixed:.3g}, which initial_density sets and no price can change"
+            found += f"0, '{formula}' is {fixed:.3g}, which initial_density sets and no price can change"
         else:
             value = crowd[price.name][slot]
-            found += f"{self.slots[slot]:.3g}, '{price.excess.text[:60]}' is {excesses[market, slot]:.3g}"
-            found += f", with {price.label} = {value:.3g}" + " at the end of its range" * (
-                value in (price.low, price.high)
-            )
+            found += f"{self.slots[slot]:.3g}, '{formula}' is {excesses[market, slot]:.3g}"
+            found += f", with {price.label} = {value:.3g}"
+            if value in (price.low, price.high):
+                found += " at the end of its range"
         return Imbalance(float(shares[market, slot]), found)

@@ -19,8 +19,10 @@ from gppi_cli.numerics.axes import Array, Axes, ByDimension
 # A grid is padded by one of these factors on its cells along each axis and on its steps, within so many cells in all.
 _FACTORS = (4, 2)
 _MOST_CELLS = ByDimension({1: 1024, 2: 5400})
-# Many landings of a jump grow in number with the cells, and so does the work at each. They allow only this factor.
-_FEW_LANDINGS, _WITH_LANDINGS = 8, 2
+# More landings of a jump than this grow in number with the cells, and so does the work at each.
+_FEW_LANDINGS = 8
+# They allow only this factor.
+_WITH_LANDINGS = 2
 # The fields of a geometry that go on as they end. The others are 0 in the cells that are added.
 _CONTINUED = "place", "inverse_width", "volume", "rates", "full_rate", "urgency"
 
@@ -59,9 +61,8 @@ class Capacity:
         """(..., *cells), of which an axis of the length 1 stands for all."""
         if np.ndim(values) < len(self.shape):
             return values
-        added = [
-            (0, (count > 1) * (ours - count)) for ours, count in zip(self.shape[::-1], values.shape[::-1], strict=False)
-        ]
+        lengths = zip(self.shape[::-1], values.shape[::-1], strict=False)
+        added = [(0, ours - count if count > 1 else 0) for ours, count in lengths]
         return np.pad(values, [(0, 0)] * (values.ndim - len(added)) + added[::-1], mode) if np.any(added) else values
 
     def in_time(self, values: Array) -> Array:

@@ -67,13 +67,13 @@ def sound_waves(grid: GridProblem, crowd: Crowd, factor: float) -> dict[str, Sou
         for place in (places[k] for k in variable.members):
             slope = Formula("", derivative(place.population.coupling.tree, name))
             sound = mean[name] * slope(place.everything | problem.typical(place.population) | mean)
-            sounds.append(
-                mobility_of(place.population, problem).mean() * place.masked(np.nan_to_num(sound, posinf=0.0))
-            )
+            mobility = mobility_of(place.population, problem).mean()
+            sounds.append(mobility * place.masked(np.nan_to_num(sound, posinf=0.0)))
         sound = grid.strength * np.maximum(np.mean(sounds, axis=0), 0.0)
         noise = np.median(grid.viscosity[list(variable.members)], axis=(0, 2)) + grid.added(factor)
         waves = (np.pi / grid.lengths) ** 2
-        if name not in problem.logged and np.max(sound.mean() * waves / (horizon**-2 + (noise * waves) ** 2)) > _STIFF:
+        overshoot = np.max(sound.mean() * waves / (horizon**-2 + (noise * waves) ** 2))
+        if name not in problem.logged and overshoot > _STIFF:
             found[name] = SoundWaves(grid, sound, noise)
     return found
 
@@ -88,7 +88,8 @@ def _stiffness(space: Sequence[Axis], edges: Sequence[Array], factors: Sequence[
     for i, (axis, factor) in enumerate(zip(space, factors, strict=True)):
         ahead = np.roll(np.eye(len(widths[i])), 1, axis=1) - np.eye(len(widths[i]))
         reach = 2 / (widths[i] + np.roll(widths[i], -1))
-        reach[-1] *= axis.periodic
+        if not axis.periodic:
+            reach[-1] = 0.0
         parts: list[Array] = [ahead if j == i else np.eye(len(own)) for j, own in enumerate(widths)]
         differences = reduce(lambda left, right: np.kron(left, right), parts)
         faces = product_weights([reach if j == i else own for j, own in enumerate(widths)])

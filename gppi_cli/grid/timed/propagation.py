@@ -101,8 +101,7 @@ def explicit_step(
             total = total + length * trend * (method.time(stage) - 0.5)
         for axis, pair in enumerate(factors):
             for way, factor in zip(DIRECTIONS, pair, strict=True):
-                window = [slice(1 + way * (i == axis), 1 + way * (i == axis) + n) for i, n in enumerate(y.shape[1:])]
-                total = total + factor * padded[(slice(None), *window)]
+                total = total + factor * _neighbours(padded, axis, way)
         if ceilings is None:
             return total
         ceiling = ceilings[0] + (ceilings[1] - ceilings[0]) * method.time(stage + 1)
@@ -130,6 +129,13 @@ def explicit_step(
 
 def _interior(padded: Array) -> Array:
     return padded[:, *[slice(1, -1)] * (padded.ndim - 1)]
+
+
+def _neighbours(padded: Array, axis: int, way: int) -> Array:
+    """For each cell of the interior, the value of the next one along a space axis."""
+    window = [slice(1, -1)] * (padded.ndim - 1)
+    window[axis] = slice(1 + way, padded.shape[axis + 1] - 1 + way)
+    return padded[:, *window]
 
 
 def _refilled(padded: Array, y: Array, periodic: Sequence[bool], adds: bool = False) -> Array:
@@ -163,7 +169,7 @@ def implicit_step(
     """
     generator, source, trend, _ = equation
 
-    def leapt(y: Array, length: Array) -> Array:
+    def after_nonlocal(y: Array, length: Array) -> Array:
         """The links get one step of Jacobi's method, and for masses one that keeps their sum."""
         if generator.links:
             y = y / (1 + length * generator.link_loss(y))
@@ -177,13 +183,15 @@ def implicit_step(
         if trend is not None:
             y = y + length * trend * jnp.where(k == 1, 0.0, 0.5)
         # The masses take the factors in the other order, so that the finest cells end in balance.
-        y = leapt(y, length) if is_mass else y
+        if is_mass:
+            y = after_nonlocal(y, length)
         for axis, wraps in enumerate(periodic):
             behind, ahead = -length * generator.behind[axis], -length * generator.ahead[axis]
             parts = behind, 1 + length * generator.loss[axis], ahead, y
             y = jnp.moveaxis(_solve_lines(wraps, *(jnp.moveaxis(p, axis + 1, -1) for p in parts)), -1, axis + 1)
-        y = y if is_mass else leapt(y, length)
-        return ends.at[jnp.minimum(k, 1)].set(y if is_mass else start + y)
+        if not is_mass:
+            y = start + after_nonlocal(y, length)
+        return ends.at[jnp.minimum(k, 1)].set(y)
 
     whole, halves = jax.lax.fori_loop(0, 3, euler, jnp.stack([x, x]))
     y = 2 * halves - whole
@@ -196,7 +204,7 @@ def implicit_step(
 
 def _solve_lines(wraps: bool, lower: Array, middle: Array, upper: Array, target: Array) -> Array:
     """Tridiagonal systems along the last axis. If it wraps, the last unknown is eliminated by hand."""
-    size = target.shape[-1] - wraps
+    size = target.shape[-1] - 1 if wraps else target.shape[-1]
     columns = [target[..., :size]]
     if wraps:
         columns.append(jnp.zeros_like(columns[0]).at[..., 0].set(-lower[..., 0]).at[..., -1].add(-upper[..., -2]))
@@ -217,6 +225,8 @@ def _solve_lines(wraps: bool, lower: Array, middle: Array, upper: Array, target:
 
 def _solve_exchange(exchange: dict[tuple[int, int], Array], x: Array, length: Array) -> Array:
     """(1 - length exchange)^-1 x at each cell, by Gauss-Jordan; the matrix is diagonally dominant."""
+    if not exchange:
+        return x
     members = range(len(x))
-    rows = [[(k == j) - length * exchange.get((k, j), 0.0) for j in members] + [x[k]] for k in members]
-    return jnp.stack(eliminated(rows)) if exchange else x
+    rows = [[float(k == j) - length * exchange.get((k, j), 0.0) for j in members] + [x[k]] for k in members]
+    return jnp.stack(eliminated(rows))

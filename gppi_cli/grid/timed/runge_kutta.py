@@ -23,6 +23,10 @@ _LEAST_INDEX = 1.5
 _DRIFT_PER_INDEX = 1.5
 # Signs are given up only where that saves this share of the stages.
 _LEAST_SAVING = 0.5
+# Under pure upwinding no share of the stiffness is diffusive. It counts as this much, which leaves all but no boost.
+_LEAST_DIFFUSIVE = 1e-9
+# The stiffness is raised by this share, so that rounding leaves no Euler stage with a negative weight.
+_ROUNDING = 1e-12
 
 
 class RungeKutta(NamedTuple):
@@ -53,12 +57,13 @@ class RungeKutta(NamedTuple):
 
 
 def monotone_method(stiffness: Array, most_stages: int) -> RungeKutta:
+    """The SSP method, with the fewest stages that keep signs. `stiffness` is the step times the greatest rate."""
     return RungeKutta(_stages(stiffness, 0.0, most_stages))
 
 
 def quickest_method(stiffness: Array, drift_number: Array, most_stages: int) -> RungeKutta:
     """The stable one with the fewest stages. A drift number of twice the stiffness is that of pure upwinding."""
-    diffusive = jnp.clip(1 - drift_number / (2 * stiffness + 1e-150), 1e-9, 1.0)
+    diffusive = jnp.clip(1 - drift_number / (2 * stiffness + 1e-150), _LEAST_DIFFUSIVE, 1.0)
     index = _LEAST_INDEX + drift_number / (_DRIFT_PER_INDEX * diffusive)
     boost = jax.lax.stop_gradient(jnp.nan_to_num(1 / (2 * index + 1)))
     is_worth_it = _stages(stiffness, boost, most_stages) <= (1 - _LEAST_SAVING) * stiffness
@@ -72,7 +77,10 @@ def stages_without_drift(stiffness: float) -> float:
 
 
 def _stages(stiffness: Array, boost: Any, most: int) -> Array:
-    """The fewest whose Euler stages are monotone: the root of (s - 1) (1 + s boost) = stiffness (1 + 2 boost)."""
-    constant = 1 + stiffness * (1 + 1e-12) * (1 + 2 * boost)
+    """The fewest whose Euler stages are monotone: the root of (s - 1) (1 + s boost) = stiffness (1 + 2 boost).
+
+    It is `most` + 1 wherever more than `most` are needed, which tells the caller that the step has failed.
+    """
+    constant = 1 + stiffness * (1 + _ROUNDING) * (1 + 2 * boost)
     root = 2 * constant / (1 - boost + jnp.sqrt((1 - boost) ** 2 + 4 * boost * constant))
     return jnp.clip(jnp.ceil(root), 2, most + 1).astype(int)

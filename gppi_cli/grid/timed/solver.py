@@ -6,7 +6,7 @@ The two sweeps are the map L whose fixed point `grid.timed.fixed_point` finds. T
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,38 +18,35 @@ from gppi_cli.grid.discretisation import BestResponses, GridProblem, Guess, Imag
 from gppi_cli.grid.mesh.cells import Cells
 from gppi_cli.grid.mesh.geometry import given_masses
 from gppi_cli.grid.solution import CellSolution
-from gppi_cli.grid.timed import compiling
+from gppi_cli.grid.timed import compiling, work
 from gppi_cli.grid.timed.expectations import Expectations
 from gppi_cli.grid.timed.fixed_point import fixed_point, mixed_fixed_point
 from gppi_cli.grid.timed.horizon import EMPTY
 from gppi_cli.grid.timed.markets import Markets, unit_of
-from gppi_cli.grid.timed.propagation import MAX_STAGES, most_stages, needs_monotone_stages
+from gppi_cli.grid.timed.propagation import most_stages, needs_monotone_stages
 from gppi_cli.grid.timed.runge_kutta import stages_without_drift
 from gppi_cli.grid.timed.sweeps import Crowd, Effort, Setting, Sweeps
 from gppi_cli.model.distance import tails_set_value
-from gppi_cli.model.population import Population
-from gppi_cli.numerics.axes import Array, ByDimension
+from gppi_cli.numerics.axes import Array
 from gppi_cli.numerics.interpolation import interpolation
 from gppi_cli.numerics.newton import NOT_FINITE, RAN_OUT, unobserved
 from gppi_cli.numerics.packing import Packing
 from gppi_cli.numerics.splines import Splines
 
-# Nominal seconds for each cell and axis: of the scheme, of an explicit stage, and of an implicit step.
-_SCHEME, _STAGE, _IMPLICIT = 30e-9, 1.6e-9, 110e-9
-# Nominal seconds to compile a sweep.
-_COMPILING = 1.0
-# The mean number of stages from which steps are implicit, by dimension: where that is quicker, or with several axes,
-# where it is so much quicker as to make up for the error of splitting them.
-_STIFF = ByDimension({1: 60, 2: 300, 3: 300})
-# The same where agents may stop, which an implicit step lets them do only at its end. It leaves room for
-# steps that are stiffer than the mean.
-_STIFF_WITH_STOPPING = MAX_STAGES / 2
-# A search for the best control makes the scheme this many times as slow.
-_SEARCHING = 10
-# So many landings of jumps cost as much as the rest of an explicit stage, and Selling's steps count as the second many.
-_FEW_LANDINGS, _ASKEW_STEPS = 2, 6
 # The most work for one Jacobian of the prices.
 _MOST_MEASURING = 4.0
+
+
+class _Swept(NamedTuple):
+    """What the sweeps give. u and the masses are (times, populations, *cells), and the outflows (steps, populations).
+
+    The `tallies` are at the slots, and include the prices that were expected. Without a crowd to move there is only u.
+    """
+
+    u: Array
+    masses: Any = None
+    tallies: Crowd = {}
+    outflows: Any = None
 
 
 class TimedGrid(GridProblem):
@@ -59,17 +56,23 @@ class TimedGrid(GridProblem):
 
     def __init__(self, cells: Cells, scheme: type[Scheme] | None = None) -> None:
         super().__init__(cells, scheme)
-        widths = np.stack([np.broadcast_to(t, cells.shape).ravel() for t in self.geometries[0].inverse_width])
-        diffusive = float((2 * self.viscosity * widths**2).sum(axis=1).max()) * np.diff(cells.times).mean()
-        self.stages = self._sweep_work = 0.0
-        self.foresee(diffusive if needs_monotone_stages(self.problem) else stages_without_drift(diffusive))
-        self.overhead = _COMPILING * (1 + self.problem.game)
+        self.stages = 0.0
+        self._sweep_work = 0.0
+        self.foresee(self._stages_for_diffusion())
+        self.overhead = work.COMPILING * (2 if self.problem.game else 1)
         self._sweeps = {implicit: Sweeps(self.problem, self.schemes, implicit) for implicit in (False, True)}
-        starts = [
-            given_masses(cells, one.initial_density, one) for one in self.problem.populations if self.problem.game
-        ]
-        self.initial = np.stack(starts) if starts else None
-        self.markets = Markets(self, np.stack(starts)) if self.problem.paths else None
+        self.initial: Array | None = None
+        self.markets: Markets | None = None
+        if self.problem.game:
+            self.initial = np.stack([given_masses(cells, one.initial_density, one) for one in self.problem.populations])
+            self.markets = Markets(self, self.initial) if self.problem.paths else None
+
+    def _stages_for_diffusion(self) -> float:
+        """Those of a mean step under the noise alone, whose stiffness is step * sum of 2 viscosity / width^2."""
+        cells = self.cells
+        inverse = np.stack([np.broadcast_to(part, cells.shape).ravel() for part in self.geometries[0].inverse_width])
+        stiffness = float((2 * self.viscosity * inverse**2).sum(axis=1).max()) * np.diff(cells.times).mean()
+        return stiffness if needs_monotone_stages(self.problem) else stages_without_drift(stiffness)
 
     def learn_from(self, coarser: "TimedGrid") -> None:
         self.foresee(coarser.stages)
@@ -79,13 +82,7 @@ class TimedGrid(GridProblem):
     def foresee(self, stages: float) -> None:
         """Choose the kind of step, where an explicit one takes at least so many stages."""
         self.stages = max(self.stages, stages)
-        populations = self.problem.populations
-        may_stop = any(one.stopping_cost for one in populations) and not self.problem.game
-        # An explicit stage gathers from all the landings of the jumps, and an implicit step does so three times.
-        stiff = _STIFF[len(self.cells.shape)] / (1 + self.landings / _FEW_LANDINGS) + 3 * bool(self.landings)
-        self.implicit = self.stages > (_STIFF_WITH_STOPPING if may_stop else stiff)
-        self.implicit |= self.problem.has_singular_control or any(map(_may_rush, populations))
-        self.implicit &= not any(one.correlations for one in populations)
+        self.implicit = work.suits_implicit_steps(self, self.stages)
 
     def call(self, name: str, *arguments: Any) -> Any:
         """One of the functions of `Sweeps`, which is compiled on first use."""
@@ -93,15 +90,15 @@ class TimedGrid(GridProblem):
 
     def setting(self, factor: float) -> Setting:
         inputs = [jax.tree.map(np.float64, inputs_of(self.problem, index)) for index in range(len(self.schemes))]
-        return Setting(
-            self.geometries, self.cells.times, np.int32(len(self.cells.times) - 1), self.added(factor), inputs
-        )
+        steps = np.int32(len(self.cells.times) - 1)
+        return Setting(self.geometries, self.cells.times, steps, self.added(factor), inputs)
 
     def controls(self, values: dict[str, Any], u: Array) -> list[list[Array]]:
         pairs = zip(self.schemes, self.places(values), strict=True)
         return [chunked_controls(scheme)(one.everything, one.stencil(u, self.added(1.0))) for scheme, one in pairs]
 
     def _sweep(self, direction: Callable[..., Any], *arguments: Any) -> list[Any]:
+        """The results of `compiling.backward` or `forward`. If it runs out of stages, it is done again implicitly."""
         *results, effort = direction(self._sweeps[self.implicit], *arguments)
         self._count(effort)
         if not self.implicit and effort.most_stages > most_stages(self.problem):
@@ -110,24 +107,15 @@ class TimedGrid(GridProblem):
         return results
 
     def _count(self, effort: Effort) -> None:
-        problem = self.problem
-        searching = any(population.controls.needs_iteration for population in problem.populations)
-        step = _SCHEME * (_SEARCHING if searching else 1)
-        is_correlated = any(population.correlations for population in problem.populations)
-        self.stages = stages = float(np.nan_to_num(effort.stages / effort.steps))
-        step += _IMPLICIT if self.implicit else _STAGE * stages
-        gathered = (self.landings + _ASKEW_STEPS * is_correlated) / len(problem.space) / len(problem.populations)
-        step += (
-            _STAGE * gathered / _FEW_LANDINGS * (4 if self.implicit else stages)
-            + _SCHEME * _ASKEW_STEPS * is_correlated
-        )
-        self._sweep_work = float(effort.steps) * step * self.cells.size * len(problem.space) * len(problem.populations)
+        self.stages = float(np.nan_to_num(effort.stages / effort.steps))
+        self._sweep_work = work.sweep_seconds(self, float(effort.steps), self.stages, self.implicit)
         self.work += self._sweep_work
 
     def growth(self, ratio: float) -> float:
         """Explicit stages grow in number too, with the viscosity's share of them."""
-        stages = 0.0 if self.implicit else _STAGE * self.stages / (_STAGE * self.stages + _SCHEME)
-        return ratio ** (len(self.problem.axes) + self.has_sizes) * (1 + stages * (ratio - 1))
+        share = 0.0 if self.implicit else work.share_of_stages(self.stages)
+        power = len(self.problem.axes) + (1 if self.has_sizes else 0)
+        return ratio**power * (1 + share * (ratio - 1))
 
     def best_responses(self, guess: Guess, factor: float = 1.0) -> BestResponses:
         setting = self.setting(factor)
@@ -139,26 +127,25 @@ class TimedGrid(GridProblem):
         def mapping(z: Array) -> Image:
             crowd, priced = expected.unpacked(z, setting)
             swept = self._swept(priced, crowd)
-            image = expected.after(z, self.crowd_of(*swept[1:3]), swept[1][-1]) if len(z) else z
-            return image, partial(self._solution, *swept)
+            image = expected.after(z, self.crowd_of(swept.masses, swept.tallies), swept.masses[-1]) if len(z) else z
+            return image, partial(self._solution, swept)
 
         return BestResponses(mapping, expected.start, expected.preconditioned)
 
-    def _swept(self, setting: Setting, crowd: Crowd) -> list[Any]:
-        """u; and in a game the masses, the tallies with the prices that were expected, and the outflows."""
+    def _swept(self, setting: Setting, crowd: Crowd) -> _Swept:
+        """The best response to a crowd, and in a game what that brings about."""
         (u,) = self._sweep(compiling.backward, setting, crowd)
-        if not self.problem.game:
-            return [u]
-        masses, tallies, outflow = self._sweep(compiling.forward, setting, crowd, u, self.initial)
-        return [u, masses, tallies | self._prices_in(crowd), outflow]
+        return self._forward(setting, crowd, u) if self.problem.game else _Swept(u)
 
-    def _prices_in(self, crowd: Crowd) -> Crowd:
-        return {price.name: crowd[price.name] for price in self.problem.paths}
+    def _forward(self, setting: Setting, crowd: Crowd, u: Array) -> _Swept:
+        masses, tallies, outflows = self._sweep(compiling.forward, setting, crowd, u, self.initial)
+        prices = {price.name: crowd[price.name] for price in self.problem.paths}
+        return _Swept(u, masses, tallies | prices, outflows)
 
     def _measure(self, splines: Splines, guess: Guess, factor: float) -> None:
         assert self.markets
         setting, crowd = self.setting(factor), self.first_crowd(guess)
-        self.markets.measure(splines, crowd, lambda moved: self._swept(setting, self.readable(moved))[2])
+        self.markets.measure(splines, crowd, lambda moved: self._swept(setting, self.readable(moved)).tallies)
 
     def solve(self, guess: Guess, factor: float, tolerance: float, limit: int, observe: Observe = unobserved) -> Solved:
         """Where prices leave an excess, it is solved again with finer splines, as long as their Jacobian is cheap."""
@@ -179,17 +166,19 @@ class TimedGrid(GridProblem):
 
     def _equilibrium(self, guess: Guess, factor: float, tolerance: float, limit: int, observe: Observe) -> Solved:
         """Near a solution Anderson's method needs fewer sweeps. From afar Newton's is safer, but for logarithms."""
-        responses, anywhere = (
-            self.best_responses(guess, factor),
-            [part[:1] for part in (self.cells.times, *self.cells.centres)],
-        )
-        is_near = self.markets or (self.problem.crowd and guess(self.problem.populations[0].m, anywhere) is not None)
-        iterations = [mixed_fixed_point] * bool(is_near or tails_set_value(self.problem)) + [fixed_point]
+        responses = self.best_responses(guess, factor)
+        is_near = self.markets or (self.problem.crowd and self._is_known(guess, self.problem.populations[0].m))
+        iterations = [mixed_fixed_point, fixed_point] if is_near or tails_set_value(self.problem) else [fixed_point]
         for iteration in iterations:
-            if not (solved := iteration(responses, tolerance, limit, observe)).failure or solved.failure == RAN_OUT:
+            solved = iteration(responses, tolerance, limit, observe)
+            if solved.failure in (None, RAN_OUT):
                 break
         is_finite = all(np.isfinite(values).all() for values in solved.solution.fields.values())
         return solved if is_finite else Solved(solved.solution, np.inf, NOT_FINITE)
+
+    def _is_known(self, guess: Guess, name: str) -> bool:
+        one_point = [part[:1] for part in (self.cells.times, *self.cells.centres)]
+        return guess(name, one_point) is not None
 
     def packing(self, crowd: Crowd) -> Packing:
         """The vector's norm is the root mean square over space and time, with each variable on its own scale."""
@@ -209,17 +198,13 @@ class TimedGrid(GridProblem):
     def _completed(self, guess: Guess, setting: Setting) -> Guess:
         """A guess of u alone is turned into the crowd that it steers."""
         problem, nodes = self.problem, [self.cells.times, *self.cells.centres]
-        anywhere = [part[:1] for part in nodes]
-        if not problem.crowd or any(guess(one.m, anywhere) is not None for one in problem.populations):
+        if not problem.crowd or any(self._is_known(guess, one.m) for one in problem.populations):
             return guess
         values = [guess(one.u, nodes) for one in problem.populations]
         if any(part is None for part in values):
             return guess
         u = np.stack([part for part in values if part is not None], axis=1)
-        masses, tallies, outflow = self._sweep(
-            compiling.forward, setting, crowd := self.first_crowd(guess), u, self.initial
-        )
-        return self._solution(u, masses, tallies | self._prices_in(crowd), outflow).on
+        return self._solution(self._forward(setting, self.first_crowd(guess), u)).on
 
     def first_crowd(self, guess: Guess) -> Crowd:
         """From what is known, and otherwise from agents that are spread evenly."""
@@ -250,12 +235,13 @@ class TimedGrid(GridProblem):
             fields[name] = (to_times @ values.reshape(len(values), -1)).reshape(values.shape)
         return fields
 
-    def _solution(self, u: Array, masses: Any = None, tallies: Any = None, outflow: Any = None) -> CellSolution:
-        """From what the sweeps give. That of the masses runs only in a game."""
-        cells, fields, outflows = self.cells, self.fields_of(u, masses, tallies or {}), {}
+    def _solution(self, swept: _Swept) -> CellSolution:
+        cells = self.cells
+        fields = self.fields_of(swept.u, swept.masses, swept.tallies)
+        outflows = {}
         for index, one in enumerate(self.problem.populations):
             if self.problem.game and (one.has_exit or one.ends_within):
-                outflows[one.field("outflow")] = np.interp(cells.times, cells.slots[:-1], outflow[:, index])
+                outflows[one.field("outflow")] = np.interp(cells.times, cells.slots[:-1], swept.outflows[:, index])
         return CellSolution(cells, fields, partial(self._extras, outflows))
 
     def _extras(self, outflows: Mapping[str, Array], solution: CellSolution) -> dict[str, Array]:
@@ -266,9 +252,3 @@ class TimedGrid(GridProblem):
         ]
         extras = {name: np.stack([step[name] for step in steps]) for name in steps[0]}
         return extras | {name: np.interp(times, self.cells.times, values) for name, values in outflows.items()}
-
-
-def _may_rush(one: Population) -> bool:
-    """Whether an unbounded control meets a constraint on a line, whose finest cells it crosses in no time."""
-    is_held_in = any(side.boundary.confines for side in one.sides) and len(one.drift) == 1
-    return is_held_in and not one.controls.are_bounded and not one.stopping_cost

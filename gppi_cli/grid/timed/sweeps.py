@@ -15,9 +15,9 @@ from jax import Array
 
 from gppi_cli.grid.chain.antidiffusion import antidiffused_weights, crowd_pace
 from gppi_cli.grid.chain.generator import Generator, stacked, value_generator
-from gppi_cli.grid.chain.local import Local, tallied
+from gppi_cli.grid.chain.local import Local, Rates, tallied
 from gppi_cli.grid.chain.moves import correlated, rates_under
-from gppi_cli.grid.chain.scheme import Flow, Scheme, Stencil
+from gppi_cli.grid.chain.scheme import Flow, Policy, Scheme, Stencil
 from gppi_cli.grid.mesh.geometry import Geometry
 from gppi_cli.grid.methods import antidiffused_axes
 from gppi_cli.grid.timed.propagation import (
@@ -36,6 +36,7 @@ from gppi_cli.model.formulas.deviation import without_tables
 from gppi_cli.model.population import Population
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.terms import Death, Discount
+from gppi_cli.numerics.rounding import TINY_DIVISOR
 
 # Where the drift is upwinded, a step should carry an agent across at most this share of a cell. An HJB equation is
 # stepped as often as that takes, up to a limit, between two kept times. A game takes single steps.
@@ -43,8 +44,10 @@ _COURANT = 0.8
 _MAX_UPDATES = 256
 # The antidiffusion of u lags by a step. That is stable at any length, but says nothing beyond so many cells.
 _MOST_CROSSED = 200.0
-# That of the masses is renewed when a usual agent has crossed this share of a cell, at most so often in a step.
-_CROWD_COURANT, _MOST_PARTS = 0.8, 8
+# That of the masses is renewed when a usual agent has crossed this share of a cell.
+_CROWD_COURANT = 0.8
+# Each renewal builds the rates anew, so a step has at most so many.
+_MOST_PARTS = 8
 
 # The crowd's variables by name, each (slots, *cells), or (slots,) for a mean.
 Crowd = dict[str, Any]
@@ -90,6 +93,8 @@ _NO_EFFORT = Effort(0.0, 0.0, 0.0)
 
 
 class Sweeps:
+    """Its public methods are JAX code, which `grid.timed.compiling` compiles. Each population has its own scheme."""
+
     def __init__(self, problem: Problem, schemes: Sequence[Scheme], implicit: bool) -> None:
         self.problem, self.schemes, self.implicit = problem, schemes, implicit
         self.periodic = [axis.periodic for axis in problem.space]
@@ -132,10 +137,8 @@ class Sweeps:
 
     def _chosen(self, what: str, places: Sequence[Local], stencils: Sequence[Stencil]) -> list[Any]:
         """Each population's policy or flow. Those that have the same scheme go as one batch, which compiles once."""
-        found, cells = (
-            dict[int, Any](),
-            [(place.everything, stencil) for place, stencil in zip(places, stencils, strict=True)],
-        )
+        cells = [(place.everything, stencil) for place, stencil in zip(places, stencils, strict=True)]
+        found: dict[int, Any] = {}
         for scheme in dict.fromkeys(self.schemes):
             members = [k for k, own in enumerate(self.schemes) if own == scheme]
             if len(members) == 1 or len({jax.tree.structure(cells[k]) for k in members}) > 1:
@@ -166,50 +169,72 @@ class Sweeps:
             state = update(state) if self.problem.game else jax.lax.while_loop(lambda s: s[0] > 0, update, state)
             return carry[0].at[k].set(state[1]), *state[1:]
 
-        kept, _, _, effort = jax.lax.fori_loop(
-            0, count, stretch, (_held(last, setting), last, setting.times[-1], _NO_EFFORT)
-        )
+        first = _held(last, setting), last, setting.times[-1], _NO_EFFORT
+        kept, _, _, effort = jax.lax.fori_loop(0, count, stretch, first)
         return kept, effort
 
     def _update(
         self, setting: Setting, crowd: Crowd, u: Array, start: Array, left: Array, allowed: Array, whole: Array
     ) -> tuple[Array, Array, Array, Effort]:
-        """One step back from the time start + left: u, the step, the longest that the drift allows, its effort."""
-        problem = self.problem
+        """One step back from the time start + left: u, the step, the longest that the drift allows, its effort.
+
+        `allowed` is that longest step as last found, and `whole` the time between the two kept times.
+        """
         places = self._locals(setting, start + left - jnp.minimum(left, allowed) / 2, crowd)
         stencils = [place.stencil(u, setting.added) for place in places]
         policies = self._chosen("policy", places, stencils)
         speeds = [
             place.masked(policy.speed(own)) for place, policy, own in zip(places, policies, stencils, strict=True)
         ]
-        if not problem.game:
-            followed = jnp.stack(speeds)
-            if problem.has_singular_control:  # no step follows one that acts at once
-                followed = jnp.where(followed * whole > _MAX_UPDATES, 0.0, followed)
-            allowed = jnp.fmax(_COURANT / (jnp.max(followed) + 1e-300), whole / _MAX_UPDATES)
+        if not self.problem.game:
+            allowed = self._courant_step(jnp.stack(speeds), whole)
         step = jnp.minimum(left, allowed)
-        rates, sources = list(map(rates_under, places, policies, stencils)), []
-        for k, (place, policy) in enumerate(zip(places, policies, strict=True)):
-            correction = self.schemes[k].correction(stencils[k], policy)
-            correction *= step * speeds[k] < _MOST_CROSSED
-            paid = place.masked(policy.running + correction + rates[k].leaps.paid) + place.cost + rates[k].paid
-            sources.append(place.going_on(paid))
+        rates = list(map(rates_under, places, policies, stencils))
+        crossed = [step * speed for speed in speeds]
+        sources = list(map(self._source, places, policies, stencils, rates, crossed))
         equation = Equation(value_generator(places, rates), stacked(places, sources))
         later, earlier = (self._locals(setting, start + left - back, crowd) for back in (0.0, step))
-        exits = [one.exit_cost(side) for one in problem.populations for side in one.sides if side.boundary.absorbs]
-        if any("t" in cost.names for cost in exits):
-            # The cells at an exit follow its cost within a step, so that holding it would be of first order there.
-            trend = [
-                last.rates(policy.weights).paid - first.rates(policy.weights).paid
-                for policy, first, last in zip(policies, later, earlier, strict=True)
-            ]
-            equation = equation._replace(trend=stacked(places, trend))
-        if any(one.stopping_cost for one in problem.populations) and not problem.game:
-            ceilings = [stacked(places, [place.limits[1] for place in when]) for when in (later, earlier)]
-            equation = equation._replace(ceilings=jnp.stack(ceilings))
+        equation = equation._replace(
+            trend=self._trend_of_exits(policies, later, earlier), ceilings=self._ceilings(later, earlier)
+        )
         stepper, effort = self._stepper(places, equation.generator, step)
         u = self._stepped(stepper, equation, u, step, stacked(places, [place.geometry.free for place in places]))
         return self._stopped(earlier, list(u)), step, allowed, effort
+
+    def _courant_step(self, speeds: Array, whole: Array) -> Array:
+        """The longest step under the CFL condition, for `speeds` in cells per unit of time."""
+        if self.problem.has_singular_control:  # no step follows one that acts at once
+            speeds = jnp.where(speeds * whole > _MAX_UPDATES, 0.0, speeds)
+        return jnp.fmax(_COURANT / (jnp.max(speeds) + 1e-300), whole / _MAX_UPDATES)
+
+    def _source(self, place: Local, policy: Policy, stencil: Stencil, rates: Rates, crossed: Array) -> Array:
+        """All that a population pays per unit of time, with the antidiffusion of a step over `crossed` cells."""
+        correction = self.schemes[place.index].correction(stencil, policy)
+        correction *= crossed < _MOST_CROSSED
+        return place.going_on(place.masked(policy.running + correction + rates.leaps.paid) + place.cost + rates.paid)
+
+    def _trend_of_exits(
+        self, policies: Sequence[Policy], later: Sequence[Local], earlier: Sequence[Local]
+    ) -> Array | None:
+        """How much more the exits cost per unit of time after a step back, if their costs depend on time.
+
+        The cells at an exit follow its cost within a step, so that holding it would be of first order there.
+        """
+        populations = self.problem.populations
+        costs = [one.exit_cost(side) for one in populations for side in one.sides if side.boundary.absorbs]
+        if not any("t" in cost.names for cost in costs):
+            return None
+        trends = [
+            last.rates(policy.weights).paid - first.rates(policy.weights).paid
+            for policy, first, last in zip(policies, later, earlier, strict=True)
+        ]
+        return stacked(later, trends)
+
+    def _ceilings(self, later: Sequence[Local], earlier: Sequence[Local]) -> Array | None:
+        """The costs of stopping at the two ends of a step. In a game, stopping has a rate in their place."""
+        if self.problem.game or not any(one.stopping_cost for one in self.problem.populations):
+            return None
+        return jnp.stack([stacked(places, [place.limits[1] for place in places]) for places in (later, earlier)])
 
     def _stepped(self, stepper: Step, equation: Equation, u: Array, step: Array, free: Array) -> Array:
         """Under a discount, the mean of u is carried exactly, or a large constant cost would leave a large error.
@@ -225,9 +250,9 @@ class Sweeps:
         level, income, rate = (jnp.sum(free * part) / jnp.sum(free) for part in (u, equation.source, decay))
 
         def after(time: Array) -> Array:
-            return level + (income - rate * level) * jnp.where(
-                rate > 0, -jnp.expm1(-rate * time) / (rate + 1e-150), time
-            )
+            """The solution of level' = income - rate * level."""
+            discounted_time = jnp.where(rate > 0, -jnp.expm1(-rate * time) / (rate + TINY_DIVISOR), time)
+            return level + (income - rate * level) * discounted_time
 
         source = equation.source - free * (income + (decay - rate) * after(step / 2))
         if (ceilings := equation.ceilings) is not None:
@@ -296,9 +321,9 @@ class Sweeps:
         setting = setting._replace(geometries=geometries)
         crowd = {name: crowd[name] + shift.crowd[name] for name in crowd}
         u = self.backward(setting, crowd)[0]
-        masses, tallies = (
-            self.forward(setting, crowd, u, initial + shift.initial)[:2] if self.problem.game else (u[:0], {})
-        )
+        if not self.problem.game:
+            return u, u[:0], {}
+        masses, tallies, _, _ = self.forward(setting, crowd, u, initial + shift.initial)
         return u, masses, tallies
 
     def tangents(self, setting: Setting, crowd: Crowd, initial: Array, shifts: Shift) -> tuple[Array, Array, Crowd]:
