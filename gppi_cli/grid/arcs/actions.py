@@ -19,8 +19,10 @@ _HEADINGS = 4
 # The opponent's values of a control number this many times the root of the cells along an axis. What falls between
 # two of them is then of first order in the cells, as the scheme's other errors are, so that the estimate sees it.
 _REPLIES = 3.0
-# The usual size of an unbounded control is sought among these, from the costs at about so many points.
-_SIZES, _POINTS = np.geomspace(1e-12, 1e12, 81), 256
+# The usual size of an unbounded control is sought among these.
+_SIZES = np.geomspace(1e-12, 1e12, 81)
+# It is judged from the costs at about so many points.
+_POINTS = 256
 
 
 def own_actions(problem: Problem) -> Array:

@@ -14,9 +14,12 @@ from scipy.sparse.linalg import spilu, splu
 from gppi_cli.numerics.axes import Array
 from gppi_cli.numerics.krylov import minimal_residual
 
-# GMRES starts afresh after so many sweeps, at most so often.
-_SWEEPS, _RESTARTS = 20, 8
-# If so many leave more than this share of the residual, the cycles are long, and an incomplete LU takes their place.
+# GMRES keeps a vector for each sweep, and so starts afresh after so many.
+_SWEEPS = 20
+# It does so at most this often. The next round goes on from what is left.
+_RESTARTS = 8
+# If the sweeps of one start leave more than this share of the residual, the cycles are long, and an incomplete LU
+# takes their place.
 _SLOW = 0.8
 _INCOMPLETE = {"drop_tol": 1e-4, "fill_factor": 8, "permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0}
 
@@ -46,7 +49,8 @@ class Evaluation:
                 break
             step = self.sweep(minimal_residual(product, residual, 0.0, _SWEEPS, forcing * size))
             x[self.order] += step
-            before, left = left, float(np.linalg.norm(residual := residual - self.matrix @ step))
+            residual = residual - self.matrix @ step
+            before, left = left, float(np.linalg.norm(residual))
             if left > max(_SLOW * before, forcing * size) and not is_factorised:
                 self.sweep, is_factorised = spilu(self.matrix.tocsc(), **_INCOMPLETE).solve, True
                 self.sweeps += _SWEEPS

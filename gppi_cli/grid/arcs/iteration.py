@@ -18,20 +18,31 @@ from gppi_cli.grid.arcs.paths import Arcs, Paths
 from gppi_cli.numerics.axes import Array
 from gppi_cli.numerics.newton import Damping, Direction, Root, Trial, newton
 
-# The lengths of arcs, in cells. An opponent must get to answer often, and one who may stop at every cell.
-_LENGTHS, _AGAINST_CONTROLS, _AGAINST_STOPPING = (1, 4, 16), (2,), (1,)
-# Longer arcs are added in these rounds, at as many nodes as a cliff across the box has if it is so many cells thick.
-_PROLONGING, _CLIFF_CELLS = (1, 3), 16
-# A sweep has this many bands for each cell along an axis, of at least so many nodes.
-_BANDS, _LEAST_BAND = 0.5, 256
-# A suggestion is not tried if it is as near to an action that was as this share of a cell is to its axis. Those of the
-# last two rounds count only once a round changes u by less than the second share.
-_ALIKE, _CALM = 0.5, 1e-2
-# The most rounds, and the share of its residual that the linear solve of each may leave.
-_MAX_ROUNDS, _FORCING = 300, 0.1
-# No run is taken to have more arcs than this many times the cells along all axes. That sets the first damping, which
-# falls by the second factor with each round that makes progress.
-_LONGEST_RUN, _EASING = 4.0, 4.0
+# The lengths of arcs, in cells.
+_LENGTHS = (1, 4, 16)
+# An opponent must get to answer often.
+_AGAINST_CONTROLS = (2,)
+# One who may stop must get to do so at every cell.
+_AGAINST_STOPPING = (1,)
+# Longer arcs are added in these rounds.
+_PROLONGING = (1, 3)
+# They start at as many nodes as a cliff across the box has if it is so many cells thick.
+_CLIFF_CELLS = 16
+# A sweep has this many bands for each cell along an axis.
+_BANDS = 0.5
+# A band has at least so many nodes, or Python's own time would outweigh that of the arithmetic.
+_LEAST_BAND = 256
+# A suggestion is not tried if it is as near to an action that was as this share of a cell is to its axis.
+_ALIKE = 0.5
+# Those of the last two rounds count as tried only once a round changes u by less than this share.
+_CALM = 1e-2
+_MAX_ROUNDS = 300
+# The share of its residual that the linear solve of a round may leave.
+_FORCING = 0.1
+# No run is taken to have more arcs than this many times the cells along all axes. That sets the first damping.
+_LONGEST_RUN = 4.0
+# The damping falls by this factor with each round that makes progress.
+_EASING = 4.0
 # So much damping stays, so that a cycle that costs nothing leaves the system regular.
 LEAST_DAMPING = 1e-10
 # An arc replaces the one that is held if it is better by this share of the price of giving up, which exceeds rounding.
@@ -41,9 +52,12 @@ _BOTTOMLESS = 100.0
 ENDLESS_GAIN = "u has no finite value, as agents gain without end by going round in circles"
 # A u that is flat is measured against this share of that margin.
 _FLAT = 1e-7
-# Nominal seconds for a node: in a step of an arc along one axis, for each corner of an arc's value, in preparing a
-# linear solve, and in a sweep of that.
-_PER_STEP, _PER_CORNER, _PER_SOLVE, _PER_SWEEP = 5e-8, 4e-9, 7e-7, 5e-8
+# Nominal seconds for a node: in a step of an arc along one axis, and for each corner of an arc's value.
+_PER_STEP = 5e-8
+_PER_CORNER = 4e-9
+# The same in preparing a linear solve, and in a sweep of that.
+_PER_SOLVE = 7e-7
+_PER_SWEEP = 5e-8
 
 
 @dataclass(frozen=True)

@@ -22,12 +22,14 @@ from gppi_cli.numerics.axes import Array, Axis
 _BATCH = 16384
 # An outward drift below this share of a cell in a step is the rounding of none.
 _ROUNDING = 1e-9
-# A drift is steady if it changes by less than this share of itself in half a cell. One below the second share of the
-# pace at rest is rounding.
-_STEADY, _STILL = 0.25, 1e-11
-# The normal of an obstacle comes from differences over this share of a cell. An agent is put back on its surface, and
-# further by the second share of the way.
-_NEAR, _LIFT = 1e-3, 0.05
+# A drift is steady if it changes by less than this share of itself in half a cell.
+_STEADY = 0.25
+# One below this share of the pace at rest is rounding.
+_STILL = 1e-11
+# The normal of an obstacle comes from differences over this share of a cell.
+_NEAR = 1e-3
+# An agent is put back on its surface, and further by this share of the way.
+_LIFT = 0.05
 
 
 class Arcs(NamedTuple):
@@ -146,9 +148,8 @@ class Paths:
         """
         one, first = self.population, self.drift(points, controls)
         pace = (np.abs(first) / widths).max(axis=0)
-        time = 1 / (
-            pace + (max(_STILL * self.idle_pace, one.discount) if one.target or one.has_exit else self.idle_pace)
-        )
+        least_pace = max(_STILL * self.idle_pace, one.discount) if one.target or one.has_exit else self.idle_pace
+        time = 1 / (pace + least_pace)
         middles = self._inside(points + time / 2 * first)
         drift = self.drift(middles, controls)
         change = (np.abs(drift - first) / widths).max(axis=0)
@@ -178,7 +179,8 @@ class Paths:
 
     def _breaks(self, side: Side, ends: Array, controls: Array, time: Array) -> Array:
         """Which steps end beyond the last node with a drift that, on the constraint, points out."""
-        axis, last = side.axis, -(side.outward > 0)
+        axis = side.axis
+        last = -1 if side.outward > 0 else 0
         breaks = side.outward * (ends[axis] - self.cells.centres[axis][last]) > 0
         on_side = ends[:, breaks]
         on_side[axis] = side.end(self.space)

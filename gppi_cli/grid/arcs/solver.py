@@ -23,8 +23,9 @@ from gppi_cli.numerics.newton import unobserved
 # A step at rest lasts as long as crossing this many cells usually does.
 _IDLE_CELLS = 4.0
 # Giving up costs this many times what crossing the box at the dearest rate does, beyond any cost of ending.
+_PRICE = 8.0
 # If a run that arrives costs half of that, the price is raised by the same factor, at most so often.
-_PRICE, _MOST_RAISES = 8.0, 4
+_MOST_RAISES = 4
 UNBOUNDED = "u grows without bound toward the states that cannot arrive"
 # Under a discount, giving up later than this many of its time scales does not count, or rounding would doom every run.
 _TIME_SCALES = 20.0
@@ -39,8 +40,14 @@ _SETTLED = 2e-4
 _EXACTLY = 1e-9
 # Twice the cells along three axes would mostly be more than can be afforded.
 _RATIOS = ByDimension({1: (2.0, 1.5), 2: (2.0, 1.5), 3: (1.5, 1.25)})
-# The bytes for a node besides its arcs, most of them in the linear solve; and the factor on those of its options.
-_BYTES, _WITH_OTHERS = 900, 1.5
+# The bytes for a node besides its arcs, most of them in the linear solve.
+_BYTES = 900
+# The factor on those of its options that allows for its other arcs.
+_WITH_OTHERS = 1.5
+# The work grows with the cells along an axis to the power of the dimension, and this for the number of rounds.
+_GROWTH_OF_ROUNDS = 0.1
+# An opponent's replies go as the root of those cells, unless they are only the corners of a box.
+_GROWTH_OF_REPLIES = 0.5
 
 
 class ArcGrid(Discretisation):
@@ -52,7 +59,8 @@ class ArcGrid(Discretisation):
         """Rounds grow slowly in number, and so may the opponent's replies."""
         one = self.problem.populations[0]
         has_more_replies = len(replies(one, self.cells)) > 2 ** len(one.controls.opponent)
-        return ratio ** (len(self.cells.shape) + 0.1 + 0.5 * has_more_replies)
+        power = len(self.cells.shape) + _GROWTH_OF_ROUNDS
+        return ratio ** (power + _GROWTH_OF_REPLIES if has_more_replies else power)
 
     def solve(self, guess: Guess, factor: float, tolerance: float, limit: int, observe: Observe = unobserved) -> Solved:
         paths, self.ratios = Paths(self.cells), _RATIOS[len(self.cells.shape)]
@@ -76,11 +84,9 @@ class ArcGrid(Discretisation):
                 break
         solution, self.work = _solution(iteration, u, root.iterate.u), self.work + iteration.work
         observe(solution, root.error, 1.0)
-        return (
-            Solved(solution, root.error, root.failure)
-            if is_high_enough or root.failure
-            else Solved(solution, math.inf, UNBOUNDED)
-        )
+        if is_high_enough or root.failure:
+            return Solved(solution, root.error, root.failure)
+        return Solved(solution, math.inf, UNBOUNDED)
 
 
 def _highest(u: Array, paths: Paths) -> float:
@@ -134,7 +140,7 @@ def _without_giving_up(iteration: Iteration, u: Array) -> Array:
         return u
     goes_on &= ~gives_up
     factors = (1 - LEAST_DAMPING) * goes_on
-    fails = iteration.evaluated(arcs, factors * arcs.decay ** (1 / _TIME_SCALES), 1.0 * gives_up, u, _EXACTLY)[0]
+    fails = iteration.evaluated(arcs, factors * arcs.decay ** (1 / _TIME_SCALES), gives_up.astype(float), u, _EXACTLY)[0]
     chance, sure = 1 - np.clip(fails, 0, 1), _SURE if len(iteration.lengths) > 1 else 0.5
     paid = np.where(goes_on, arcs.paid, u[starts]) * chance[starts]
     total = iteration.evaluated(arcs, factors * arcs.decay, paid, u, _EXACTLY)[0]

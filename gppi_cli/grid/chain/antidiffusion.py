@@ -15,12 +15,14 @@ from gppi_cli.grid.mesh.geometry import DIRECTIONS, Geometry
 
 # It fades below this share of the highest density.
 _EMPTY = 1e-12
-# On even cells the limiter keeps the relative rise of the density over a cell below 1.21, and on others the first
-# figure does. The second bounds that of the drift and of the widths together. Their sum must not exceed 2.
-_MOST_RISE, _MOST_SHIFT = 1.5, 0.5
+# The most relative rise of the density over a cell. On even cells the limiter alone keeps it below 1.21.
+_MOST_RISE = 1.5
+# The same for the drift and the widths together. If the two added up to more than 2, a weight could turn negative.
+_MOST_SHIFT = 0.5
 
 
 def antidiffused_weights(geometry: Geometry, flow: Flow, masses: Any, axes: Sequence[int], xp: Any) -> list[Pair]:
+    """The flow's weights, each plus excess * (the relative change of density and drift across its cell) along `axes`."""
     weights, density = list(flow.weights), masses / geometry.volume
     for axis in axes if flow.excess else ():
         reaches, drifts, inverse_width = geometry.reach[axis], flow.drifts[axis], geometry.inverse_width[axis]

@@ -19,8 +19,10 @@ from gppi_cli.grid.chain.local import Local, Rates
 from gppi_cli.numerics.axes import Array
 from gppi_cli.numerics.newton import NOT_FINITE
 
-# Nominal seconds for a factorisation, for each entry of its factors to this power, and for each row.
-_PER_ENTRY, _POWER, _PER_ROW = 4e-10, 1.33, 1.5e-6
+# A factorisation takes _PER_ENTRY * (entries of its factors)^_POWER + _PER_ROW * rows nominal seconds.
+_PER_ENTRY = 4e-10
+_POWER = 1.33
+_PER_ROW = 1.5e-6
 # Matrices this sparse have few dense blocks, and SuperLU's usual search for them takes up to half of its time.
 _OPTIONS = {"panel_size": 2, "relax": 1, "options": {"SymmetricMode": True}}
 # In the order of minimum degree, the factors of a plane grid have about this many entries in a row.
@@ -134,22 +136,22 @@ class Generator(NamedTuple):
         return self.xp.stack([sum(row, 0 * x[0]) for row in rows])
 
     def times(self, x: Any) -> Any:
+        """A x."""
         total = self.exchanged(x) + (self.link_gain(x) - self.link_loss(x) * x if self.links else 0.0)
         for axis, (behind, ahead, loss) in enumerate(zip(self.behind, self.ahead, self.loss, strict=True), start=1):
             total = total + behind * self.xp.roll(x, 1, axis) + ahead * self.xp.roll(x, -1, axis) - loss * x
         return total
 
     def matrix(self, numbering: Numbering) -> Any:
+        """A as a sparse matrix, for numpy."""
         rows = numbering.rows
         entries = [(rows[k], rows[j], factor) for (k, j), factor in self.exchange.items()]
         for axis, (behind, ahead) in enumerate(zip(self.behind, self.ahead, strict=True), start=1):
             entries += [(rows, np.roll(rows, 1, axis), behind), (rows, np.roll(rows, -1, axis), ahead)]
         for k, (columns, rates) in self.links:
-            ends = rows[k], rows[k].ravel()[columns]
-            entries += [
-                (*(ends[::-1] if self.links_are_transposed else ends), rates),
-                (rows[k], rows[k], -rates.sum(0)),
-            ]
+            starts, ends = rows[k], rows[k].ravel()[columns]
+            entries.append((ends, starts, rates) if self.links_are_transposed else (starts, ends, rates))
+            entries.append((starts, starts, -rates.sum(0)))
         return numbering.matrix([*entries, (rows, rows, -sum(self.loss))])
 
 
@@ -158,14 +160,14 @@ def value_generator(places: Sequence[Local], rates: Sequence[Rates], for_mass: b
     xp, axes = places[0].xp, range(len(places[0].problem.space))
     behind, ahead = ([stacked(places, [own.moves[axis][i] for own in rates]) for axis in axes] for i in (0, 1))
     loss = [behind[axis] + ahead[axis] + stacked(places, [own.exits[axis] for own in rates]) for axis in axes]
-    leaps = {k: together([own.leaps, *_given_leaps(places[k], for_mass)]) for k, own in enumerate(rates)}
-    return leaping(leaps, xp)._replace(behind=behind, ahead=ahead, loss=loss)
+    terms = {k: together([own.leaps, *_given_transitions(places[k], for_mass)]) for k, own in enumerate(rates)}
+    return leaping(terms, xp)._replace(behind=behind, ahead=ahead, loss=loss)
 
 
-def leaping(leaps: Mapping[int, Leaps], xp: Any = np) -> Generator:
-    """That of leaps alone, given by the number of their population."""
-    exchange = {(k, j): factor for k, own in leaps.items() for j, factor in own.exchange.items()}
-    return Generator([], [], [], exchange, xp, [(k, link) for k, own in leaps.items() for link in own.links])
+def leaping(terms: Mapping[int, Leaps], xp: Any = np) -> Generator:
+    """That of nonlocal terms alone, given by the number of their population."""
+    exchange = {(k, j): factor for k, own in terms.items() for j, factor in own.exchange.items()}
+    return Generator([], [], [], exchange, xp, [(k, link) for k, own in terms.items() for link in own.links])
 
 
 def mass_generator(places: Sequence[Local], rates: Sequence[Rates]) -> Generator:
@@ -173,14 +175,14 @@ def mass_generator(places: Sequence[Local], rates: Sequence[Rates]) -> Generator
     return value_generator(places, rates, for_mass=True).transposed()
 
 
-def _given_leaps(place: Local, for_mass: bool) -> list[Leaps]:
-    """Those of the transitions whose rates do not depend on the policy."""
-    leaps = []
+def _given_transitions(place: Local, for_mass: bool) -> list[Leaps]:
+    """Those whose rates do not depend on the policy."""
+    found = []
     for term, means in zip(place.population.given_transitions, place.geometry.rates, strict=True):
         if term.moves_mass or not for_mass:
             rate = place.given(term.rate, means)
-            leaps.append(place.transition(term).at_rate(rate if term.target is None else place.masked(rate)))
-    return leaps
+            found.append(place.transition(term).at_rate(rate if term.target is None else place.masked(rate)))
+    return found
 
 
 def stacked(places: Sequence[Local], parts: Sequence[Any]) -> Any:

@@ -32,6 +32,8 @@ from gppi_cli.numerics.compiled import computed_once
 _STEEP = 1e8
 # Where the action that just keeps to a constraint has no closed form, its slope is found by this many bisections.
 _BISECTIONS = 32
+# They are of the power of `_STEEP` that scales the steep slope, between this and 0. The least is lost in rounding.
+_LEAST_POWER = -3.0
 # Beside 0 for the slope behind and 1 for that ahead, this stands for one between them.
 _BETWEEN = 2
 
@@ -48,6 +50,16 @@ def cut_weights(drift: Array, conductance: Array, apertures: Pair) -> Pair:
     behind, ahead = apertures[0] * (conductance - drift / total), apertures[1] * (conductance + drift / total)
     lacking = jnp.maximum(-jnp.minimum(behind, ahead), 0.0)
     return behind + lacking, ahead + lacking
+
+
+def upwind_excess(drift: Any, conductance: Any, xp: Any = jnp) -> Any:
+    """What upwinding adds to the weight of the face that this drift points to: max(b / 2 - nu / w, 0)."""
+    return xp.maximum(drift / 2 - conductance, 0.0)
+
+
+def upwind_viscosity(drift: Any, conductance: Any, inverse_width: Any, xp: Any = jnp) -> Any:
+    """The viscosity that it adds, max(|b| w / 2 - nu, 0), with the sign of the drift."""
+    return xp.sign(drift) * upwind_excess(xp.abs(drift), conductance, xp) / inverse_width
 
 
 def van_albada(one: Any, other: Any, xp: Any) -> Any:
@@ -68,6 +80,11 @@ class KushnerDupuis(Scheme):
             return [[axis] for axis in range(len(names))]
         pairs = zip(population.drift, population.viscosity, strict=True)
         return [[i for i, name in enumerate(names) if name in drift.names | noise.names] for drift, noise in pairs]
+
+    @cached_property
+    def steered(self) -> list[int]:
+        """The axes that any control moves."""
+        return [axis for axis, controls in enumerate(self.controls_along) if controls]
 
     @cached_property
     def is_entangled(self) -> bool:
@@ -105,11 +122,7 @@ class KushnerDupuis(Scheme):
         cell = _Cell(self, values, stencil)
         best = computed_once(cell.best())
         motion = self.agent.motion(values, best)
-        conductances = cell.conductances(motion)
-        excess = [
-            jnp.sign(drift) * jnp.maximum(jnp.abs(drift) / 2 - conductance, 0.0) / inverse_width
-            for drift, conductance, inverse_width in zip(motion.drift, conductances, stencil.inverse_width, strict=True)
-        ]
+        excess = list(map(upwind_viscosity, motion.drift, cell.conductances(motion), stencil.inverse_width))
         running = motion.cost + self.agent.coupling(cell.with_derivatives(), cell.smoothed(best))
         return Policy(cell.weights(motion), running, excess, self.further(values, best))
 
@@ -122,26 +135,19 @@ class KushnerDupuis(Scheme):
             for motion in cell.motions
         )
         best, on_ridge = cell.best(), jnp.array(False)
-        for axis, controls in enumerate(self.controls_along):
-            if controls:
-                on_ridge |= (cell.motions[0].drift[axis] < 0) & (cell.motions[1].drift[axis] > 0)
+        for axis in self.steered:
+            on_ridge |= (cell.motions[0].drift[axis] < 0) & (cell.motions[1].drift[axis] > 0)
         smooth = cell.smoothed(best)
         weights = [(one[0], other[1]) for one, other in zip(behind, ahead, strict=True)]
         for axis, apertures in enumerate(stencil.apertures):
             weights[axis] = weights[axis][0] * apertures[0], weights[axis][1] * apertures[1]
         shown = self.agent.controls(values, _choose(on_ridge, best, smooth))
-        excess = [
-            [
-                jnp.maximum(way * drift / 2 - conductance, 0.0)
-                for drift, conductance in zip(motion.drift, cell.conductances(motion), strict=True)
-            ]
-            for way, motion in zip((-1, 1), cell.motions, strict=True)
-            if self.antidiffuses
-        ]
         integrands = self.agent.integrands(cell.with_derivatives(), smooth)
         further = self.further(values, smooth)._replace(feedback=())
-        drifts = list(zip(*(motion.drift for motion in cell.motions), strict=True)) if excess else []
-        return Flow(weights, integrands, shown, list(zip(*excess, strict=True)), further, drifts)
+        if not self.antidiffuses:
+            return Flow(weights, integrands, shown, [], further, [])
+        drifts = list(zip(*(motion.drift for motion in cell.motions), strict=True))
+        return Flow(weights, integrands, shown, cell.excess_by_face(), further, drifts)
 
     def flow_weights(self, drift: Array, conductance: Array) -> Pair:
         return weights_of(drift, conductance)
@@ -180,7 +186,7 @@ class _Cell:
                 asked[axis] = self.slopes[axis]
             else:
                 held.append((axis, (low, high), steep))
-        steered = [axis for axis, controls in enumerate(scheme.controls_along) if controls]
+        steered = scheme.steered
         mixed = list(itertools.product((0, 1), repeat=len(steered)))[1:-1] if scheme.is_entangled else []
         ways = [(0,) * len(steered), (1,) * len(steered), *mixed]
         sides = [dict.fromkeys(range(len(asked)), 0) | dict(zip(steered, way, strict=True)) for way in ways]
@@ -220,22 +226,21 @@ class _Cell:
 
         def bisect(_: int, bracket: Pair) -> Pair:
             middle = (bracket[0] + bracket[1]) / 2
-            drift = self.agent.motion(self.values, self.agent.best(self.values, at(middle), self.curvatures)).drift[
-                axis
-            ]
-            leaves = outward * drift > 0
+            action = self.agent.best(self.values, at(middle), self.curvatures)
+            leaves = outward * self.agent.motion(self.values, action).drift[axis] > 0
             return jnp.where(leaves, middle, bracket[0]), jnp.where(leaves, bracket[1], middle)
 
         # Most chunks of a large grid hold no cell at a constraint.
-        count, bracket = _BISECTIONS * is_beyond.any(), (jnp.full_like(inside, -3.0), jnp.zeros_like(inside))
+        count = _BISECTIONS * is_beyond.any()
+        bracket = jnp.full_like(inside, _LEAST_POWER), jnp.zeros_like(inside)
         found = at(jax.lax.fori_loop(0, count, bisect, bracket)[1])
         return [[part[k] for part in found] for k in range(len(questions))]
 
     def smoothed(self, best: Action) -> Action:
         """Between cells, the mean of the two one-sided actions: unlike `best`, it is of second order and continuous."""
         inner = jnp.array(True)
-        for axis, controls in enumerate(self.scheme.controls_along):
-            inner &= self.stencil.inner[axis] > 0 if controls else True
+        for axis in self.scheme.steered:
+            inner &= self.stencil.inner[axis] > 0
         return _choose(inner, [(behind + ahead) / 2 for behind, ahead in zip(*self.sided, strict=True)], best)
 
     def with_derivatives(self) -> Values:
@@ -250,6 +255,13 @@ class _Cell:
     def conductances(self, motion: Motion) -> list[Array]:
         parts = zip(motion.viscosity, self.stencil.noise, self.stencil.added, self.stencil.inverse_width, strict=True)
         return [(viscosity + added) * noise * inverse_width for viscosity, noise, added, inverse_width in parts]
+
+    def excess_by_face(self) -> list[Pair]:
+        """What upwinding adds to the weights behind and ahead, each under the action for its own slope."""
+        behind, ahead = self.motions
+        toward_behind = map(upwind_excess, (-drift for drift in behind.drift), self.conductances(behind))
+        toward_ahead = map(upwind_excess, ahead.drift, self.conductances(ahead))
+        return list(zip(toward_behind, toward_ahead, strict=True))
 
     def weights(self, motion: Motion) -> list[Pair]:
         parts = [motion.drift, self.conductances(motion)]
@@ -281,9 +293,8 @@ class _Cell:
         shares = [
             jnp.where(is_free, part, jnp.clip(part, 0.0, 1.0)) for part in ((held - ahead) / gap, (behind - held) / gap)
         ]
-        return jnp.where(is_held, shares[0], apertures[0] / total), jnp.where(
-            is_held, shares[1], 1 - apertures[0] / total
-        )
+        of_behind = apertures[0] / total
+        return jnp.where(is_held, shares[0], of_behind), jnp.where(is_held, shares[1], 1 - of_behind)
 
     def _mixtures(self, axis: int, action: Action) -> list[Action]:
         """`action` with the controls of one axis set for the central slope, for that behind and for that ahead."""
@@ -308,10 +319,8 @@ class _Cell:
         Axes with one lever go first: their drift then stays 0 as the others are mixed.
         """
         scheme, actions = self.scheme, self.by_sides
-        steered, (low, high) = (
-            [axis for axis, own in enumerate(scheme.controls_along) if own],
-            self.agent.population.controls.limits,
-        )
+        steered = scheme.steered
+        low, high = self.agent.population.controls.limits
         for axis in sorted(steered, key=lambda axis: not scheme.has_one_lever(axis)):
             k, is_confined = steered.index(axis), sum(self.stencil.confined[axis]) > 0
             for sides in [sides for sides in actions if sides[k] == 0]:
@@ -325,11 +334,12 @@ class _Cell:
         return list(actions.values())
 
     def best(self) -> Action:
+        """The action that costs least under the scheme's weights, sought along one axis after another."""
         if self.scheme.shares_budget:
             return self._cheapest(self._sharing())
         # The comparisons along one axis must not be drowned by the steep slope along another.
         best = self._cheapest(self.answers) if self.scheme.is_entangled or self.scheme.constrained else self.sided[0]
-        for axis, controls in enumerate(self.scheme.controls_along):
-            if controls:
-                best = self._cheapest([best] * self.scheme.is_entangled + self._mixtures(axis, best))
+        for axis in self.scheme.steered:
+            mixtures = self._mixtures(axis, best)
+            best = self._cheapest([best, *mixtures] if self.scheme.is_entangled else mixtures)
         return best

@@ -47,8 +47,10 @@ class LaxFriedrichs(KushnerDupuis):
             inverse_width = stencil.inverse_width[axis]
             conductance = (motion.viscosity[axis] + stencil.added[axis]) * stencil.noise[axis] * inverse_width
             raised = jnp.maximum(conductance, speed / 2)
-            is_cut = self.is_cut and cut_weights(drift, raised, stencil.apertures[axis])
-            weights.append(is_cut or (raised - drift / 2, raised + drift / 2))
+            if self.is_cut:
+                weights.append(cut_weights(drift, raised, stencil.apertures[axis]))
+            else:
+                weights.append((raised - drift / 2, raised + drift / 2))
             excess.append(jnp.where(drift < 0, -1, 1) * (raised - conductance) / inverse_width)
         return Policy(weights, motion.cost + self.agent.coupling(values, action), excess, self.further(values, action))
 
@@ -59,4 +61,4 @@ class LaxFriedrichs(KushnerDupuis):
 
     def correction(self, stencil: Stencil, policy: Policy) -> Array:
         """Antidiffusion could lead a Hamiltonian that is not convex away from the viscosity solution."""
-        return super().correction(stencil, policy) * self.agent.population.controls.is_convex
+        return super().correction(stencil, policy) if self.agent.population.controls.is_convex else jnp.zeros(())

@@ -1,4 +1,4 @@
-"""All that a population's chain does besides stepping to a neighbour: it changes population, jumps, or ends.
+"""The nonlocal terms: all that a chain does besides stepping to a neighbour. It changes population, jumps, or ends.
 
 That is a linear map of u, with a constant:
 
@@ -21,6 +21,7 @@ class Link(NamedTuple):
         return (self.rates * x.ravel()[self.columns]).sum(axis=0)
 
     def gain(self, x: Any) -> Any:
+        """The sum of rate (x[column] - x)."""
         return (self.rates * (x.ravel()[self.columns] - x)).sum(axis=0)
 
     def arrivals(self, masses: Any, xp: Any) -> Any:
@@ -51,6 +52,7 @@ class Leaps(NamedTuple):
 
 
 def together(parts: Iterable[Leaps]) -> Leaps:
+    """Their sum."""
     total = Leaps()
     for part in parts:
         exchange = {

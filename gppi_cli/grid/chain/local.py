@@ -147,11 +147,13 @@ class Local:
         """By name, the functions of u besides its slopes that the agent's choice or its cost depends on."""
         one, found = self.population, {}
         for j in one.chosen_factors:
-            is_rate = j < len(one.live)
-            pair = list(one.correlations)[j - len(one.live)] if not is_rate else None
-            found[gain_name(j)] = self._mixed_derivative(pair) if pair else self.transition(one.live[j])
-        is_read = one.usual_value or (self.problem.game and one.stopping_cost)
-        return found | ({Recursion.key: Leaps({self.index: 1.0})} if is_read else {})
+            if j < len(one.live):
+                found[gain_name(j)] = self.transition(one.live[j])
+            else:
+                found[gain_name(j)] = self._mixed_derivative(list(one.correlations)[j - len(one.live)])
+        if one.usual_value or (self.problem.game and one.stopping_cost):
+            found[Recursion.key] = Leaps({self.index: 1.0})
+        return found
 
     def stencil(self, values: Any, added: Sequence[Any]) -> Stencil:
         """From the u of all populations, (populations, *cells)."""
@@ -175,6 +177,7 @@ class Local:
         return Stencil(slopes, *faces, inner, list(added), softness, readings)
 
     def rates(self, weights: Sequence[tuple[Any, Any]]) -> Rates:
+        """From the weights of the slopes: each over the distance to the next centre, or to the exit."""
         geometry, costs, moves, exits, paid = self.geometry, self.exit_costs(), [], [], 0.0
         for axis, pair in enumerate([self.going_on(weight) for weight in pair] for pair in weights):
             behind, ahead = (

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, TypeVar
 
+from gppi_cli.grid.chain.kushner_dupuis import upwind_excess, upwind_viscosity
 from gppi_cli.grid.chain.kushner_dupuis import weights_of
 from gppi_cli.grid.chain.leaps import Leaps, together
 from gppi_cli.grid.chain.local import Local, Rates
@@ -17,7 +18,7 @@ _AT_ONCE = 1e8
 
 
 def correlated(place: Local, choice: Choice, stencil: Stencil) -> Choice:
-    """The same choice with steps that are askew, if it has a correlation. They relieve the weights along the axes."""
+    """The same choice with oblique steps, if it has a correlation. They relieve the weights along the axes."""
     one, xp = place.population, place.xp
     if not one.correlations:
         return choice
@@ -38,9 +39,9 @@ def correlated(place: Local, choice: Choice, stencil: Stencil) -> Choice:
         behind, ahead = (xp.maximum(own + after - before, 0.0) for own, after, before in pairs)
         weights[i] = behind, ahead
         if isinstance(choice, Policy):
-            excess[i] = xp.sign(left) * xp.maximum(xp.abs(left) / 2 - conductance, 0.0) / inverse
+            excess[i] = upwind_viscosity(left, conductance, inverse, xp)
         elif excess:
-            excess[i] = tuple(xp.maximum(way * left / 2 - conductance, 0.0) for way in (-1, 1))
+            excess[i] = upwind_excess(-left, conductance, xp), upwind_excess(left, conductance, xp)
     return choice._replace(weights=weights, excess=excess, further=choice.further._replace(links=(askew.link,)))
 
 
@@ -49,12 +50,12 @@ def rates_under(place: Local, choice: Policy | Flow, stencil: Stencil) -> Rates:
 
 
 def leaps_under(place: Local, choice: Policy | Flow, stencil: Stencil) -> Leaps:
-    """A cost that reads u is made linear in it, as Newton's method does."""
+    """The nonlocal terms that the choice sets. A cost that reads u is made linear in it, as Newton's method does."""
     one, further, parts = place.population, choice.further, []
-    going_on = place.going_on(place.geometry.free)
     for term, rate in zip(one.live, further.factors, strict=False):
         parts.append(place.transition(term).at_rate(place.going_on(place.masked(place.xp.maximum(rate, 0.0)))))
-    parts += [Leaps(links=tuple(further.links)).at_rate(going_on)] * bool(further.links)
+    if further.links:
+        parts.append(Leaps(links=tuple(further.links)).at_rate(place.going_on(place.geometry.free)))
     for slope in further.feedback:
         linear = Leaps({place.index: 1.0}, (), -stencil.readings[Recursion.key])
         parts.append(linear.at_rate(place.going_on(place.masked(slope))))

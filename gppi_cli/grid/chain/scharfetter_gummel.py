@@ -12,8 +12,10 @@ from jax import Array
 from gppi_cli.grid.chain.kushner_dupuis import KushnerDupuis
 from gppi_cli.grid.chain.scheme import Pair
 
-# Below this cell Peclet number B is its series, and above the second it is 0 to rounding.
-_SMALL, _LARGE = 1e-6, 500.0
+# Below this cell Peclet number B is its series.
+_SMALL = 1e-6
+# Above this one it is 0 to rounding.
+_LARGE = 500.0
 
 
 class ScharfetterGummel(KushnerDupuis):

@@ -4,7 +4,7 @@
 
 The chain steps by +-e_k at the rate rho_k, and so is monotone at any correlation (Bonnans, Ottenwaelter and Zidani,
 2004). Each step carries its share of the drift, which keeps the second order (Bonnans, Bonnet and Mirebeau, 2021).
-Steps that are askew to the axes become a link, and the axes keep what is left of the drift and of the viscosity.
+Steps that are oblique to the axes become a link, and the axes keep what is left of the drift and of the viscosity.
 """
 
 import itertools
@@ -23,8 +23,10 @@ from gppi_cli.numerics.axes import Axes
 # A singular a would need endless steps. Each viscosity is raised by this much over the cells along its axis, for the
 # decomposition alone, which keeps the steps near the root of that number. The error is of first order, and only there.
 _RAISED = 0.5
-# The least ratio of two viscosities in the units of the cells, and the most changes of the superbase.
-_LEAST_RATIO, _MOST_CHANGES = 1e-6, 64
+# The least ratio of two viscosities in the units of the cells, which keeps the matrix positive.
+_LEAST_RATIO = 1e-6
+# The most changes of the superbase.
+_MOST_CHANGES = 64
 # Products that are within this share of the viscosities are rounding.
 _ROUNDING = 1e-12
 
@@ -71,13 +73,11 @@ def decomposed(matrix: Matrix, xp: Any) -> list[tuple[Any, list[Any]]]:
     else:
         state = jax.lax.while_loop(goes_on, changed, state)
     base = state[1]
-    return [
-        (
-            xp.maximum(-_product(matrix, base[i], base[j]), 0.0),
-            _normal([b for k, b in enumerate(base) if k not in (i, j)]),
-        )
-        for i, j in pairs
-    ]
+    steps = []
+    for i, j in pairs:
+        rho = xp.maximum(-_product(matrix, base[i], base[j]), 0.0)
+        steps.append((rho, _normal([vector for k, vector in enumerate(base) if k not in (i, j)])))
+    return steps
 
 
 def _normal(vectors: Matrix) -> list[Any]:
@@ -108,18 +108,23 @@ def askew_steps(
         sum(rate * (moves[0][i] + moves[1][i]) for rate, (*_, moves) in zip(rates, steps, strict=True))
         for i in range(len(axes))
     ]
-    tilts = eliminated([[*scaled[i], (drift[i] - uneven[i]) * inverse[i] / 2] for i in range(len(axes))])
-    columns, tilted, moved = list[Any](), list[Any](), list[Any]()
+    # With a v = drift / 2, steps by +-e at the rates rho (1 +- e.v) bring about that drift. No rate may be negative.
+    v = eliminated([[*scaled[i], (drift[i] - uneven[i]) * inverse[i] / 2] for i in range(len(axes))])
+    columns: list[Any] = []
+    biased: list[Any] = []
+    moved: Matrix = []
     for rate, (_, e, _, ends, moves) in zip(rates, steps, strict=True):
-        tilt = xp.clip(xp.nan_to_num(sum(part * own for part, own in zip(e, tilts, strict=True))), -1.0, 1.0)
-        columns, tilted, moved = columns + ends, tilted + [rate * (1 + way * tilt) for way in DIRECTIONS], moved + moves
+        bias = xp.clip(xp.nan_to_num(sum(part * own for part, own in zip(e, v, strict=True))), -1.0, 1.0)
+        columns += ends
+        biased += [rate * (1 + way * bias) for way in DIRECTIONS]
+        moved += moves
 
     def moment(power: int) -> list[Any]:
         return [
-            sum(r * move[i] ** power for r, move in zip(tilted, moved, strict=True)) / power for i in range(len(axes))
+            sum(r * move[i] ** power for r, move in zip(biased, moved, strict=True)) / power for i in range(len(axes))
         ]
 
-    return Askew(Link(xp.stack(columns), xp.stack(tilted)), moment(1), moment(2))
+    return Askew(Link(xp.stack(columns), xp.stack(biased)), moment(1), moment(2))
 
 
 def _regular(matrix: Matrix, counts: Sequence[Any], xp: Any) -> Matrix:
@@ -139,7 +144,9 @@ def _ends(
     """Where the step can be taken both ways; and for each way its columns, and how far it goes along each axis."""
     shape = geometry.free.shape
     here = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
-    is_kept, columns, moves = xp.array(True), [here, here], [[], []]  # type: ignore[var-annotated]
+    is_kept = xp.array(True)
+    columns = [here, here]
+    moves: Matrix = [[], []]
     for axis, part in zip(axes, step, strict=True):
         count, centres = shape[axis], geometry.place[axis]
         own = np.arange(count, dtype=np.int32).reshape(centres.shape)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from gppi_cli.numerics.axes import lengths_of
 import numpy as np
 
 from gppi_cli.grid.mesh.cells import Cells
@@ -14,7 +15,7 @@ from gppi_cli.numerics.axes import Array, ByDimension
 _LEAST_DEVIATION = ByDimension({1: 0.9, 2: 0.7})
 # Cells resolve a drift up to this cell Peclet number, speed * width / (2 viscosity).
 _RESOLVED = 1.0
-# The least number of steps is the first figure times the cells along the longest axis to the second, by dimension.
+# Pairs (factor, power) by dimension. The least number of steps is factor * (the cells along the longest axis)^power.
 # Fewer steps need less added viscosity. On a line, the power 2/3 balances that with interpolation between them.
 _FEWEST_STEPS = ByDimension({1: (1.0, 2 / 3), 2: (0.25, 1.0), 3: (0.5, 1.0)})
 # No axis has fewer cells than this, and their numbers are multiples of it.
@@ -25,14 +26,14 @@ _MORE_STEPS = 1.5
 
 def isotropic_counts(problem: Problem, usual: int) -> tuple[int, ...]:
     """Cells that are about as wide along every axis, as the noise is alike. Their geometric mean is `usual`."""
-    lengths = np.array([axis.length for axis in problem.shown[1:]])
+    lengths = lengths_of(problem.shown_space)
     counts = usual * lengths / np.exp(np.log(lengths).mean())
     return tuple(_FEWEST_CELLS * max(1, round(count / _FEWEST_CELLS)) for count in counts)
 
 
 def even_cells(problem: Problem, counts: Sequence[int], coarser: CellSolution | None) -> Cells:
     """So many across the box shown, and as wide on its margins. The steps follow a `coarser` solution."""
-    pairs = zip(problem.space, problem.shown[1:], counts, strict=True)
+    pairs = zip(problem.space, problem.shown_space, counts, strict=True)
     edges = tuple(np.linspace(a.low, a.high, round(count * a.length / b.length) + 1) for a, b, count in pairs)
     factor, power = _FEWEST_STEPS[len(counts)]
     times = problem.axes[0].uniform(round(factor * max(counts) ** power) + 1)
@@ -56,7 +57,7 @@ def _adapted(even: Cells, coarser: CellSolution) -> Array:
         m, velocities = coarser.fields[one.m], coarser.extras[one.field("controls")]
         squares, masses = (part.reshape(len(m), -1).sum(axis=1) for part in (m[..., None] * velocities**2, m))
         peclets.append(np.sqrt(squares / masses) * width / (2 * viscosity))
-    shortest = (np.max(peclets, axis=0) > _RESOLVED) * least_spread(even) / viscosities.min()
+    shortest = np.where(np.max(peclets, axis=0) > _RESOLVED, least_spread(even) / viscosities.min(), 0.0)
     is_again = even.problem.axes == coarser.problem.axes and even.shape == coarser.cells.shape
     ratio = _MORE_STEPS if is_again else even.across / coarser.cells.across
     return adapted_times(coarser, max(len(even.times) - 1, ratio * (len(coarser.cells.times) - 1)) + 0.5, shortest)

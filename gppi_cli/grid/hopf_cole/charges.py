@@ -15,10 +15,13 @@ from gppi_cli.model.crowd import LEAST_DENSITY
 from gppi_cli.model.games.classes import inertia_of
 from gppi_cli.numerics.axes import Array
 
-# Newton's method at the cell ends when a step changes log m by less than this, or after so many.
-_SETTLED, _MOST_STEPS = 0.3, 30
-# That counts in cells within the first figure of the highest log m. None rises above that by more than the second.
-_FELT, _MOST_RISE = 8.0, 1.0
+# Newton's method at the cell ends when a step changes log m by less than this, or after so many steps.
+_SETTLED = 0.3
+_MOST_STEPS = 30
+# The change counts only in cells whose log m is within this of the highest.
+_FELT = 8.0
+# No step raises a cell's log m above the highest by more than this.
+_MOST_RISE = 1.0
 # A charge that falls with log m is taken to do so no faster than this, short of where the cell has no solution.
 _LEAST_STIFFNESS = -0.6
 _LEAST_LOG = float(np.log(LEAST_DENSITY))
@@ -74,17 +77,22 @@ class Charges:
             step = (gap - mean) * yielding
             # A charge that is convex in log m is all but flat in an empty cell, which a whole step would overfill.
             below = logs - logs.max(axis=self.space, keepdims=True)
-            step = np.maximum(step, below - _MOST_RISE) if is_local else step
-            moved = np.abs(step * (np.maximum(below, below - step) > -_FELT)).max() * is_local
+            moved = 0.0
+            if is_local:
+                step = np.maximum(step, below - _MOST_RISE)
+                moved = np.abs(step * (np.maximum(below, below - step) > -_FELT)).max()
             for index, goal in self.goals.items() if k == self.last else ():
                 price = charge[index] + logs[index] - goal
                 step[index], mean[index] = price - np.average(price, weights=np.exp(goal)) - charge[index], 0.0
-            charge, self.stiffness[k] = charge + step + mean, self.mean(stiffness, m).max() * (k < self.last)
+            charge = charge + step + mean
+            if k < self.last:
+                self.stiffness[k] = self.mean(stiffness, m).max()
             if not moved > _SETTLED:
                 break
         return charge
 
     def mean(self, values: Array, m: Array) -> Array:
+        """Over the agents of each population, whose density is m."""
         return np.asarray((values * m).sum(axis=self.space, keepdims=True) * self.volume / self.masses)
 
     def _wanted(self, k: int, logs: Array, m: Array) -> tuple[Array, Array]:

@@ -72,7 +72,8 @@ class Costs:
 
     def are_local(self, is_last: bool) -> bool:
         """Whether those of a time depend on the density at the same cell."""
-        return any(slope.tree != 0.0 for slope in self.running_slopes + self.terminal_slopes * is_last)
+        slopes = self.running_slopes + self.terminal_slopes if is_last else self.running_slopes
+        return any(slope.tree != 0.0 for slope in slopes)
 
     def means(self, k: int, m: Array) -> dict[str, Any]:
         """The crowd's means and totals at the time numbered k, by the midpoint rule."""

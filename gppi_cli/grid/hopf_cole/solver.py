@@ -34,8 +34,13 @@ _ENOUGH = 2e-3
 _DIGITS = 10
 # Where the running costs deter crowds by more than this many temperatures in all, a round also updates backward.
 _STIFF = 20.0
-# Nominal seconds for a cell: of a pass of the kernel, and of an update of its charge. And for either on a few cells.
-_PER_PASS, _PER_UPDATE, _PER_CALL, _CALLS_IN_UPDATE = 1.5e-8, 6e-8, 6e-5, 4
+# Nominal seconds for a cell: of a pass of the kernel, and of an update of its charge.
+_PER_PASS = 1.5e-8
+_PER_UPDATE = 6e-8
+# Those of a pass on however few cells.
+_PER_CALL = 6e-5
+# An update on few cells takes as long as so many passes.
+_CALLS_IN_UPDATE = 4
 # A solve is given up after this much work.
 _MOST_WORK = 150.0
 # Agents are held back who move this share of the kernel's reach.
@@ -119,9 +124,10 @@ class HopfColeGrid(Discretisation):
         for k in range(1, last + 1):
             behind[k] = self._diffused(k - 1, behind[k - 1] - charges[k - 1])
             charges[k] = self._updated(k, ahead[k] + behind[k], charges[k])
-        for k in reversed(range(self.charges.first_varying, last)) if self.charges.stiffness.sum() > _STIFF else ():
-            ahead[k] = self._diffused(k, ahead[k + 1] - charges[k + 1])
-            charges[k] = self._updated(k, ahead[k] + behind[k], charges[k])
+        if self.charges.stiffness.sum() > _STIFF:
+            for k in reversed(range(self.charges.first_varying, last)):
+                ahead[k] = self._diffused(k, ahead[k + 1] - charges[k + 1])
+                charges[k] = self._updated(k, ahead[k] + behind[k], charges[k])
         return _Sweep(self, charges, ahead + behind - charges)
 
     def _first_charges(self, guess: Guess) -> Array:
@@ -137,9 +143,8 @@ class HopfColeGrid(Discretisation):
         if any(u is None for u in values):  # a stiff penalty on an even crowd would be far too steep
             first[-1] = charges.updated(charges.last, np.zeros(first[-1].shape), first[-1])
         else:
-            first[-1] += (
-                np.concatenate([u for u in values if u is not None]) - charges.osmotic * logs[-1]
-            ) / charges.temperature
+            final = np.concatenate([u for u in values if u is not None])
+            first[-1] += (final - charges.osmotic * logs[-1]) / charges.temperature
         return first
 
     def solve(self, guess: Guess, factor: float, tolerance: float, limit: int, observe: Observe = unobserved) -> Solved:

@@ -17,11 +17,14 @@ from gppi_cli.numerics.grading import Landmarks, extended, gathered
 
 # The share of an axis's cells, by dimension, or of the steps, that is added across the width of a narrow feature.
 # On the second grid that makes at least two.
-_GATHERING, _GATHERING_IN_TIME = ByDimension({1: 0.04, 2: 0.08}), 0.06
+_GATHERING = ByDimension({1: 0.04, 2: 0.08})
+_GATHERING_IN_TIME = 0.06
 # Without time, cells gather at a target that spans less than this share of an axis. With it they shorten steps.
 _SMALL_TARGET = 0.25
 # A price may jump, and is kept at the ends of steps. Two steps of this share of the shortest confine its jump.
 _BESIDE_JUMP = 1e-4
+# Widths that differ by less than this share are even but for rounding.
+_EVEN = 1e-6
 
 
 class Layer(NamedTuple):
@@ -89,6 +92,11 @@ class Cells:
         return mesh(self.centres).reshape(*self.shape, -1)
 
     @property
+    def points_at_start(self) -> Array:
+        """The same (*shape, all axes), at t = 0 if there is time."""
+        return np.insert(self.points, 0, 0.0, axis=-1) if self.problem.timed else self.points
+
+    @property
     def slots(self) -> Array:
         """The times at which the crowd is held: the middle of each step, and the horizon."""
         return np.append(midpoints(self.times), self.times[-1:])
@@ -113,7 +121,7 @@ class Cells:
         return place
 
     def is_even(self, axis: int) -> bool:
-        return bool(np.ptp(self.widths[axis]) <= 1e-6 * self.widths[axis][0])
+        return bool(np.ptp(self.widths[axis]) <= _EVEN * self.widths[axis][0])
 
 
 def make_cells(problem: Problem, counts: Sequence[int], steps: int, layers: tuple[Layer, ...] | None = None) -> Cells:
@@ -135,11 +143,13 @@ def _edges(problem: Problem, axis: int, count: int, marks: Landmarks) -> Array:
 
 def _small_targets(problem: Problem, position: int) -> tuple[tuple[float, float], ...]:
     """The middle and the half width of each along an axis. Paths converge on it, so that u bends as sharply there."""
+    if problem.timed:
+        return ()
     boxes = [extent(one.target.where, problem.shown) for one in problem.populations if one.target]
     ends = [(float(box.low[position]), float(box.high[position])) for box in boxes if box]
     widest = _SMALL_TARGET * problem.shown[position].length
     return tuple(
-        ((low + high) / 2, (high - low) / 2) for low, high in ends if high - low < widest and not problem.timed
+        ((low + high) / 2, (high - low) / 2) for low, high in ends if high - low < widest
     )
 
 

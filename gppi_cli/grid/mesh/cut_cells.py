@@ -16,6 +16,8 @@ from gppi_cli.numerics.axes import Array, PerAxis
 _SAMPLES = PerAxis({1: 64, 2: 12, 3: 4})
 # A sliver counts as this share of a cell, or it would empty too fast for an explicit step.
 _SLIVER = 0.25
+# Samples keep this share of a cell from its faces, so that a wall on a face closes it for neither side by rounding.
+_INSIDE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -55,8 +57,7 @@ def openings(cells: Cells, obstacle: Formula | None) -> Openings:
 
 def _sampled(cells: Cells, obstacle: Formula, shares: list[Array]) -> Array:
     """Which samples (*cells, *samples) are free, at these shares of the way across a cell along each axis."""
-    # A wall that lies on a face must close it for neither side by rounding alone.
-    place = cells.samples([np.clip(share, 1e-9, 1 - 1e-9) for share in shares])
+    place = cells.samples([np.clip(share, _INSIDE, 1 - _INSIDE) for share in shares])
     return np.broadcast_to(obstacle(place) <= 0, (*cells.shape, *map(len, shares)))
 
 

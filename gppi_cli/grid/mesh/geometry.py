@@ -21,9 +21,10 @@ from gppi_cli.numerics.interpolation import averaging, transformed
 
 # The two directions along an axis. Pairs of arrays are in this order.
 DIRECTIONS = (-1, 1)
-# Samples along each axis of a cell, by dimension, which weigh a spike inside it. A formula that may jump gets at
-# least the second many along the whole axis: the error of its means is random, and must stay below the grid's.
+# Samples along each axis of a cell, by dimension, which weigh a spike inside it.
 _SAMPLES = PerAxis({1: 8, 2: 4, 3: 2})
+# A formula that may jump gets at least so many along the whole axis: the error of its means is random, and must stay
+# below the grid's.
 _ROUGH_SAMPLES = PerAxis({1: 2**21, 2: 2**11, 3: 2**7})
 # The relative error that this leaves on a line, where a grid's own can be smaller.
 _SAMPLING_ERROR = 4 / _ROUGH_SAMPLES[1]
@@ -41,8 +42,8 @@ class Geometry(NamedTuple):
     With an obstacle, `apertures` has the open share of each face over that of the cell, and `volume` is the open one.
     `cost`, `inflow`, `terminal` and the `rates` of the transitions are cell means, and 0 for a formula that depends on
     more than the place. Each jump has its `landings`. Beside a correlation, `clearance` counts the cells to the nearest
-    in an obstacle or a target. In a game, agents who would rather stop do so at the rate `urgency` (u - stopping_cost),
-    which is about the `full_rate`.
+    in an obstacle or a target. In a game, agents who would rather stop do so at the rate
+    `stopping_penalty` (u - stopping_cost), which is about the `full_rate`.
     """
 
     place: list[Any]
@@ -170,7 +171,7 @@ def _clearance(cells: Cells, population: Population, free: Array) -> Array:
 
     is_fixed = population.target and "t" not in population.target.where.names
     is_open = free & ~population.has_arrived(cells.problem.space, cells.points) if is_fixed else free
-    return np.full(1, np.inf) if is_open.all() else 1.0 * distance_transform_cdt(is_open)
+    return np.full(1, np.inf) if is_open.all() else distance_transform_cdt(is_open).astype(float)
 
 
 def _at_end(cells: Cells, axis: int, way: int) -> Array:

@@ -15,7 +15,10 @@ _AT_CONSTRAINT = {False: 1e-3, True: 0.1}
 _AT_QUIET_CONSTRAINT = 0.02
 _AT_DOOR = {False: 0.05, True: 0.25}
 # The share of the axis over which cells grow to their full width.
-_CONSTRAINT_REACH, _DOOR_REACH = 0.5, 0.2
+_CONSTRAINT_REACH = 0.5
+_DOOR_REACH = 0.2
+# The widths are tabulated at these distances on both sides of each mark.
+_OFFSETS = np.geomspace(1e-9, 1, 4000)
 # A door's edges are looked for at this many points along each axis of its side, by the dimension of the domain.
 _DOOR_POINTS = PerAxis({2: 2**16, 3: 1024})
 # A side with more edges than this is left to even cells.
@@ -39,8 +42,7 @@ def graded(problem: Problem, axis: int, count: int) -> Array:
     marks = [mark for side in dict.fromkeys(problem.sides) for mark in _marks(problem, side, axis)]
     if not marks:
         return np.linspace(0, 1, count + 1)
-    offsets = np.geomspace(1e-9, 1, 4000)
-    places = np.add.outer([mark.place for mark in marks], np.concatenate([-offsets, [0], offsets]))
+    places = np.add.outer([mark.place for mark in marks], np.concatenate([-_OFFSETS, [0], _OFFSETS]))
     x = np.union1d([0, 1], np.clip(places, 0, 1))
     widths = np.sqrt(
         np.min([np.abs(x - mark.place) / mark.reach + mark.finest**2 for mark in marks], axis=0).clip(max=1)
@@ -57,7 +59,7 @@ def _marks(problem: Problem, side: Side, axis: int) -> list[_Mark]:
     if side.boundary.confines:
         is_quiet = problem.timed and len(space) == 1 and not problem.sampled_viscosity.any()
         finest = _AT_QUIET_CONSTRAINT if is_quiet else _AT_CONSTRAINT[problem.timed]
-        return [_Mark(end, finest, _CONSTRAINT_REACH)] * (side.axis == axis)
+        return [_Mark(end, finest, _CONSTRAINT_REACH)] if side.axis == axis else []
     if not side.boundary.where or len(space) == 1:
         return []
     count = _DOOR_POINTS[len(space)]

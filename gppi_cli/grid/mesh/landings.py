@@ -15,8 +15,12 @@ from gppi_cli.numerics.axes import Array, lattice
 from gppi_cli.numerics.interpolation import bracket
 
 # Bins of the size for each cell that the jump spans: in a control problem, and in a game, where a density would
-# show gaps between them. There are at least so many.
-_PER_CELL, _FEWEST = {False: 0.5, True: 2.0}, 16
+# show gaps between them.
+_PER_CELL = {False: 0.5, True: 2.0}
+# There are at least so many.
+_FEWEST = 16
+# Beyond so many cells along an axis, that least number grows with their root.
+_FEW_CELLS = 128
 # The span is measured from so many places.
 _PLACES = 64
 
@@ -42,7 +46,7 @@ def bins_for(cells: Cells, jump: Jump) -> int:
     ]
     counts = cells.shown_shape
     spanned = max(span * counts[i] / space[i].length for span, (i, _) in zip(spans, jump.moves, strict=True))
-    least = _FEWEST * max(1.0, math.sqrt(max(counts) / 128))
+    least = _FEWEST * max(1.0, math.sqrt(max(counts) / _FEW_CELLS))
     return math.ceil(max(least, _PER_CELL[cells.problem.game] * spanned))
 
 

@@ -22,14 +22,19 @@ from gppi_cli.numerics.axes import Array, ByDimension, mesh
 _THIN = ByDimension({1: 2e-3, 2: 2e-2})
 # None is taken to be thinner than this share, as the steps of a sweep shorten with its cells.
 _THINNEST = ByDimension({1: 2e-4, 2: 4e-3})
-# The speed is taken this share of an axis inside a side, at so many places along each other axis.
-_INSIDE, _PLACES = 0.08, 9
+# The speed is taken this share of an axis inside a side, which is clear of any layer that counts.
+_INSIDE = 0.08
+# It is the root mean square over so many places along each other axis.
+_PLACES = 9
 # A layer in time counts if it is thinner than this share of a stretch between two times that a result shows. The
 # first and the last stretch have steps that shrink in any case.
 _OF_STRETCH = 0.25
-# A crowd is narrow if, less this share at each end, it spans under the second share of an axis. Cells then gather
-# within the third share of that span.
-_TAIL, _NARROW_CROWD, _OF_CROWD = 0.05, 0.2, 0.02
+# The span of a crowd leaves out this share of it at each end.
+_TAIL = 0.05
+# It is narrow if that span is under this share of an axis.
+_NARROW_CROWD = 0.2
+# Cells then gather within this share of the span.
+_OF_CROWD = 0.02
 
 
 def layers_of(solution: CellSolution) -> tuple[Layer, ...]:

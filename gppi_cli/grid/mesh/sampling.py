@@ -3,6 +3,7 @@
 from functools import reduce
 from typing import Any
 
+from gppi_cli.numerics.axes import midpoints
 import numpy as np
 from scipy import sparse
 
@@ -13,13 +14,15 @@ from gppi_cli.numerics.interpolation import interpolation
 # A box is averaged over the cells that it overlaps if it is this many times as wide as the one at its centre. A smaller
 # one is better taken as a point, between the cells' centres.
 _WIDE = 1.2
+# A point whose weights on free cells add up to less than this is inside an obstacle, and sees nothing.
+_UNSEEN = 1e-9
 
 
 def sampling(cells: Cells, points: Array, widths: Array, room: Array, is_density: bool) -> Any:
     """(rows, times * cells). A point sees only free cells, and a box of a density only what is open in it."""
     problem, factors = cells.problem, []
     if problem.timed:
-        edges = np.concatenate([cells.times[:1], (cells.times[1:] + cells.times[:-1]) / 2, cells.times[-1:]])
+        edges = np.concatenate([cells.times[:1], midpoints(cells.times), cells.times[-1:]])
         factors.append(_along(problem.axes[0], cells.times, edges, points[:, 0], widths[:, 0], False))
     for i, axis in enumerate(problem.space, start=problem.timed):
         own = cells.centres[i - problem.timed], cells.edges[i - problem.timed]
@@ -28,18 +31,23 @@ def sampling(cells: Cells, points: Array, widths: Array, room: Array, is_density
     if room.all() and room.min() == 1:
         return matrix
     is_box = widths[:, problem.timed :].all(axis=1) & is_density
-    free, shares = (sparse.diags_array(np.tile(1.0 * part.ravel(), times)) for part in (room > 0, room))
+    free, shares = (_diagonal(np.tile(part.ravel(), times)) for part in (room > 0, room))
     seen = np.asarray((matrix @ free).sum(axis=1)).ravel()
-    scales = np.divide(~is_box, seen, out=np.zeros(len(seen)), where=seen > 1e-9)
+    scales = np.divide(~is_box, seen, out=np.zeros(len(seen)), where=seen > _UNSEEN)
     return sparse.csr_array(
-        sparse.diags_array(1.0 * is_box) @ matrix @ shares + sparse.diags_array(scales) @ matrix @ free
+        _diagonal(is_box) @ matrix @ shares + _diagonal(scales) @ matrix @ free
     )
 
 
+def _diagonal(values: Array) -> Any:
+    return sparse.diags_array(values.astype(float))
+
+
 def _along(axis: Axis, nodes: Array, edges: Array, centres: Array, widths: Array, is_flat: bool) -> Any:
+    """(rows, nodes) for one axis: interpolation at the `centres`, or for wide boxes the mean over their `widths`."""
     at_centre = np.clip(np.searchsorted(edges, axis.wrap(centres)) - 1, 0, len(nodes) - 1)
     is_wide = widths > _WIDE * np.diff(edges)[at_centre]
-    narrow = sparse.diags_array(1.0 * ~is_wide) @ interpolation(nodes, axis, centres, (is_flat, is_flat))
+    narrow = _diagonal(~is_wide) @ interpolation(nodes, axis, centres, (is_flat, is_flat))
     if axis.periodic:
         edges = np.concatenate([edges[:-1] - axis.length, edges[:-1], edges + axis.length])
     rows = np.flatnonzero(is_wide)

@@ -7,6 +7,7 @@ de Boor's equidistribution (1973). The fields f are the densities, and the slope
 import math
 from collections.abc import Iterator
 
+from gppi_cli.numerics.axes import midpoints
 import numpy as np
 
 from gppi_cli.grid.solution import CellSolution
@@ -28,10 +29,10 @@ def adapted_times(coarser: CellSolution, count: float, shortest: Array) -> Array
     density /= density @ np.diff(times) + 1e-300
     lengths = 1 / (count * (_EVEN_SHARE / times[-1] + (1 - _EVEN_SHARE) * density))
     # A layer at an end may be thinner than the step that showed it.
-    places = np.concatenate([[0], (times[1:] + times[:-1]) / 2, times[-1:]])
+    places = np.concatenate([[0], midpoints(times), times[-1:]])
     lengths = np.concatenate([[lengths[0] ** 2 / lengths[1]], lengths, [lengths[-1] ** 2 / lengths[-2]]])
     fine = np.interp(np.linspace(0, len(places) - 1, _WITHIN * len(places)), np.arange(len(places)), places)
-    middles = (fine[1:] + fine[:-1]) / 2
+    middles = midpoints(fine)
     wanted = np.interp(middles, places, lengths)
     # The cones are cut off forward, and then backward.
     slope = _GROWTH / count * middles

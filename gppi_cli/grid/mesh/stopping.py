@@ -1,8 +1,9 @@
 """How fast the agents of a game stop.
 
 Where a crowd deters, some stop while others go on, so that an equilibrium may need mixed strategies (Bertucci, 2018).
-An agent therefore chooses a rate r of stopping, and pays r^2 / (2 urgency) for it. The best is
-r = urgency max(u - stopping_cost, 0), which is continuous in u. The urgency grows as the cells shrink.
+An agent therefore chooses a rate r of stopping, and pays r^2 / (2 penalty) for it. The best is
+r = penalty max(u - stopping_cost, 0), which is continuous in u. That is the penalty method for the obstacle problem,
+and its penalty grows as the cells shrink.
 """
 
 import numpy as np
@@ -15,7 +16,7 @@ from gppi_cli.numerics.axes import Array
 def full_rate(cells: Cells, index: int) -> Array:
     """About that of stopping where all want to. It is the rate of leaving a cell, and with time of ending a step."""
     problem, one = cells.problem, cells.problem.populations[index]
-    points = np.concatenate([np.zeros((*cells.shape, int(problem.timed))), cells.points], axis=-1)
+    points = cells.points_at_start
     values, rate = problem.typical(one), np.zeros(cells.shape)
     for axis, shown in enumerate(problem.shown[problem.timed :]):
         width = cells.along(axis, cells.widths[axis])
@@ -28,13 +29,12 @@ def full_rate(cells: Cells, index: int) -> Array:
 
 
 def urgency(cells: Cells, index: int) -> Array:
-    """Agents whose going on costs `loss` more per unit of time than stopping do so at the rate sqrt(2 urgency loss)."""
+    """Agents whose going on costs `loss` more per unit of time than stopping do so at the rate sqrt(2 penalty loss)."""
     problem, one = cells.problem, cells.problem.populations[index]
     assert one.stopping_cost
-    points = np.concatenate([np.zeros((*cells.shape, int(problem.timed))), cells.points], axis=-1)
-    costs = one.stopping_cost.at(problem.axes, points)
-    costs, pace = costs[np.isfinite(costs)], max(one.decay, problem.timed / problem.axes[0].length)
-    loss = (
-        running_spread(problem, index) + abs(flat_cost(problem, index) - one.decay * costs.mean()) + pace * costs.std()
-    )
+    costs = one.stopping_cost.at(problem.axes, cells.points_at_start)
+    costs = costs[np.isfinite(costs)]
+    pace = max(one.decay, 1 / problem.axes[0].length) if problem.timed else one.decay
+    of_levels = abs(flat_cost(problem, index) - one.decay * costs.mean())
+    loss = running_spread(problem, index) + of_levels + pace * costs.std()
     return full_rate(cells, index) ** 2 / (2 * (loss or 1.0))

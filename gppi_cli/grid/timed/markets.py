@@ -72,9 +72,10 @@ class Markets:
         self.response: SequenceJacobian | None = None
 
     def _at_start(self, price: Price, masses: Array) -> float:
+        """The excess at t = 0 if the initial masses alone set it, and otherwise 0."""
         problem, values = self.grid.problem, {"t": np.float64(0.0)}
         place = {axis.name for axis in problem.axes}
-        points = np.concatenate([np.zeros((*masses.shape[1:], 1)), self.grid.cells.points], axis=-1)
+        points = self.grid.cells.points_at_start
         for mean in (mean for mean in problem.means if all(f.names <= place for f in mean.formulas)):
             own = masses[list(mean.members)]
             total = np.sum(np.nan_to_num([f.at(problem.axes, points) for f in mean.formulas]) * own)

@@ -71,8 +71,8 @@ class Hamiltonian:
     def _answers(self) -> list[Action]:
         """Where a search links several axes, the greatest speed may lie at any corner of the box of slopes."""
         is_linked = any(part.form is Form.SEARCH and len(part.axes) > 1 for part in parts_of(self.population))
-        corners = list(itertools.product((0.0, 1.0), repeat=len(self.differences)))[1:-1]
-        return self._asked([*_SHARES[self.controls.is_convex], *corners * is_linked])
+        corners = list(itertools.product((0.0, 1.0), repeat=len(self.differences)))[1:-1] if is_linked else []
+        return self._asked([*_SHARES[self.controls.is_convex], *corners])
 
     def _with(self, chosen: dict[int, Any]) -> Values:
         return {**self.values, **{self.controls.names[i]: value for i, value in chosen.items()}}

@@ -7,8 +7,10 @@ from gppi_cli.numerics.axes import lattice
 
 # Grids on fewer axes than this can be fine enough to notice the rounding.
 _FEWEST_AXES = 3
-# The costs are sampled at about so many points. They may be this many times as large as they vary.
-_POINTS, _MOST_OFFSET = 4096, 30.0
+# The costs are sampled at about so many points.
+_POINTS = 4096
+# They may be this many times as large as they vary.
+_MOST_OFFSET = 30.0
 # Costs, lengths and times must lie within this factor of 1, so that the squares of slopes can be held.
 _RANGE = 1e6
 # The relative error that rounding then leaves after some thousands of stages.

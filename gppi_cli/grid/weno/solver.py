@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from gppi_cli.numerics.axes import lengths_of
 import numpy as np
 
 from gppi_cli.grid.discretisation import Discretisation, Guess, Observe, Solved, has_stopped
@@ -26,8 +27,10 @@ from gppi_cli.numerics.newton import NOT_FINITE, unobserved
 
 # For each stage: when it starts and when its result holds, in steps back, and the weight of its Euler step.
 _STAGES = ((0.0, 1.0, 1.0), (1.0, 0.5, 1 / 4), (0.5, 1.0, 2 / 3))
-# Cells that may be crossed in a step. The method is linearly stable up to 1.43; speeds that follow u need more room.
-_COURANT, _COURANT_IF_CHANGING = 1.2, 0.8
+# Cells that may be crossed in a step. The method is linearly stable up to 1.43.
+_COURANT = 1.2
+# Speeds that follow u need more room.
+_COURANT_IF_CHANGING = 0.8
 # A discount counts as this many times its rate in cells, which keeps a step's error in it near 1e-3.
 _PER_DISCOUNT = 4.0
 # A sweep gives up where it would take this many steps for each cell along its longest axis.
@@ -42,10 +45,12 @@ _OPTIONAL_SHARE = ByDimension({1: 0.02, 2: 0.2, 3: 0.02})
 _RATIOS = ByDimension({1: (2.0, 1.5), 2: (2.0, 1.5), 3: (1.65, 1.25)})
 # u is the cost of stopping if it is within so many roundings of it.
 _STOPPED_WITHIN = 4
-# Nominal seconds for a node and an axis in a stage, and the factors on it for a search that iterates and in single
-# precision.
-_PER_NODE, _SEARCHING, _IN_SINGLE = 9e-9, 20, 0.55
-# And for a stage on however few nodes.
+# Nominal seconds for a node and an axis in a stage.
+_PER_NODE = 9e-9
+# The factors on that: for a search that iterates, and in single precision.
+_SEARCHING = 20
+_IN_SINGLE = 0.55
+# Nominal seconds for a stage on however few nodes.
 _PER_CALL = 2.5e-4
 # The unit of `weno5` for a u that is flat. Single precision can hold it.
 _LARGEST_UNIT = 1e30
@@ -133,7 +138,7 @@ class WenoGrid(Discretisation):
 
     def _measure(self, u: Array) -> None:
         """A usual slope is the range of u over the length of the axis."""
-        lengths = np.array([axis.length for axis in self.problem.space])
+        lengths = lengths_of(self.problem.space)
         self.units = np.minimum((lengths / (float(np.ptp(u)) + 1e-100)) ** 2, _LARGEST_UNIT)
 
     def _terminal(self) -> Array:
@@ -161,12 +166,14 @@ class WenoGrid(Discretisation):
                     break
                 count = math.ceil((time - times[k]) / longest)
                 self._step(fields, time, (time - times[k]) / max(count, 1))
-                time, steps_left = time - (time - times[k]) / count if count > 1 else times[k], steps_left - 1
+                time = time - (time - times[k]) / count if count > 1 else times[k]
+                steps_left -= 1
             u[k] = self.layout.inner(fields[0]) + self._flat(times[k])
         failure = failure or (None if np.isfinite(u[0]).all() else NOT_FINITE)
         solution = CellSolution(self.cells, {self.population.u: u}, self._extras)
         observe(solution, 0.0, 1.0)
-        return Solved(solution, np.inf if failure else ROUNDING * self.single, failure)
+        rounding = ROUNDING if self.single else 0.0
+        return Solved(solution, np.inf if failure else rounding, failure)
 
     def _keep_even_times(self, steps: float) -> None:
         """As many as the sweep takes `steps`, within limits. Layers of short ones at the ends would only cost."""
