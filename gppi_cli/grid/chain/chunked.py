@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -21,24 +21,29 @@ _PATIENCE = {False: 20_000, True: 500}
 class _Packed:
     """Runs a pointwise JAX function of nested arrays on numpy arrays that broadcast to one shape.
 
-    Its first argument is `shared` by all points.
+    Its first argument is `shared` by all points. It is compiled once for each structure of the others, which the scheme
+    does not fix: a game's stencil holds u only if its agents may stop.
     """
 
     def __init__(self, function: Callable[..., Any], patience: float) -> None:
-        self.function, self.pointwise = function, Pointwise(self._traced, patience)
-        self.inputs: Any = None
-        self.outputs: Any = None
+        self.function, self.patience = function, patience
+        # Both go by the structure of the inputs.
+        self._pointwise: dict[Any, Pointwise] = {}
+        self._outputs: dict[Any, Any] = {}
 
-    def _traced(self, packed: Any, shared: Any) -> Any:
-        arguments = jax.tree.unflatten(self.inputs, list(packed.T))
-        leaves, self.outputs = jax.tree.flatten(self.function(shared, *arguments))
+    def _traced(self, inputs: Any, packed: Any, shared: Any) -> Any:
+        arguments = jax.tree.unflatten(inputs, list(packed.T))
+        leaves, self._outputs[inputs] = jax.tree.flatten(self.function(shared, *arguments))
         return jnp.stack([jnp.broadcast_to(leaf, packed.shape[:1]) for leaf in leaves], axis=1)
 
     def __call__(self, shared: Any, *arguments: Any) -> Any:
-        leaves, self.inputs = jax.tree.flatten(arguments)
+        leaves, inputs = jax.tree.flatten(arguments)
+        if inputs not in self._pointwise:
+            self._pointwise[inputs] = Pointwise(partial(self._traced, inputs), self.patience)
         arrays = np.broadcast_arrays(*leaves)
-        results = self.pointwise(np.stack(arrays).reshape(len(arrays), -1).T, shared=shared)
-        return jax.tree.unflatten(self.outputs, list(np.ascontiguousarray(results.T).reshape(-1, *arrays[0].shape)))
+        results = self._pointwise[inputs](np.stack(arrays).reshape(len(arrays), -1).T, shared=shared)
+        columns = np.ascontiguousarray(results.T).reshape(-1, *arrays[0].shape)
+        return jax.tree.unflatten(self._outputs[inputs], list(columns))
 
 
 def _chunked(
