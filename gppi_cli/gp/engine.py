@@ -19,9 +19,12 @@ from gppi_cli.priors.design import design_of
 if TYPE_CHECKING:
     from gppi_cli.engine.job import Answer, Job
 
-# The viscosity is looked at on a lattice of about this many points, and has vanished below this share of its peak.
+# The viscosity is looked at on a lattice of about this many points.
 _POINTS = 70_000
+# It has vanished below this share of its peak.
 _VANISHED = 1e-12
+# A basis is refused unbuilt if it may have more functions than this.
+_MOST_PRODUCTS = 10**7
 
 
 @dataclass(frozen=True)
@@ -76,7 +79,7 @@ class GpEngine(Engine):
         design = design_of(request.problem, request.settings)
         joint = self.strategy == "joint"
         available = machine.memory()
-        if Resolution(design, (1,) * len(request.problem.axes)).most_products() > 10**7:
+        if Resolution(design, (1,) * len(request.problem.axes)).most_products() > _MOST_PRODUCTS:
             message = "these scales need millions of functions and many thousand GB of memory; use longer ones, or none"
             raise request.document.error(("priors",), message)
         resolution = Resolution(design, first_orders(design, joint, available))
@@ -89,11 +92,14 @@ class GpEngine(Engine):
                 f"{resolution.points:,} points and {resolution.size:,} functions need about {needed / 1e9:,.1f} GB of "
                 f"memory, but {available / 1e9:.1f} GB can be used here; {remedy}",
             )
-        names = [*request.problem.names(Role.DENSITY, Role.VALUE, Role.COST), *["q"] * request.problem.game]
+        names = request.problem.names(Role.DENSITY, Role.VALUE, Role.COST)
+        if request.problem.game:
+            names.append("q")
+        later = " at first; refinement may need more" if design.refinable else ""
         sizes = ", ".join(f"{name} {resolution.bases[name].size:,}" for name in names)
         return [
             f"size: {resolution.points:,} collocation points; basis functions: {sizes}",
-            f"memory: about {needed / 1e9:.2f} GB{' at first; refinement may need more' * design.refinable}",
+            f"memory: about {needed / 1e9:.2f} GB{later}",
         ]
 
     def solve(self, job: "Job") -> "Answer":

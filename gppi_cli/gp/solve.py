@@ -137,6 +137,7 @@ class _Solver:
         return Stages(replace(design, solver=solver), self.job.data, strategy, self.job.guesses, observe).solve()
 
     def run(self) -> Stage:
+        """The solve, after any pilot that chooses its priors and resolution, and with an estimate that one confirms."""
         job, design = self.job, self.design
         strategy, inverse = _strategy_for(self.strategy, design.problem), design.problem.is_fitted
         tuning = None if strategy.tunes or not inverse else self._given_tuning()
@@ -163,9 +164,11 @@ class _Solver:
         del job.journal.history[stage.iterations :]
         if pilot and not stage.failure:
             stage = replace(stage, lacked=pilot.lacked)
-        if inverse or stage.failure:
-            return stage
-        if design.is_constrained:
+        return stage if inverse or stage.failure else self._confirmed(stage, pilot)
+
+    def _confirmed(self, stage: Stage, pilot: Stage | None) -> Stage:
+        """With its error estimated by the distance to a solve that was refined freely, if it was not so itself."""
+        if self.design.is_constrained:
             pilot = self._aside("confirming at an automatic resolution", self._unconstrained())
         if pilot is None:
             return stage

@@ -23,6 +23,10 @@ from gppi_cli.priors.basis import Basis
 _BATCH = 4_000_000
 # The least panels of the rule that samples a kernel on each side of 0, by dimension.
 _PANELS = PerAxis({1: 2000, 2: 64, 3: 10})
+# Products whose singular values are below this share of the kernel's norm are rounding.
+_NEGLIGIBLE = 1e-11
+# The nodes for the offsets are so many more than the overlaps' degree needs.
+_SPARE_NODES = 16
 
 
 class Convolution:
@@ -36,7 +40,7 @@ class Convolution:
         rules = [_Offsets(axis, count, _PANELS[len(space)], own) for (axis, count), own in marks]
         samples = kernel.on(offsets, [rule.fine for rule in rules])
         masses = transform(samples, [rule.gather for rule in rules])
-        products = list(_separate(masses, 1e-11 * float(np.linalg.norm(masses)))) or [[0 * r.nodes for r in rules]]
+        products = list(_separate(masses, _NEGLIGIBLE * float(np.linalg.norm(masses)))) or [[0 * r.nodes for r in rules]]
         matrices = [
             _axis_matrices(axis, count, rule.nodes, np.array([product[i] for product in products]))
             for i, ((axis, count), rule) in enumerate(zip(space, rules, strict=True))
@@ -69,7 +73,7 @@ class _Offsets:
 
     def __init__(self, axis: Axis, count: int, panels: int, marks: Landmarks) -> None:
         side = Axis(axis.name, 0.0, axis.length / (2 if axis.periodic else 1), False)
-        size = (count if axis.periodic else 2 * count) + 16
+        size = (count if axis.periodic else 2 * count) + _SPARE_NODES
         nodes, weights = functions.quadrature(side, size)
         even = np.linspace(0, side.high, max(panels, size // 5) + 1)
         fine, lengths = composite_gauss(gathered(even, marks.folded(), 1, even))

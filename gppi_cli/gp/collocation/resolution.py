@@ -16,25 +16,38 @@ from gppi_cli.priors.basis import Basis
 from gppi_cli.priors.design import Design, Orders
 from gppi_cli.priors.kernels import CUTOFF
 
-# The most functions in a field, and along an axis. The work of a solve goes with the cube of the first, and `joint`
-# factorises two fields together.
-MAX_BASIS, _MAX_JOINT_BASIS = 4500, 2200
+# The most functions in a field. The work of a solve goes with their cube.
+MAX_BASIS = 4500
+# The same for `joint`, which factorises two fields together.
+_MAX_JOINT_BASIS = 2200
+# The highest order along an axis.
 _MAX_ORDER = 400
-# The first basis leaves out this share of a given function, and no less of a guess than rounding does.
-_LEFT_OUT, _ROUNDING = 1e-2, 1e-10
-# It has this many times the order that this takes, judged from so many functions along each axis, by their number.
-_HEADROOM, _PROBED = 1.25, {1: 257, 2: 63, 3: 19, 4: 19}
+# The first basis leaves out this share of a given function.
+_LEFT_OUT = 1e-2
+# Of a guess it leaves out no less than this, which is rounding.
+_ROUNDING = 1e-10
+# It has this many times the order that this takes.
+_HEADROOM = 1.25
+# That is judged from so many functions along each axis, by their number.
+_PROBED = {1: 257, 2: 63, 3: 19, 4: 19}
 # Its least orders along a periodic axis, between walls and in time, by the number of axes.
 _LEAST_ORDERS = {1: (12, 24, 24), 2: (6, 12, 12), 3: (4, 7, 12), 4: (4, 7, 12)}
 # It is shrunk by this factor until it has at most this many functions, which leaves room for a finer one.
-_SHRINKING, _MOST_AT_FIRST = 0.9, 1500
+_SHRINKING = 0.9
+_MOST_AT_FIRST = 1500
 # Coefficients whose squares add up to less than this are rounding.
 _NO_ENERGY = 1e-26
 
-# Points for each function: along an axis of the automatic grid, by the number of axes; and in all, if scattered.
-_OVERSAMPLING, _SCATTERED_OVERSAMPLING = {1: 1.5, 2: 1.15, 3: 1.0, 4: 1.0}, 1.6
-# The bytes that the libraries take, those of a number, and the factor on the tables that allows for the faces.
-_BASE_BYTES, _BYTES, _WITH_FACES = 3.5e8, 8, 1.2
+# Points for each function along an axis of the automatic grid, by the number of axes.
+_OVERSAMPLING = {1: 1.5, 2: 1.15, 3: 1.0, 4: 1.0}
+# The same in all, if they are scattered.
+_SCATTERED_OVERSAMPLING = 1.6
+# The bytes that the libraries take.
+_BASE_BYTES = 3.5e8
+# Those of a number.
+_BYTES = 8
+# The factor on the tables that allows for the faces.
+_WITH_FACES = 1.2
 
 
 class Resolution:
@@ -85,11 +98,12 @@ class Resolution:
         problem = self.design.problem
         sizes = [self.bases[field].size for field in problem.unknowns]
         distinct = {basis.size for field, basis in self.bases.items() if field != "V"}
-        curved = len(problem.space) * any(not one.has_plain_noise for one in problem.populations)
+        curved = 0 if all(one.has_plain_noise for one in problem.populations) else len(problem.space)
         columns = (
             (len(problem.space) + 2 + len(problem.crowd[1:]) + curved) * sum(distinct) + self.size + 3 * sum(sizes)
         )
-        columns += joint * (2 * sum(sizes) + 4 * len(problem.space) * self.size)
+        if joint:
+            columns += 2 * sum(sizes) + 4 * len(problem.space) * self.size
         return _BASE_BYTES + _BYTES * (_WITH_FACES * self.points * columns + 3 * sum(sizes) ** 2)
 
     def shortage(self, joint: bool, memory: float) -> str | None:
@@ -104,8 +118,11 @@ class Resolution:
             return f"{self.memory(joint) / 1e9:.1f} GB of memory"
         if chosen.interior:
             count = min(chosen.interior, chosen.fokker_planck or chosen.interior)
-            room = grid_side(count, len(self.shape))
-            if max(self.shape) > room if chosen.layout == "grid" else _SCATTERED_OVERSAMPLING * self.open_size > count:
+            if chosen.layout == "grid":
+                are_too_few = max(self.shape) > grid_side(count, len(self.shape))
+            else:
+                are_too_few = _SCATTERED_OVERSAMPLING * self.open_size > count
+            if are_too_few:
                 return f"more than {count} collocation points (raise collocation.interior, or remove it)"
         return None
 

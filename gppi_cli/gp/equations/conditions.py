@@ -42,7 +42,11 @@ def flux_weight(d: Discretisation, side: Side) -> Array:
 
 def derivative_weight(d: Discretisation, population: Population, side: Side, order: int) -> Array:
     """For a row that is a derivative across a side: that of the flux which its finest function would carry."""
-    emphasis = _VALUE if order == 0 else _FAINT if side.boundary.is_artificial and population.controls_noise else 1
+    emphasis = 1.0
+    if order == 0:
+        emphasis = _VALUE
+    elif side.boundary.is_artificial and population.controls_noise:
+        emphasis = _FAINT
     return math.sqrt(emphasis) * d.viscosity * _steepest(d, side) ** (1 - order) * flux_weight(d, side)
 
 

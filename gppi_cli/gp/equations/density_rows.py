@@ -68,7 +68,8 @@ def density_rows(d: Discretisation, state: State) -> list[Rows]:
             rows.append(
                 _absorbed(d, population, side) if side.boundary.absorbs else _no_flux(d, population, side, flow)
             )
-        rows += [initial(d, population)] if problem.timed else []
+        if problem.timed:
+            rows.append(initial(d, population))
     for group in problem.groups:
         if group.mass is not None:  # the equation implies it only where it holds exactly
             densities = [problem.populations[k].m for k in group.members]
@@ -91,7 +92,8 @@ def fokker_planck(d: Discretisation, index: int, flow: Flow) -> Rows:
         return [*of_slopes, np.asarray(of_value), *(d.table("q", sites) @ -part for part in viscosity)]
 
     tables = [d.table(m, sites, along) for along in (*d.space, None)]
-    tables += [] if population.has_plain_noise else [d.table(m, sites, along, 2) for along in d.space]
+    if not population.has_plain_noise:
+        tables += [d.table(m, sites, along, 2) for along in d.space]
     fixed = d.heat(m, population, sites, 1)
     fixed += d.summands(m, sites, correlations.in_equation(problem, population, "m", sites.points))
     fixed += [

@@ -45,7 +45,9 @@ class Improvement:
         moved = [(first, part) for first, part in parts if part is not None]
         if len(moved) == 1 and moved[0][1].shape[1] == self.policy.shape[1]:
             return moved[0][1]
-        total = np.zeros((*self.policy.shape, moved[0][1].shape[2])) if moved else None
+        if not moved:
+            return None
+        total = np.zeros((*self.policy.shape, moved[0][1].shape[2]))
         for first, part in moved:
-            total[:, first : first + part.shape[1]] += part  # type: ignore[index]
+            total[:, first : first + part.shape[1]] += part
         return total

@@ -12,7 +12,8 @@ def value_rows(d: Discretisation, state: State) -> list[Rows]:
     problem, rows = d.problem, []
     for index, population in enumerate(problem.populations):
         rows += [bellman(d, state, index), *(boundary(d, population, side) for side in population.sides)]
-        rows += [terminal(d, state, index)] if problem.timed else []
+        if problem.timed:
+            rows.append(terminal(d, state, index))
     for group in problem.groups:
         if group.level:
             rows.append(conditions.spatial_mean(d, [problem.populations[k].u for k in group.members], 0.0))
@@ -43,8 +44,10 @@ def bellman(d: Discretisation, state: State, index: int) -> Rows:
     fixed += [
         Summand(name, d.table(name, sites), rate) for name, rate in transitions(problem, index, "u", sites.points)
     ]
-    fixed += [Summand(level, d.table(level, sites))] if level else []
-    fixed += [] if population.cost else [Summand("V", d.table("V", sites), -1)]
+    if level:
+        fixed.append(Summand(level, d.table(level, sites)))
+    if not population.cost:
+        fixed.append(Summand("V", d.table("V", sites), -1))
     moving = [
         Summand(u, d.table(u, sites, along, order), factor * dynamics.values[:, output])
         for output, factor, along, order in factors

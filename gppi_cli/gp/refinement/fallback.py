@@ -28,8 +28,10 @@ _TELLING_SIZE = 1000
 _FIRST_STEPS = 2
 # No problem has been seen to come down from this error, at such a size, to the limit.
 _FALLBACK_ERROR = 0.4
-# The trend of two stages is believed if the error is this far above the limit, and is set to end this far above it.
-_FAR_ABOVE, _ENDS_ABOVE = 5.0, 1.5
+# The trend of two stages is believed if the error is this many times the limit.
+_FAR_ABOVE = 5.0
+# It is too slow if it is set to end at this many times the limit.
+_ENDS_ABOVE = 1.5
 # Ripples this many times deeper than the limit, which a finer stage has not halved, come from a jump.
 _DEEP = 3.0
 # Where the engine has no earlier claim: a viscosity that is this many times larger and still does not help, and the
@@ -38,12 +40,16 @@ _USELESS_FACTOR = 16.0
 _MARGIN_SIZE = 1500
 # On a margin of more lengths than this, few of the functions would serve the box shown.
 _WIDEST_MARGIN = 4.0
-# A fit is left to another method if it fails from the first size on (with patience, the third times that),
-# or asks for a finer cost from the second.
-_FAILED_FIT_SIZE, _ROUGH_FIT_SIZE, _PATIENCE = 100, 400, 3
-# Nor is it tried if this share of its data is nearly empty, or if twice that of its start lies below the second
-# share of the mean.
-_EMPTY, _VOID = 0.25, 1e-4
+# A fit is left to another method if it fails from this size on.
+_FAILED_FIT_SIZE = 100
+# With patience, that size is this many times as large.
+_PATIENCE = 3
+# It is also left if it asks for a finer cost from this size on.
+_ROUGH_FIT_SIZE = 400
+# Nor is it tried if this share of its data is nearly empty, or if twice that share of its start is void.
+_EMPTY = 0.25
+# A start is void where it lies below this share of its mean.
+_VOID = 1e-4
 # Data are clustered, and better fitted in terms of log m, if this share of their rows is nearly empty.
 _CLUSTERED = 0.05
 
@@ -123,8 +129,8 @@ def _refuse_empty_regions(problem: Problem, data: Mapping[str, Observed]) -> Non
 
 def _hard_to_fit(stage: Stage, is_patient: bool) -> str | None:
     if stage.failure:
-        is_telling = stage.size >= _FAILED_FIT_SIZE * (_PATIENCE if is_patient else 1)
-        return f"with a smooth density, {stage.failure}" if is_telling else None
+        is_conclusive = stage.size >= _FAILED_FIT_SIZE * (_PATIENCE if is_patient else 1)
+        return f"with a smooth density, {stage.failure}" if is_conclusive else None
     if is_patient:
         return None
     if has_periodic_jump(stage):
@@ -139,16 +145,23 @@ def _is_failure_telling(problem: Problem, size: int) -> bool:
     return is_dear_game and not problem.is_fitted and size >= _TELLING_SIZE
 
 
+def _outgrows_basis(stage: Stage) -> bool:
+    """Whether a step of continuation shows that the true viscosity needs more functions than there can be.
+
+    The finest feature shrinks in step with the viscosity, along every axis.
+    """
+    return stage.is_eased and stage.size * stage.viscosity_factor ** len(stage.problem.space) > MAX_BASIS
+
+
 def _too_hard(stage: Stage) -> str | None:
     """Continuation is dear, and is not worth it for a game that will need more functions than there can be."""
     problem = stage.resolution.design.problem
     if problem.is_fitted or not problem.game:
         return None
     if stage.failure:
-        is_telling = _is_failure_telling(problem, stage.size)
-        return f"with {stage.size:,} smooth functions, {stage.failure}" if is_telling else None
-    needed = stage.size * stage.viscosity_factor ** len(problem.space)
-    if stage.is_eased and stage.assessment.error > _FAR_ABOVE * FORWARD_LIMIT and needed > MAX_BASIS:
+        is_conclusive = _is_failure_telling(problem, stage.size)
+        return f"with {stage.size:,} smooth functions, {stage.failure}" if is_conclusive else None
+    if _outgrows_basis(stage) and stage.assessment.error > _FAR_ABOVE * FORWARD_LIMIT:
         return f"{stage.size:,} smooth functions are too few even at {stage.viscosity_factor:.2g} times the viscosity"
     return None
 
@@ -156,9 +169,7 @@ def _too_hard(stage: Stage) -> str | None:
 def _too_sharp(stage: Stage) -> str | None:
     if stage.assessment.error > _FALLBACK_ERROR:
         return f"{stage.size:,} smooth functions still leave an error of {stage.assessment.error:.0%}"
-    # The finest feature shrinks in step with the viscosity, along every axis.
-    needed = stage.size * stage.viscosity_factor ** len(stage.resolution.design.problem.space)
-    if stage.is_eased and needed > MAX_BASIS:
+    if _outgrows_basis(stage):
         return f"a smooth basis needs {stage.size:,} functions even at {stage.viscosity_factor:.2g} times the viscosity"
     return None
 
@@ -169,12 +180,8 @@ def _too_slow(coarser: Stage, stage: Stage) -> str | None:
         return f"a smooth density ripples down to {now.least_density:.2g}, and more functions do not mend that"
     power = math.log(before.error / now.error) / math.log(stage.size / coarser.size)
     final = now.error * (stage.size / MAX_BASIS) ** max(power, 0.0)
-    if (
-        not stage.is_eased
-        and power > 0
-        and now.error > _FAR_ABOVE * FORWARD_LIMIT
-        and final > _ENDS_ABOVE * FORWARD_LIMIT
-    ):
+    is_believed = not stage.is_eased and power > 0 and now.error > _FAR_ABOVE * FORWARD_LIMIT
+    if is_believed and final > _ENDS_ABOVE * FORWARD_LIMIT:
         return f"the error of a smooth basis is {now.error:.1e} at {stage.size:,} functions, and falls too slowly"
     return None
 

@@ -24,7 +24,12 @@ from gppi_cli.numerics.series import Series
 
 # A u that is 0 has no size to measure errors against. These shares of the cost over the slowest rate, and of the
 # viscosity, then stand in for it.
-_OF_COST, _OF_NOISE = 1e-3, 1e-9
+_OF_COST = 1e-3
+_OF_NOISE = 1e-9
+# This stands for an error that is not finite. Its square still is.
+_HUGE = 1e150
+# Ripples are taken to reach this many times as high as the deepest dip below 0.
+_RIPPLES = 3
 # The error that stands for a feature of a formula which no point has seen.
 _MISSED = 0.05
 # The flux, in units of viscosity / length, that moves the slowest function by as much as a unit value on a side does.
@@ -58,7 +63,7 @@ def assess(problem: Problem, fields: Mapping[str, Series], viscosity_factor: flo
         results = [check.bellman() for check in checks] + [check.fokker_planck() for check in checks if problem.game]
         residual = max(np.nan_to_num(strong, nan=np.inf, posinf=np.inf) for strong, _ in results)
         energy = np.sum([errors**2 for _, errors in results], axis=0)
-        by_axis = np.nan_to_num(grid.by_axis(energy), nan=1e150, posinf=1e150)
+        by_axis = np.nan_to_num(grid.by_axis(energy), nan=_HUGE, posinf=_HUGE)
     missed = tuple(grid.missed())
     by_axis = by_axis + _MISSED * _lacking(problem, missed)
     error = float(np.linalg.norm(by_axis))
@@ -69,8 +74,9 @@ def assess(problem: Problem, fields: Mapping[str, Series], viscosity_factor: flo
     values = [m.on(with_ends) for m in densities]
     undershoot = float(max(-m.min() / np.abs(m).max() for m in values))
     # A dip below zero shows the size of the ripples, under which a gap cannot be told from an empty one.
+    resolved = max(ROUNDING, _RIPPLES * undershoot)
     split = not problem.timed and any(
-        is_disconnected(problem.axes, np.sum([values[k] for k in group.members], axis=0), max(ROUNDING, 3 * undershoot))
+        is_disconnected(problem.axes, np.sum([values[k] for k in group.members], axis=0), resolved)
         for group in problem.groups
         if group.mass is not None
     )
@@ -151,7 +157,9 @@ class _PopulationCheck:
         diffusion = sum(
             nu * grid.on(name, nodes, along, 2) for nu, along in zip(self.viscosity, grid.space, strict=True)
         )
-        terms = [-np.asarray(diffusion), rest] + [-grid.on(name, nodes, 0, 1)] * problem.timed
+        terms = [-np.asarray(diffusion), rest]
+        if problem.timed:
+            terms.append(-grid.on(name, nodes, 0, 1))
         # The policy depends on how u varies in space, so errors are measured against that variation.
         u, damping = grid.solution.fields[name], self.damping + population.decay
         if population.decay and not problem.timed and not population.has_exit:
@@ -163,6 +171,26 @@ class _PopulationCheck:
         scale = variation_scale(problem, self.index, u.distance(means), gained, size)
         return self._judge(terms, self._value_sources(), scale, damping)
 
+    def _density_sources(self, carried: list[Series], spread: list[Series]) -> list[Array]:
+        """The mismatches on the faces. `carried` is drift m, and `spread` viscosity m, along each axis."""
+        grid, problem, population = self.grid, self.problem, self.population
+        sources = []
+        for side in population.sides:
+            face = grid.side(side)
+            if side.boundary.absorbs:
+                sources.append(self._value_source(side, grid.on(population.m, face)))
+                continue
+            along = grid.space[side.axis]
+            outflow = side.outward * (carried[side.axis].on(face) - spread[side.axis].on(face, {along: 1})).ravel()
+            mixed = correlations.in_flux(problem, population, side.axis, mesh(face))
+            outflow += side.outward * self._of_noise("m", face, mixed)
+            sources.append(grid.side_source(side, -outflow))
+        if problem.timed:
+            face = grid.face(0, 0.0)
+            mismatch = grid.on(population.m, face) - grid.known(population.initial_density, face)
+            sources.append(grid.source(0, 0.0, mismatch))
+        return sources
+
     def fokker_planck(self) -> tuple[float, Array]:
         grid, problem, population, nodes = self.grid, self.problem, self.population, self.grid.nodes
         m, group = grid.on(population.m, nodes), problem.group_of(self.index)
@@ -171,21 +199,7 @@ class _PopulationCheck:
         rest = np.sum([flux.on(nodes, {i: 1}).ravel() for flux, i in zip(carried, grid.space, strict=True)], axis=0)
         rest -= grid.known(population.inflow, nodes) if population.inflow else 0.0
         rest += self._further_terms("m")
-        sources = []
-        for side in population.sides:
-            face, along = grid.side(side), grid.space[side.axis]
-            outflow = side.outward * (carried[side.axis].on(face) - spread[side.axis].on(face, {along: 1})).ravel()
-            mixed = correlations.in_flux(problem, population, side.axis, mesh(face))
-            outflow += side.outward * self._of_noise("m", face, mixed)
-            absorbs = side.boundary.absorbs
-            sources.append(
-                self._value_source(side, grid.on(population.m, face)) if absorbs else grid.side_source(side, -outflow)
-            )
-        if problem.timed:
-            face = grid.face(0, 0.0)
-            sources.append(
-                grid.source(0, 0.0, grid.on(population.m, face) - grid.known(population.initial_density, face))
-            )
+        sources = self._density_sources(carried, spread)
         if population.has_plain_noise:  # differentiating the fitted product would amplify its rounding
             parts = [
                 nu * grid.on(population.m, nodes, along, 2)
@@ -193,7 +207,9 @@ class _PopulationCheck:
             ]
         else:
             parts = [part.on(nodes, {along: 2}).ravel() for part, along in zip(spread, grid.space, strict=True)]
-        terms = [-np.sum(parts, axis=0), rest] + [grid.on(population.m, nodes, 0, 1)] * problem.timed
+        terms = [-np.sum(parts, axis=0), rest]
+        if problem.timed:
+            terms.append(grid.on(population.m, nodes, 0, 1))
         densities = [grid.solution.fields[problem.populations[k].m] for k in group.members]
         residual, errors = self._judge(terms, sources, max(series.norm() for series in densities), self.damping)
         if group.mass is not None:

@@ -34,22 +34,29 @@ _CONFIRMING = 10
 _UNNOTICED = 3e-5
 
 # A fit that jumps where a periodic axis closes would only sharpen a false spike, and ends at this error.
-# It is looked at on so many nodes.
-_JUMP_ACCURACY, _JUMP_NODES = 1e-2, 64
+_JUMP_ACCURACY = 1e-2
+# It is looked at on so many nodes along a periodic axis, and along any other.
+_JUMP_NODES = 64
+_OTHER_NODES = 16
 
 # An axis grows if it holds this share of the worst axis's error, and this share of the aim.
 _SHARE_OF_WORST = 0.25
 _SHARE_OF_AIM = 0.5
 # If the axes that can grow hold less than this share of the error, the spec's own priors are what limits it.
 _REACHABLE_SHARE = 0.1
-# Factors on the number of functions, whose cube is the work: near the aim, far from it, and far but still tiny.
+# An error is far from the aim if it is this many times as large.
 _FAR = 10
-_GROWTH_NEAR, _GROWTH_FAR, _GROWTH_TINY = 1.7, 2.4, 3.2
+# A basis is tiny, and costs next to nothing, below this size.
 TINY_SIZE = 300
+# Factors on the number of functions, whose cube is the work: near the aim, far from it, and far but still tiny.
+_GROWTH_NEAR = 1.7
+_GROWTH_FAR = 2.4
+_GROWTH_TINY = 3.2
 _MAX_GROWTH_PER_AXIS = 1.8
 # Where a whole step does not fit, these shares of it are tried; the least only if the error is still of concern.
 _PARTIAL_STEPS = (1.0, 0.75, 0.5)
 _LEAST_STEP = 0.3
+# An error below this is of no concern.
 ACCEPTABLE = 1e-3
 
 # The aim eases where each further digit costs much: (functions from which it holds, estimated error).
@@ -148,7 +155,8 @@ def next_orders(stage: Stage, accuracy: float, coupled: bool, memory: float) -> 
     if error > _FAR * accuracy or _prior_is_cut(stage):
         growth = _GROWTH_TINY if stage.size < TINY_SIZE else _GROWTH_FAR
     lacked = None
-    for share in _PARTIAL_STEPS + (_LEAST_STEP,) * (stage.estimate > ACCEPTABLE):
+    shares = (*_PARTIAL_STEPS, _LEAST_STEP) if stage.estimate > ACCEPTABLE else _PARTIAL_STEPS
+    for share in shares:
         factor = min(growth ** (share / wanted.sum()), _MAX_GROWTH_PER_AXIS)
         finer = tuple(
             math.ceil(k * factor) if grow else k for k, grow in zip(stage.resolution.orders, wanted, strict=True)
@@ -162,7 +170,7 @@ def next_orders(stage: Stage, accuracy: float, coupled: bool, memory: float) -> 
 def has_periodic_jump(stage: Stage) -> bool:
     problem = stage.problem
     series = stage.fields["m" if problem.game else "u"]
-    nodes = [axis.uniform(_JUMP_NODES // (1 if axis.periodic else 4)) for axis in problem.axes]
+    nodes = [axis.uniform(_JUMP_NODES if axis.periodic else _OTHER_NODES) for axis in problem.axes]
     return bool(axes_with_jump(problem.axes, series.on(nodes)))
 
 

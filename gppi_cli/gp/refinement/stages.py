@@ -38,6 +38,13 @@ _UNIT_SIZE = 1200
 _MORE_ITERATIONS = "more iterations (raise solver.max_iterations)"
 
 
+def _is_failure_worth_refining(stage: Stage) -> bool:
+    """If it stalled close to a solution; or if it is a small fit, as data that its basis cannot follow bend V."""
+    if stage.assessment.error < _GOOD_START:
+        return stage.size < _STALL_SIZE
+    return stage.problem.is_fitted and stage.size < rules.TINY_SIZE
+
+
 @dataclass
 class Stages:
     """`tuning` fixes the prior of V and the noise for a strategy that does not choose them.
@@ -96,18 +103,12 @@ class Stages:
         return replace(stage, lacked=lacked)
 
     def _finer(self, stage: Stage) -> tuple[Orders | None, str | None]:
-        """A failure is refined if it stalled close to a solution.
-
-        So is a small fit in any case, since data that its basis cannot follow bend V out of shape.
-        """
+        """The next orders; or None, with what ends refinement early if anything does."""
         accuracy, finer, lacked = self.aim.accuracy(stage.size), None, None
         if self.is_refining:
             finer, lacked = rules.next_orders(stage, accuracy, self.strategy.is_coupled, machine.memory())
         if stage.failure:
-            is_close = stage.assessment.error < _GOOD_START
-            is_done = not finer or stage.size >= (
-                _STALL_SIZE if is_close else rules.TINY_SIZE * stage.problem.is_fitted
-            )
+            is_done = not finer or not _is_failure_worth_refining(stage)
         else:
             is_done, self.coarser = not finer or rules.is_fine_enough(stage, self.coarser, accuracy), stage
         if stage.failure or stage.is_eased or not is_done:
@@ -133,7 +134,8 @@ class Stages:
             if self.fallback:
                 self.fallback.watch(design.problem, resolution.size, increments)
 
-        with machine.threads_for(resolution.size * resolution.points * (1 + self.strategy.is_coupled) ** 2):
+        fields_together = 2 if self.strategy.is_coupled else 1
+        with machine.threads_for(resolution.size * resolution.points * fields_together**2):
             d = Discretisation(resolution, self.data, self.tuning, factor, self.family)
             first, strategy = self._first_state(d, start), self.strategy(d, tolerance)
             root = strategy.iterate(first, design.solver.max_iterations - self.iterations, observe)

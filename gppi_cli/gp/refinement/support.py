@@ -10,6 +10,10 @@ from gppi_cli.numerics.axes import Array, Axes
 
 # No refinement resolves a density below this share of its peak.
 ROUNDING = 1e-11
+# A part counts as a crowd if its peak is this share of the highest.
+_LEAST_PEAK = 1e-3
+# It must also be this many times what is resolved, or it may be a ripple.
+_ABOVE_RIPPLES = 100
 
 
 def is_disconnected(axes: Axes, m: Array, resolved: float) -> bool:
@@ -29,4 +33,4 @@ def is_disconnected(axes: Axes, m: Array, resolved: float) -> bool:
             labels[labels == last[touching][0]] = first[touching][0]
     peaks = np.zeros(count + 1)
     np.maximum.at(peaks, labels, m)
-    return int(np.sum(peaks[1:] > max(1e-3, 100 * resolved) * m.max())) > 1
+    return int(np.sum(peaks[1:] > max(_LEAST_PEAK, _ABOVE_RIPPLES * resolved) * m.max())) > 1

@@ -53,7 +53,8 @@ class StackedAgent:
     """With a `hamiltonian`, an action is the costate at which it is linearised, as in `model.agent`."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, (self.population,) = problem, problem.populations
+        self.problem = problem
+        (self.population,) = problem.populations
         one, place = self.population, [axis.name for axis in problem.axes]
         assert one.cost
         actions, drift, effort = list(one.controls.names), [part.tree for part in one.drift], one.control_cost.tree
@@ -78,7 +79,8 @@ class StackedAgent:
 
     def equation(self, points: Array, jet: Jet, level: float) -> Equation:
         """u_t + generator u - discount u + cost - lambda, under the policy that is best for this jet."""
-        motion, clock = self.best(points, jet), np.ones((1 * self.problem.timed, points.shape[1]))
+        motion = self.best(points, jet)
+        clock = np.ones((int(self.problem.timed), points.shape[1]))
         decay = np.full(points.shape[1], -self.population.discount)
         operator = Jet(decay, np.concatenate([clock, motion.drift]), np.concatenate([0 * clock, motion.viscosity]))
         return Equation(operator, motion.cost - level, motion)
@@ -169,9 +171,10 @@ class _Separate:
         held = [names_in(term) & names for term in terms]
         if controls.bound or not (controls.named or controls.affine) or max(map(len, held)) > 1:
             return None
-        return cls(
-            problem, {n: plus(*(term for term, own in zip(terms, held, strict=True) if n in own)) for n in names}
-        )
+        objectives = {
+            name: plus(*(term for term, own in zip(terms, held, strict=True) if name in own)) for name in names
+        }
+        return cls(problem, objectives)
 
     def _find(self, given: Any) -> Any:
         import jax.numpy as jnp

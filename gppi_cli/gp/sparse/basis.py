@@ -136,7 +136,8 @@ class SparseBasis:
         cofactors = np.empty((2 * count, points.shape[1]))
         for block in rests.blocks(points.shape[1]):
             cofactors[:, block] = summing @ rests.values(np.ascontiguousarray(tables[0][:, block]))
-        (later, first), by_axis = np.split(cofactors, 2), 1.0 * (self._owners == np.arange(len(self.axes))[:, None])
+        later, first = np.split(cofactors, 2)
+        by_axis = (self._owners == np.arange(len(self.axes))[:, None]).astype(float)
         return Jet(weights[0] + np.sum(tables[0] * first, axis=0), *(by_axis @ (tables[1:] * (first + later))))
 
 

@@ -52,27 +52,35 @@ class Collocation:
     def _ends(self) -> tuple[Array, Array]:
         """Which sites are at the horizon, and the cost there."""
         axes = self.problem.axes
-        are = self.problem.timed & (self.points[0] >= axes[0].high)
-        return are, self.problem.populations[0].terminal_cost.at(axes, self.sites.points[are])
+        at_end = self.problem.timed & (self.points[0] >= axes[0].high)
+        return at_end, self.problem.populations[0].terminal_cost.at(axes, self.sites.points[at_end])
+
+    def _level(self, weights: Array) -> float:
+        """lambda, or 0 if there is none."""
+        return float(weights[0]) if self.is_ergodic else 0.0
 
     def residual(self, weights: Array) -> tuple[Array, Equation]:
         """Weighted, and the equation of the best policy. Raises FloatingPointError unless it is finite."""
-        jet, (are, costs) = self.basis.jet(weights, self.points), self._ends
-        equation = stacked_agent(self.problem).equation(self.points, jet, weights[0] * self.is_ergodic)
-        equation.operator.slopes[:, are] = equation.operator.curvatures[:, are] = 0.0
-        equation.operator.value[are], equation.source[are] = -1.0, costs
+        jet = self.basis.jet(weights, self.points)
+        equation = stacked_agent(self.problem).equation(self.points, jet, self._level(weights))
+        # At the horizon the row is terminal_cost - u.
+        at_end, costs = self._ends
+        equation.operator.slopes[:, at_end] = equation.operator.curvatures[:, at_end] = 0.0
+        equation.operator.value[at_end] = -1.0
+        equation.source[at_end] = costs
         if not np.isfinite(residual := self.row_weights * equation.residual(jet)).all():
             raise FloatingPointError(NOT_FINITE)
         return residual, equation
 
     def factor(self, equation: Equation) -> Factor:
         table = self.basis.table(self.points, equation.operator)
-        table[0] -= self.is_ergodic
+        if self.is_ergodic:
+            table[0] -= 1.0
         table *= self.row_weights
         return factor_of(table.T, _WIDE)
 
     def solution(self, weights: Array) -> SparseSolution:
-        level = float(weights[0]) if self.is_ergodic else 0.0
+        level = self._level(weights)
         return SparseSolution(self.problem, self.basis, np.append(weights[0] - level, weights[1:]), level)
 
     def weights_of(self, solution: SparseSolution) -> Array:

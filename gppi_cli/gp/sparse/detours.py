@@ -13,6 +13,7 @@ If that costs clearly less than u, u is wrong.
 from collections.abc import Callable
 from contextlib import suppress
 
+from gppi_cli.numerics.axes import at_times, corners
 import numpy as np
 from numpy.random import Generator
 from scipy.optimize import minimize
@@ -25,14 +26,21 @@ from gppi_cli.numerics.axes import Array, place_of
 
 # Goals lie this many lengths of an axis from home, and close enough together for one to fall in any but a narrow well.
 _DISTANCES = np.geomspace(0.6, 20.0, 20)
-# Wells that lie askew are sought by descent from so many random directions, in at most so many steps each.
-_DESCENTS, _DESCENT_STEPS = 8, 30
-# At most so many goals are tried, each with these gains. A weak one saves effort, and a strong one crosses a ridge.
-_MOST_GOALS, _GAINS = 100, (0.1, 0.3, 1.0, 3.0, 10.0)
-# The steps of a detour, in each of three parts. The last two tell what it goes on to cost.
+# Wells that lie on none of those rays are sought by descent from so many random directions.
+_DESCENTS = 8
+# A descent only has to find a goal, and so ends after so many steps.
+_DESCENT_STEPS = 30
+# At most so many goals are tried.
+_MOST_GOALS = 100
+# Each is tried with these gains. A weak one saves effort, and a strong one crosses a ridge.
+_GAINS = (0.1, 0.3, 1.0, 3.0, 10.0)
+# Without a horizon a detour is walked in so many parts. The last two tell what it goes on to cost.
+_PARTS = 3
 _STEPS_IN_PART = 40
-# With noise, the best detour is walked again by so many agents, and must gain by so many standard errors.
-_REPEATS, _STANDARD_ERRORS = 32, 3.0
+# With noise, the best detour is walked again by so many agents.
+_REPEATS = 32
+# Its saving then counts less so many standard errors.
+_STANDARD_ERRORS = 3.0
 # It must gain this many times the accuracy, as u may be off by that much at the edge of the box.
 _CLEARLY = 3.0
 # Differences are taken over this share of an axis.
@@ -45,16 +53,18 @@ def better_detour(solution: SparseSolution, walked: Walk, accuracy: float, rando
     problem = solution.problem
     if is_quadratic(problem) or all(axis.periodic for axis in problem.space):
         return None
-    steering = _Steering(solution, walked)
-    if not len(goals := steering.goals(random)):
+    detours = _Detours(solution, walked)
+    places = detours.goals(random)
+    if not len(places):
         return None
-    goals, gains = goals.repeat(len(_GAINS), axis=0), np.tile(_GAINS, len(goals))
-    savings = steering.savings(goals, gains, np.zeros(len(goals), int), random)
+    goals = places.repeat(len(_GAINS), axis=0)
+    gains = np.tile(_GAINS, len(places))
+    savings = detours.savings(goals, gains, np.zeros(len(goals), int), random)
     best = int(np.argmax(savings))
     saving, unit = savings[best], np.std(walked.costs) if "lambda" in problem.unknowns else np.ptp(walked.values)
     if saving > 0 and is_noisy(problem):
         again = np.full(_REPEATS, best)
-        savings = steering.savings(goals[again], gains[again], np.arange(_REPEATS), random)
+        savings = detours.savings(goals[again], gains[again], np.arange(_REPEATS), random)
         saving = savings.mean() - _STANDARD_ERRORS * savings.std() / _REPEATS**0.5
     if not saving > _CLEARLY * accuracy * unit:
         return None
@@ -62,12 +72,12 @@ def better_detour(solution: SparseSolution, walked: Walk, accuracy: float, rando
     return f"agents who head for {place}, beyond the box, pay {saving:.3g} less than it says"
 
 
-class _Steering:
+class _Detours:
     """Places are (count, space axes), and are taken at t = 0."""
 
     def __init__(self, solution: SparseSolution, walked: Walk) -> None:
         self.solution, self.problem, space = solution, solution.problem, solution.problem.space
-        self.lows, self.highs = np.transpose([(axis.low, axis.high) for axis in space])
+        self.lows, self.highs = corners(space)
         self.lengths, self.is_open = self.highs - self.lows, np.array([not axis.periodic for axis in space])
         stayed = ~walked.has_run_off[walked.visits.agents]
         self.seen = walked.visits.points[stayed, self.problem.timed :]
@@ -77,13 +87,17 @@ class _Steering:
         jet = solution.jet(self._points(around))
         slopes = jet.slopes[self.problem.timed :]
         self.slope, self.curvatures = slopes[:, :1], jet.curvatures[:, :1]
-        bends, ways = np.linalg.eigh((slopes[:, 1:] - self.slope) / _DIFFERENCE * self.lengths[:, None])
-        hessian = (ways * np.abs(bends)) @ ways.T / np.outer(self.lengths, self.lengths)
+        self.hessian = self._positive_hessian(slopes[:, 1:] - self.slope)
+
+    def _positive_hessian(self, changes: Array) -> Array:
+        """H with the signs of its eigenvalues dropped, from the change of grad u over a difference along each axis."""
+        values, vectors = np.linalg.eigh(changes / _DIFFERENCE * self.lengths[:, None])
+        hessian = (vectors * np.abs(values)) @ vectors.T / np.outer(self.lengths, self.lengths)
         # Where u is linear it has no curvature to steer by, and its slope over the box stands in for one.
-        self.hessian = hessian + np.diag(np.abs(self.slope[:, 0]) / self.lengths * self.is_open)
+        return np.asarray(hessian + np.diag(np.abs(self.slope[:, 0]) / self.lengths * self.is_open))
 
     def _points(self, places: Array) -> Array:
-        return np.pad(places, [(0, 0), (int(self.problem.timed), 0)])
+        return at_times(self.problem.timed, np.zeros(len(places)), places)
 
     def _motion(self, points: Array, slopes: Array) -> Motion:
         slopes = np.pad(np.broadcast_to(slopes, (len(slopes), len(points))), [(int(self.problem.timed), 0), (0, 0)])
@@ -152,7 +166,7 @@ class _Steering:
 def _lasting_rate(walkers: Walkers) -> Array:
     """Walks on, and gives the cost per unit of time from then on. Whatever it still changes by is added."""
     rates = []
-    for _ in range(3):
+    for _ in range(_PARTS):
         paid, walkers.steps_left, begun = walkers.gaps.copy(), _STEPS_IN_PART, len(walkers.visits)
         walkers.walk_until(np.inf)
         spans = np.zeros(len(paid))

@@ -56,8 +56,9 @@ class SparseEngine(GpEngine):
                 f"the first basis has {size:,} functions and needs about {first:.1f} GB of memory, which passes the "
                 f"limit set by {limited_by}; raise that, or use fewer axes",
             )
+        counted = "functions of space" if problem.timed else "functions"
         return [
-            f"size: {size:,} functions{' of space' * problem.timed} at first, and up to {most:,}; the formulas link "
+            f"size: {size:,} {counted} at first, and up to {most:,}; the formulas link "
             f"{(links(problem).sum() - count) // 2} of the {math.comb(count, 2)} pairs of axes",
             f"memory: about {first:.2f} GB at first, and up to {last:.2f} GB",
             f"accuracy: {request.settings.solver.accuracy or sizes.ACCURACY:g}, by the realised cost of the policy",

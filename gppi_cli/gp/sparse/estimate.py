@@ -6,6 +6,7 @@ the error of the slopes of u, since the best control is a minimum. Pairs of path
 
 from dataclasses import dataclass
 
+from gppi_cli.numerics.axes import at_times
 import numpy as np
 from numpy.random import Generator
 
@@ -14,10 +15,14 @@ from gppi_cli.gp.sparse.sites import in_box
 from gppi_cli.gp.sparse.solution import SparseSolution
 from gppi_cli.numerics.axes import Array
 
-# The starts of an estimate, without noise and with it; and the fewest and the most paths from each, with noise.
-_STARTS, _REPEATS = {False: 384, True: 96}, (4, 32)
-# One start in so many has a partner, which lies this share of the way toward another start.
-_PAIRED, _APART = 3, 0.15
+# The starts of an estimate, without noise and with it.
+_STARTS = {False: 384, True: 96}
+# The fewest and the most paths from each, with noise.
+_REPEATS = (4, 32)
+# One start in so many has a partner.
+_PAIRED = 3
+# That lies this share of the way toward another start.
+_APART = 0.15
 # The shares of the horizon at which agents start, in turn.
 _TIMES = (0.0, 0.5, 0.0, 0.8, 0.0, 0.25, 0.0, 1.0)
 # The share of the paths that counts as most.
@@ -44,9 +49,10 @@ def estimate(solution: SparseSolution, random: Generator, affordable: int = 0) -
     count = _STARTS[is_noisy(problem)]
     pairs = count // _PAIRED
     repeats = int(np.clip(affordable // (count + pairs), *_REPEATS)) if is_noisy(problem) else 1
-    places, times = in_box(problem.space, count, random), np.resize(_TIMES, count) * problem.timed
+    places, times = in_box(problem.space, count, random), np.resize(_TIMES, count) if problem.timed else np.zeros(count)
     places = np.concatenate([places, places[:pairs] + _APART * (places[-pairs:] - places[:pairs])])
-    starts = np.column_stack([np.append(times, times[:pairs]) * problem.axes[0].high] * problem.timed + [places])
+    starts = at_times(problem.timed, np.append(times, times[:pairs]) * problem.axes[0].high, places)
+    # A partner's paths draw the same noise as those of its start.
     luck = np.arange(len(starts) * repeats) % (count * repeats)
     found = walk(solution, starts.repeat(repeats, axis=0), luck, random)
     u, gaps = found.values[::repeats], found.gaps.reshape(-1, repeats)
@@ -57,7 +63,8 @@ def estimate(solution: SparseSolution, random: Generator, affordable: int = 0) -
     error = _of_values(u[:count], gaps[:count], found.doubts, times, floor) + of_slopes**2
     rate_spread = np.std(found.costs) + _ROUNDING * _size(found.costs) + 1e-300
     error = np.maximum(error, _size(found.level) / rate_spread)
-    typical = np.quantile(np.abs(found.gaps - np.median(found.gaps) * is_ergodic) + found.doubts, _MOST_PATHS)
+    offset = np.median(found.gaps) if is_ergodic else 0.0
+    typical = np.quantile(np.abs(found.gaps - offset) + found.doubts, _MOST_PATHS)
     error, typical = np.nan_to_num([error, typical], nan=np.inf, posinf=np.inf).tolist()
     return Estimate(error, typical, _size(solution.assessed(starts)[2]) / rate_spread, found)
 

@@ -29,11 +29,16 @@ from gppi_cli.numerics.points import Sites
 from gppi_cli.observations.observed import Observed
 from gppi_cli.priors.cost import Tuning
 
-# The most functions of the small model, the tolerance of its solves, and the most steps of one and of a fit.
-_SMALL_SIZE, _TOLERANCE, _MOST_ITERATIONS = 400, 1e-6, 30
-# The small model is corrected at most this often. The fit has settled once that moves it by less than this many
-# standard errors, or by less than the error of the basis does.
-_CORRECTIONS, _UNMOVED = 5, 1.0
+# The most functions of the small model.
+_SMALL_SIZE = 400
+# The tolerance of its solves, which must lie far below the step of a difference between them.
+_TOLERANCE = 1e-6
+# The most steps of one solve, and of a fit.
+_MOST_ITERATIONS = 30
+# The small model is corrected at most this often.
+_CORRECTIONS = 5
+# The fit has settled once that moves it by less than this many standard errors, or than the error of the basis does.
+_UNMOVED = 1.0
 
 
 def _predicted(solution: SparseSolution, data: Mapping[str, Observed]) -> dict[str, Array]:

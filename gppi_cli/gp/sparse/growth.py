@@ -22,8 +22,10 @@ from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.axes import Array, Axes
 from gppi_cli.numerics.least_squares import Factor
 
-# At most this many neighbours are weighed, and so many sites are tabulated for them at a time.
-_MOST_CANDIDATES, _SITES = 12_000, 512
+# At most this many neighbours are weighed.
+_MOST_CANDIDATES = 12_000
+# So many sites are tabulated for them at a time, which bounds the memory.
+_SITES = 512
 # A product has at most this many periodic factors, each of which doubles the functions of its orders.
 _MOST_WAVES = 4
 # So many random vectors give the size of a column to a tenth.
@@ -94,7 +96,7 @@ def candidates(solution: SparseSolution, random: Generator) -> Array:
     orders = np.where(is_periodic, (basis.numbers + 1) // 2, basis.numbers)
     sizes = np.abs(solution.weights)
     # Time is near every axis, and brings none near.
-    linked = np.pad(links(solution.problem), (1 * solution.problem.timed, 0))
+    linked = np.pad(links(solution.problem), (int(solution.problem.timed), 0))
     linked[:, : solution.problem.timed] = True
     moves = list(_moves(orders, linked))
     reached = np.concatenate([orders[may] + change for change, may in moves])
@@ -126,7 +128,7 @@ def grown(c: Collocation, solution: SparseSolution, size: int, random: Generator
         step = factor.mean(-residual)
         others = SparseBasis(basis.axes, candidates(c.solution(weights + step), random), basis.reach)
         chosen = dict.fromkeys(map(tuple, basis.numbers.tolist()))
-        for row in _telling(c, equation, factor, residual + factor.matrix.times(step), others, random).tolist():
+        for row in _significant(c, equation, factor, residual + factor.matrix.times(step), others, random).tolist():
             if len(chosen) + len(new := _with_lower(basis.axes, tuple(row), chosen)) <= size:
                 chosen |= new
         c = replace(c, basis=SparseBasis(basis.axes, np.array(list(chosen), dtype=basis.numbers.dtype), basis.reach))
@@ -147,7 +149,7 @@ def _with_lower(axes: Axes, row: Numbers, known: Container[Numbers]) -> dict[Num
     return found
 
 
-def _telling(
+def _significant(
     c: Collocation, equation: Equation, factor: Factor, residual: Array, others: SparseBasis, random: Generator
 ) -> Array:
     """The numbers of those `others` that explain the residual beyond chance, the best first.

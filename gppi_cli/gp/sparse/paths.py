@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
+from gppi_cli.numerics.axes import at_times
 import numpy as np
 from numpy.random import Generator
 
@@ -22,21 +23,32 @@ from gppi_cli.model.margins import is_linear_quadratic
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.axes import Array
 
-# A step spans at most this share of an axis, or of the horizon; and this share of the time in which the drift changes.
-_REACH, _OF_CHANGE = 0.1, 0.5
-# The first step is this share of the longest, and each is at most so many times as long as the last.
-_FIRST_STEP, _GROWTH = 0.1, 2.0
+# A step spans at most this share of an axis, or of the horizon.
+_REACH = 0.1
+# And at most this share of the time in which the drift changes.
+_OF_CHANGE = 0.5
+# The first step is this share of the longest.
+_FIRST_STEP = 0.1
+# Each is at most so many times as long as the last.
+_GROWTH = 2.0
 # An agent this many lengths of an axis away has run off.
 _GONE = 200.0
-# The steps that any agent may take; fewer under a control that jumps, which chatters so that they never end; and few
-# if u is quadratic, when there is only rounding to measure.
-_MOST_STEPS, _IF_JUMPING, _IF_QUADRATIC = 1200, 300, 60
+# The steps that any agent may take.
+_MOST_STEPS = 1200
+# A control that jumps chatters so that they never end, and gets fewer.
+_IF_JUMPING = 300
+# If u is quadratic there is only rounding to measure.
+_IF_QUADRATIC = 60
 # Those of all agents together that take about as long as a solve.
 _AFFORDABLE_STEPS = 40_000
 # Without a horizon, agents walk for so many of their longest steps at first, and then for as long again each time.
-# They stop once the discount has fallen by so many factors of e, or once they have settled: after so many doublings
-# at least, the mean of u has changed by less than two standard errors and this share of its spread.
-_FIRST_SPAN, _DISCOUNTED, _DOUBLINGS, _SETTLED = 4, 8.0, 4, 3e-3
+_FIRST_SPAN = 4
+# They stop once the discount has fallen by so many factors of e, or once they have settled.
+_DISCOUNTED = 8.0
+# They have settled once the mean of u changes by less than two standard errors and this share of its spread.
+_SETTLED = 3e-3
+# That counts only after so many doublings.
+_DOUBLINGS = 4
 # The most doublings, which agents reach only if nothing moves them.
 _MOST_DOUBLINGS = 40
 
@@ -82,7 +94,9 @@ def is_quadratic(problem: Problem) -> bool:
 
 @lru_cache(maxsize=8)
 def _most_steps(problem: Problem) -> int:
-    return _IF_QUADRATIC if is_quadratic(problem) else _IF_JUMPING if problem.populations[0].jumping else _MOST_STEPS
+    if is_quadratic(problem):
+        return _IF_QUADRATIC
+    return _IF_JUMPING if problem.populations[0].jumping else _MOST_STEPS
 
 
 def is_noisy(problem: Problem) -> bool:
@@ -90,7 +104,7 @@ def is_noisy(problem: Problem) -> bool:
 
 
 class Walkers:
-    """Arrays are (space axes, agents). Agents with the same number in `luck` draw the same noise.
+    """Arrays are (space axes, agents). Agents with the same number in `streams` draw the same noise.
 
     `gaps` are the discounted sums of the guide's residuals so far.
     """
@@ -102,7 +116,7 @@ class Walkers:
         self.lengths = np.array([[axis.length] for axis in space])
         self.middles = np.array([axis.centres(1) for axis in space])
         self.is_open = np.array([[not axis.periodic] for axis in space])
-        self.clocks = starts[:, 0] * timed
+        self.clocks = starts[:, 0].copy() if timed else np.zeros(count)
         self.values, motion, self.residuals = guide(starts, np.arange(count))
         self.drift, self.viscosity, self.costs = motion.drift, motion.viscosity, motion.cost
         self.weights, self.gaps = np.ones(count), np.zeros(count)
@@ -115,6 +129,7 @@ class Walkers:
         return np.abs(places - self.middles) / self.lengths * self.is_open
 
     def longest(self, own: Array) -> Array:
+        """The longest step for each of these agents. It may reach farther the farther they are from the box."""
         reach = _REACH * self.lengths * np.maximum(self._away(self.places[:, own]), 1.0)
         rates = np.maximum(np.abs(self.drift[:, own]) / reach, 2 * self.viscosity[:, own] / reach**2).max(axis=0)
         return 1 / np.maximum(rates, self.problem.timed / (_REACH * self.problem.axes[0].length))
@@ -129,6 +144,7 @@ class Walkers:
         return not len(own)
 
     def _step(self, own: Array, end: float) -> None:
+        """One step of Heun's method for these agents, with the trapezoidal rule for their residuals."""
         before, drift, pace = self.places[:, own], self.drift[:, own], np.minimum(self.paces[own], self.longest(own))
         clocks = np.minimum(self.clocks[own] + pace, end)
         h, draws = clocks - self.clocks[own], self.random.standard_normal(self.places.shape)[:, self.luck[own]]
@@ -160,10 +176,9 @@ def walk(solution: SparseSolution, starts: Array, luck: Array, random: Generator
     if not is_quadratic(solution.problem):
         # Dynkin's formula also holds for a u that only promises ever more, ever later. So whatever it still promises to
         # one who ran off, or never settled, must have been discounted away.
-        beyond = np.maximum(np.abs(walkers.values - values.mean()) - np.ptp(values), 0) * (not is_over)
-        doubts += walkers.weights * np.where(
-            walkers.has_run_off, np.abs(walkers.values - values) + values.std(), beyond
-        )
+        if_run_off = np.abs(walkers.values - values) + values.std()
+        unsettled = 0.0 if is_over else np.maximum(np.abs(walkers.values - values.mean()) - np.ptp(values), 0)
+        doubts += walkers.weights * np.where(walkers.has_run_off, if_run_off, unsettled)
     visits = Visits(*map(np.concatenate, zip(*walkers.visits, strict=True)))
     return Walk(values, walkers.costs, walkers.gaps, doubts, level, walkers.has_run_off, visits)
 
@@ -204,4 +219,6 @@ def _for_ever(walkers: Walkers) -> tuple[Array, Array, bool]:
     rest = walkers.weights / discount if discount else -walkers.clocks
     walkers.gaps += rest * late
     walkers.visits.append(Visits(walkers.places.T, np.abs(rest), np.zeros(len(rest)), everyone))
-    return late * (not discount), np.abs(rest * walkers.residuals) * (not is_settled), bool(is_settled)
+    level = np.zeros(len(late)) if discount else late
+    doubts = np.zeros(len(late)) if is_settled else np.abs(rest * walkers.residuals)
+    return level, doubts, bool(is_settled)

@@ -5,6 +5,7 @@ evenly over many axes come nowhere near the state at which agents settle, nor be
 under the policy's own occupation measure is also what keeps a projected equation stable (Tsitsiklis and Van Roy, 1997).
 """
 
+from gppi_cli.numerics.axes import corners
 import numpy as np
 from numpy.random import Generator
 from scipy.special import ndtr
@@ -16,16 +17,24 @@ from gppi_cli.model.terms import Noise
 from gppi_cli.numerics.axes import Array, Axes, from_unit
 from gppi_cli.numerics.points import Sites
 
-# The shares of the points in a box whose axes go together, which reach its corners, and that are drawn to its centre.
-_TOGETHER, _CENTRAL = 0.25, 0.15
-# The share of the sites that lie on paths. They are scattered by up to this share of each axis, to fill in between.
-_ON_PATHS, _SCATTER = 0.5, 0.05
-# The share of those that are drawn by the time spent, and not by the way covered.
+# The share of the points in a box whose axes go together, and which so reach its corners.
+_TOGETHER = 0.25
+# The share that is drawn to its centre.
+_CENTRAL = 0.15
+# The share of the sites that lie on paths.
+_ON_PATHS = 0.5
+# They are scattered by up to this share of each axis, to fill in between.
+_SCATTER = 0.05
+# The share of them that are drawn by the time spent, and not by the way covered.
 _BY_TIME = 0.2
-# With time: the share of the sites that hold the terminal cost, and of the paths that start at t = 0.
-_AT_HORIZON, _FROM_START = 0.25, 0.5
-# Visits count up to this many times as far from the centre as this share of them lie, so that no stray path sets it.
-_BEYOND, _NEARLY_ALL = 1.5, 0.99
+# With time, the share of the sites that hold the terminal cost.
+_AT_HORIZON = 0.25
+# The share of the paths that start at t = 0.
+_FROM_START = 0.5
+# The usual distance from the centre is that within which this share of the visits lie, so that no stray path sets it.
+_NEARLY_ALL = 0.99
+# Visits count up to this many times as far.
+_BEYOND = 1.5
 
 
 def in_box(space: Axes, count: int, random: Generator) -> Array:
@@ -41,7 +50,8 @@ def in_box(space: Axes, count: int, random: Generator) -> Array:
 
 def _times(problem: Problem, count: int, random: Generator) -> list[Array]:
     """A column of them if there is time. They gather at both ends, as Chebyshev's nodes do."""
-    return [problem.axes[0].high * np.sin(random.uniform(0, np.pi / 2, count)) ** 2] * problem.timed
+    angles = random.uniform(0, np.pi / 2, count)
+    return [problem.axes[0].high * np.sin(angles) ** 2] if problem.timed else []
 
 
 def explored(solution: SparseSolution, known: Walk, count: int, random: Generator) -> Walk:
@@ -88,7 +98,7 @@ def _where_defined(problem: Problem, points: Array) -> Array:
     one = problem.populations[0]
     values = [(key, f.at(problem.axes, points, **problem.typical(one))) for key, f in one.formulas]
     has_ended = np.any([~np.isfinite(own) | ((own < 0) & (key == Noise.key)) for key, own in values], axis=0)
-    return np.where(has_ended[:, None], np.clip(points, *np.transpose([(a.low, a.high) for a in problem.axes])), points)
+    return np.where(has_ended[:, None], np.clip(points, *corners(problem.axes)), points)
 
 
 def _folded(times: Array, horizon: float) -> Array:

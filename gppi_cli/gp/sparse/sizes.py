@@ -7,10 +7,13 @@ from gppi_cli.spec.schema import Settings
 ACCURACY = 2e-2
 # The same for the most functions.
 _MAX_BASIS = 4500
-# Sites for each function, and the fewest.
-_SITES_PER_FUNCTION, _FEWEST_SITES = 5, 3000
-# A table of the functions at the sites may be held so many times at once. The rest takes the second figure, in bytes.
-_COPIES, _OVERHEAD = 3, 3e8
+# Sites for each function, and the fewest in all.
+_SITES_PER_FUNCTION = 5
+_FEWEST_SITES = 3000
+# A table of the functions at the sites may be held so many times at once.
+_COPIES = 3
+# The bytes that all the rest takes.
+_OVERHEAD = 3e8
 
 
 def site_count(size: int) -> int:

@@ -50,7 +50,8 @@ class SparseSolution:
         return self.on(name, nodes)
 
     def slope(self, name: str, along: int, nodes: Sequence[Array]) -> Array:
-        return self.jet(mesh(nodes)).slopes[along].reshape([len(part) for part in nodes]) * (name == "u")
+        shape = [len(part) for part in nodes]
+        return self.jet(mesh(nodes)).slopes[along].reshape(shape) if name == "u" else np.zeros(shape)
 
     @np.errstate(all="ignore")
     def controls(self, index: int, points: Array) -> Array:

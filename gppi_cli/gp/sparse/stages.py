@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
+from gppi_cli.numerics.axes import at_times
 import numpy as np
 
 from gppi_cli.engine.job import INFINITE_VALUE, OUT_OF_ITERATIONS, Iterate, Job
@@ -20,28 +21,36 @@ from gppi_cli.numerics.machine import threads_for
 from gppi_cli.numerics.points import Sites, stream
 from gppi_cli.numerics.refinement import refine
 
-# If the first policy leads astray, it is sought on boxes of these relative sizes in turn: on a wider one the growth of
+# If the first policy is unstable, it is sought on boxes of these relative sizes in turn: on a wider one the growth of
 # the costs outweighs a hump, and a narrow one gives the linearisation at the centre.
 _OTHER_SCALES = (2.0, 0.25, 4.0)
-# A policy leads astray if agents run off, or if the estimate exceeds this.
-_ASTRAY = 20.0
+# A policy counts as unstable if agents run off, or if the estimate exceeds this.
+_UNSTABLE_ERROR = 20.0
 # A basis grows by this factor, and by at least so many functions.
-_GROWTH, _LEAST_GROWTH = 1.7, 120
+_GROWTH = 1.7
+_LEAST_GROWTH = 120
 # Its sites grow by at least this factor.
 _MORE_SITES = 1.4
-# Unless the spec states an accuracy, refinement goes on toward this one for as long as the basis is this small, without
-# time and with it.
-_AIM, _CHEAP_SIZE = 1e-3, {False: 1500, True: 2000}
-# From this size on it gives up if the error, at the rate of the last so many stages, would still be so many times too
-# large with all the functions that are allowed.
-_TELLING_SIZE, _TELLING_STAGES, _HOPELESS = 600, 3, 2.0
-# It also does if so many stages have not lowered the error by this factor, and after so many in all.
-_PATIENCE, _GAIN, _MOST_STAGES = 4, 0.6, 16
+# Unless the spec states an accuracy, refinement goes on toward this one for as long as that is cheap.
+_AIM = 1e-3
+# It is cheap up to this size, without time and with it.
+_CHEAP_SIZE = {False: 1500, True: 2000}
+# From this size on, the fall of the error is extrapolated to all the functions that are allowed.
+_TREND_SIZE = 600
+# Its rate is that over the last so many stages.
+_TREND_STAGES = 3
+# Refinement gives up if the error would then still be so many times too large.
+_OUT_OF_REACH = 2.0
+# It also does if so many stages have not lowered the error by the factor `_GAIN`.
+_PATIENCE = 4
+_GAIN = 0.6
+_MOST_STAGES = 16
 # A stage whose typical gap is within this factor of the least is built on.
 _AS_GOOD = 2.0
-# The tolerance of the policy: as a multiple of the error that is aimed at, which is of second order in it; and where
-# the first basis is exact.
-_OF_POLICY, _EXACT = 10.0, 1e-11
+# The tolerance of the policy is this multiple of the error that is aimed at, which is of second order in it.
+_OF_POLICY = 10.0
+# It is this where the first basis is exact.
+_EXACT = 1e-11
 # The most steps of the policy at one stage, without time and with it. The sites are those of the stage before, and
 # with time later policies soon lead away from them.
 _MOST_ITERATIONS = {False: 12, True: 6}
@@ -60,7 +69,9 @@ class Stage:
 
     @property
     def is_astray(self) -> bool:
-        return not (self.found and self.is_whole and self.error < _ASTRAY and not self.found.walk.has_run_off.any())
+        if not (self.found and self.is_whole):
+            return True
+        return not self.error < _UNSTABLE_ERROR or bool(self.found.walk.has_run_off.any())
 
     @property
     def error(self) -> float:
@@ -95,7 +106,7 @@ class Stages:
 
     @property
     def _base(self) -> Stage:
-        """The last that is about as good as the best, since an estimate is partly luck."""
+        """The last that is about as good as the best, since an estimate is partly chance."""
         least = min(stage.typical for stage in self.all)
         return next(stage for stage in reversed(self.all) if stage.found and stage.typical <= _AS_GOOD * least)
 
@@ -109,7 +120,7 @@ class Stages:
         self._keep(min(tried, key=lambda stage: (stage.is_astray, stage.error)))
         if self.best.found:
             self.lacked = refine(self.best, self._finer, self._refined, lambda _: False)[1]
-        # The least of several estimates may be so by luck, so one that a later stage did not beat is made again.
+        # The least of several estimates may be so by chance, so one that a later stage did not beat is made again.
         confirmed = [self.all[-1]]
         while (best := self.best) not in confirmed and best.error <= self.accuracy:
             confirmed.append(max(best, self._assessed(best.solution, best.sites), key=lambda one: one.error))
@@ -121,8 +132,8 @@ class Stages:
         middles = np.concatenate([axis.centres(1) for axis in problem.space])
         places = in_box(problem.space, sizes.site_count(basis.size), self.random)
         places = middles + (places - middles) * [1.0 if axis.periodic else scale for axis in problem.space]
-        times = [problem.axes[0].centres(len(places))] * problem.timed
-        sites = Sites(np.column_stack([*times, places]), np.full(len(places), 1 / len(places)))
+        points = at_times(problem.timed, problem.axes[0].centres(len(places)), places)
+        sites = Sites(points, np.full(len(places), 1 / len(places)))
         self.job.journal.progress(f"finding a first policy, {basis.size} functions")
         try:
             with threads_for(0):
@@ -151,6 +162,7 @@ class Stages:
         return stage
 
     def _finer(self, last: Stage) -> tuple[int | None, str | None]:
+        """The size of the next basis; or None, with what ends refinement early if anything does."""
         best, base = self.best, self._base
         size = min(max(round(_GROWTH * base.size), base.size + _LEAST_GROWTH), self.most)
         if len(self.all) == 1 and not self.is_exact and base.size < self.most:

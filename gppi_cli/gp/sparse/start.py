@@ -21,8 +21,10 @@ from gppi_cli.numerics.newton import NOT_FINITE
 
 # The width of the prior in a projection, whose bias stays.
 _WIDE = 1e8
-# The most steps back from a horizon, and toward an infinite one.
-_MOST_STEPS, _MOST_LENGTHENINGS = 3000, 600
+# The most steps back from a horizon.
+_MOST_STEPS = 3000
+# The most steps toward an infinite one.
+_MOST_LENGTHENINGS = 600
 # The numbers of Legendre polynomials in time that are tried in turn, if u is quadratic and if it is only a start.
 _IN_TIME = {True: (8, 16, 32, 64, 128, 256), False: (4, 8, 12)}
 # The tolerance of the steps, in the same two cases.
@@ -31,12 +33,18 @@ _TOLERANCE = {True: 1e-11, False: 1e-3}
 _COARSER = 30.0
 # u has settled if it changes by less than this share over a doubling of the horizon.
 _SETTLED = 1e-2
-# The first and the last horizon, and the size of an infinite u, in units of the time to cross the box. The
-# square of a larger u would drown the costs in rounding.
-_SHORTEST, _LONGEST, _UNBOUNDED = 1e-6, 1e9, 1e8
+# The first and the last horizon, in units of the time to cross the box.
+_SHORTEST = 1e-6
+_LONGEST = 1e9
+# The size of an infinite u, in what it gains in that time. The square of a larger u would drown the costs in rounding.
+_UNBOUNDED = 1e8
+# That time is sought among these, which are a factor of 10 apart.
+_CROSSING_TIMES = np.geomspace(1 / _LONGEST, _LONGEST, 19)
 # u blows up once a step is below this share of the longest, times the root of the tolerance, which allows for a kink
-# in time. It is then kept over the second share of the way that it came.
-_COLLAPSED, _TRUSTED = 0.3, 0.5
+# in time.
+_COLLAPSED = 0.3
+# It is then kept over this share of the way that it came.
+_TRUSTED = 0.5
 
 
 class Projected:
@@ -49,7 +57,8 @@ class Projected:
         self.factor = factor_of(basis.table(points, identity).T, _WIDE)
 
     def _points(self, time: float) -> Array:
-        return np.vstack([np.full(self.places.shape[1], time)] * self.problem.timed + [self.places])
+        times = [np.full(self.places.shape[1], time)] if self.problem.timed else []
+        return np.vstack([*times, self.places])
 
     def _equation(self, weights: Array, time: float) -> tuple[Equation, Jet]:
         jet = self.basis.jet(weights, points := self._points(time))
@@ -75,7 +84,7 @@ class Projected:
         if not np.isfinite(weights + rate).all():
             raise FloatingPointError(f"{NOT_FINITE}, or the control has no finite optimum where u is flat")
         lengths = np.array([[axis.length] for axis in self.problem.space])
-        for horizon in np.geomspace(1 / _LONGEST, _LONGEST, 19).tolist():
+        for horizon in _CROSSING_TIMES.tolist():
             motion = self._equation(weights + horizon * rate, time)[0].motion
             pace = np.mean(np.abs(motion.drift) / lengths + motion.viscosity / lengths**2, axis=1).max()
             if not horizon * (pace + self.problem.populations[0].discount) < 1:
@@ -112,8 +121,9 @@ class Projected:
     def _with_constant(self, varying: Array) -> SparseSolution:
         """It has no bearing on the policy, and so is set last; or lambda in its place."""
         rate, discount = float(self.rate(np.append(0.0, varying))[0]), self.problem.populations[0].discount
-        weights = np.append(rate / discount if discount else 0.0, varying)
-        return SparseSolution(self.problem, self.basis, weights, rate * (not discount))
+        if discount:
+            return SparseSolution(self.problem, self.basis, np.append(rate / discount, varying))
+        return SparseSolution(self.problem, self.basis, np.append(0.0, varying), level=rate)
 
     def marched(self, is_exact: bool) -> tuple[SparseSolution, bool]:
         """Back from the horizon by Dormand and Prince's pair; and whether it came all the way.
@@ -122,12 +132,14 @@ class Projected:
         """
         problem, time, tolerance = self.problem, self.problem.axes[0], _TOLERANCE[is_exact]
         last = self.factor.mean(problem.populations[0].terminal_cost.at(problem.axes, self._points(time.high).T))
-        first = np.array([self.rate(self._origin(), t) for t in time.uniform(3)])
+        origin = self._origin()
+        first = np.array([self.rate(origin, t) for t in time.uniform(3)])
         unit = min(time.length, self.crossing_time(last, first[-1], time.high))
         variation = np.linalg.norm(last[1:]) + unit * np.linalg.norm(first[:, 1:], axis=1).max()
         allowed = tolerance * (variation or 1.0) / math.sqrt(len(last))
         path = RK45(lambda t, weights: -self.rate(weights, t), time.high, last, 0.0, rtol=tolerance, atol=allowed)
-        times, pieces = [time.high], list[DenseOutput]()
+        times = [time.high]
+        pieces: list[DenseOutput] = []
         while path.status == "running" and len(pieces) < _MOST_STEPS and path.step() is None:
             times.append(path.t)
             pieces.append(path.dense_output())
@@ -135,10 +147,11 @@ class Projected:
                 break
         if not pieces:
             raise FloatingPointError(NOT_FINITE)
-        held, weights_at = times[-1] and time.high - _TRUSTED * (time.high - times[-1]), OdeSolution(times, pieces)
-        return self._in_time(
-            lambda t: weights_at(np.maximum(t, held)), allowed if is_exact else _COARSER * allowed, is_exact
-        ), not held
+        is_whole = not times[-1]
+        held_from = 0.0 if is_whole else time.high - _TRUSTED * (time.high - times[-1])
+        weights_at = OdeSolution(times, pieces)
+        least_term = allowed if is_exact else _COARSER * allowed
+        return self._in_time(lambda t: weights_at(np.maximum(t, held_from)), least_term, is_exact), is_whole
 
     def _in_time(self, weights_at: Callable[[Array], Array], allowed: float, is_exact: bool) -> SparseSolution:
         """Each weight as a Legendre series, up to its last term that exceeds what is `allowed`."""

@@ -45,16 +45,16 @@ def unseen_feature(problem: Problem, seen: Array) -> str | None:
     for placed in placed_formulas(problem):
         whole = Formula("", placed.placed(placed.tree))
         values = whole.at(axes, seen)
-        cheapest, telling = seen[np.nanargmin(values)], _TELLING * np.nanstd(values)
+        cheapest, noticeable = seen[np.nanargmin(values)], _TELLING * np.nanstd(values)
         for part in (Formula("", tree) for tree in dict.fromkeys(nonlinear_parts(whole.tree))):
             is_own = np.array([axis.name in part.names for axis in axes])
             for margin, extreme in (*_extremes(axes, part, seen), *_other_branches(axes, part, seen)):
                 without = Formula("", replaced(whole.tree, part.tree, float(np.nanmedian(part.at(axes, seen)))))
                 there, otherwise = (f.at(axes, np.where(is_own, extreme, cheapest)) for f in (whole, without))
                 place = place_of(tuple(axis for axis in axes if axis.name in part.names), extreme[is_own])
-                if not margin and abs(there - otherwise) > telling:
+                if not margin and abs(there - otherwise) > noticeable:
                     return f"problem.{placed.key} has a feature near {place} that is too narrow for so many axes"
-                if margin and placed.key in _COSTS and there < np.nanmin(values) - telling:
+                if margin and placed.key in _COSTS and there < np.nanmin(values) - noticeable:
                     return f"problem.{placed.key} is lower near {place}, beyond the box, than wherever agents went"
     return None
 
@@ -88,7 +88,7 @@ def _other_branches(axes: Axes, part: Formula, seen: Array) -> Iterator[tuple[fl
 
 
 def _with_margins(axes: Axes) -> Interval:
-    widths = np.outer(_MARGINS, [axis.length * axis.is_wall for axis in axes])
+    widths = np.outer(_MARGINS, [axis.length if axis.is_wall else 0.0 for axis in axes])
     return Interval([axis.low for axis in axes] - widths, [axis.high for axis in axes] + widths)
 
 

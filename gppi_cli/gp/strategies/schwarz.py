@@ -22,12 +22,17 @@ from gppi_cli.numerics.newton import Damping, Direction, Trial
 
 # After a step that moves the policy by less than this share, the factors of the last one may still serve.
 _SHORT_STEP = 0.03
+# GMRES keeps a vector for each product, and takes at most so many.
 _MAX_PRODUCTS = 150
-# GMRES reduces the residual by the first factor in a first step, which is too far off to use more, and later by the
-# second; but no further than to this share of a tolerance that the spec sets.
-_FIRST_FORCING, _FORCING, _OF_TOLERANCE = 1e-2, 1e-3, 1e-3
+# It reduces the residual by this factor.
+_FORCING = 1e-3
+# A first step is too far off to use more than this.
+_FIRST_FORCING = 1e-2
+# It goes no further than to this share of a tolerance that the spec sets.
+_OF_TOLERANCE = 1e-3
 # If no step makes progress, a sweep of GPPI with this relaxation takes its place, up to this many times.
-_RELAXATION, _MAX_SWEEPS = 0.5, 2
+_RELAXATION = 0.5
+_MAX_SWEEPS = 2
 
 
 class Linearisation:

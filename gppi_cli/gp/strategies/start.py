@@ -73,10 +73,13 @@ def _completion(problem: Problem, guessed: Set[str]) -> list[Callable[[Discretis
         steps.append(partial(_conditioned, TALLIES))
     evaluated = partial(_conditioned, replace(VALUE, roles=(Role.VALUE, Role.LEVEL)))  # an unknown cost is taken as 0
     if has_u:
-        return steps + [partial(evaluated, kept=Role.LEVEL)] * bool(problem.names(Role.LEVEL) and not has_level)
-    if has_m and not has_policy and not problem.inverse:
-        return steps + [evaluated, _improved] * _BEST_RESPONSE_STEPS
-    return steps + [evaluated] * bool(has_policy or is_particular)
+        if problem.names(Role.LEVEL) and not has_level:
+            steps.append(partial(evaluated, kept=Role.LEVEL))
+    elif has_m and not has_policy and not problem.inverse:
+        steps += [evaluated, _improved] * _BEST_RESPONSE_STEPS
+    elif has_policy or is_particular:
+        steps.append(evaluated)
+    return steps
 
 
 def _improved(d: Discretisation, state: State) -> State:
