@@ -57,7 +57,9 @@ class SeriesSolution:
             )
             if isinstance(variable, Convolved):
                 # Between walls a convolution has higher degree than the density.
-                shape = [n + n // 2 if axis.is_wall else n for axis, n in zip(m.axes, m.coefficients.shape, strict=True)]
+                shape = [
+                    n + n // 2 if axis.is_wall else n for axis, n in zip(m.axes, m.coefficients.shape, strict=True)
+                ]
                 m = convolution_with(variable.kernel, m.axes, tuple(shape))(m)
             crowd.append(m)
         return crowd

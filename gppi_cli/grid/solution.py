@@ -68,7 +68,7 @@ class CellSolution:
     def intervals(self, least: int) -> list[int]:
         """A whole multiple of the cells in the box shown, so that the nodes of the output fall on their edges."""
         problem, counts = self.problem, []
-        for axis, centres in zip(problem.shown[problem.timed :], self.cells.centres, strict=True):
+        for axis, centres in zip(problem.shown_space, self.cells.centres, strict=True):
             count = int(np.sum((centres > axis.low) & (centres < axis.high)))
             counts.append(count * math.ceil(least / count))
         # Sharp crowds in the plane move too far between the usual times for a policy to be interpolated.

@@ -40,7 +40,9 @@ class Convolution:
         rules = [_Offsets(axis, count, _PANELS[len(space)], own) for (axis, count), own in marks]
         samples = kernel.on(offsets, [rule.fine for rule in rules])
         masses = transform(samples, [rule.gather for rule in rules])
-        products = list(_separate(masses, _NEGLIGIBLE * float(np.linalg.norm(masses)))) or [[0 * r.nodes for r in rules]]
+        products = list(_separate(masses, _NEGLIGIBLE * float(np.linalg.norm(masses)))) or [
+            [0 * r.nodes for r in rules]
+        ]
         matrices = [
             _axis_matrices(axis, count, rule.nodes, np.array([product[i] for product in products]))
             for i, ((axis, count), rule) in enumerate(zip(space, rules, strict=True))

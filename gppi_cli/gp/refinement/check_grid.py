@@ -14,6 +14,7 @@ from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics import functions
 from gppi_cli.numerics.axes import Array, columns
+from gppi_cli.numerics.rounding import TINY
 from gppi_cli.numerics.series import FIRST_SAMPLES, GOLDEN_SHIFT, Grid, transform
 
 # Points for each function along an axis, by the number of axes, and a few more for axes that have hardly any.
@@ -104,6 +105,6 @@ class CheckGrid(Grid):
         """
         reach = [(np.arange(count) / fitted) ** 2 for count, fitted in zip(self.shape, self.fitted, strict=True)]
         parts = np.meshgrid(*reach, indexing="ij", sparse=True)
-        outer = np.where(sum(parts) > _FAR_OUT, energy + 1e-300, 0.0) / (sum(part**2 for part in parts) + 1e-9)
+        outer = np.where(sum(parts) > _FAR_OUT, energy + TINY, 0.0) / (sum(part**2 for part in parts) + 1e-9)
         shares = np.array([np.sum(outer * part**2) for part in parts])
         return np.sqrt(shares / shares.sum() * energy.sum())

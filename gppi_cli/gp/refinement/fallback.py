@@ -23,7 +23,7 @@ from gppi_cli.model.problem import Problem
 from gppi_cli.observations.observed import Counted, Observed
 
 # A stage says something about the last affordable one, at most a few times as large, from this size on.
-_TELLING_SIZE = 1000
+_CONCLUSIVE_SIZE = 1000
 # From a flat start the second step may well be the longer one. A later step that outgrows both has strayed.
 _FIRST_STEPS = 2
 # No problem has been seen to come down from this error, at such a size, to the limit.
@@ -67,7 +67,7 @@ class FallbackRule:
             raise Fallback(reason)
         is_finer = self.last and self.last.viscosity_factor == stage.viscosity_factor and self.last.size < stage.size
         reason = None if self.is_patient else _not_worth_it(stage, self.last if is_finer else None)
-        if not stage.failure and stage.size >= _TELLING_SIZE:
+        if not stage.failure and stage.size >= _CONCLUSIVE_SIZE:
             reason = reason or _too_sharp(stage) or (_too_slow(self.last, stage) if self.last and is_finer else None)
         reason = reason or _too_hard(stage)
         if reason:
@@ -77,7 +77,7 @@ class FallbackRule:
     def watch(self, problem: Problem, size: int, increments: Sequence[float]) -> None:
         """Raises Fallback if Newton's method strays on a basis so large that a failure there would raise it too."""
         has_strayed = len(increments) > _FIRST_STEPS and increments[-1] > max(increments[:_FIRST_STEPS])
-        if has_strayed and _is_failure_telling(problem, size):
+        if has_strayed and _is_failure_conclusive(problem, size):
             raise Fallback(f"with {size:,} smooth functions, the steps of Newton's method grow")
 
 
@@ -140,9 +140,9 @@ def _hard_to_fit(stage: Stage, is_patient: bool) -> str | None:
     return f"the data ask for more than {stage.size:,} smooth functions" if is_rough else None
 
 
-def _is_failure_telling(problem: Problem, size: int) -> bool:
+def _is_failure_conclusive(problem: Problem, size: int) -> bool:
     is_dear_game = problem.game and (len(problem.axes) > 2 or problem.reads_log_density)
-    return is_dear_game and not problem.is_fitted and size >= _TELLING_SIZE
+    return is_dear_game and not problem.is_fitted and size >= _CONCLUSIVE_SIZE
 
 
 def _outgrows_basis(stage: Stage) -> bool:
@@ -159,7 +159,7 @@ def _too_hard(stage: Stage) -> str | None:
     if problem.is_fitted or not problem.game:
         return None
     if stage.failure:
-        is_conclusive = _is_failure_telling(problem, stage.size)
+        is_conclusive = _is_failure_conclusive(problem, stage.size)
         return f"with {stage.size:,} smooth functions, {stage.failure}" if is_conclusive else None
     if _outgrows_basis(stage) and stage.assessment.error > _FAR_ABOVE * FORWARD_LIMIT:
         return f"{stage.size:,} smooth functions are too few even at {stage.viscosity_factor:.2g} times the viscosity"
@@ -191,7 +191,7 @@ def _not_worth_it(stage: Stage, coarser: Stage | None) -> str | None:
     problem, error = stage.resolution.design.problem, stage.assessment.error
     has_margin = problem.axes != problem.shown
     is_repeated = has_margin and not problem.is_fitted  # a fit has its own patience with small stages
-    if stage.failure and (is_repeated or stage.viscosity_factor >= _USELESS_FACTOR or stage.size >= _TELLING_SIZE):
+    if stage.failure and (is_repeated or stage.viscosity_factor >= _USELESS_FACTOR or stage.size >= _CONCLUSIVE_SIZE):
         return f"with a smooth basis, {stage.failure}"
     if has_margin and stage.size > _MARGIN_SIZE:
         return f"a smooth basis needs {stage.size:,} functions for each margin beyond the open sides"

@@ -12,6 +12,7 @@ from gppi_cli.gp.refinement.support import ROUNDING
 from gppi_cli.gp.strategies.strategy import Tolerance
 from gppi_cli.inference.periodic_jumps import axes_with_jump
 from gppi_cli.model.distance import distance
+from gppi_cli.numerics.rounding import TINY
 from gppi_cli.observations.observed import Observed
 from gppi_cli.priors.design import Design, Orders
 
@@ -118,7 +119,7 @@ def compared(stage: Stage, coarser: Stage | None) -> Stage:
         or stage.resolution.design.problem.is_fitted
     ):
         return stage
-    gain = float(np.clip(2 * stage.assessment.error / (coarser.assessment.error + 1e-300), *_GAIN_LIMITS))
+    gain = float(np.clip(2 * stage.assessment.error / (coarser.assessment.error + TINY), *_GAIN_LIMITS))
     change = distance(coarser.solution, stage.solution)
     if change > max(_AMPLIFYING * coarser.assessment.error, _LARGE_CHANGE):
         gain = max(gain, _AMPLIFIED_GAIN)

@@ -13,7 +13,6 @@ If that costs clearly less than u, u is wrong.
 from collections.abc import Callable
 from contextlib import suppress
 
-from gppi_cli.numerics.axes import at_times, corners
 import numpy as np
 from numpy.random import Generator
 from scipy.optimize import minimize
@@ -22,7 +21,7 @@ from gppi_cli.gp.sparse.agent import Motion
 from gppi_cli.gp.sparse.basis import Jet
 from gppi_cli.gp.sparse.paths import Walk, Walkers, is_noisy, is_quadratic
 from gppi_cli.gp.sparse.solution import SparseSolution
-from gppi_cli.numerics.axes import Array, place_of
+from gppi_cli.numerics.axes import Array, at_times, corners, place_of
 
 # Goals lie this many lengths of an axis from home, and close enough together for one to fall in any but a narrow well.
 _DISTANCES = np.geomspace(0.6, 20.0, 20)
@@ -140,7 +139,7 @@ class _Detours:
             offset = minimize(with_slope, offset, jac=True, bounds=[bounds] * len(offset), options=limit).x
         return np.asarray(self.home + offset * self.lengths)
 
-    def savings(self, goals: Array, gains: Array, luck: Array, random: Generator) -> Array:
+    def savings(self, goals: Array, gains: Array, streams: Array, random: Generator) -> Array:
         """u less the cost of each detour, from the point of the box nearest its goal; or lambda less its rate."""
         problem = self.problem
 
@@ -150,7 +149,7 @@ class _Detours:
             return np.zeros(len(points)), motion, motion.cost
 
         starts = self._points(np.clip(goals, self.lows, self.highs))
-        walkers = Walkers(problem, guide, starts, luck, random)
+        walkers = Walkers(problem, guide, starts, streams, random)
         if problem.timed:
             walkers.walk_until(horizon := problem.axes[0].high)
             paid = walkers.gaps + walkers.weights * self._terminal_cost(walkers.places.T)

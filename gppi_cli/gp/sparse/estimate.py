@@ -6,14 +6,14 @@ the error of the slopes of u, since the best control is a minimum. Pairs of path
 
 from dataclasses import dataclass
 
-from gppi_cli.numerics.axes import at_times
 import numpy as np
 from numpy.random import Generator
 
 from gppi_cli.gp.sparse.paths import Walk, is_noisy, walk
 from gppi_cli.gp.sparse.sites import in_box
 from gppi_cli.gp.sparse.solution import SparseSolution
-from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.axes import Array, at_times
+from gppi_cli.numerics.rounding import TINY
 
 # The starts of an estimate, without noise and with it.
 _STARTS = {False: 384, True: 96}
@@ -53,15 +53,15 @@ def estimate(solution: SparseSolution, random: Generator, affordable: int = 0) -
     places = np.concatenate([places, places[:pairs] + _APART * (places[-pairs:] - places[:pairs])])
     starts = at_times(problem.timed, np.append(times, times[:pairs]) * problem.axes[0].high, places)
     # A partner's paths draw the same noise as those of its start.
-    luck = np.arange(len(starts) * repeats) % (count * repeats)
-    found = walk(solution, starts.repeat(repeats, axis=0), luck, random)
+    streams = np.arange(len(starts) * repeats) % (count * repeats)
+    found = walk(solution, starts.repeat(repeats, axis=0), streams, random)
     u, gaps = found.values[::repeats], found.gaps.reshape(-1, repeats)
-    floor = _ROUNDING * _size(u) + 1e-300
+    floor = _ROUNDING * _size(u) + TINY
     if is_ergodic := "lambda" in problem.unknowns:
         gaps = gaps - gaps.mean()
     of_slopes = _signal(gaps[count:] - gaps[:pairs]) / (_size(u[count:] - u[:pairs]) + floor)
     error = _of_values(u[:count], gaps[:count], found.doubts, times, floor) + of_slopes**2
-    rate_spread = np.std(found.costs) + _ROUNDING * _size(found.costs) + 1e-300
+    rate_spread = np.std(found.costs) + _ROUNDING * _size(found.costs) + TINY
     error = np.maximum(error, _size(found.level) / rate_spread)
     offset = np.median(found.gaps) if is_ergodic else 0.0
     typical = np.quantile(np.abs(found.gaps - offset) + found.doubts, _MOST_PATHS)
@@ -74,7 +74,7 @@ def _of_values(u: Array, gaps: Array, doubts: Array, times: Array, floor: float)
     heights = u - np.where(times[:, None] == times, u, np.inf).min(axis=1)
     typical, means = _signal(gaps), gaps.mean(axis=1)
     # Noise in the paths widens the gaps, by a factor that their scatter shows.
-    worst = np.abs(means).max() * typical / (_size(means) + 1e-300)
+    worst = np.abs(means).max() * typical / (_size(means) + TINY)
     return float(np.maximum((typical + _size(doubts)) / (_size(heights) + floor), worst / (heights.max() + floor)))
 
 

@@ -26,6 +26,7 @@ from gppi_cli.model.formulas.tabulated import Tabulated
 from gppi_cli.numerics.axes import Array
 from gppi_cli.numerics.newton import unobserved
 from gppi_cli.numerics.points import Sites
+from gppi_cli.numerics.rounding import TINY
 from gppi_cli.observations.observed import Observed
 from gppi_cli.priors.cost import Tuning
 
@@ -134,7 +135,7 @@ def _doubt(stages: Stages, fitted: Fitted[SparseModel]) -> Array:
     def mean(one: SparseModel) -> Array:
         return regression.mean({n: one.linear(n, regression.tuning.outliers.get(n, ())).target for n in one.data})
 
-    return (mean(other) - mean(model)) * np.sqrt(np.fmin(others[0].error / (others[-1].error + 1e-300), 1.0))
+    return (mean(other) - mean(model)) * np.sqrt(np.fmin(others[0].error / (others[-1].error + TINY), 1.0))
 
 
 def fit_sparsely(job: Job) -> Answer:

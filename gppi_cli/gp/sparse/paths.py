@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
-from gppi_cli.numerics.axes import at_times
 import numpy as np
 from numpy.random import Generator
 
@@ -109,8 +108,8 @@ class Walkers:
     `gaps` are the discounted sums of the guide's residuals so far.
     """
 
-    def __init__(self, problem: Problem, guide: Guide, starts: Array, luck: Array, random: Generator) -> None:
-        self.problem, self.guide, self.luck, self.random = problem, guide, luck, random
+    def __init__(self, problem: Problem, guide: Guide, starts: Array, streams: Array, random: Generator) -> None:
+        self.problem, self.guide, self.streams, self.random = problem, guide, streams, random
         space, timed, count = self.problem.space, self.problem.timed, len(starts)
         self.discount, self.places = self.problem.populations[0].discount, starts[:, timed:].T.copy()
         self.lengths = np.array([[axis.length] for axis in space])
@@ -147,7 +146,7 @@ class Walkers:
         """One step of Heun's method for these agents, with the trapezoidal rule for their residuals."""
         before, drift, pace = self.places[:, own], self.drift[:, own], np.minimum(self.paces[own], self.longest(own))
         clocks = np.minimum(self.clocks[own] + pace, end)
-        h, draws = clocks - self.clocks[own], self.random.standard_normal(self.places.shape)[:, self.luck[own]]
+        h, draws = clocks - self.clocks[own], self.random.standard_normal(self.places.shape)[:, self.streams[own]]
         guess = before + drift * h + np.sqrt(2 * np.maximum(self.viscosity[:, own], 0) * h) * draws
         change = self.guide(self.points(clocks, guess), own)[1].drift - drift
         after = guess + change * h / 2
@@ -168,9 +167,9 @@ class Walkers:
 
 
 @np.errstate(all="ignore")
-def walk(solution: SparseSolution, starts: Array, luck: Array, random: Generator) -> Walk:
+def walk(solution: SparseSolution, starts: Array, streams: Array, random: Generator) -> Walk:
     """From `starts` (count, axes)."""
-    walkers = Walkers(solution.problem, lambda points, _: solution.assessed(points), starts, luck, random)
+    walkers = Walkers(solution.problem, lambda points, _: solution.assessed(points), starts, streams, random)
     values = walkers.values.copy()
     level, doubts, is_over = _to_horizon(walkers, solution) if solution.problem.timed else _for_ever(walkers)
     if not is_quadratic(solution.problem):

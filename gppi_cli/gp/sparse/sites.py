@@ -5,7 +5,6 @@ evenly over many axes come nowhere near the state at which agents settle, nor be
 under the policy's own occupation measure is also what keeps a projected equation stable (Tsitsiklis and Van Roy, 1997).
 """
 
-from gppi_cli.numerics.axes import corners
 import numpy as np
 from numpy.random import Generator
 from scipy.special import ndtr
@@ -14,7 +13,7 @@ from gppi_cli.gp.sparse.paths import Visits, Walk, walk
 from gppi_cli.gp.sparse.solution import SparseSolution
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.terms import Noise
-from gppi_cli.numerics.axes import Array, Axes, from_unit
+from gppi_cli.numerics.axes import Array, Axes, corners, from_unit
 from gppi_cli.numerics.points import Sites
 
 # The share of the points in a box whose axes go together, and which so reach its corners.

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, replace
 
-from gppi_cli.numerics.axes import at_times
 import numpy as np
 
 from gppi_cli.engine.job import INFINITE_VALUE, OUT_OF_ITERATIONS, Iterate, Job
@@ -17,6 +16,7 @@ from gppi_cli.gp.sparse.paths import is_quadratic
 from gppi_cli.gp.sparse.sites import explored, in_box, reach_of, sites_for
 from gppi_cli.gp.sparse.solution import SparseSolution
 from gppi_cli.gp.sparse.start import Projected
+from gppi_cli.numerics.axes import at_times
 from gppi_cli.numerics.machine import threads_for
 from gppi_cli.numerics.points import Sites, stream
 from gppi_cli.numerics.refinement import refine
@@ -68,7 +68,7 @@ class Stage:
     is_whole: bool = True
 
     @property
-    def is_astray(self) -> bool:
+    def is_unstable(self) -> bool:
         if not (self.found and self.is_whole):
             return True
         return not self.error < _UNSTABLE_ERROR or bool(self.found.walk.has_run_off.any())
@@ -115,9 +115,9 @@ class Stages:
         """Raises InputError if the value is surely infinite."""
         tried = [self._first(1.0)]
         for scale in () if self.is_exact else _OTHER_SCALES:
-            if tried[-1].is_astray:
+            if tried[-1].is_unstable:
                 tried.append(self._first(scale))
-        self._keep(min(tried, key=lambda stage: (stage.is_astray, stage.error)))
+        self._keep(min(tried, key=lambda stage: (stage.is_unstable, stage.error)))
         if self.best.found:
             self.lacked = refine(self.best, self._finer, self._refined, lambda _: False)[1]
         # The least of several estimates may be so by chance, so one that a later stage did not beat is made again.
@@ -181,15 +181,15 @@ class Stages:
         )
         if self.is_exact or now > _GAIN * earlier or len(self.all) >= _MOST_STAGES:
             return None, last.failure or "more functions do not lower it"
-        if base.size >= _TELLING_SIZE and self._foreseen() > _HOPELESS * self.accuracy:
+        if base.size >= _TREND_SIZE and self._foreseen() > _OUT_OF_REACH * self.accuracy:
             return None, f"it falls too slowly to get there with {self.most:,} functions"
         return size, None
 
     def _foreseen(self) -> float:
         """The error with the most functions, by a power law through the last stages."""
-        if len(self.all) < _TELLING_STAGES:
+        if len(self.all) < _TREND_STAGES:
             return 0.0
-        earlier, error, size = self.all[-_TELLING_STAGES], self.best.error, self._base.size
+        earlier, error, size = self.all[-_TREND_STAGES], self.best.error, self._base.size
         rate = np.log(earlier.error / error) / np.log(max(size / earlier.size, _GROWTH))
         return float(error * (size / self.most) ** rate)
 

@@ -24,7 +24,7 @@ _NARROW = 1 / 64
 # Open sides are searched so many lengths out.
 _MARGINS = np.array([0.0, 4.0, 512.0])
 # A feature counts if it changes its formula by this share of the formula's standard deviation at the sites.
-_TELLING = 0.05
+_NOTICEABLE = 0.05
 # What only this share of the sites show is as good as unseen.
 _RARE = 0.005
 _COSTS = ("cost", "terminal_cost")
@@ -45,7 +45,7 @@ def unseen_feature(problem: Problem, seen: Array) -> str | None:
     for placed in placed_formulas(problem):
         whole = Formula("", placed.placed(placed.tree))
         values = whole.at(axes, seen)
-        cheapest, noticeable = seen[np.nanargmin(values)], _TELLING * np.nanstd(values)
+        cheapest, noticeable = seen[np.nanargmin(values)], _NOTICEABLE * np.nanstd(values)
         for part in (Formula("", tree) for tree in dict.fromkeys(nonlinear_parts(whole.tree))):
             is_own = np.array([axis.name in part.names for axis in axes])
             for margin, extreme in (*_extremes(axes, part, seen), *_other_branches(axes, part, seen)):
@@ -76,7 +76,7 @@ def _other_branches(axes: Axes, part: Formula, seen: Array) -> Iterator[tuple[fl
     """Each margin in which a `min` or a `max` clearly takes an operand that it takes at no site, and where."""
     if not (isinstance(part.tree, tuple) and part.tree[0] in ("minimum", "maximum")):
         return
-    (choice, *operands), clearly = part.tree, np.full(len(_MARGINS), _TELLING * np.nanstd(part.at(axes, seen)))
+    (choice, *operands), clearly = part.tree, np.full(len(_MARGINS), _NOTICEABLE * np.nanstd(part.at(axes, seen)))
     for k, operand in enumerate(operands):
         rest = (choice, *operands[:k], *operands[k + 1 :])
         lead = Formula("", ("-", operand, rest) if choice == "maximum" else ("-", rest, operand))

@@ -17,6 +17,7 @@ from gppi_cli.model.boundaries import Side
 from gppi_cli.model.features.extent import first_inside
 from gppi_cli.model.formulas.formula import ZERO, Formula
 from gppi_cli.numerics.axes import Array, Axis
+from gppi_cli.numerics.rounding import TINY
 
 # Agents are moved this many at a time, so that their arrays stay in the processor's cache.
 _BATCH = 16384
@@ -236,5 +237,5 @@ class Paths:
         weights = np.array([math.prod(share for _, share in corner) for corner in corners]) * self.is_free[nodes]
         totals = weights.sum(axis=0)
         paid = np.where(np.isnan(agents.paid) | (agents.is_going & (totals == 0)), np.inf, agents.paid)
-        weights *= agents.is_going / (totals + 1e-300)
+        weights *= agents.is_going / (totals + TINY)
         return Arcs(paid, agents.decay, nodes.T, weights.T)

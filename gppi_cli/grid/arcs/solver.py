@@ -140,7 +140,9 @@ def _without_giving_up(iteration: Iteration, u: Array) -> Array:
         return u
     goes_on &= ~gives_up
     factors = (1 - LEAST_DAMPING) * goes_on
-    fails = iteration.evaluated(arcs, factors * arcs.decay ** (1 / _TIME_SCALES), gives_up.astype(float), u, _EXACTLY)[0]
+    fails = iteration.evaluated(arcs, factors * arcs.decay ** (1 / _TIME_SCALES), gives_up.astype(float), u, _EXACTLY)[
+        0
+    ]
     chance, sure = 1 - np.clip(fails, 0, 1), _SURE if len(iteration.lengths) > 1 else 0.5
     paid = np.where(goes_on, arcs.paid, u[starts]) * chance[starts]
     total = iteration.evaluated(arcs, factors * arcs.decay, paid, u, _EXACTLY)[0]

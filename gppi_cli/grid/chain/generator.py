@@ -14,8 +14,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from gppi_cli.grid.chain.leaps import Leaps, Link, together
 from gppi_cli.grid.chain.local import Local, Rates
+from gppi_cli.grid.chain.nonlocal_terms import Link, NonlocalTerms, together
 from gppi_cli.numerics.axes import Array
 from gppi_cli.numerics.newton import NOT_FINITE
 
@@ -160,11 +160,11 @@ def value_generator(places: Sequence[Local], rates: Sequence[Rates], for_mass: b
     xp, axes = places[0].xp, range(len(places[0].problem.space))
     behind, ahead = ([stacked(places, [own.moves[axis][i] for own in rates]) for axis in axes] for i in (0, 1))
     loss = [behind[axis] + ahead[axis] + stacked(places, [own.exits[axis] for own in rates]) for axis in axes]
-    terms = {k: together([own.leaps, *_given_transitions(places[k], for_mass)]) for k, own in enumerate(rates)}
-    return leaping(terms, xp)._replace(behind=behind, ahead=ahead, loss=loss)
+    terms = {k: together([own.nonlocal_terms, *_given_transitions(places[k], for_mass)]) for k, own in enumerate(rates)}
+    return nonlocal_generator(terms, xp)._replace(behind=behind, ahead=ahead, loss=loss)
 
 
-def leaping(terms: Mapping[int, Leaps], xp: Any = np) -> Generator:
+def nonlocal_generator(terms: Mapping[int, NonlocalTerms], xp: Any = np) -> Generator:
     """That of nonlocal terms alone, given by the number of their population."""
     exchange = {(k, j): factor for k, own in terms.items() for j, factor in own.exchange.items()}
     return Generator([], [], [], exchange, xp, [(k, link) for k, own in terms.items() for link in own.links])
@@ -175,7 +175,7 @@ def mass_generator(places: Sequence[Local], rates: Sequence[Rates]) -> Generator
     return value_generator(places, rates, for_mass=True).transposed()
 
 
-def _given_transitions(place: Local, for_mass: bool) -> list[Leaps]:
+def _given_transitions(place: Local, for_mass: bool) -> list[NonlocalTerms]:
     """Those whose rates do not depend on the policy."""
     found = []
     for term, means in zip(place.population.given_transitions, place.geometry.rates, strict=True):

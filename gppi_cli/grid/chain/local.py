@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gppi_cli.grid.chain.leaps import Leaps, Link
+from gppi_cli.grid.chain.nonlocal_terms import Link, NonlocalTerms
 from gppi_cli.grid.chain.scheme import Scheme, Stencil
 from gppi_cli.grid.mesh.geometry import DIRECTIONS, Geometry, holds_in
 from gppi_cli.grid.methods import antidiffused_axes
@@ -22,6 +22,7 @@ from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.population import Population, gain_name
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.terms import Jump, Recursion, Transition
+from gppi_cli.numerics.rounding import TINY
 
 # In a game, a control that would jump at a slope of 0 moves across its interval within slopes of this many times
 # the typical one, times the cell's share of the axis. Newton's method needs that, and it vanishes with the cells.
@@ -37,11 +38,11 @@ class Rates(NamedTuple):
     moves: list[tuple[Any, Any]]
     exits: list[Any]
     paid: Any
-    leaps: Leaps = Leaps()
+    nonlocal_terms: NonlocalTerms = NonlocalTerms()
 
     def outflow(self, masses: Any) -> Any:
         """The mass that ends its run per unit of time, but for those who die."""
-        return ((sum(self.exits) + self.leaps.leaving) * masses).sum()
+        return ((sum(self.exits) + self.nonlocal_terms.leaving) * masses).sum()
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,7 @@ class Local:
             costs[side.axis, side.outward] = self.population.exit_cost(side)(self.everything | end, self.xp)
         return costs
 
-    def transition(self, term: Transition) -> Leaps:
+    def transition(self, term: Transition) -> NonlocalTerms:
         """What it does at the rate 1. Nobody switches into an obstacle."""
         if isinstance(term, Jump):
             landings = self.geometry.landings[self.population.jumps.index(term)]
@@ -121,13 +122,13 @@ class Local:
             paid = sum(
                 (share * cost for share, cost in zip(landings.exits, self.exit_costs().values(), strict=True)), 0.0
             )
-            return Leaps({self.index: -gone}, (Link(landings.columns, landings.chances),), paid, gone)
+            return NonlocalTerms({self.index: -gone}, (Link(landings.columns, landings.chances),), paid, gone)
         if term.target is None:
-            return Leaps({self.index: -1.0})
+            return NonlocalTerms({self.index: -1.0})
         free = self.geometries[term.target].free
-        return Leaps({self.index: -free, term.target: free})
+        return NonlocalTerms({self.index: -free, term.target: free})
 
-    def _mixed_derivative(self, pair: tuple[int, int]) -> Leaps:
+    def _mixed_derivative(self, pair: tuple[int, int]) -> NonlocalTerms:
         """2 u_ij, from the four cells at the corners. Next to an end, two of them give way to those on the axis."""
         geometry, xp = self.geometry, self.xp
         here = np.arange(geometry.free.size, dtype=np.int32).reshape(geometry.free.shape)
@@ -138,12 +139,12 @@ class Local:
                 corner = xp.where(geometry.reach[axis][i] > 0, xp.roll(corner, -DIRECTIONS[i], axis), corner)
             columns.append(corner)
             signs.append(DIRECTIONS[ways[0]] * DIRECTIONS[ways[1]])
-        spans = [sum(xp.where(part > 0, 1 / (part + 1e-300), 0.0) for part in geometry.reach[axis]) for axis in pair]
+        spans = [sum(xp.where(part > 0, 1 / (part + TINY), 0.0) for part in geometry.reach[axis]) for axis in pair]
         weight = xp.where((spans[0] * spans[1] > 0) & (geometry.clearance > 1), 2 / (spans[0] * spans[1] + 1e-100), 0.0)
-        return Leaps(links=(Link(xp.stack(columns), xp.stack([sign * weight + 0 * here for sign in signs])),))
+        return NonlocalTerms(links=(Link(xp.stack(columns), xp.stack([sign * weight + 0 * here for sign in signs])),))
 
     @cached_property
-    def readings(self) -> dict[str, Leaps]:
+    def readings(self) -> dict[str, NonlocalTerms]:
         """By name, the functions of u besides its slopes that the agent's choice or its cost depends on."""
         one, found = self.population, {}
         for j in one.chosen_factors:
@@ -152,7 +153,7 @@ class Local:
             else:
                 found[gain_name(j)] = self._mixed_derivative(list(one.correlations)[j - len(one.live)])
         if one.usual_value or (self.problem.game and one.stopping_cost):
-            found[Recursion.key] = Leaps({self.index: 1.0})
+            found[Recursion.key] = NonlocalTerms({self.index: 1.0})
         return found
 
     def stencil(self, values: Any, added: Sequence[Any]) -> Stencil:
@@ -167,7 +168,7 @@ class Local:
         inner = [self.xp.sign(behind * ahead) for behind, ahead in geometry.reach]
         softness = []
         if self.problem.crowd and self.population.jumping:
-            parts = zip(slopes, geometry.inverse_width, self.problem.shown[self.problem.timed :], strict=True)
+            parts = zip(slopes, geometry.inverse_width, self.problem.shown_space, strict=True)
             softness = [
                 _SOFTNESS * self.xp.abs(pair[1]).sum() / geometry.free.sum() / (inverse * axis.length)
                 for pair, inverse, axis in parts
@@ -213,7 +214,7 @@ def tallied(problem: Problem, integrands: Sequence[Sequence[Any]], masses: Any, 
     for tally in problem.tallies:
         products = {k: next(pending[k]) * masses[k] for k in tally.members}
         if isinstance(tally, Mean):
-            mass = 1.0 if tally.is_total else sum(masses[k].sum() for k in products) + 1e-300
+            mass = 1.0 if tally.is_total else sum(masses[k].sum() for k in products) + TINY
             tallies[tally.name] = sum(product.sum() for product in products.values()) / mass
         else:
             tallies[tally.name] = sum(product / volumes[k] for k, product in products.items())

@@ -3,12 +3,11 @@
 from collections.abc import Iterator
 from typing import Any, TypeVar
 
-from gppi_cli.grid.chain.kushner_dupuis import upwind_excess, upwind_viscosity
-from gppi_cli.grid.chain.kushner_dupuis import weights_of
-from gppi_cli.grid.chain.leaps import Leaps, together
+from gppi_cli.grid.chain.kushner_dupuis import upwind_excess, upwind_viscosity, weights_of
 from gppi_cli.grid.chain.local import Local, Rates
+from gppi_cli.grid.chain.nonlocal_terms import NonlocalTerms, together
 from gppi_cli.grid.chain.scheme import Flow, Policy, Stencil
-from gppi_cli.grid.chain.selling import askew_steps
+from gppi_cli.grid.chain.selling import oblique_steps
 from gppi_cli.model.terms import Recursion
 
 Choice = TypeVar("Choice", Policy, Flow)
@@ -28,11 +27,11 @@ def correlated(place: Local, choice: Choice, stencil: Stencil) -> Choice:
     entries |= {(i, i): (choice.further.viscosity[i] + stencil.added[i]) * stencil.noise[i] for i in axes}
     noise = [[place.masked(entries.get((min(i, j), max(i, j)), 0.0)) for j in axes] for i in axes]
     drift = [place.masked(choice.weights[i][1] - choice.weights[i][0]) for i in axes]
-    askew = askew_steps(place.geometry, place.problem.space, axes, noise, drift, xp)
+    oblique = oblique_steps(place.geometry, place.problem.space, axes, noise, drift, xp)
     weights, excess = list(choice.weights), list[Any](choice.excess)
     for k, i in enumerate(axes):
-        left, inverse = drift[k] - askew.drift[k], stencil.inverse_width[i]
-        conductance = xp.maximum(noise[k][k] - askew.viscosity[k], 0.0) * inverse
+        left, inverse = drift[k] - oblique.drift[k], stencil.inverse_width[i]
+        conductance = xp.maximum(noise[k][k] - oblique.viscosity[k], 0.0) * inverse
         pairs = zip(
             weights[i], weights_of(left, conductance, xp), weights_of(drift[k], noise[k][k] * inverse, xp), strict=True
         )
@@ -42,22 +41,22 @@ def correlated(place: Local, choice: Choice, stencil: Stencil) -> Choice:
             excess[i] = upwind_viscosity(left, conductance, inverse, xp)
         elif excess:
             excess[i] = upwind_excess(-left, conductance, xp), upwind_excess(left, conductance, xp)
-    return choice._replace(weights=weights, excess=excess, further=choice.further._replace(links=(askew.link,)))
+    return choice._replace(weights=weights, excess=excess, further=choice.further._replace(links=(oblique.link,)))
 
 
 def rates_under(place: Local, choice: Policy | Flow, stencil: Stencil) -> Rates:
-    return place.rates(choice.weights)._replace(leaps=leaps_under(place, choice, stencil))
+    return place.rates(choice.weights)._replace(nonlocal_terms=nonlocal_under(place, choice, stencil))
 
 
-def leaps_under(place: Local, choice: Policy | Flow, stencil: Stencil) -> Leaps:
+def nonlocal_under(place: Local, choice: Policy | Flow, stencil: Stencil) -> NonlocalTerms:
     """The nonlocal terms that the choice sets. A cost that reads u is made linear in it, as Newton's method does."""
     one, further, parts = place.population, choice.further, []
     for term, rate in zip(one.live, further.factors, strict=False):
         parts.append(place.transition(term).at_rate(place.going_on(place.masked(place.xp.maximum(rate, 0.0)))))
     if further.links:
-        parts.append(Leaps(links=tuple(further.links)).at_rate(place.going_on(place.geometry.free)))
+        parts.append(NonlocalTerms(links=tuple(further.links)).at_rate(place.going_on(place.geometry.free)))
     for slope in further.feedback:
-        linear = Leaps({place.index: 1.0}, (), -stencil.readings[Recursion.key])
+        linear = NonlocalTerms({place.index: 1.0}, (), -stencil.readings[Recursion.key])
         parts.append(linear.at_rate(place.going_on(place.masked(slope))))
     return together([*parts, *_endings(place, stencil)] if place.problem.game else parts)
 
@@ -66,17 +65,17 @@ def stopping_rate(place: Local, u: Any) -> Any:
     """That of the agents of a game. See `grid.mesh.stopping`."""
     cost = place.population.stopping_cost
     assert cost
-    return place.masked(place.geometry.urgency * place.xp.maximum(u - cost(place.everything, place.xp), 0.0))
+    return place.masked(place.geometry.stopping_penalty * place.xp.maximum(u - cost(place.everything, place.xp), 0.0))
 
 
-def _endings(place: Local, stencil: Stencil) -> Iterator[Leaps]:
+def _endings(place: Local, stencil: Stencil) -> Iterator[NonlocalTerms]:
     """Those by which the agents of a game leave it from within."""
     one, values, xp = place.population, place.everything, place.xp
     if one.stopping_cost:
         rate = stopping_rate(place, stencil.readings[Recursion.key])
-        paid = xp.where(rate > 0, one.stopping_cost(values, xp), 0.0) + rate / (2 * place.geometry.urgency)
-        yield Leaps({place.index: -1.0}, (), paid, 1.0).at_rate(rate)
+        paid = xp.where(rate > 0, one.stopping_cost(values, xp), 0.0) + rate / (2 * place.geometry.stopping_penalty)
+        yield NonlocalTerms({place.index: -1.0}, (), paid, 1.0).at_rate(rate)
     if one.target and not place.problem.timed:
         is_inside = place.masked(one.target.where(values, xp) > 0) > 0
         paid = xp.where(is_inside, one.on_ending(one.target.cost)(values, xp), 0.0)
-        yield Leaps({place.index: -1.0}, (), paid, 1.0).at_rate(_AT_ONCE * is_inside * place.geometry.full_rate)
+        yield NonlocalTerms({place.index: -1.0}, (), paid, 1.0).at_rate(_AT_ONCE * is_inside * place.geometry.full_rate)

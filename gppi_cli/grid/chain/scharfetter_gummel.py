@@ -11,6 +11,7 @@ from jax import Array
 
 from gppi_cli.grid.chain.kushner_dupuis import KushnerDupuis
 from gppi_cli.grid.chain.scheme import Pair
+from gppi_cli.numerics.rounding import TINY
 
 # Below this cell Peclet number B is its series.
 _SMALL = 1e-6
@@ -22,6 +23,6 @@ class ScharfetterGummel(KushnerDupuis):
     def flow_weights(self, drift: Array, conductance: Array) -> Pair:
         speed = jnp.abs(drift)
         is_small = speed <= _SMALL * conductance
-        peclet = jnp.where(is_small, 1.0, speed / jnp.maximum(conductance, speed / _LARGE + 1e-300))
+        peclet = jnp.where(is_small, 1.0, speed / jnp.maximum(conductance, speed / _LARGE + TINY))
         against = jnp.where(is_small, conductance - speed / 2, speed / jnp.expm1(peclet))
         return against + jnp.maximum(-drift, 0.0), against + jnp.maximum(drift, 0.0)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from gppi_cli.grid.chain.leaps import Link
+from gppi_cli.grid.chain.nonlocal_terms import Link
 from gppi_cli.model.agent import Agent, Values
 from gppi_cli.model.controls.optimum import Action
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gppi_cli.grid.chain.leaps import Link
+from gppi_cli.grid.chain.nonlocal_terms import Link
 from gppi_cli.grid.mesh.geometry import DIRECTIONS, Geometry
 from gppi_cli.model.controls.optimum import eliminated
 from gppi_cli.numerics.axes import Axes
@@ -33,7 +33,7 @@ _ROUNDING = 1e-12
 Matrix = list[list[Any]]
 
 
-class Askew(NamedTuple):
+class ObliqueSteps(NamedTuple):
     """The steps that follow no axis, and the drift and the viscosity along each axis that they bring about."""
 
     link: Link
@@ -88,9 +88,9 @@ def _normal(vectors: Matrix) -> list[Any]:
     return [one[(i + 1) % 3] * other[(i + 2) % 3] - one[(i + 2) % 3] * other[(i + 1) % 3] for i in range(3)]
 
 
-def askew_steps(
+def oblique_steps(
     geometry: Geometry, space: Axes, axes: Sequence[int], noise: Matrix, drift: Sequence[Any], xp: Any
-) -> Askew:
+) -> ObliqueSteps:
     """For the matrix `noise` and the `drift` along these two or three `axes`.
 
     A step that would pass an end, an obstacle or a target is left out. That loses the correlation in a layer, which
@@ -124,7 +124,7 @@ def askew_steps(
             sum(r * move[i] ** power for r, move in zip(biased, moved, strict=True)) / power for i in range(len(axes))
         ]
 
-    return Askew(Link(xp.stack(columns), xp.stack(biased)), moment(1), moment(2))
+    return ObliqueSteps(Link(xp.stack(columns), xp.stack(biased)), moment(1), moment(2))
 
 
 def _regular(matrix: Matrix, counts: Sequence[Any], xp: Any) -> Matrix:

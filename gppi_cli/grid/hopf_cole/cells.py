@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 
-from gppi_cli.numerics.axes import lengths_of
 import numpy as np
 
 from gppi_cli.grid.mesh.cells import Cells
 from gppi_cli.grid.mesh.steps import adapted_times
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.model.problem import Problem
-from gppi_cli.numerics.axes import Array, ByDimension
+from gppi_cli.numerics.axes import Array, ByDimension, lengths_of
 
 # The kernel of a step is at least this many cells wide, by dimension. The midpoint rule then errs by 1e-7 and 1e-4.
 _LEAST_DEVIATION = ByDimension({1: 0.9, 2: 0.7})

@@ -70,7 +70,7 @@ class Cells:
     @cached_property
     def shown(self) -> tuple[Array, ...]:
         """The index that takes those of the box shown from a field, and leaves out its margins."""
-        axes = zip(self.problem.shown[self.problem.timed :], self.centres, strict=True)
+        axes = zip(self.problem.shown_space, self.centres, strict=True)
         return np.ix_(*(~axis.outside(centres) for axis, centres in axes))
 
     @property
@@ -148,9 +148,7 @@ def _small_targets(problem: Problem, position: int) -> tuple[tuple[float, float]
     boxes = [extent(one.target.where, problem.shown) for one in problem.populations if one.target]
     ends = [(float(box.low[position]), float(box.high[position])) for box in boxes if box]
     widest = _SMALL_TARGET * problem.shown[position].length
-    return tuple(
-        ((low + high) / 2, (high - low) / 2) for low, high in ends if high - low < widest
-    )
+    return tuple(((low + high) / 2, (high - low) / 2) for low, high in ends if high - low < widest)
 
 
 def even_times(problem: Problem, steps: int) -> Array:

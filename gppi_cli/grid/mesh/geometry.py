@@ -8,7 +8,7 @@ import numpy as np
 from gppi_cli.grid.mesh.cells import Cells
 from gppi_cli.grid.mesh.cut_cells import Openings, openings
 from gppi_cli.grid.mesh.landings import Landings, landings_of
-from gppi_cli.grid.mesh.stopping import full_rate, urgency
+from gppi_cli.grid.mesh.stopping import full_rate, stopping_penalty
 from gppi_cli.model.boundaries import Side
 from gppi_cli.model.features.extent import first_inside
 from gppi_cli.model.features.panels import steps_of
@@ -62,7 +62,7 @@ class Geometry(NamedTuple):
     landings: list[Landings]
     clearance: Any
     full_rate: Any
-    urgency: Any
+    stopping_penalty: Any
 
 
 def make_geometry(cells: Cells, index: int) -> Geometry:
@@ -108,7 +108,7 @@ def make_geometry(cells: Cells, index: int) -> Geometry:
         landings=[landings_of(cells, population, jump, free) for jump in population.jumps],
         clearance=_clearance(cells, population, free),
         full_rate=full_rate(cells, index) if problem.game and population.ends_within else np.zeros(1),
-        urgency=urgency(cells, index) if problem.game and population.stopping_cost else np.zeros(1),
+        stopping_penalty=stopping_penalty(cells, index) if problem.game and population.stopping_cost else np.zeros(1),
     )
 
 

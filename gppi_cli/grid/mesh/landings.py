@@ -13,6 +13,7 @@ from gppi_cli.model.population import Population
 from gppi_cli.model.terms import Jump
 from gppi_cli.numerics.axes import Array, lattice
 from gppi_cli.numerics.interpolation import bracket
+from gppi_cli.numerics.rounding import TINY
 
 # Bins of the size for each cell that the jump spans: in a control problem, and in a game, where a density would
 # show gaps between them.
@@ -37,7 +38,7 @@ def bins_for(cells: Cells, jump: Jump) -> int:
     """They grow in number with the cells, so that refinement sees their error too."""
     if not jump.size:
         return 1
-    space = cells.problem.shown[cells.problem.timed :]
+    space = cells.problem.shown_space
     ends = jump.landings(space, lattice(space, _PLACES)[:, None], jump.rule(_FEWEST).edges)
     steps = [np.abs(space[i].shortest(np.diff(ends[..., i]))) for i, _ in jump.moves]
     # What lands far beyond the box needs no finer bins.
@@ -68,7 +69,7 @@ def landings_of(cells: Cells, population: Population, jump: Jump, free: Array) -
         columns = np.concatenate([columns + (left - own) * stride, columns + (right - own) * stride])
         shares = np.concatenate([shares * (1 - share), shares * share])
     shares = shares * free.ravel()[columns]
-    shares /= shares.sum(axis=0) + 1e-300
+    shares /= shares.sum(axis=0) + TINY
     return Landings(
         columns.reshape(-1, *cells.shape).astype(np.int32), (shares * chances).reshape(-1, *cells.shape), exits
     )

@@ -17,6 +17,7 @@ from gppi_cli.model.boundaries import Side
 from gppi_cli.model.formulas.pieces import kinks_of
 from gppi_cli.model.games.classes import mobility_of
 from gppi_cli.numerics.axes import Array, ByDimension, mesh
+from gppi_cli.numerics.rounding import TINY
 
 # A layer counts if it is thinner than this share of its axis, by dimension. Even cells soon resolve a wider one.
 _THIN = ByDimension({1: 2e-3, 2: 2e-2})
@@ -58,7 +59,7 @@ def _width(solution: CellSolution, index: int, side: Side) -> float:
     position, nodes = problem.timed + side.axis, [axis.centres(_PLACES) for axis in problem.shown]
     nodes[position] = np.array([side.end(problem.space) - side.outward * _INSIDE * problem.shown[position].length])
     speed = np.sqrt(np.mean(_velocities(solution, index, side.axis, nodes) ** 2))
-    return float(np.median(problem.typical_viscosity(mesh(nodes))[index, side.axis]) / (speed + 1e-300))
+    return float(np.median(problem.typical_viscosity(mesh(nodes))[index, side.axis]) / (speed + TINY))
 
 
 def _velocities(solution: CellSolution, index: int, axis: int, nodes: Sequence[Array]) -> Array:

@@ -3,12 +3,11 @@
 from functools import reduce
 from typing import Any
 
-from gppi_cli.numerics.axes import midpoints
 import numpy as np
 from scipy import sparse
 
 from gppi_cli.grid.mesh.cells import Cells
-from gppi_cli.numerics.axes import Array, Axis
+from gppi_cli.numerics.axes import Array, Axis, midpoints
 from gppi_cli.numerics.interpolation import interpolation
 
 # A box is averaged over the cells that it overlaps if it is this many times as wide as the one at its centre. A smaller
@@ -34,9 +33,7 @@ def sampling(cells: Cells, points: Array, widths: Array, room: Array, is_density
     free, shares = (_diagonal(np.tile(part.ravel(), times)) for part in (room > 0, room))
     seen = np.asarray((matrix @ free).sum(axis=1)).ravel()
     scales = np.divide(~is_box, seen, out=np.zeros(len(seen)), where=seen > _UNSEEN)
-    return sparse.csr_array(
-        _diagonal(is_box) @ matrix @ shares + _diagonal(scales) @ matrix @ free
-    )
+    return sparse.csr_array(_diagonal(is_box) @ matrix @ shares + _diagonal(scales) @ matrix @ free)
 
 
 def _diagonal(values: Array) -> Any:

@@ -7,12 +7,12 @@ de Boor's equidistribution (1973). The fields f are the densities, and the slope
 import math
 from collections.abc import Iterator
 
-from gppi_cli.numerics.axes import midpoints
 import numpy as np
 
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.model.unknowns import Role
-from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.axes import Array, midpoints
+from gppi_cli.numerics.rounding import TINY
 
 # This share of the steps is spread evenly.
 _EVEN_SHARE = 0.35
@@ -26,7 +26,7 @@ def adapted_times(coarser: CellSolution, count: float, shortest: Array) -> Array
     """About `count` steps. `shortest` is the least step at each of the times of `coarser`."""
     times, bending = coarser.cells.times, bending_in_time(coarser)
     density = np.sqrt(np.maximum(np.append(bending[:1], bending), np.append(bending, bending[-1:])))
-    density /= density @ np.diff(times) + 1e-300
+    density /= density @ np.diff(times) + TINY
     lengths = 1 / (count * (_EVEN_SHARE / times[-1] + (1 - _EVEN_SHARE) * density))
     # A layer at an end may be thinner than the step that showed it.
     places = np.concatenate([[0], midpoints(times), times[-1:]])
@@ -49,7 +49,7 @@ def bending_in_time(solution: CellSolution) -> Array:
     steps = np.diff(times)
     for parts in _fields(solution):
         sizes = _sizes(parts)
-        sizes = np.maximum(sizes, np.sqrt(sizes[1:] ** 2 @ steps / times[-1])) + 1e-300
+        sizes = np.maximum(sizes, np.sqrt(sizes[1:] ** 2 @ steps / times[-1])) + TINY
         changes = [np.diff((np.diff(part, axis=0).T / steps).T, axis=0) for part in parts]
         bendings.append(_sizes(changes) * 2 / (steps[1:] + steps[:-1]) / sizes[1:-1])
     return np.asarray(np.max(bendings, axis=0))
@@ -62,7 +62,7 @@ def error_in_space(solution: CellSolution) -> float:
     errors = []
     for parts in _fields(solution.at_times(even.clip(max=len(times) - 1))):
         bends = sum(_sizes([np.diff(part, 2, axis) for part in parts]) for axis in range(1, parts[0].ndim))
-        errors.append(np.linalg.norm(bends) / 8 / (np.linalg.norm(_sizes(parts)) + 1e-300))
+        errors.append(np.linalg.norm(bends) / 8 / (np.linalg.norm(_sizes(parts)) + TINY))
     return float(max(errors))
 
 

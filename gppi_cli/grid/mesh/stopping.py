@@ -18,7 +18,7 @@ def full_rate(cells: Cells, index: int) -> Array:
     problem, one = cells.problem, cells.problem.populations[index]
     points = cells.points_at_start
     values, rate = problem.typical(one), np.zeros(cells.shape)
-    for axis, shown in enumerate(problem.shown[problem.timed :]):
+    for axis, shown in enumerate(problem.shown_space):
         width = cells.along(axis, cells.widths[axis])
         drift, viscosity = (
             np.nan_to_num(np.abs(part[axis].at(problem.axes, points, **values))) for part in (one.drift, one.viscosity)
@@ -28,7 +28,7 @@ def full_rate(cells: Cells, index: int) -> Array:
     return np.full(cells.shape, 1 / np.diff(cells.times).max()) if problem.timed else rate
 
 
-def urgency(cells: Cells, index: int) -> Array:
+def stopping_penalty(cells: Cells, index: int) -> Array:
     """Agents whose going on costs `loss` more per unit of time than stopping do so at the rate sqrt(2 penalty loss)."""
     problem, one = cells.problem, cells.problem.populations[index]
     assert one.stopping_cost

@@ -24,6 +24,7 @@ from gppi_cli.model.problem import Problem
 from gppi_cli.model.unknowns import Role
 from gppi_cli.numerics.axes import Array, PerAxis, mesh, midpoints
 from gppi_cli.numerics.interpolation import averaging, interpolation, transformed
+from gppi_cli.numerics.rounding import TINY
 
 # Two solutions are compared at about this many points in space at most.
 _POINTS = 70_000
@@ -34,7 +35,7 @@ _CLEARANCE = 3
 # Stopping after each step leaves a layer at an exit, in which the slopes converge slowly. It is within this share.
 _LAYER = 0.02
 # Controls are compared at this many times, since each takes a search.
-_GLIMPSES = 10
+_FEW_TIMES = 10
 # A field that varies by less than this share of its size has no sharpness to speak of.
 _FLAT = 1e-9
 
@@ -59,20 +60,20 @@ def difference(coarse: CellSolution, fine: CellSolution, over_crowd: bool = Fals
         policies.append(of_value.policy)
         if problem.game and may_hold_atoms(problem, index):
             ours, theirs = (_binned(one, population.m, times[1:]) for one in (coarse, fine))
-            differences.append(np.abs(ours - theirs).sum() / (theirs.sum() + 1e-300))
+            differences.append(np.abs(ours - theirs).sum() / (theirs.sum() + TINY))
         elif problem.game:
             ours, theirs = (
                 one.on(population.m, [times[1:]] * problem.timed + space)[..., free] for one in (coarse, fine)
             )
-            differences.append(rms(ours - theirs) / (rms(theirs) + 1e-300))
+            differences.append(rms(ours - theirs) / (rms(theirs) + TINY))
     return Distance(float(np.max(differences)), float(np.max(policies)))
 
 
-def glimpse(solution: CellSolution) -> CellSolution:
+def at_few_times(solution: CellSolution) -> CellSolution:
     """The same at only a few of the times that every grid has. At the horizon a control may be infinite."""
     if not solution.problem.timed:
         return solution
-    times = solution.problem.axes[0].uniform(_GLIMPSES + 1)[:-1]
+    times = solution.problem.axes[0].uniform(_FEW_TIMES + 1)[:-1]
     return solution.at_times(np.abs(solution.cells.times - times[:, None]).argmin(axis=1))
 
 
@@ -92,7 +93,7 @@ def control_difference(coarse: CellSolution, fine: CellSolution) -> float:
         counted = np.broadcast_to(_clear(problem, index, space), [len(part) for part in nodes]).ravel()
         ours, theirs = (solution.controls_on(index, nodes)[counted] for solution in (coarse, fine))
         norm = policy_norm(problem, index)
-        differences.append(norm(ours - theirs) / (norm(theirs) + 1e-300))
+        differences.append(norm(ours - theirs) / (norm(theirs) + TINY))
     return float(np.nanmax(differences))
 
 
@@ -105,7 +106,7 @@ def _follows_slopes(one: Population, problem: Problem) -> bool:
 
 
 def _nodes(fine: CellSolution) -> list[Array]:
-    shown = fine.problem.shown[fine.problem.timed :]
+    shown = fine.problem.shown_space
     counts = np.minimum(fine.intervals(1)[fine.problem.timed :], round(_POINTS ** (1 / len(shown))))
     return [axis.cut(count) for axis, count in zip(shown, counts, strict=True)]
 
@@ -136,7 +137,7 @@ def _binned(solution: CellSolution, name: str, times: Array) -> Array:
     """The density against overlapping tents, so that an atom on the edge of a bin moves smoothly between two."""
     problem, matrices = solution.problem, []
     count = _BINS[len(problem.space)]
-    for axis, edges in zip(problem.shown[problem.timed :], solution.cells.edges, strict=True):
+    for axis, edges in zip(problem.shown_space, solution.cells.edges, strict=True):
         tips = np.linspace(axis.low, axis.high, count + 1)
         cuts = np.union1d(edges[~axis.outside(edges)], tips)
         tents = interpolation(tips, replace(axis, periodic=False), midpoints(cuts)).T
@@ -154,6 +155,6 @@ def sharpness(solution: CellSolution) -> Array:
         if name in problem.names(Role.DENSITY):
             values = values * solution.cells.volumes
         means = values.mean(axis=tuple(range(problem.timed, values.ndim)), keepdims=True)
-        scale = np.abs(values - means).mean() + _FLAT * np.abs(values).mean() + 1e-300
+        scale = np.abs(values - means).mean() + _FLAT * np.abs(values).mean() + TINY
         totals += [np.abs(np.diff(values, 2, problem.timed + axis)).mean() / scale for axis in range(len(totals))]
     return totals

@@ -12,6 +12,7 @@ import numpy as np
 from gppi_cli.grid.methods import antidiffused_axes
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.axes import Array, ByDimension
+from gppi_cli.numerics.rounding import TINY
 
 # A result is converged within this estimated error, unless the spec sets solver.accuracy.
 DEFAULT_ACCURACY = 1e-2
@@ -151,7 +152,7 @@ def steps_for(counts: Sequence[int]) -> int:
 
 def balanced(counts: Sequence[int], sharpness: Array) -> tuple[int, ...]:
     """About as many cells in all, shared among the axes so that the fields are alike in sharpness along each."""
-    wanted = np.sqrt(np.maximum(sharpness / (sharpness.max() + 1e-300), _MOST_UNEVEN**-2))
+    wanted = np.sqrt(np.maximum(sharpness / (sharpness.max() + TINY), _MOST_UNEVEN**-2))
     if not wanted.max() > _UNEVEN * wanted.min():
         return tuple(counts)
     return scaled((counts * wanted / np.exp(np.log(wanted).mean())).tolist(), 1, [2] * len(counts))

@@ -16,7 +16,7 @@ from gppi_cli.grid.mesh.geometry import sampling_error
 from gppi_cli.grid.methods import Method
 from gppi_cli.grid.refinement import rules
 from gppi_cli.grid.refinement.approaches import Approaches
-from gppi_cli.grid.refinement.comparison import control_difference, difference, glimpse
+from gppi_cli.grid.refinement.comparison import at_few_times, control_difference, difference
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.grid.steady.solver import StationaryGrid
 from gppi_cli.grid.timed.solver import TimedGrid
@@ -30,6 +30,7 @@ from gppi_cli.model.unknowns import Role
 from gppi_cli.numerics import machine
 from gppi_cli.numerics.axes import Array, PerAxis
 from gppi_cli.numerics.refinement import refine
+from gppi_cli.numerics.rounding import TINY
 
 # A grid is iterated to this share of the error that it is expected to have, within limits.
 _SHARE_OF_ERROR = 0.1
@@ -163,7 +164,7 @@ class Grids:
         if stage.coarser is None:
             return stage, lacked
         # The controls take compilation on each grid, and so are compared just once.
-        ratio = control_difference(stage.coarser, glimpse(stage.solution)) / (stage.differences[-1].policy + 1e-300)
+        ratio = control_difference(stage.coarser, at_few_times(stage.solution)) / (stage.differences[-1].policy + TINY)
         stage = replace(stage, amplification=float(np.clip(ratio, 1.0, _MOST_AMPLIFIED)))
         is_enough = lacked or stage.estimate + doubt <= budget.accuracy
         return (stage, lacked) if is_enough else refine(stage, next_ratio, self.finer)
@@ -181,7 +182,7 @@ class Grids:
         differences = (*coarser.differences, difference(coarser.solution, stage.solution))
         if tails_set_value(stage.grid.problem):
             stage = replace(stage, over_crowd=(*coarser.over_crowd, difference(coarser.solution, stage.solution, True)))
-        stage = replace(stage, coarser=glimpse(coarser.solution), amplification=coarser.amplification)
+        stage = replace(stage, coarser=at_few_times(coarser.solution), amplification=coarser.amplification)
         return replace(stage, scales=scales, differences=differences)
 
     def solve(

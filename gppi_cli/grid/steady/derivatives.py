@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from gppi_cli.grid.chain.generator import leaping, mass_generator
-from gppi_cli.grid.chain.leaps import together
+from gppi_cli.grid.chain.generator import mass_generator, nonlocal_generator
 from gppi_cli.grid.chain.local import Local
-from gppi_cli.grid.chain.moves import leaps_under
+from gppi_cli.grid.chain.moves import nonlocal_under
+from gppi_cli.grid.chain.nonlocal_terms import together
 from gppi_cli.grid.chain.scheme import Stencil
 from gppi_cli.grid.mesh.geometry import DIRECTIONS
 from gppi_cli.grid.steady.equations import Choices, hamiltonian
@@ -65,7 +65,9 @@ def by_u(choices: Choices) -> Derivatives:
         for name, reading in place.readings.items():
             step = _step(stencil.readings[name], _OF_SLOPES)
             moved = stencil._replace(readings=stencil.readings | {name: stencil.readings[name] + step})
-            parts.append(_differences(choices, place, moved, step) @ leaping({index: reading}).matrix(numbering))
+            parts.append(
+                _differences(choices, place, moved, step) @ nonlocal_generator({index: reading}).matrix(numbering)
+            )
     return sum(parts[1:], parts[0])
 
 
@@ -101,10 +103,12 @@ def _differences(choices: Choices, place: Local, stencil: Stencil, step: Array) 
     products = {tally.name: diagonal(np.zeros(1)) for tally in steady.problem.tallies}
     for name, new, old in zip(choices.tallied_by(index), flow.integrands, choices.integrands[index], strict=True):
         products[name] = diagonal((new - old) * per_step)
-    nonlocal_gain = leaps_under(place, policy, stencil).of(choices.state.u, index)
+    nonlocal_gain = nonlocal_under(place, policy, stencil).of(choices.state.u, index)
     gain = hamiltonian(policy, stencil) - hamiltonian(choices.policies[index], choices.stencils[index])
-    gain += nonlocal_gain - choices.rates[index].leaps.of(choices.state.u, index)
-    after, before = leaps_under(place, flow, stencil), choices.flow_rates[index].leaps
-    nonlocal_change = leaping({index: together([after.at_rate(per_step), before.at_rate(-per_step)])}).transposed()
+    gain += nonlocal_gain - choices.rates[index].nonlocal_terms.of(choices.state.u, index)
+    after, before = nonlocal_under(place, flow, stencil), choices.flow_rates[index].nonlocal_terms
+    nonlocal_change = nonlocal_generator(
+        {index: together([after.at_rate(per_step), before.at_rate(-per_step)])}
+    ).transposed()
     arrivals = changed._replace(exchange={}).matrix(numbering) + nonlocal_change.matrix(numbering)
     return Derivatives(diagonal(gain / step), arrivals, products)

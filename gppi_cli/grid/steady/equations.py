@@ -20,6 +20,7 @@ from gppi_cli.grid.discretisation import GridProblem
 from gppi_cli.grid.mesh.cells import Cells
 from gppi_cli.numerics.axes import Array
 from gppi_cli.numerics.newton import NO_PROGRESS, NOT_FINITE, RAN_OUT, STALLED, Damping, Direction, Trial, newton
+from gppi_cli.numerics.rounding import TINY
 
 # Nominal seconds for the scheme at one cell.
 _SCHEME = 6e-7
@@ -127,7 +128,7 @@ class Choices:
         """The right side of the HJB equation less its left."""
         residuals = self.generator.exchanged(self.state.u)
         for k, place in enumerate(self.places):
-            of_links = self.rates[k].leaps._replace(exchange={}).of(self.state.u, k)
+            of_links = self.rates[k].nonlocal_terms._replace(exchange={}).of(self.state.u, k)
             total = residuals[k] + of_links + hamiltonian(self.policies[k], self.stencils[k]) - self.state.levels[k]
             residuals[k] = place.masked(total) + place.cost
         return np.asarray(residuals)
@@ -170,7 +171,7 @@ class Steady(GridProblem):
 
     def spread(self, u: Array) -> float:
         """The size against which changes of u are measured."""
-        return float(np.std(u) + _OF_SIZE * np.abs(u).mean()) + 1e-300
+        return float(np.std(u) + _OF_SIZE * np.abs(u).mean()) + TINY
 
     def mean_over(self, members: list[int], values: Array) -> float:
         return float(np.average(values[members], weights=(self.free * self.volumes)[members]))

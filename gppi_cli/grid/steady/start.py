@@ -5,8 +5,8 @@ from scipy import sparse
 
 from gppi_cli.grid.chain.generator import value_generator
 from gppi_cli.grid.chain.kushner_dupuis import weights_of
-from gppi_cli.grid.chain.leaps import together
 from gppi_cli.grid.chain.local import Local, Rates
+from gppi_cli.grid.chain.nonlocal_terms import together
 from gppi_cli.grid.steady.equations import State, Steady
 from gppi_cli.model.margins import homing_drift
 from gppi_cli.model.pointwise import agent_functions
@@ -36,8 +36,10 @@ def _first_chain(grid: Steady, place: Local) -> tuple[Rates, Array]:
     by_axis = zip(outputs[agent.drift], viscosity, grid.added(_FIRST_FACTOR), place.geometry.inverse_width, strict=True)
     rates = place.rates([weights_of(drift, (own + added) * inverse, np) for drift, own, added, inverse in by_axis])
     chosen = place.everything | dict(zip(one.controls.names, action.T.reshape(-1, *shape), strict=False))
-    leaps = together(place.transition(term).at_rate(place.masked(term.rate(chosen))) for term in one.live)
-    return rates._replace(leaps=leaps), place.masked(outputs[agent.running]) + place.cost + rates.paid + leaps.paid
+    nonlocal_terms = together(place.transition(term).at_rate(place.masked(term.rate(chosen))) for term in one.live)
+    return rates._replace(nonlocal_terms=nonlocal_terms), place.masked(
+        outputs[agent.running]
+    ) + place.cost + rates.paid + nonlocal_terms.paid
 
 
 def _stand_in_discount(grid: Steady, place: Local) -> float:

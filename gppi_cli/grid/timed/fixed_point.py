@@ -14,6 +14,7 @@ from gppi_cli.numerics.anderson import Evaluation, anderson
 from gppi_cli.numerics.axes import Array
 from gppi_cli.numerics.krylov import minimal_residual
 from gppi_cli.numerics.newton import NOT_FINITE, Damping, Direction, Trial, newton
+from gppi_cli.numerics.rounding import TINY
 
 # Products with the Jacobian are differences over this relative step. The sweeps are smooth only between kinks, and
 # their rounding is far above the machine's, so that it is long.
@@ -33,7 +34,7 @@ class _Crowd:
     def __init__(self, responses: BestResponses, z: Array) -> None:
         image, self.solution = responses.mapping(z)
         self.z, self.gap = z, image - z
-        self.scale = float(max(np.linalg.norm(z), np.linalg.norm(image))) + 1e-300
+        self.scale = float(max(np.linalg.norm(z), np.linalg.norm(image))) + TINY
         self.error = float(np.nan_to_num(np.linalg.norm(self.gap) / self.scale, nan=np.inf, posinf=np.inf))
 
 
@@ -42,7 +43,7 @@ def fixed_point(responses: BestResponses, tolerance: float, limit: int, observe:
 
     def direction(here: _Crowd) -> Direction[_Crowd]:
         def product(vector: Array) -> Array:
-            shift = _DIFFERENCE * here.scale / (np.linalg.norm(vector) + 1e-300)
+            shift = _DIFFERENCE * here.scale / (np.linalg.norm(vector) + TINY)
             change = responses.mapping(here.z + shift * vector)[0] - here.z - here.gap
             return vector - np.nan_to_num(change, posinf=0.0, neginf=0.0) / shift
 

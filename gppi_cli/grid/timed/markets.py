@@ -21,6 +21,7 @@ from gppi_cli.model.formulas.calculus import derivative
 from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.numerics.axes import Array, Axis
 from gppi_cli.numerics.interpolation import interpolation
+from gppi_cli.numerics.rounding import TINY
 from gppi_cli.numerics.splines import Splines
 
 # The first splines have so many even pieces.
@@ -79,7 +80,7 @@ class Markets:
         for mean in (mean for mean in problem.means if all(f.names <= place for f in mean.formulas)):
             own = masses[list(mean.members)]
             total = np.sum(np.nan_to_num([f.at(problem.axes, points) for f in mean.formulas]) * own)
-            values[mean.name] = total / (1.0 if mean.is_total else own.sum() + 1e-300)
+            values[mean.name] = total / (1.0 if mean.is_total else own.sum() + TINY)
         return float(price.excess(values)) if price.excess.names <= values.keys() else 0.0
 
     def _values(self, crowd: Crowd) -> dict[str, Array]:
@@ -127,7 +128,7 @@ class Markets:
             slopes = {name: Formula("", derivative(price.excess.tree, name))(values) for name in means}
             sizes.append(sum(np.abs(slope).mean() * self.grid.size_of(values[name]) for name, slope in slopes.items()))
         effects = (np.abs(self.response.jacobian.sum(axis=-1)) @ self.response.units).max(axis=1)
-        return np.asarray(np.where(effects > 0, np.minimum(sizes, effects), sizes) + 1e-300)
+        return np.asarray(np.where(effects > 0, np.minimum(sizes, effects), sizes) + TINY)
 
     def _shares(self, excesses: Array, crowd: Crowd) -> Array:
         """Their relative sizes, but 0 in the step on either side of a jump, over which a kept path spreads it."""

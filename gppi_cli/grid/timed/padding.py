@@ -24,7 +24,7 @@ _FEW_LANDINGS = 8
 # They allow only this factor.
 _WITH_LANDINGS = 2
 # The fields of a geometry that go on as they end. The others are 0 in the cells that are added.
-_CONTINUED = "place", "inverse_width", "volume", "rates", "full_rate", "urgency"
+_CONTINUED = "place", "inverse_width", "volume", "rates", "full_rate", "stopping_penalty"
 
 
 @dataclass(frozen=True)

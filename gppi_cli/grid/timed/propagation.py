@@ -20,6 +20,7 @@ from gppi_cli.model.controls.optimum import eliminated
 from gppi_cli.model.distance import tails_set_value
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.compiled import computed_once
+from gppi_cli.numerics.rounding import TINY_DIVISOR
 
 # A step that would need more explicit stages than this is cut short, and its sweep is done again implicitly.
 MAX_STAGES = 1000
@@ -74,10 +75,10 @@ def drift_number(generator: Generator, volumes: Array, step: Array) -> Array:
     total = jnp.zeros_like(volumes)
     for axis, (behind, ahead) in enumerate(zip(generator.behind, generator.ahead, strict=True), start=1):
         forth, back = volumes * ahead, jnp.roll(volumes * behind, -1, axis)
-        at_face = computed_once((forth - back) ** 2 / (forth + back + 1e-150))
+        at_face = computed_once((forth - back) ** 2 / (forth + back + TINY_DIVISOR))
         total = total + at_face + jnp.roll(at_face, 1, axis)
     switching = sum(jnp.max(rate) for (k, j), rate in generator.exchange.items() if k != j)
-    return step * (jnp.max(computed_once(total / (volumes + 1e-150))) + 2 * switching)
+    return step * (jnp.max(computed_once(total / (volumes + TINY_DIVISOR))) + 2 * switching)
 
 
 def explicit_step(
@@ -155,7 +156,7 @@ def _refilled(padded: Array, y: Array, periodic: Sequence[bool], adds: bool = Fa
 def _without_negatives(masses: Array) -> Array:
     """Cut off at 0, and scaled so that each population keeps its sum."""
     cells, kept = tuple(range(1, masses.ndim)), jnp.maximum(masses, 0.0)
-    return kept * (jnp.maximum(masses.sum(cells, keepdims=True), 0.0) / (kept.sum(cells, keepdims=True) + 1e-150))
+    return kept * (jnp.maximum(masses.sum(cells, keepdims=True), 0.0) / (kept.sum(cells, keepdims=True) + TINY_DIVISOR))
 
 
 def implicit_step(
@@ -198,7 +199,7 @@ def implicit_step(
     if not is_mass:
         return y
     if keeps_tails:  # the two meet where the whole step leaves half as much again as the halves
-        y = jnp.where(y > halves / 2, y, 0.75 * halves * (halves / (whole + 1e-150)))
+        y = jnp.where(y > halves / 2, y, 0.75 * halves * (halves / (whole + TINY_DIVISOR)))
     return _without_negatives(y)
 
 

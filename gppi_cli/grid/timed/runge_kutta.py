@@ -17,6 +17,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gppi_cli.numerics.rounding import TINY_DIVISOR
+
 # The index is at least this. A step then damps the stiffest modes to a third, where Legendre's 1/2 would leave half.
 _LEAST_INDEX = 1.5
 # Each unit of the index keeps a drift number of this much stable. The true limit is near 2.
@@ -63,7 +65,7 @@ def monotone_method(stiffness: Array, most_stages: int) -> RungeKutta:
 
 def quickest_method(stiffness: Array, drift_number: Array, most_stages: int) -> RungeKutta:
     """The stable one with the fewest stages. A drift number of twice the stiffness is that of pure upwinding."""
-    diffusive = jnp.clip(1 - drift_number / (2 * stiffness + 1e-150), _LEAST_DIFFUSIVE, 1.0)
+    diffusive = jnp.clip(1 - drift_number / (2 * stiffness + TINY_DIVISOR), _LEAST_DIFFUSIVE, 1.0)
     index = _LEAST_INDEX + drift_number / (_DRIFT_PER_INDEX * diffusive)
     boost = jax.lax.stop_gradient(jnp.nan_to_num(1 / (2 * index + 1)))
     is_worth_it = _stages(stiffness, boost, most_stages) <= (1 - _LEAST_SAVING) * stiffness

@@ -36,7 +36,7 @@ from gppi_cli.model.formulas.deviation import without_tables
 from gppi_cli.model.population import Population
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.terms import Death, Discount
-from gppi_cli.numerics.rounding import TINY_DIVISOR
+from gppi_cli.numerics.rounding import TINY, TINY_DIVISOR
 
 # Where the drift is upwinded, a step should carry an agent across at most this share of a cell. An HJB equation is
 # stepped as often as that takes, up to a limit, between two kept times. A game takes single steps.
@@ -205,13 +205,15 @@ class Sweeps:
         """The longest step under the CFL condition, for `speeds` in cells per unit of time."""
         if self.problem.has_singular_control:  # no step follows one that acts at once
             speeds = jnp.where(speeds * whole > _MAX_UPDATES, 0.0, speeds)
-        return jnp.fmax(_COURANT / (jnp.max(speeds) + 1e-300), whole / _MAX_UPDATES)
+        return jnp.fmax(_COURANT / (jnp.max(speeds) + TINY), whole / _MAX_UPDATES)
 
     def _source(self, place: Local, policy: Policy, stencil: Stencil, rates: Rates, crossed: Array) -> Array:
         """All that a population pays per unit of time, with the antidiffusion of a step over `crossed` cells."""
         correction = self.schemes[place.index].correction(stencil, policy)
         correction *= crossed < _MOST_CROSSED
-        return place.going_on(place.masked(policy.running + correction + rates.leaps.paid) + place.cost + rates.paid)
+        return place.going_on(
+            place.masked(policy.running + correction + rates.nonlocal_terms.paid) + place.cost + rates.paid
+        )
 
     def _trend_of_exits(
         self, policies: Sequence[Policy], later: Sequence[Local], earlier: Sequence[Local]

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from gppi_cli.numerics.axes import lengths_of
 import numpy as np
 
 from gppi_cli.grid.discretisation import Discretisation, Guess, Observe, Solved, has_stopped
@@ -21,9 +20,10 @@ from gppi_cli.model.distance import flat_cost, flat_values
 from gppi_cli.model.formulas.algebra import is_continuous
 from gppi_cli.model.formulas.calculus import substituted
 from gppi_cli.model.formulas.formula import Formula, Node
-from gppi_cli.numerics.axes import Array, ByDimension, PerAxis
+from gppi_cli.numerics.axes import Array, ByDimension, PerAxis, lengths_of
 from gppi_cli.numerics.compiled import compiled, resident
 from gppi_cli.numerics.newton import NOT_FINITE, unobserved
+from gppi_cli.numerics.rounding import TINY
 
 # For each stage: when it starts and when its result holds, in steps back, and the weight of its Euler step.
 _STAGES = ((0.0, 1.0, 1.0), (1.0, 0.5, 1 / 4), (0.5, 1.0, 2 / 3))
@@ -114,7 +114,7 @@ class WenoGrid(Discretisation):
     def _longest_step(self, u: Array, time: float, until: float) -> float:
         times = [time] if self.is_autonomous else [time, until]
         pace = np.max([self._policy(u, one, [0])[0].max() for one in times]) + _PER_DISCOUNT * self.population.discount
-        return float((_COURANT if self.has_fixed_pace else _COURANT_IF_CHANGING) / (pace + 1e-300))
+        return float((_COURANT if self.has_fixed_pace else _COURANT_IF_CHANGING) / (pace + TINY))
 
     def _flat(self, time: float) -> float:
         return float(flat_values(self.problem, 0, np.array([time]))[0, 0])

@@ -121,7 +121,7 @@ def test_a_better_place_beyond_a_ridge_is_not_passed_over(case):
 
 @pytest.mark.parametrize(("depth", "is_better"), [(12, True), (0.1, False)])
 @pytest.mark.parametrize("key", ["cost", "terminal_cost"])
-def test_a_well_that_lies_askew_counts_if_it_repays_the_way(key, depth, is_better):
+def test_a_well_that_lies_off_the_axes_counts_if_it_repays_the_way(key, depth, is_better):
     """Near the box the formula is a regulator's, whose exact u knows nothing of the well."""
     problem = steady(5, 0.5, cost=0) | ({"kind": "hjb", "horizon": 4} if key == "terminal_cost" else {})
     problem[key], random = f"min(sum(x^2), sum((x - w)^2) - {depth})", np.random.default_rng(0)

@@ -32,7 +32,7 @@ class Link(NamedTuple):
         return xp.bincount(columns, moved.ravel(), **length).reshape(masses.shape)
 
 
-class Leaps(NamedTuple):
+class NonlocalTerms(NamedTuple):
     """`exchange` goes by the number of a population. `leaving` is the rate of ending by an exit, a target or a stop."""
 
     exchange: Mapping[int, Any] = {}
@@ -40,10 +40,10 @@ class Leaps(NamedTuple):
     paid: Any = 0.0
     leaving: Any = 0.0
 
-    def at_rate(self, rate: Any) -> "Leaps":
+    def at_rate(self, rate: Any) -> "NonlocalTerms":
         exchange = {j: rate * factor for j, factor in self.exchange.items()}
         links = tuple(Link(link.columns, rate * link.rates) for link in self.links)
-        return Leaps(exchange, links, rate * self.paid, rate * self.leaving)
+        return NonlocalTerms(exchange, links, rate * self.paid, rate * self.leaving)
 
     def of(self, u: Any, index: int) -> Any:
         """Its value for the population of that number, where u is (populations, *cells)."""
@@ -51,12 +51,12 @@ class Leaps(NamedTuple):
         return sum((link.gain(u[index]) for link in self.links), total)
 
 
-def together(parts: Iterable[Leaps]) -> Leaps:
+def together(parts: Iterable[NonlocalTerms]) -> NonlocalTerms:
     """Their sum."""
-    total = Leaps()
+    total = NonlocalTerms()
     for part in parts:
         exchange = {
             j: total.exchange.get(j, 0.0) + part.exchange.get(j, 0.0) for j in {**total.exchange, **part.exchange}
         }
-        total = Leaps(exchange, total.links + part.links, total.paid + part.paid, total.leaving + part.leaving)
+        total = NonlocalTerms(exchange, total.links + part.links, total.paid + part.paid, total.leaving + part.leaving)
     return total
