@@ -193,7 +193,7 @@ def test_factors_solve_the_system_and_do_not_fill_in_where_no_agent_returns(back
 def test_two_games_that_differ_only_in_stopping_are_solved_in_one_process():
     """Their agents are the same and share a compiled scheme, but only one of them reads u."""
     game = STATIONARY | {"discount": 0.2, "coupling": "m^2 / 7"}
-    stopping = on_cells(game | {"stopping_cost": 0.5, "inflow": 1}, [16])
+    stopping = on_cells(game | {"stopping_cost": 0, "inflow": 1}, [16])
     staying = on_cells(game, [16])
     assert stopping.extras["stopping_rate"].any()
     assert staying.fields["m"].mean() == pytest.approx(1)
