@@ -50,7 +50,8 @@ class SeriesSolution:
     @cached_property
     def crowd(self) -> list[Series]:
         """A series for each variable of the crowd."""
-        problem, crowd = self.problem, []
+        problem = self.problem
+        crowd = []
         for variable in problem.crowd:
             m = Series(
                 problem.axes, np.sum([self.fields[name].coefficients for name in problem.sources(variable)], axis=0)
@@ -75,7 +76,8 @@ class SeriesSolution:
         """(count, controls). They are chosen afresh at each point, so that they respect their bounds at each."""
         from gppi_cli.model.pointwise import agent_functions
 
-        u, agent = self.fields[self.problem.populations[index].u], agent_functions(self.problem)[index]
+        u = self.fields[self.problem.populations[index].u]
+        agent = agent_functions(self.problem)[index]
         derivatives = columns([u.at(points, derivative) for derivative in self.derivatives(agent.orders)], len(points))
         crowd = columns([series.at(points) for series in self.crowd], len(points))
         return agent.controls(points, derivatives, crowd)

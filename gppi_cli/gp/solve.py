@@ -122,7 +122,8 @@ class _Solver:
     fallback: FallbackRule | None
 
     def _record(self, d: Discretisation, state: State, increment: float, length: float) -> None:
-        size, solution = d.resolution.size, SeriesSolution(d.problem, d.fields(state))
+        size = d.resolution.size
+        solution = SeriesSolution(d.problem, d.fields(state))
         iterate = Iterate(increment, length, size, d.viscosity_factor, solution)
         self.job.journal.add(iterate, f"{size} functions", "policy increment")
 
@@ -139,7 +140,8 @@ class _Solver:
     def run(self) -> Stage:
         """The solve, after any pilot that chooses its priors and resolution, and with an estimate that one confirms."""
         job, design = self.job, self.design
-        strategy, inverse = _strategy_for(self.strategy, design.problem), design.problem.is_fitted
+        strategy = _strategy_for(self.strategy, design.problem)
+        inverse = design.problem.is_fitted
         tuning = None if strategy.tunes or not inverse else self._given_tuning()
         pilot = None
         if (inverse and not strategy.tunes and tuning is None) or (design.refinable and not strategy.is_newton):

@@ -26,11 +26,14 @@ class Convolution:
     """By the FFT, on even cells. Along an axis with ends they are padded, so that nothing wraps."""
 
     def __init__(self, cells: Cells, kernel: Formula) -> None:
-        space, count = cells.problem.space, _SAMPLES[len(cells.shape)]
+        space = cells.problem.space
+        count = _SAMPLES[len(cells.shape)]
         self.counts = [size * (1 if cells.is_even(i) else _OVERSAMPLING) for i, size in enumerate(cells.shape)]
         self.padded = [size * (1 if axis.periodic else 2) for axis, size in zip(space, self.counts, strict=True)]
         self.axes = tuple(range(-len(space), 0))
-        self.spread, self.gather, bins = [], [], []
+        self.spread = []
+        self.gather = []
+        bins = []
         for i, (axis, size, padded) in enumerate(zip(space, self.counts, self.padded, strict=True)):
             edges = np.linspace(axis.low, axis.high, size + 1)
             self.spread.append(averaging(cells.edges[i], edges))

@@ -20,7 +20,8 @@ _OF_COSTS = 10.0
 
 def runaway_controls(solution: CellSolution) -> list[str]:
     """On controls that have no finite optimum in the box shown. At the horizon, as for consumption, that is natural."""
-    problem, advice = solution.problem, []
+    problem = solution.problem
+    advice = []
     for one in problem.populations:
         if one.controls.are_bounded or not (one.controls.named or one.controls.opponent):
             continue
@@ -44,7 +45,8 @@ def _other_remedies(one: Population) -> str:
 
 def endless_gains(solution: CellSolution) -> list[str]:
     """A singular control that pays for ever, as round a loop or against a wall, earns in proportion to its cap."""
-    problem, advice = solution.problem, []
+    problem = solution.problem
+    advice = []
     for index, one in enumerate(problem.populations):
         level = problem.group_of(index).level
         duration = 1.0 if level else _lifetime(problem, one)

@@ -126,7 +126,9 @@ class Discretisation(ABC):
         return cls(make_cells(problem, counts, rules.steps_for(counts)))
 
     def __init__(self, cells: Cells) -> None:
-        self.cells, self.problem, self.work = cells, cells.problem, 0.0
+        self.cells = cells
+        self.problem = cells.problem
+        self.work = 0.0
 
     def learn_from(self, coarser: Self) -> None:  # noqa: B027
         """Take over what a grid that was solved before has found, besides its solution."""
@@ -211,14 +213,17 @@ class GridProblem(Discretisation):
     def weakened(self, factor: float) -> Self:
         """The same with a crowd whose departure from a typical one is felt `factor` times less."""
         weaker = copy(self)
-        weaker.strength, weaker.work = 1 / factor, 0.0
+        weaker.strength = 1 / factor
+        weaker.work = 0.0
         return weaker
 
     def readable(self, crowd: Mapping[str, Array]) -> dict[str, Array]:
         """The crowd as formulas read it: an iterate's density may dip below 0, and a true one underflow to it."""
-        problem, read = self.problem, dict(crowd)
+        problem = self.problem
+        read = dict(crowd)
         for variable in (variable for variable in problem.crowd if variable.name in crowd):
-            name, typical = variable.name, problem.typical_crowd[variable.name]
+            name = variable.name
+            typical = problem.typical_crowd[variable.name]
             if isinstance(variable, Density):
                 read[name] = np.maximum(read[name], LEAST_DENSITY)
             if self.strength < 1 and name in problem.logged:
@@ -238,7 +243,8 @@ class GridProblem(Discretisation):
         for tally in (*self.problem.tallies, *self.problem.paths):
             is_field = isinstance(tally, Weighted)
             nodes = times + [part if is_field else part[:1] for part in self.cells.centres]
-            shape, known = [len(part) for part in (nodes if is_field else times)], guess(tally.name, nodes)
+            shape = [len(part) for part in (nodes if is_field else times)]
+            known = guess(tally.name, nodes)
             tallies[tally.name] = (
                 np.full(shape, self.problem.typical_crowd[tally.name]) if known is None else known.reshape(shape)
             )
@@ -253,7 +259,8 @@ class GridProblem(Discretisation):
 
     def policy_fields(self, fields: Mapping[str, Array], time: Mapping[str, float]) -> dict[str, Array]:
         """The controls, and where agents have stopped, for the unknowns at one time."""
-        problem, extras = self.problem, {}
+        problem = self.problem
+        extras = {}
         values = {**time, **self.readable(self.crowd_from(fields))}
         controls = self.controls(values, np.stack([fields[one.u] for one in problem.populations]))
         for one, place, shown in zip(problem.populations, self.places(values), controls, strict=True):

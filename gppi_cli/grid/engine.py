@@ -32,10 +32,8 @@ _MOST_CORRELATED_AXES = 3
 class GridEngine(Engine):
     method: Method = Method.CHAIN
 
-    strategy, terms = (
-        GRID,
-        (Drift, Noise, Correlation, Recursion, Transition, Stopping, OpponentStopping, Target, Inflow),
-    )
+    strategy = GRID
+    terms = (Drift, Noise, Correlation, Recursion, Transition, Stopping, OpponentStopping, Target, Inflow)
 
     def lacks(self, problem: Problem) -> str | None:
         for one in problem.populations:

@@ -44,7 +44,8 @@ class _Round(NamedTuple):
 
 def _rounds(responses: BestResponses, z: Array, greatest_share: float, rule: _Rule) -> Iterator[_Round]:
     """Each best response from the crowd z on. Raises FloatingPointError at one that is not finite."""
-    share, last = greatest_share, np.zeros(len(z))
+    share = greatest_share
+    last = np.zeros(len(z))
     for _ in range(rule.most_responses):
         image, solution = responses.mapping(z)
         gap = image - z
@@ -54,7 +55,8 @@ def _rounds(responses: BestResponses, z: Array, greatest_share: float, rule: _Ru
         yield _Round(size, share, solution)
         is_swinging = gap @ last < rule.swing * size * np.linalg.norm(last)
         share = share / 2 if is_swinging else min(greatest_share, rule.recovery * share)
-        z, last = z + share * gap, gap
+        z = z + share * gap
+        last = gap
 
 
 def fictitious_play(

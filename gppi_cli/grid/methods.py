@@ -57,7 +57,8 @@ def _suits_weno(problem: Problem) -> bool:
 
     A control with one infinite end, such as consumption, may have no optimum at a slope that overshoots.
     """
-    one, lengths = problem.populations[0], lengths_of(problem.shown_space)
+    one = problem.populations[0]
+    lengths = lengths_of(problem.shown_space)
     spread = problem.sampled_viscosity[0].max(axis=1) * problem.axes[0].length / lengths**2
     has_plain_sides = all(isinstance(side.boundary, Open | Reflecting) for side in one.sides) and not one.obstacle
     is_half_bounded = np.isfinite(one.controls.limits).sum(axis=0) == 1
@@ -68,7 +69,8 @@ def _suits_weno(problem: Problem) -> bool:
 def _suits_arcs(problem: Problem) -> bool:
     """The chain does well without noise only where the agent steers along every axis, against nobody."""
     one = problem.populations[0]
-    controls, has_noise = one.controls, any(formula.tree != 0.0 for formula in one.viscosity)
+    controls = one.controls
+    has_noise = any(formula.tree != 0.0 for formula in one.viscosity)
     if has_noise or one.hamiltonian or problem.group_of(0).level or not controls.opponent.are_bounded:
         return False
     is_underactuated = controls.are_underactuated(len(problem.space))
@@ -82,7 +84,8 @@ def _suits_hopf_cole(problem: Problem) -> bool:
         return False
     if len(problem.space) > len(_EVEN_CELLS):
         return False
-    place, space = {axis.name for axis in problem.axes}, len(problem.space)
+    place = {axis.name for axis in problem.axes}
+    space = len(problem.space)
     if any(not formula.names <= place for tally in problem.tallies for formula in tally.formulas):
         return False
     if not all(_moves_plainly(one, problem) for one in problem.populations):

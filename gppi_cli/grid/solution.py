@@ -67,7 +67,8 @@ class CellSolution:
 
     def intervals(self, least: int) -> list[int]:
         """A whole multiple of the cells in the box shown, so that the nodes of the output fall on their edges."""
-        problem, counts = self.problem, []
+        problem = self.problem
+        counts = []
         for axis, centres in zip(problem.shown_space, self.cells.centres, strict=True):
             count = int(np.sum((centres > axis.low) & (centres < axis.high)))
             counts.append(count * math.ceil(least / count))
@@ -87,7 +88,8 @@ class CellSolution:
 
     def _values(self, name: str) -> Array:
         """With each cell that has none, as in an obstacle, given the nearest value, to interpolate up to its edge."""
-        problem, index = self.problem, self._owner(name)
+        problem = self.problem
+        index = self._owner(name)
         values = np.asarray(self.fields[name] if name in self.fields else self.extras[name])
         if index is None:
             return values
@@ -134,7 +136,8 @@ class CellSolution:
 
     def _edges_of(self, name: str, position: int) -> tuple[list[bool], Sequence[float]]:
         """Along one axis, the ends at which a field is level, and the places at which it jumps with a formula."""
-        index, keys = self._owner(name), _DENSITY_JUMPS if self._is_density(name) else ()
+        index = self._owner(name)
+        keys = _DENSITY_JUMPS if self._is_density(name) else ()
         if index is not None and name == self.problem.populations[index].field("controls"):
             keys = _CONTROL_JUMPS
         features = [one for one in features_of(self.problem).found if one.key in keys] if keys else []
@@ -158,7 +161,8 @@ class CellSolution:
     def on(self, name: str, nodes: Sequence[Array]) -> Array:
         if name in self.series:
             return self.series[name].on(nodes)
-        values, axes = self._values(name), self.problem.axes
+        values = self._values(name)
+        axes = self.problem.axes
         if values.ndim < len(axes):  # it does not vary in space
             column = self._in_time(values, nodes[0]).reshape(-1, *[1] * (len(axes) - 1))
             return np.broadcast_to(column, tuple(map(len, nodes)))
@@ -168,7 +172,8 @@ class CellSolution:
 
     def _finished(self, name: str, values: Array, times: Array) -> Array:
         """A density is not negative. What flat costs add to a discounted u is curved in time, and known exactly."""
-        problem, index = self.problem, self._owner(name)
+        problem = self.problem
+        index = self._owner(name)
         if self._is_density(name):
             return np.maximum(values, 0.0)
         if index is None or not problem.timed:
@@ -181,7 +186,9 @@ class CellSolution:
 
     def slope(self, name: str, along: int, nodes: Sequence[Array]) -> Array:
         """Differences between centres, which are of second order midway, interpolated from there."""
-        axis, centres, values = self.problem.axes[along], self.nodes[along], self._values(name)
+        axis = self.problem.axes[along]
+        centres = self.nodes[along]
+        values = self._values(name)
         if axis.periodic:
             values = values.take(range(len(centres) + 1), along, mode="wrap")
             centres = np.append(centres, centres[0] + axis.length)
@@ -204,9 +211,11 @@ class CellSolution:
         """Along an axis whose cells are finer than the nodes, a density is its mean around each, so no mass is lost."""
         if not self._is_density(name):
             return self.on(name, nodes)
-        problem, matrices = self.problem, []
+        problem = self.problem
+        matrices = []
         for i, axis in enumerate(problem.axes):
-            spacing, space = nodes[i][1] - nodes[i][0], i - problem.timed
+            spacing = nodes[i][1] - nodes[i][0]
+            space = i - problem.timed
             if space < 0 or axis.periodic or self.cells.widths[space].min() > _FINER * spacing:
                 matrices.append(interpolation(self.nodes[i], axis, nodes[i], *self._edges_of(name, i)))
             else:
@@ -217,7 +226,8 @@ class CellSolution:
     def at(self, name: str, points: Array) -> Array:
         if name in self.series:
             return self.series[name].at(points)
-        values, axes = self._values(name), self.problem.axes
+        values = self._values(name)
+        axes = self.problem.axes
         if values.ndim < len(axes):
             return self._in_time(values, points[:, 0])
         spread = partial(multilinear, brackets=self._brackets(name, points))
@@ -264,7 +274,8 @@ class CellSolution:
 
     def _controls(self, index: int, spread: Callable[[Array], Array]) -> Array:
         """A heading is interpolated as a direction, since it wraps round. Extrapolation may have left the bounds."""
-        population, columns = self.problem.populations[index], []
+        population = self.problem.populations[index]
+        columns = []
         name = population.field("controls")
         for i, control in enumerate(population.controls.members):
             values = self._values(name)[..., i]

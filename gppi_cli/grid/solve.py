@@ -35,7 +35,8 @@ _WIDEST_EVEN = ByDimension({1: 8.0, 2: 1.0, 3: 0.5})
 
 
 def solve_on_grids(job: Job, method: Method, budget: Budget | None = None) -> Answer:
-    grids, budget = Grids(job, method), budget or Budget(job.settings.solver.accuracy)
+    grids = Grids(job, method)
+    budget = budget or Budget(job.settings.solver.accuracy)
     is_noiseless = method in (Method.WENO, Method.ARCS)
     share = _WITHOUT_NOISE if is_noiseless else _MARGIN_SHARE[len(job.problem.space)]
 

@@ -34,7 +34,8 @@ class Mode:
 
 
 def leading_mode(responses: BestResponses) -> Mode:
-    start, image = responses.start, responses.mapping(responses.start)[0]
+    start = responses.start
+    image = responses.mapping(responses.start)[0]
     shift = _DIFFERENCE * (np.linalg.norm(start) + _PUSH)
 
     def product(vector: Array) -> Array:

@@ -33,7 +33,8 @@ class Convolution:
     """Convolution with `kernel`, a formula of the offsets, of series no larger than `shape`."""
 
     def __init__(self, axes: Axes, shape: Sequence[int], kernel: Formula) -> None:
-        self.axes, self.shape = axes, tuple(shape)
+        self.axes = axes
+        self.shape = tuple(shape)
         space = [(axis, count) for axis, count in zip(axes, shape, strict=True) if axis.name != "t"]
         offsets = tuple(replace(axis, low=-axis.length, high=axis.length) for axis, _ in space)
         marks = zip(space, landmarks_of(kernel, offsets), strict=True)
@@ -100,7 +101,8 @@ def _axis_matrices(axis: Axis, count: int, offsets: Array, masses: Array) -> Arr
     matrices = np.zeros((len(masses), count, count))
     if axis.periodic:
         phases = offsets[:, None] * functions.frequencies(axis, count)
-        every, cosines = np.arange(count), np.arange(1, count - 1, 2)
+        every = np.arange(count)
+        cosines = np.arange(1, count - 1, 2)
         matrices[:, every, every] = masses @ np.cos(phases)
         matrices[:, cosines + 1, cosines] = masses @ np.sin(phases[:, cosines])
         matrices[:, cosines, cosines + 1] = -matrices[:, cosines + 1, cosines]

@@ -61,7 +61,8 @@ class Discretisation:
         self.cost_prior = CostPrior(self.design, self.bases.get("V"), data) if problem.is_fitted else None
         if self.cost_prior and tuning and problem.inverse:
             self.bases["V"] = self.bases["V"].recombined(self.cost_prior.factor(tuning))
-        self.family, self.observed = family or Family(problem), data
+        self.family = family or Family(problem)
+        self.observed = data
         self.data = {
             name: DataRows(one, self.bases[one.field]) for name, one in data.items() if one.field in self.bases
         }
@@ -89,7 +90,8 @@ class Discretisation:
         _ = self.rate
         other = copy.copy(self)
         other.problem = self.family.at(np.array(parameters))
-        other.agents, other._cache = agent_functions(other.problem), {}
+        other.agents = agent_functions(other.problem)
+        other._cache = {}
         return other
 
     def sites_of(self, observed: Observed) -> Sites:
@@ -156,7 +158,8 @@ class Discretisation:
 
     def _factor(self, field: str, position: int, nodes: Array, order: int) -> Array:
         """Tables that have the same factor must share it, since their Gram matrix goes by that."""
-        axis, spectrum = self.problem.axes[position], self.bases[field].spectra[position]
+        axis = self.problem.axes[position]
+        spectrum = self.bases[field].spectra[position]
         key = self._twin[field], position, nodes.tobytes(), order
         return self._cached(key, lambda: spectrum.mix(functions.evaluate(axis, spectrum.count, nodes, order)))
 
@@ -192,7 +195,8 @@ class Discretisation:
             return terms
 
         def build() -> Array:
-            basis, points = self.bases[field], sites.points
+            basis = self.bases[field]
+            points = sites.points
             plain = basis.factors(points)
             changed = basis.factors(points, {i: 2 if i in self.space else 1 for i in range(len(plain))})
             scales: list[Any] = [direction] * self.problem.timed
@@ -206,7 +210,8 @@ class Discretisation:
         """As many times as the field has functions of time, and the table of its mean over space at each."""
 
         def build() -> tuple[Sites, Array]:
-            axes, basis = self.problem.axes, self.bases[field]
+            axes = self.problem.axes
+            basis = self.bases[field]
             sites = grid_sites(axes, [1 if i in self.space else count for i, count in enumerate(basis.shape)])
             factors = basis.factors(sites.points)
             for along in self.space:
@@ -259,7 +264,8 @@ class Discretisation:
         return self.projected(formula, field, sites)
 
     def projected(self, formula: Formula, field: str, sites: Sites) -> Array:
-        axes, shape = self.problem.axes, self.bases[field].shape
+        axes = self.problem.axes
+        shape = self.bases[field].shape
         return self._cached((formula, shape, sites), lambda: projected(formula, axes, shape).at(sites.points))
 
     @cached_property

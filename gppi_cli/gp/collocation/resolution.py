@@ -130,7 +130,8 @@ class Resolution:
 def first_orders(design: Design, joint: bool, memory: float, guesses: Mapping[str, Guessed] | None = None) -> Orders:
     """Orders that roughly resolve the problem's own formulas and any guessed density, and leave room to refine."""
     problem = design.problem
-    axes, (periodic, walled, in_time) = problem.axes, _LEAST_ORDERS[len(problem.axes)]
+    axes = problem.axes
+    periodic, walled, in_time = _LEAST_ORDERS[len(problem.axes)]
     orders = np.array([periodic if axis.periodic else walled if axis.is_wall else in_time for axis in axes])
     shape = [_PROBED[len(axes)]] * len(axes)
     for one in problem.populations:

@@ -20,7 +20,8 @@ class GridTable:
     """Stands for a matrix (points, size). `factors[a]` (nodes, eigenfunctions) belongs to axis a."""
 
     def __init__(self, basis: Basis, factors: Sequence[Array]) -> None:
-        self.basis, self.factors = basis, tuple(factors)
+        self.basis = basis
+        self.factors = tuple(factors)
         self.counts, self.widths = zip(*(factor.shape for factor in factors), strict=True)
         self._places = np.ravel_multi_index(basis.index, self.widths)
 

@@ -21,7 +21,9 @@ class _Stacked:
     """It takes vectors only. `separable` holds the tables of each block of rows, if all of them are."""
 
     def __init__(self, blocks: Sequence[Rows], columns: Mapping[str, slice]) -> None:
-        self.blocks, self.columns, self.spans = blocks, columns, spans(blocks)
+        self.blocks = blocks
+        self.columns = columns
+        self.spans = spans(blocks)
         self.shape = sum(map(len, blocks)), max(span.stop for span in columns.values())
         self.terms = [rows.scaled(columns) for rows in blocks]
         self.separable = [

@@ -28,13 +28,15 @@ class Flow:
     """
 
     def __init__(self, d: Discretisation, state: State, index: int) -> None:
-        self.d, agent = d, d.agents[index]
+        self.d = d
+        agent = d.agents[index]
         self.frozen = Frozen(d, state, index, [*agent.drift, *agent.viscosity])
         self.weights = d.interpolate(self.frozen.values)
         self._last: tuple[Change | None, Array | None] = None, None
 
     def _split(self, weights: Array) -> tuple[list[Array], list[Array]]:
-        parts, dimension = [np.ascontiguousarray(part) for part in weights.swapaxes(0, 1)], len(self.d.space)
+        parts = [np.ascontiguousarray(part) for part in weights.swapaxes(0, 1)]
+        dimension = len(self.d.space)
         return parts[:dimension], [self.d.viscosity_factor * part for part in parts[dimension:]]
 
     def _moved(self, change: Change) -> Array | None:
@@ -60,7 +62,8 @@ class Flow:
 
 
 def density_rows(d: Discretisation, state: State) -> list[Rows]:
-    problem, rows = d.problem, []
+    problem = d.problem
+    rows = []
     for index, population in enumerate(problem.populations):
         flow = Flow(d, state, index)
         rows.append(fokker_planck(d, index, flow))
@@ -106,7 +109,9 @@ def fokker_planck(d: Discretisation, index: int, flow: Flow) -> Rows:
 
 def _no_flux(d: Discretisation, population: Population, side: Side, flow: Flow) -> Rows:
     """m b.n - d(nu m)/dn = 0."""
-    sites, along, m = d.side(side), d.space[side.axis], population.m
+    sites = d.side(side)
+    along = d.space[side.axis]
+    m = population.m
     tables = [d.table(m, sites), d.table(m, sites, along)]
     fixed = d.summands(m, sites, correlations.in_flux(d.problem, population, side.axis, sites.points))
     if population.has_plain_noise:
@@ -124,12 +129,14 @@ def _no_flux(d: Discretisation, population: Population, side: Side, flow: Flow) 
 
 def _absorbed(d: Discretisation, population: Population, side: Side) -> Rows:
     """m = 0."""
-    sites, weight = d.side(side), d.problem.volume * conditions.derivative_weight(d, population, side, 0)
+    sites = d.side(side)
+    weight = d.problem.volume * conditions.derivative_weight(d, population, side, 0)
     return Rows([Summand(population.m, d.table(population.m, sites))], np.zeros(len(sites)), weight)
 
 
 def initial(d: Discretisation, population: Population) -> Rows:
     """m(0, x) = initial_density(x)."""
-    sites, m = d.face(0, 0.0), population.m
+    sites = d.face(0, 0.0)
+    m = population.m
     weight = d.problem.volume * conditions.slice_weight(d, sites)
     return Rows([Summand(m, d.table(m, sites))], d.known(population.initial_density, m, sites), weight)

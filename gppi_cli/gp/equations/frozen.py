@@ -13,7 +13,8 @@ class Frozen:
     """`values` (points, outputs) are the chosen `outputs` of the population's dynamics."""
 
     def __init__(self, d: Discretisation, state: State, index: int, outputs: Sequence[int]) -> None:
-        self.own, self.carried = d.actions[index], slice(d.actions[-1].stop, None)
+        self.own = d.actions[index]
+        self.carried = slice(d.actions[-1].stop, None)
         crowd = state.policy[:, self.carried]
         if not d.carries_crowd:
             crowd = np.tile([*d.problem.typical_crowd.values()], (len(crowd), 1))

@@ -13,7 +13,8 @@ class Improvement:
     """`policy` is the improved one."""
 
     def __init__(self, d: Discretisation, weights: Weights) -> None:
-        self.d, self.crowd = d, d.crowd(d.interior, weights)
+        self.d = d
+        self.crowd = d.crowd(d.interior, weights)
         # For each population, the tables of the derivatives of its u that its choice depends on.
         self.tables = [
             [d.table(one.u, d.interior, along, order) for order in agent.orders for along in d.space]
@@ -34,7 +35,8 @@ class Improvement:
 
     def tangent(self, change: Change) -> Array | None:
         """The change of the policy (points, columns, batch) for a change of the weights."""
-        d, parts = self.d, []
+        d = self.d
+        parts = []
         for k, population in enumerate(d.problem.populations):
             inputs = [(0, change.through(population.u, self.tables[k]))]
             if d.agents[k].model.choice_sees_crowd:

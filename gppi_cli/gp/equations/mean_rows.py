@@ -16,8 +16,10 @@ class _Contribution:
     """One population's density and its f, at the points of the quadrature."""
 
     def __init__(self, d: Discretisation, state: State, mean: Tally, index: int, formula: Formula) -> None:
-        self.d, population = d, d.problem.populations[index]
-        self.field, self.table = population.m, d.table(population.m, d.quadrature)
+        self.d = d
+        population = d.problem.populations[index]
+        self.field = population.m
+        self.table = d.table(population.m, d.quadrature)
         self.density = self.table @ state.weights[self.field]
         self.frozen = None
         if not formula.names <= {axis.name for axis in d.problem.axes}:
@@ -63,7 +65,8 @@ def _weighted(d: Discretisation, name: str, members: list[_Contribution]) -> Row
 
 def _mean(d: Discretisation, mean: Mean, members: list[_Contribution]) -> Rows:
     """mean * (integral of m) = integral of f m, at each time of the quadrature. A total lacks the first factor."""
-    sites, count = d.quadrature, d.resolution.grid[0] if d.problem.timed else 1
+    sites = d.quadrature
+    count = d.resolution.grid[0] if d.problem.timed else 1
     shares = sites.shares.reshape(count, -1)
     times = Sites(sites.points[:: shares.shape[1]], shares.sum(axis=1))
     volumes = d.problem.volume * shares / times.shares[:, None]

@@ -9,7 +9,8 @@ from gppi_cli.model.population import Population
 
 
 def value_rows(d: Discretisation, state: State) -> list[Rows]:
-    problem, rows = d.problem, []
+    problem = d.problem
+    rows = []
     for index, population in enumerate(problem.populations):
         rows += [bellman(d, state, index), *(boundary(d, population, side) for side in population.sides)]
         if problem.timed:
@@ -22,9 +23,13 @@ def value_rows(d: Discretisation, state: State) -> list[Rows]:
 
 def bellman(d: Discretisation, state: State, index: int) -> Rows:
     """-u_t + discount u + lambda - nu_i u_ii - drift.grad u - V = control_cost + coupling, and any switching."""
-    problem, sites, agent, own = d.problem, d.interior, d.agents[index], d.actions[index]
+    problem = d.problem
+    sites = d.interior
+    agent = d.agents[index]
+    own = d.actions[index]
     population = problem.populations[index]
-    u, level = population.u, problem.group_of(index).level
+    u = population.u
+    level = problem.group_of(index).level
     dynamics = agent.dynamics(sites.points, state.policy[:, own], d.crowd(sites, state.weights))
     # Each output of the dynamics that multiplies a derivative of u: its factor, and the axis and order.
     factors = [(output, -1.0, along, 1) for output, along in zip(agent.drift, d.space, strict=True)]
@@ -58,7 +63,9 @@ def bellman(d: Discretisation, state: State, index: int) -> Rows:
 
 def boundary(d: Discretisation, population: Population, side: Side) -> Rows:
     """The derivative of u across a side, of the order that its boundary names, has the boundary's value."""
-    sites, order, u = d.side(side), side.boundary.order, population.u
+    sites = d.side(side)
+    order = side.boundary.order
+    u = population.u
     assert order is not None
     if side.boundary.is_artificial and not (d.problem.timed or population.controls_noise):
         # Without time, a condition of higher order can leave no solution, or a wrong one. The margin hides a wall.
@@ -70,8 +77,10 @@ def boundary(d: Discretisation, population: Population, side: Side) -> Rows:
 
 def terminal(d: Discretisation, state: State, index: int) -> Rows:
     """u(T, x) = terminal_cost(x, m(T))."""
-    population, sites = d.problem.populations[index], d.face(0, d.problem.axes[0].high)
-    terms, weight = [Summand(population.u, d.table(population.u, sites))], conditions.slice_weight(d, sites)
+    population = d.problem.populations[index]
+    sites = d.face(0, d.problem.axes[0].high)
+    terms = [Summand(population.u, d.table(population.u, sites))]
+    weight = conditions.slice_weight(d, sites)
     if population.terminal_cost.names <= {axis.name for axis in d.problem.space}:
         return Rows(terms, d.known(population.terminal_cost, population.u, sites), weight)
     values, gradient = d.agents[index].terminal_cost(sites.points, d.crowd(sites, state.weights))

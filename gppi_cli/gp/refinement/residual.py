@@ -95,14 +95,18 @@ class _PopulationCheck:
 
     def __init__(self, grid: CheckGrid, index: int) -> None:
         self.grid, self.index, self.problem = grid, index, grid.problem
-        self.population, self.agent = grid.problem.populations[index], agent_functions(grid.problem)[index]
+        self.population = grid.problem.populations[index]
+        self.agent = agent_functions(grid.problem)[index]
         self.drift, self.viscosity, self.running = self._motion(grid.nodes)
         self.damping = grid.damping([part.mean() for part in self.viscosity])
 
     def _motion(self, nodes: list[Array]) -> tuple[Array, Array, Array]:
         """The drift and the viscosity (dimension, points), and the running cost, under the best action."""
-        grid, agent, points = self.grid, self.agent, mesh(nodes)
-        u, crowd = grid.solution.fields[self.population.u], grid.crowd(nodes)
+        grid = self.grid
+        agent = self.agent
+        points = mesh(nodes)
+        u = grid.solution.fields[self.population.u]
+        crowd = grid.crowd(nodes)
         derivatives = columns([u.on(nodes, orders) for orders in grid.solution.derivatives(agent.orders)], len(points))
         values = agent.dynamics(points, agent.best_action(points, derivatives, crowd), crowd).values.T
         viscosity = values[agent.viscosity]
@@ -112,13 +116,15 @@ class _PopulationCheck:
 
     def _judge(self, terms: list[Array], sources: list[Array], size: float, damping: Array) -> tuple[float, Array]:
         """For a field of the given size."""
-        grid, total = self.grid, np.sum(terms, axis=0)
+        grid = self.grid
+        total = np.sum(terms, axis=0)
         scale = np.max([*map(grid.rms, terms), size * damping.min()])
         return grid.rms(total) / scale, (grid.fit(total).coefficients + sum(sources)) / damping / size
 
     def _further_terms(self, symbol: str) -> Array | float:
         """Those of the transitions and of a correlation."""
-        nodes, points = self.grid.nodes, mesh(self.grid.nodes)
+        nodes = self.grid.nodes
+        points = mesh(self.grid.nodes)
         mixed = self._of_noise(symbol, nodes, correlations.in_equation(self.problem, self.population, symbol, points))
         found = transitions(self.problem, self.index, symbol, points)
         return mixed + sum(rate * self.grid.on(name, nodes) for name, rate in found)
@@ -133,11 +139,15 @@ class _PopulationCheck:
         return self.grid.side_source(side, conductance * mismatch)
 
     def _value_sources(self) -> list[Array]:
-        grid, problem, u, sources = self.grid, self.problem, self.population.u, []
+        grid = self.grid
+        problem = self.problem
+        u = self.population.u
+        sources = []
         for side in self.population.sides:
             if side.boundary.is_artificial or side.boundary.order is None:
                 continue  # the margins answer for it
-            face, order = grid.side(side), side.boundary.order
+            face = grid.side(side)
+            order = side.boundary.order
             mismatch = side.outward**order * grid.on(u, face, grid.space[side.axis], order)
             mismatch -= side.boundary.value.at(problem.axes, mesh(face))
             flux = self._motion(face)[1][side.axis] * mismatch
@@ -150,7 +160,8 @@ class _PopulationCheck:
 
     def bellman(self) -> tuple[float, Array]:
         grid, problem, population, nodes = self.grid, self.problem, self.population, self.grid.nodes
-        name, level = population.u, problem.group_of(self.index).level
+        name = population.u
+        level = problem.group_of(self.index).level
         running = self.running + (grid.known(population.cost, nodes) if population.cost else grid.on("V", nodes))
         rest = self._further_terms("u") - running + (grid.on(level, nodes) if level else 0.0)
         rest -= sum(part * grid.on(name, nodes, along, 1) for part, along in zip(self.drift, grid.space, strict=True))
@@ -161,7 +172,8 @@ class _PopulationCheck:
         if problem.timed:
             terms.append(-grid.on(name, nodes, 0, 1))
         # The policy depends on how u varies in space, so errors are measured against that variation.
-        u, damping = grid.solution.fields[name], self.damping + population.decay
+        u = grid.solution.fields[name]
+        damping = self.damping + population.decay
         if population.decay and not problem.timed and not population.has_exit:
             damping.flat[0] = population.decay
         means = u.spatial_mean()
@@ -193,7 +205,8 @@ class _PopulationCheck:
 
     def fokker_planck(self) -> tuple[float, Array]:
         grid, problem, population, nodes = self.grid, self.problem, self.population, self.grid.nodes
-        m, group = grid.on(population.m, nodes), problem.group_of(self.index)
+        m = grid.on(population.m, nodes)
+        group = problem.group_of(self.index)
         carried = [grid.fit(m * part) for part in self.drift]
         spread = [grid.fit(m * part) for part in self.viscosity]
         rest = np.sum([flux.on(nodes, {i: 1}).ravel() for flux, i in zip(carried, grid.space, strict=True)], axis=0)

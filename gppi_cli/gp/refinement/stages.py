@@ -63,7 +63,8 @@ class Stages:
     fallback: FallbackRule | None = None
 
     def __post_init__(self) -> None:
-        self.aim, self.iterations = Aim(self.design, self.data), 0
+        self.aim = Aim(self.design, self.data)
+        self.iterations = 0
         #: The last stage that did not fail, with which the next is compared.
         self.coarser: Stage | None = None
 
@@ -104,13 +105,16 @@ class Stages:
 
     def _finer(self, stage: Stage) -> tuple[Orders | None, str | None]:
         """The next orders; or None, with what ends refinement early if anything does."""
-        accuracy, finer, lacked = self.aim.accuracy(stage.size), None, None
+        accuracy = self.aim.accuracy(stage.size)
+        finer = None
+        lacked = None
         if self.is_refining:
             finer, lacked = rules.next_orders(stage, accuracy, self.strategy.is_coupled, machine.memory())
         if stage.failure:
             is_done = not finer or not _is_failure_worth_refining(stage)
         else:
-            is_done, self.coarser = not finer or rules.is_fine_enough(stage, self.coarser, accuracy), stage
+            is_done = not finer or rules.is_fine_enough(stage, self.coarser, accuracy)
+            self.coarser = stage
         if stage.failure or stage.is_eased or not is_done:
             if self.fallback:
                 self.fallback(stage)
@@ -122,7 +126,8 @@ class Stages:
 
     def _stage(self, orders: Orders, factor: float, start: Stage | None) -> Stage:
         """Iterate at one resolution and one viscosity, from `start` or else from the first guess."""
-        design, resolution = self.design, Resolution(self.design, orders)
+        design = self.design
+        resolution = Resolution(self.design, orders)
         tolerance = self.aim.tolerance(resolution.size, self.strategy.is_newton, factor, start)
 
         increments: list[float] = []
@@ -139,7 +144,9 @@ class Stages:
             d = Discretisation(resolution, self.data, self.tuning, factor, self.family)
             first, strategy = self._first_state(d, start), self.strategy(d, tolerance)
             root = strategy.iterate(first, design.solver.max_iterations - self.iterations, observe)
-            state, problem, fields = root.iterate, d.at(root.iterate).problem, d.fields(root.iterate)
+            state = root.iterate
+            problem = d.at(root.iterate).problem
+            fields = d.fields(root.iterate)
             assessment = assess(problem, fields, factor)
         # A guess that already solves the equations leaves only rounding to make progress on.
         was_solved = state is first and self.guesses and assessment.error < self.aim.accuracy(resolution.size)

@@ -26,7 +26,8 @@ def is_disconnected(axes: Axes, m: Array, resolved: float) -> bool:
     labels, count = ndimage.label(present, np.ones((3,) * m.ndim))
     for i, axis in enumerate(axes):
         while axis.periodic:  # join the parts that touch where the axis closes
-            first, last = labels.take([0], i), labels.take([-1], i)
+            first = labels.take([0], i)
+            last = labels.take([-1], i)
             touching = (first != last) & (first > 0) & (last > 0)
             if not touching.any():
                 break

@@ -55,9 +55,12 @@ class StackedAgent:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         (self.population,) = problem.populations
-        one, place = self.population, [axis.name for axis in problem.axes]
+        one = self.population
+        place = [axis.name for axis in problem.axes]
         assert one.cost
-        actions, drift, effort = list(one.controls.names), [part.tree for part in one.drift], one.control_cost.tree
+        actions = list(one.controls.names)
+        drift = [part.tree for part in one.drift]
+        effort = one.control_cost.tree
         if one.hamiltonian:
             actions = [f"p{axis.name}" for axis in problem.space]
             slopes = [derivative(one.hamiltonian.tree, name) for name in actions]
@@ -110,7 +113,8 @@ class _Parabola:
     """slope.a + a' curvature a / 2, where the curvature is diagonal, or else constant and has this `inverse`."""
 
     def __init__(self, problem: Problem, slopes: list[Node], diagonal: list[Node], inverse: Array | None) -> None:
-        self.controls, self.inverse = problem.populations[0].controls, inverse
+        self.controls = problem.populations[0].controls
+        self.inverse = inverse
         names = [*(axis.name for axis in problem.axes), *_derivatives(problem), *self.controls.names]
         self._coefficients = Stacked([*slopes, *diagonal], names)
 
@@ -118,7 +122,8 @@ class _Parabola:
     def of(cls, problem: Problem, moving: list[Node], effort: Node) -> "_Parabola | None":
         """None unless its least value over the admissible controls has a closed form."""
         controls = problem.populations[0].controls
-        names, trees = controls.names, [*moving, effort]
+        names = controls.names
+        trees = [*moving, effort]
         if max(degree(tree, set(names)) for tree in trees) > 2:
             return None
         if controls.bound and controls.search is not Search.VERTEX:
@@ -154,7 +159,8 @@ class _Separate:
     def __init__(self, problem: Problem, objectives: dict[str, Node]) -> None:
         from gppi_cli.numerics.compiled import Pointwise
 
-        self.controls, self._groups = problem.populations[0].controls, []
+        self.controls = problem.populations[0].controls
+        self._groups = []
         given = [*(axis.name for axis in problem.axes), *_derivatives(problem)]
         for kind in dict.fromkeys(replace(one, name="") for one in self.controls.members):
             names = [one.name for one in self.controls.members if replace(one, name="") == kind]
@@ -164,7 +170,8 @@ class _Separate:
     @classmethod
     def of(cls, problem: Problem, moving: list[Node], effort: Node) -> "_Separate | None":
         controls = problem.populations[0].controls
-        names, factors = set(controls.names), _factors(problem)
+        names = set(controls.names)
+        factors = _factors(problem)
         terms = [
             times(f, term) for f, tree in zip(factors, [*moving, effort], strict=True) for term in summands(tree, names)
         ]

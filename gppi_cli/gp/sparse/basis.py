@@ -70,7 +70,9 @@ class SparseBasis:
     """
 
     def __init__(self, axes: Axes, numbers: Array, reach: Array | None = None) -> None:
-        self.axes, self.numbers, self.size = axes, numbers, len(numbers)
+        self.axes = axes
+        self.numbers = numbers
+        self.size = len(numbers)
         self.reach = np.outer([-np.inf, np.inf], np.ones(len(axes))) if reach is None else reach
         # Axes of one kind are tabulated together, with an odd count of functions so that each cosine has its sine.
         kinds = np.array([-1 if axis.name == "t" else axis.periodic for axis in axes])
@@ -85,7 +87,8 @@ class SparseBasis:
     def _along_axes(self, points: Array) -> Array:
         """Each function of each axis, and its first two derivatives: (3, functions, points)."""
         low, lengths = np.transpose([(axis.low, axis.length) for axis in self.axes])[..., None]
-        inside, parts = np.clip(points, *self.reach[..., None]), []
+        inside = np.clip(points, *self.reach[..., None])
+        parts = []
         for own, count in self._groups:
             unit = Axis("", 0, 1, self.axes[own[0]].periodic)
             values = functions.evaluate(unit, count, ((inside - low) / lengths)[own].ravel())
@@ -93,7 +96,8 @@ class SparseBasis:
             for _ in range(2):
                 orders.append(_differentiation(unit, count) @ orders[-1] / lengths[own, None])
             parts.append(np.reshape(orders, (3, len(own) * count, -1)))
-        tables, beyond = np.concatenate(parts, axis=1), (points - inside)[self._owners]
+        tables = np.concatenate(parts, axis=1)
+        beyond = (points - inside)[self._owners]
         tables[2] *= (beyond == 0) | self._is_quadratic[:, None]
         tables[0] += beyond * (tables[1] + beyond * tables[2] / 2)
         tables[1] += beyond * tables[2]
@@ -130,7 +134,8 @@ class SparseBasis:
         The sum is linear in each factor phi. With G its cofactor, u_i is the sum of phi' G over those of axis i.
         """
         rests, (terms, factors, others, is_first) = self._cofactors
-        tables, count = self._along_axes(points), len(self._owners)
+        tables = self._along_axes(points)
+        count = len(self._owners)
         # A product counts toward u through its first factor alone, so those have rows of their own.
         summing = sparse.csr_array((weights[terms], (factors + count * is_first, others)), (2 * count, len(rests.rows)))
         cofactors = np.empty((2 * count, points.shape[1]))

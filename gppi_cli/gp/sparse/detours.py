@@ -60,7 +60,8 @@ def better_detour(solution: SparseSolution, walked: Walk, accuracy: float, rando
     gains = np.tile(_GAINS, len(places))
     savings = detours.savings(goals, gains, np.zeros(len(goals), int), random)
     best = int(np.argmax(savings))
-    saving, unit = savings[best], np.std(walked.costs) if "lambda" in problem.unknowns else np.ptp(walked.values)
+    saving = savings[best]
+    unit = np.std(walked.costs) if "lambda" in problem.unknowns else np.ptp(walked.values)
     if saving > 0 and is_noisy(problem):
         again = np.full(_REPEATS, best)
         savings = detours.savings(goals[again], gains[again], np.arange(_REPEATS), random)
@@ -77,7 +78,8 @@ class _Detours:
     def __init__(self, solution: SparseSolution, walked: Walk) -> None:
         self.solution, self.problem, space = solution, solution.problem, solution.problem.space
         self.lows, self.highs = corners(space)
-        self.lengths, self.is_open = self.highs - self.lows, np.array([not axis.periodic for axis in space])
+        self.lengths = self.highs - self.lows
+        self.is_open = np.array([not axis.periodic for axis in space])
         stayed = ~walked.has_run_off[walked.visits.agents]
         self.seen = walked.visits.points[stayed, self.problem.timed :]
         durations = walked.visits.durations[stayed]
@@ -85,7 +87,8 @@ class _Detours:
         around = self.home + np.vstack([0 * self.home, np.diag(_DIFFERENCE * self.lengths)])
         jet = solution.jet(self._points(around))
         slopes = jet.slopes[self.problem.timed :]
-        self.slope, self.curvatures = slopes[:, :1], jet.curvatures[:, :1]
+        self.slope = slopes[:, :1]
+        self.curvatures = jet.curvatures[:, :1]
         self.hessian = self._positive_hessian(slopes[:, 1:] - self.slope)
 
     def _positive_hessian(self, changes: Array) -> Array:
@@ -133,7 +136,8 @@ class _Detours:
                 raise FloatingPointError
             return values[0], (values[1:] - values[0]) / _DIFFERENCE
 
-        offset, bounds = random.uniform(-1, 1, len(self.home)) * _DISTANCES[-1] / 4, [-_DISTANCES[-1], _DISTANCES[-1]]
+        offset = random.uniform(-1, 1, len(self.home)) * _DISTANCES[-1] / 4
+        bounds = [-_DISTANCES[-1], _DISTANCES[-1]]
         with suppress(FloatingPointError):  # the model ends there
             limit = {"maxfun": _DESCENT_STEPS}
             offset = minimize(with_slope, offset, jac=True, bounds=[bounds] * len(offset), options=limit).x
@@ -166,7 +170,9 @@ def _lasting_rate(walkers: Walkers) -> Array:
     """Walks on, and gives the cost per unit of time from then on. Whatever it still changes by is added."""
     rates = []
     for _ in range(_PARTS):
-        paid, walkers.steps_left, begun = walkers.gaps.copy(), _STEPS_IN_PART, len(walkers.visits)
+        paid = walkers.gaps.copy()
+        walkers.steps_left = _STEPS_IN_PART
+        begun = len(walkers.visits)
         walkers.walk_until(np.inf)
         spans = np.zeros(len(paid))
         for visits in walkers.visits[begun:]:

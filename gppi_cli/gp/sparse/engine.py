@@ -25,7 +25,8 @@ class SparseEngine(GpEngine):
         return f"{self.strategy} in a sparse basis"
 
     def lacks(self, problem: Problem) -> str | None:
-        one, where = problem.populations[0], f"on {len(problem.space)} axes"
+        one = problem.populations[0]
+        where = f"on {len(problem.space)} axes"
         if fault := beyond_control(problem):
             return f"{fault[1]} {where}"
         if problem.functions:
@@ -47,8 +48,10 @@ class SparseEngine(GpEngine):
     def needs(self, request: Request) -> list[str]:
         from gppi_cli.gp.sparse.growth import first_basis, links
 
-        problem, size = request.problem, first_basis(request.problem).size
-        (most, limited_by), count = sizes.most_functions(request.settings), len(problem.space)
+        problem = request.problem
+        size = first_basis(request.problem).size
+        most, limited_by = sizes.most_functions(request.settings)
+        count = len(problem.space)
         first, last = (sizes.memory_for(functions) / 1e9 for functions in (size, most))
         if size > most:
             raise request.document.error(

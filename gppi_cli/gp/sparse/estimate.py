@@ -49,13 +49,15 @@ def estimate(solution: SparseSolution, random: Generator, affordable: int = 0) -
     count = _STARTS[is_noisy(problem)]
     pairs = count // _PAIRED
     repeats = int(np.clip(affordable // (count + pairs), *_REPEATS)) if is_noisy(problem) else 1
-    places, times = in_box(problem.space, count, random), np.resize(_TIMES, count) if problem.timed else np.zeros(count)
+    places = in_box(problem.space, count, random)
+    times = np.resize(_TIMES, count) if problem.timed else np.zeros(count)
     places = np.concatenate([places, places[:pairs] + _APART * (places[-pairs:] - places[:pairs])])
     starts = at_times(problem.timed, np.append(times, times[:pairs]) * problem.axes[0].high, places)
     # A partner's paths draw the same noise as those of its start.
     streams = np.arange(len(starts) * repeats) % (count * repeats)
     found = walk(solution, starts.repeat(repeats, axis=0), streams, random)
-    u, gaps = found.values[::repeats], found.gaps.reshape(-1, repeats)
+    u = found.values[::repeats]
+    gaps = found.gaps.reshape(-1, repeats)
     floor = _ROUNDING * _size(u) + TINY
     if is_ergodic := "lambda" in problem.unknowns:
         gaps = gaps - gaps.mean()
@@ -72,7 +74,8 @@ def estimate(solution: SparseSolution, random: Generator, affordable: int = 0) -
 def _of_values(u: Array, gaps: Array, doubts: Array, times: Array, floor: float) -> float:
     """Against u less its least value at that time: in the mean square, or at the worst start if that is larger."""
     heights = u - np.where(times[:, None] == times, u, np.inf).min(axis=1)
-    typical, means = _signal(gaps), gaps.mean(axis=1)
+    typical = _signal(gaps)
+    means = gaps.mean(axis=1)
     # Noise in the paths widens the gaps, by a factor that their scatter shows.
     worst = np.abs(means).max() * typical / (_size(means) + TINY)
     return float(np.maximum((typical + _size(doubts)) / (_size(heights) + floor), worst / (heights.max() + floor)))

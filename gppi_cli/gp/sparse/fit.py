@@ -69,7 +69,8 @@ class SparseModel(Model):
         if problem.timed and is_quadratic(problem):
             solution = Projected(problem, first_basis(problem), self.sites.points[:, 1:]).marched(True)[0]
         else:
-            c, rule = Collocation(problem, self.solution.basis, self.sites), Iteration(_TOLERANCE, _MOST_ITERATIONS)
+            c = Collocation(problem, self.solution.basis, self.sites)
+            rule = Iteration(_TOLERANCE, _MOST_ITERATIONS)
             solution = iterate_policy(c, self.solution, rule, unobserved)
         return replace(self, unknowns=unknowns, solution=solution, predictions=_predicted(solution, self.data))
 
@@ -94,7 +95,8 @@ class SparseModel(Model):
 
 class _SparseFit:
     def __init__(self, job: Job) -> None:
-        self.job, self.descent = job, Descent[SparseModel](job.design, _MOST_ITERATIONS, self._observe)
+        self.job = job
+        self.descent = Descent[SparseModel](job.design, _MOST_ITERATIONS, self._observe)
         self.basis = self.descent.basis(())
 
     def _observe(self, model: SparseModel, step: float, length: float) -> None:
@@ -111,7 +113,8 @@ class _SparseFit:
 
     def fitted(self, stages: Stages, unknowns: Array, tuning: Tuning | None) -> Fitted[SparseModel]:
         """From the `unknowns` at which the stages were solved."""
-        job, refined = self.job, stages.all[1:] or stages.all
+        job = self.job
+        refined = stages.all[1:] or stages.all
         least = max(_SMALL_SIZE, refined[0].size)
         small = min((one for one in refined if one.size <= least), key=lambda one: one.error)
         if small.failure:
@@ -126,7 +129,8 @@ def _doubt(stages: Stages, fitted: Fitted[SparseModel]) -> Array:
 
     That is by the root of the ratio of their errors, since slopes converge more slowly than values.
     """
-    model, others = fitted.model, sorted(stages.all, key=lambda one: one.error)[:2]
+    model = fitted.model
+    others = sorted(stages.all, key=lambda one: one.error)[:2]
     best, second = (_predicted(one.solution, model.data) for one in (others[0], others[-1]))
     other = replace(model, defects={name: own + second[name] - best[name] for name, own in model.defects.items()})
     other.__dict__["nudged"] = model.nudged  # they are dear, and the same

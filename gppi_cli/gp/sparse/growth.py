@@ -42,7 +42,8 @@ Numbers = tuple[int, ...]
 
 def links(problem: Problem) -> Array:
     """Which two space axes share a term of a formula, or a control; or of which one moves the other."""
-    one, space = problem.populations[0], [axis.name for axis in problem.space]
+    one = problem.populations[0]
+    space = [axis.name for axis in problem.space]
     moved = {prefix + name: {name} for name in space for prefix in ("", "p")}
     for control in one.controls.names:
         moved[control] = {
@@ -60,7 +61,8 @@ def links(problem: Problem) -> Array:
 
 def first_basis(problem: Problem) -> SparseBasis:
     """All of the second order in space, but that a periodic axis shares a term only with those linked to it."""
-    space, linked = problem.space, links(problem)
+    space = problem.space
+    linked = links(problem)
     units = np.eye(len(problem.axes), dtype=np.int16)[problem.timed :]
     pairs = itertools.combinations_with_replacement(range(len(space)), 2)
     second = [units[i] + units[j] for i, j in pairs if linked[i, j] or not (space[i].periodic or space[j].periodic)]
@@ -69,19 +71,22 @@ def first_basis(problem: Problem) -> SparseBasis:
 
 def _of_orders(axes: Axes, orders: Array) -> tuple[Array, Array]:
     """The numbers of all functions that have these orders, and for each the row of its orders."""
-    numbers, rows = orders.copy(), np.arange(len(orders))
+    numbers = orders.copy()
+    rows = np.arange(len(orders))
     for i in (i for i, axis in enumerate(axes) if axis.periodic):
         numbers[:, i] *= 2
         is_wave = numbers[:, i] > 0
         cosines = numbers[is_wave]
         cosines[:, i] -= 1
-        numbers, rows = np.concatenate([numbers, cosines]), np.concatenate([rows, rows[is_wave]])
+        numbers = np.concatenate([numbers, cosines])
+        rows = np.concatenate([rows, rows[is_wave]])
     return numbers, rows
 
 
 def _moves(orders: Array, linked: Array) -> Iterator[tuple[Array, Array]]:
     """Each change of the orders, and which rows may make it. One of its axes is a row's own, and any other near."""
-    has, units = orders > 0, np.eye(len(linked), dtype=orders.dtype)
+    has = orders > 0
+    units = np.eye(len(linked), dtype=orders.dtype)
     is_near = has @ linked
     for i, unit in enumerate(units):
         yield from ((unit, is_near[:, i]), (2 * unit, is_near[:, i]), (-unit, has[:, i]))
@@ -124,7 +129,8 @@ def grown(c: Collocation, solution: SparseSolution, size: int, random: Generator
     room = size - c.basis.size
     for _ in range(_ROUNDS):
         residual, equation = c.residual(weights := c.weights_of(solution))
-        factor, basis = c.factor(equation), c.basis
+        factor = c.factor(equation)
+        basis = c.basis
         step = factor.mean(-residual)
         others = SparseBasis(basis.axes, candidates(c.solution(weights + step), random), basis.reach)
         chosen = dict.fromkeys(map(tuple, basis.numbers.tolist()))
@@ -165,6 +171,7 @@ def _significant(
     for block in (slice(start, start + _SITES) for start in range(0, len(c.sites), _SITES)):
         operator = Jet(*(part[..., block] for part in equation.operator))
         products += others.table(c.points[:, block], operator) @ left[block]
-    pulls, (squares, chances) = products[:, 0] ** 2, np.mean(products[:, 1:].reshape(-1, 2, _PROBES) ** 2, axis=2).T
+    pulls = products[:, 0] ** 2
+    squares, chances = np.mean(products[:, 1:].reshape(-1, 2, _PROBES) ** 2, axis=2).T
     order = np.argsort(-pulls / squares)
     return others.numbers[order[(pulls > _BEYOND_CHANCE**2 * chances)[order]]]

@@ -110,8 +110,11 @@ class Walkers:
 
     def __init__(self, problem: Problem, guide: Guide, starts: Array, streams: Array, random: Generator) -> None:
         self.problem, self.guide, self.streams, self.random = problem, guide, streams, random
-        space, timed, count = self.problem.space, self.problem.timed, len(starts)
-        self.discount, self.places = self.problem.populations[0].discount, starts[:, timed:].T.copy()
+        space = self.problem.space
+        timed = self.problem.timed
+        count = len(starts)
+        self.discount = self.problem.populations[0].discount
+        self.places = starts[:, timed:].T.copy()
         self.lengths = np.array([[axis.length] for axis in space])
         self.middles = np.array([axis.centres(1) for axis in space])
         self.is_open = np.array([[not axis.periodic] for axis in space])
@@ -144,9 +147,12 @@ class Walkers:
 
     def _step(self, own: Array, end: float) -> None:
         """One step of Heun's method for these agents, with the trapezoidal rule for their residuals."""
-        before, drift, pace = self.places[:, own], self.drift[:, own], np.minimum(self.paces[own], self.longest(own))
+        before = self.places[:, own]
+        drift = self.drift[:, own]
+        pace = np.minimum(self.paces[own], self.longest(own))
         clocks = np.minimum(self.clocks[own] + pace, end)
-        h, draws = clocks - self.clocks[own], self.random.standard_normal(self.places.shape)[:, self.streams[own]]
+        h = clocks - self.clocks[own]
+        draws = self.random.standard_normal(self.places.shape)[:, self.streams[own]]
         guess = before + drift * h + np.sqrt(2 * np.maximum(self.viscosity[:, own], 0) * h) * draws
         change = self.guide(self.points(clocks, guess), own)[1].drift - drift
         after = guess + change * h / 2
@@ -156,13 +162,18 @@ class Walkers:
         self.has_run_off[own[~is_kept]] = True
         moved, changed = (np.linalg.norm(part / self.lengths, axis=0) for part in (guess - before, change))
         self.paces[own] = np.fmin(_GROWTH * pace, np.maximum(_OF_CHANGE * moved / changed, _FIRST_STEP * pace))
-        own, h, moved = own[is_kept], h[is_kept], moved[is_kept]
+        own = own[is_kept]
+        h = h[is_kept]
+        moved = moved[is_kept]
         spans = self.weights[own] * (-np.expm1(-self.discount * h) / self.discount if self.discount else h)
         self.gaps[own] += spans * (self.residuals[own] + residuals[is_kept]) / 2
         self.visits.append(Visits(reached[is_kept], spans, self.weights[own] * moved, own))
         self.weights[own] *= np.exp(-self.discount * h)
-        self.clocks[own], self.values[own], self.residuals[own] = clocks[is_kept], values[is_kept], residuals[is_kept]
-        self.places[:, own], self.drift[:, own] = after[:, is_kept], motion.drift[:, is_kept]
+        self.clocks[own] = clocks[is_kept]
+        self.values[own] = values[is_kept]
+        self.residuals[own] = residuals[is_kept]
+        self.places[:, own] = after[:, is_kept]
+        self.drift[:, own] = motion.drift[:, is_kept]
         self.viscosity[:, own] = motion.viscosity[:, is_kept]
 
 
@@ -184,7 +195,8 @@ def walk(solution: SparseSolution, starts: Array, streams: Array, random: Genera
 
 def _to_horizon(walkers: Walkers, solution: SparseSolution) -> tuple[Array, Array, bool]:
     """The error of lambda; what the residual may yet add where the steps ran out; and whether the walk is over."""
-    problem, horizon = walkers.problem, walkers.problem.axes[0].high
+    problem = walkers.problem
+    horizon = walkers.problem.axes[0].high
     walkers.walk_until(horizon)
     ends = walkers.points(np.full(len(walkers.clocks), horizon), walkers.places)
     missed = problem.populations[0].terminal_cost.at(problem.axes, ends) - solution.at("u", ends)
@@ -194,10 +206,13 @@ def _to_horizon(walkers: Walkers, solution: SparseSolution) -> tuple[Array, Arra
 
 def _for_ever(walkers: Walkers) -> tuple[Array, Array, bool]:
     """The same. Once they have settled, the residual is taken to stay at its mean over the last doubling."""
-    discount, spread, everyone = walkers.discount, np.std(walkers.values), np.arange(len(walkers.clocks))
+    discount = walkers.discount
+    spread = np.std(walkers.values)
+    everyone = np.arange(len(walkers.clocks))
     last = _DISCOUNTED / discount if discount else np.inf
     end = min(_FIRST_SPAN * float(np.nanmedian(walkers.longest(everyone))), last / 2**_DOUBLINGS)
-    end, is_settled = end if end < np.inf else 1.0, False
+    end = end if end < np.inf else 1.0
+    is_settled = False
     for doubling in range(_MOST_DOUBLINGS):
         values, gaps, weights, clocks = (
             a.copy() for a in (walkers.values, walkers.gaps, walkers.weights, walkers.clocks)

@@ -38,7 +38,8 @@ _BEYOND = 1.5
 
 def in_box(space: Axes, count: int, random: Generator) -> Array:
     """Points (count, axes). Even ones alone would all lie at one distance from the centre."""
-    kinds, shape = random.random((count, 1)), (count, len(space))
+    kinds = random.random((count, 1))
+    shape = (count, len(space))
     common = random.random((count, 1)) * (kinds < _TOGETHER)
     signs = np.where(random.random((count, 1)) < 0.5, 1, random.choice([-1, 1], shape))
     units = ndtr(
@@ -55,7 +56,8 @@ def _times(problem: Problem, count: int, random: Generator) -> list[Array]:
 
 def explored(solution: SparseSolution, known: Walk, count: int, random: Generator) -> Walk:
     """A walk to draw `count` sites from. Those on one path lie close together, so short paths are made anew."""
-    problem, agents = solution.problem, min(round(_ON_PATHS * count), known.affordable)
+    problem = solution.problem
+    agents = min(round(_ON_PATHS * count), known.affordable)
     if agents <= len(known.gaps):
         return known
     times = [part * (random.random(agents) > _FROM_START) for part in _times(problem, agents, random)]
@@ -66,10 +68,12 @@ def sites_for(problem: Problem, walked: Walk, count: int, random: Generator) -> 
     visits = _near(problem, walked)
     if not problem.timed:
         return _drawn(problem, visits, count, random)
-    horizon, at_end = problem.axes[0].high, round(_AT_HORIZON * count)
+    horizon = problem.axes[0].high
+    at_end = round(_AT_HORIZON * count)
     inner = _drawn(problem, visits, count - at_end, random)
     last = _drawn(problem, Visits(*(part[visits.points[:, 0] >= horizon] for part in visits)), at_end, random)
-    inner.points[:, 0], last.points[:, 0] = np.minimum(inner.points[:, 0], np.nextafter(horizon, 0)), horizon
+    inner.points[:, 0] = np.minimum(inner.points[:, 0], np.nextafter(horizon, 0))
+    last.points[:, 0] = horizon
     # A residual adds up to an error of u over the time in which agents move on, and a miss at the horizon is one.
     memory = np.fmin(horizon / 2, visits.durations.sum() / visits.lengths.sum())
     shares = np.append(inner.shares, np.full(at_end, 1 / at_end / memory**2))
@@ -79,7 +83,8 @@ def sites_for(problem: Problem, walked: Walk, count: int, random: Generator) -> 
 def _drawn(problem: Problem, visits: Visits, count: int, random: Generator) -> Sites:
     """Some in the box, and the others near visits. Those stand for the time that is spent there."""
     points = np.column_stack([*_times(problem, count, random), in_box(problem.space, count, random)])
-    shares, own = np.ones(count), slice(round(_ON_PATHS * count))
+    shares = np.ones(count)
+    own = slice(round(_ON_PATHS * count))
     if visits.lengths.any():
         by_time, by_way = visits.durations / visits.durations.sum(), visits.lengths / visits.lengths.sum()
         odds = _BY_TIME * by_time + (1 - _BY_TIME) * by_way

@@ -92,9 +92,11 @@ class Stages:
     def __init__(self, job: Job, strategy: str, small: int | None = None) -> None:
         """It ends before a basis of more than `small` functions, but for the first that it iterates on."""
         self.job, self.problem, self.solver, self.strategy = job, job.problem, job.settings.solver, strategy
-        self.accuracy, self.aim = self.solver.accuracy or sizes.ACCURACY, self.solver.accuracy or _AIM
+        self.accuracy = self.solver.accuracy or sizes.ACCURACY
+        self.aim = self.solver.accuracy or _AIM
         self.most, self.limited_by = sizes.most_functions(job.settings)
-        self.small, self.random = small or math.inf, stream(job.settings.seed, "sparse basis")
+        self.small = small or math.inf
+        self.random = stream(job.settings.seed, "sparse basis")
         self.is_exact = is_quadratic(self.problem)
         self.all: list[Stage] = []
         self.lacked: str | None = None
@@ -128,7 +130,8 @@ class Stages:
 
     def _first(self, scale: float) -> Stage:
         """In the first basis, on a box that is `scale` times that of the open axes."""
-        problem, basis = self.problem, first_basis(self.problem)
+        problem = self.problem
+        basis = first_basis(self.problem)
         middles = np.concatenate([axis.centres(1) for axis in problem.space])
         places = in_box(problem.space, sizes.site_count(basis.size), self.random)
         places = middles + (places - middles) * [1.0 if axis.periodic else scale for axis in problem.space]
@@ -189,7 +192,9 @@ class Stages:
         """The error with the most functions, by a power law through the last stages."""
         if len(self.all) < _TREND_STAGES:
             return 0.0
-        earlier, error, size = self.all[-_TREND_STAGES], self.best.error, self._base.size
+        earlier = self.all[-_TREND_STAGES]
+        error = self.best.error
+        size = self._base.size
         rate = np.log(earlier.error / error) / np.log(max(size / earlier.size, _GROWTH))
         return float(error * (size / self.most) ** rate)
 
@@ -214,7 +219,8 @@ class Stages:
         return Stage(solution, sites, estimate(solution, self.random, affordable))
 
     def _iterated(self, c: Collocation, start: SparseSolution) -> SparseSolution:
-        solver, left = self.solver, self.solver.max_iterations - self._iterations
+        solver = self.solver
+        left = self.solver.max_iterations - self._iterations
         relaxation = solver.relaxation if self.strategy == "gppi" else None
         limit = min(left, math.ceil(_MOST_ITERATIONS[self.problem.timed] / (relaxation or 1.0)))
         rule = Iteration(_EXACT if self.is_exact else _OF_POLICY * self.aim, limit, solver.tolerance, relaxation)

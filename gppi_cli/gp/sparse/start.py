@@ -71,7 +71,8 @@ class Projected:
 
     def _origin(self) -> Array:
         """The weights at the horizon 0. A flat u may ask for no end of consumption, and is then given a slope."""
-        flat, one = np.zeros(self.basis.size), self.problem.populations[0]
+        flat = np.zeros(self.basis.size)
+        one = self.problem.populations[0]
         chosen = self._equation(flat, 0.0)[0].motion.controls.T
         is_at_limit = ~np.isfinite(chosen) | (chosen <= one.controls.limits[0]) | (chosen >= one.controls.limits[1])
         if one.hamiltonian or one.jumping or not is_at_limit.all(axis=0).any():
@@ -101,10 +102,13 @@ class Projected:
             rows = self.basis.table(self.places, self._equation(np.append(0.0, varying), 0.0)[0].operator)
             return np.nan_to_num(self.factor.mean(rows.T)[1:, 1:])
 
-        origin, rough = self._origin(), _TOLERANCE[False]
-        first, start = self.rate(origin), origin[1:]
+        origin = self._origin()
+        rough = _TOLERANCE[False]
+        first = self.rate(origin)
+        start = origin[1:]
         unit = self.crossing_time(origin, first, 0.0)
-        size, passed = np.abs([unit * first[1:], start]).max() or 1.0, {_SHORTEST * unit: start}
+        size = np.abs([unit * first[1:], start]).max() or 1.0
+        passed = {_SHORTEST * unit: start}
         path = BDF(rate, 0.0, start, np.inf, rtol=rough, atol=rough**2 * size, jac=jacobian, first_step=min(passed))
         for _ in range(_MOST_LENGTHENINGS):
             path.step()
@@ -120,7 +124,8 @@ class Projected:
 
     def _with_constant(self, varying: Array) -> SparseSolution:
         """It has no bearing on the policy, and so is set last; or lambda in its place."""
-        rate, discount = float(self.rate(np.append(0.0, varying))[0]), self.problem.populations[0].discount
+        rate = float(self.rate(np.append(0.0, varying))[0])
+        discount = self.problem.populations[0].discount
         if discount:
             return SparseSolution(self.problem, self.basis, np.append(rate / discount, varying))
         return SparseSolution(self.problem, self.basis, np.append(0.0, varying), level=rate)
@@ -130,7 +135,9 @@ class Projected:
 
         A concave quadratic blows up. u is then held from some time before that, which gives a policy to go on from.
         """
-        problem, time, tolerance = self.problem, self.problem.axes[0], _TOLERANCE[is_exact]
+        problem = self.problem
+        time = self.problem.axes[0]
+        tolerance = _TOLERANCE[is_exact]
         last = self.factor.mean(problem.populations[0].terminal_cost.at(problem.axes, self._points(time.high).T))
         origin = self._origin()
         first = np.array([self.rate(origin, t) for t in time.uniform(3)])

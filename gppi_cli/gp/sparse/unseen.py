@@ -45,7 +45,8 @@ def unseen_feature(problem: Problem, seen: Array) -> str | None:
     for placed in placed_formulas(problem):
         whole = Formula("", placed.placed(placed.tree))
         values = whole.at(axes, seen)
-        cheapest, noticeable = seen[np.nanargmin(values)], _NOTICEABLE * np.nanstd(values)
+        cheapest = seen[np.nanargmin(values)]
+        noticeable = _NOTICEABLE * np.nanstd(values)
         for part in (Formula("", tree) for tree in dict.fromkeys(nonlinear_parts(whole.tree))):
             is_own = np.array([axis.name in part.names for axis in axes])
             for margin, extreme in (*_extremes(axes, part, seen), *_other_branches(axes, part, seen)):
@@ -61,7 +62,8 @@ def unseen_feature(problem: Problem, seen: Array) -> str | None:
 
 def _extremes(axes: Axes, part: Formula, seen: Array) -> Iterator[tuple[float, Array]]:
     """Each margin in which a bounded part leaves the range that is seen by more than that range, and where."""
-    boxes, is_open = _with_margins(axes), [axis.is_wall for axis in axes]
+    boxes = _with_margins(axes)
+    is_open = [axis.is_wall for axis in axes]
     everywhere = Interval(*(np.where(is_open, s * np.inf, e[:1]) for s, e in zip((-1, 1), boxes, strict=True)))
     if not np.isfinite(enclose(part, axes, everywhere)).all():
         return
@@ -76,7 +78,8 @@ def _other_branches(axes: Axes, part: Formula, seen: Array) -> Iterator[tuple[fl
     """Each margin in which a `min` or a `max` clearly takes an operand that it takes at no site, and where."""
     if not (isinstance(part.tree, tuple) and part.tree[0] in ("minimum", "maximum")):
         return
-    (choice, *operands), clearly = part.tree, np.full(len(_MARGINS), _NOTICEABLE * np.nanstd(part.at(axes, seen)))
+    choice, *operands = part.tree
+    clearly = np.full(len(_MARGINS), _NOTICEABLE * np.nanstd(part.at(axes, seen)))
     for k, operand in enumerate(operands):
         rest = (choice, *operands[:k], *operands[k + 1 :])
         lead = Formula("", ("-", operand, rest) if choice == "maximum" else ("-", rest, operand))

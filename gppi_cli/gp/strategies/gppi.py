@@ -21,12 +21,14 @@ def sweep(d: Discretisation, state: State) -> State:
 class PolicyIteration(Strategy):
     """A step of the policy is halved if the next sweep leaves the formulas' domain, as for a negative density."""
 
-    damping, is_newton = Damping(halvings=9), False
+    damping = Damping(halvings=9)
+    is_newton = False
     _ahead: State | None = None
 
     def direction(self, state: State) -> Direction[State]:
         swept = self._ahead or sweep(self.d, state)
-        increment, is_solved = swept.policy - state.policy, self.tolerance.met(self.d, state, swept)
+        increment = swept.policy - state.policy
+        is_solved = self.tolerance.met(self.d, state, swept)
 
         def trial(length: float) -> Trial[State]:
             moved = replace(swept, policy=state.policy + length * increment)

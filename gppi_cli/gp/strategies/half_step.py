@@ -31,7 +31,8 @@ class HalfStep:
                 rows = data.at(None, state.tuning.outliers.get(name, ()))
                 weight = np.full(len(rows), 1 / state.tuning.noise.get(name, 1.0))
                 self.blocks.append(Rows([Summand(data.observed.field, rows[:, :-1])], rows[:, -1], weight))
-        self.columns, self.spans = layout({name: d.bases[name].size for name in names}), spans(self.blocks)
+        self.columns = layout({name: d.bases[name].size for name in names})
+        self.spans = spans(self.blocks)
         matrix = matrix_of(self.blocks, self.columns)
         self.target = np.concatenate([rows.weight * rows.target for rows in self.blocks])
         if earlier and (lent := earlier.lent_to(matrix, self.target)):
@@ -55,7 +56,8 @@ class HalfStep:
         Differentiating A'(b - A w) = w / std^2 gives R'R dw = dA' r + A'(db - dA w), which reuses the factor.
         """
         residual, values = self._at_solution
-        pull, push = np.zeros(len(self.solution)), np.zeros(len(residual))
+        pull = np.zeros(len(self.solution))
+        push = np.zeros(len(residual))
         for rows, span, at in zip(self.blocks, self.spans, values, strict=True):
             tangent = rows.tangent(change)
             if (moved := rows.residual_change(tangent, at)) is not None:

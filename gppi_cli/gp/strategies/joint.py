@@ -34,7 +34,8 @@ class Linearisation:
     def __init__(self, d: Discretisation, state: State) -> None:
         self.d = d
         self.columns = layout({name: d.bases[name].size for name in d.problem.names(*_SOLVED)})
-        blocks, improvement = _rows(d, state), Improvement(d.at(state), state.weights)
+        blocks = _rows(d, state)
+        improvement = Improvement(d.at(state), state.weights)
         jacobian = assemble(blocks, self.columns)
         for name in d.problem.names(Role.DENSITY, Role.TALLY, Role.VALUE):
             change = Change({name: None})
@@ -62,7 +63,8 @@ class Linearisation:
 class Joint(Strategy):
     """The step is halved until the next correction, from the same factors, is shorter (Deuflhard's test)."""
 
-    damping, is_coupled = Damping(halvings=7, patience=PATIENCE), True
+    damping = Damping(halvings=7, patience=PATIENCE)
+    is_coupled = True
 
     def consistent(self, state: State) -> State:
         return replace(state, policy=Improvement(self.d.at(state), state.weights).policy)

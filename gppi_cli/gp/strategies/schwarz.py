@@ -118,5 +118,7 @@ class SchwarzNewton(Strategy):
         return Direction(trial, max(self.merits[-2:]), otherwise=otherwise)
 
     def _sweep(self, state: State) -> Direction[State]:
-        self.ahead, self.merits, self.sweeps = None, [], self.sweeps + 1
+        self.ahead = None
+        self.merits = []
+        self.sweeps = self.sweeps + 1
         return replace(PolicyIteration(self.d, self.tolerance).direction(state), longest=_RELAXATION)

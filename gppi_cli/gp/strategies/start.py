@@ -38,12 +38,15 @@ def first_state(d: Discretisation, guesses: Mapping[str, Guessed], tuning: Tunin
     Each strategy reads only part of a state, so that whatever was not guessed is made to agree with what was.
     A regulator starts from its Riccati limit whatever was guessed, since another start may lead to another root.
     """
-    problem, axes, weights = d.problem, d.problem.axes, {}
+    problem = d.problem
+    axes = d.problem.axes
+    weights = {}
     guesses = {**guesses, **quadratic_values(problem)}
     flat = {name: float(value) for name, value in problem.typical_crowd.items()}
     flat |= {one.m: one.mass / problem.volume for one in problem.populations}
     for name in problem.unknowns:
-        guess, basis = guesses.get(name, Formula("", flat.get(name, 0.0))), d.bases[name]
+        guess = guesses.get(name, Formula("", flat.get(name, 0.0)))
+        basis = d.bases[name]
         weights[name] = basis.project(expand(axes, guess, basis.shape))
     try:
         crowd = d.crowd(d.interior, weights)
@@ -94,7 +97,9 @@ def _conditioned(equation: Equation, d: Discretisation, state: State, kept: Role
 
 
 def _first_actions(d: Discretisation, index: int, guesses: Mapping[str, Guessed], crowd: Array) -> Array:
-    problem, points, agent = d.problem, d.interior.points, d.agents[index]
+    problem = d.problem
+    points = d.interior.points
+    agent = d.agents[index]
     population = problem.populations[index]
     actions = agent.first_action(points, crowd, homing_drift(problem, index, points))
     for column, name in enumerate(map(population.field, population.controls.names)):

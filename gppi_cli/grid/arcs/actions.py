@@ -43,13 +43,15 @@ def _landmarks(problem: Problem, control: Control) -> list[float]:
 
 def _usual_size(problem: Problem, control: Control) -> float:
     """How far from rest a control costs as much as arriving sooner can save. It stands for an end that is infinite."""
-    one, points = problem.populations[0], lattice(problem.shown, _POINTS)
+    one = problem.populations[0]
+    points = lattice(problem.shown, _POINTS)
     rest = problem.typical(one)
 
     def at(formula: Formula | None, moved: float = 0.0) -> Array:
         return (formula or ZERO).at(problem.shown, points, **rest | {control.name: control.rest + moved})
 
-    idle, way = at(one.control_cost), 1 if math.isinf(control.high) else -1
+    idle = at(one.control_cost)
+    way = 1 if math.isinf(control.high) else -1
     stakes = at(one.cost) + idle - one.discount * at(one.target.cost if one.target else None).mean()
     efforts = np.array([np.abs(at(one.control_cost, way * size) - idle).mean() for size in _SIZES])
     is_dear = efforts > np.abs(stakes).mean()
@@ -81,7 +83,8 @@ def suggested(paths: Paths, u: Array, nodes: Array, turn: int) -> Array | None:
     one, cells = paths.population, paths.cells
     if set(range(len(one.controls.own))) <= one.jumping.keys() and not one.controls.follows:
         return None
-    known, slopes = np.where(paths.is_free, u, np.nan).reshape(cells.shape), []
+    known = np.where(paths.is_free, u, np.nan).reshape(cells.shape)
+    slopes = []
     for i, (axis, widths) in enumerate(zip(paths.space, cells.widths, strict=True)):
         gaps = (widths + np.roll(widths, -1)) / 2
         gaps[-1] = gaps[-1] if axis.periodic else np.nan
@@ -89,5 +92,6 @@ def suggested(paths: Paths, u: Array, nodes: Array, turn: int) -> Array | None:
         pair = np.roll(ahead, 1, i).ravel()[nodes], ahead.ravel()[nodes]
         wanted = pair[(turn >> (i + 1)) & 1] if turn % 2 else (pair[0] + pair[1]) / 2
         slopes.append(np.nan_to_num(np.where(np.isnan(wanted), np.fmax(*pair), wanted)))
-    agent, nobody = agent_functions(cells.problem)[0], np.zeros((len(nodes), 0))
+    agent = agent_functions(cells.problem)[0]
+    nobody = np.zeros((len(nodes), 0))
     return agent.controls(paths.points[:, nodes].T, np.column_stack(slopes), nobody)[:, : len(one.controls.own)]

@@ -30,7 +30,8 @@ class Evaluation:
     def __init__(self, moves: Any, u: Array) -> None:
         moves.sum_duplicates()
         moves.eliminate_zeros()
-        self.order, self.sweeps = np.lexsort((u, connected_components(moves, connection="strong")[1])), 0
+        self.order = np.lexsort((u, connected_components(moves, connection="strong")[1]))
+        self.sweeps = 0
         self.matrix = sparse.eye_array(len(u), format="csr") - moves[self.order][:, self.order]
         lower = sparse.tril(self.matrix, format="csc")
         self.sweep = splu(lower, "NATURAL", diag_pivot_thresh=0.0, panel_size=1, relax=1).solve
@@ -42,16 +43,21 @@ class Evaluation:
             self.sweeps += 1
             return np.asarray(self.matrix @ self.sweep(vector))
 
-        residual, x, size = target[self.order], np.zeros(len(target)), float(np.linalg.norm(target))
-        left, is_factorised = size, False
+        residual = target[self.order]
+        x = np.zeros(len(target))
+        size = float(np.linalg.norm(target))
+        left = size
+        is_factorised = False
         for _ in range(_RESTARTS):
             if left <= forcing * size:
                 break
             step = self.sweep(minimal_residual(product, residual, 0.0, _SWEEPS, forcing * size))
             x[self.order] += step
             residual = residual - self.matrix @ step
-            before, left = left, float(np.linalg.norm(residual))
+            before = left
+            left = float(np.linalg.norm(residual))
             if left > max(_SLOW * before, forcing * size) and not is_factorised:
-                self.sweep, is_factorised = spilu(self.matrix.tocsc(), **_INCOMPLETE).solve, True
+                self.sweep = spilu(self.matrix.tocsc(), **_INCOMPLETE).solve
+                is_factorised = True
                 self.sweeps += _SWEEPS
         return x, left / (size or 1.0)

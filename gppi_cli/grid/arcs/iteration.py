@@ -79,15 +79,21 @@ class Iteration:
     price = margin = math.inf
 
     def __init__(self, paths: Paths, guess: Array | None) -> None:
-        self.paths, self.cells, self.population, self.work = paths, paths.cells, paths.population, 0.0
-        one, cells, self.starts = self.population, self.cells, np.flatnonzero(paths.is_free)
+        self.paths = paths
+        self.cells = paths.cells
+        self.population = paths.population
+        self.work = 0.0
+        one = self.population
+        cells = self.cells
+        self.starts = np.flatnonzero(paths.is_free)
         size = max(math.ceil(len(self.starts) / (_BANDS * max(cells.shape))), _LEAST_BAND)
         self.bands = [slice(first, first + size) for first in range(0, len(self.starts), size)]
         if guess is not None:
             rising = self.starts[np.argsort(guess[self.starts])]
             self.starts = np.concatenate([np.sort(rising[band]) for band in self.bands])
         self.least, self.most = (limit + np.zeros(cells.size) for limit in one.limits(paths.named(paths.points)))
-        self.actions, self.replies = own_actions(cells.problem), replies(one, cells)
+        self.actions = own_actions(cells.problem)
+        self.replies = replies(one, cells)
         self.lengths = _AGAINST_CONTROLS if one.controls.opponent else _LENGTHS
         self.lengths = _AGAINST_STOPPING if one.opponent_stopping_cost else self.lengths
         self.options = self._options(self.starts, self.actions[None], self.lengths)
@@ -111,7 +117,8 @@ class Iteration:
 
     def _offer(self, u: Array, starts: Array, options: Options, rows: slice = slice(None)) -> None:
         """Some starts take the best option in those rows if it beats the one held, and u there follows."""
-        values, held = options.values(u, rows), self.held.values(u, starts if rows.stop is None else rows)[:, 0]
+        values = options.values(u, rows)
+        held = self.held.values(u, starts if rows.stop is None else rows)[:, 0]
         chosen, least = values.argmin(axis=1), values.min(axis=1)
         better = np.flatnonzero(least < held - _BETTER * (abs(self.price) + self.margin))
         self.held.replace(starts[better], options, better + (rows.start or 0), chosen[better])
@@ -142,11 +149,13 @@ class Iteration:
 
         Each interpolation on a cliff blurs it, and agents who ride along it would keep their distance from the blur.
         """
-        known, most = np.where(self.paths.is_free, u, np.nan).reshape(self.cells.shape), round(self.cells.across)
+        known = np.where(self.paths.is_free, u, np.nan).reshape(self.cells.shape)
+        most = round(self.cells.across)
         bends = np.sum([np.abs(np.diff(known, 2, axis, np.nan, np.nan)) for axis in range(known.ndim)], axis=0)
         order = np.argsort(-np.nan_to_num(bends.ravel())[self.starts])
         # The wide cells of a margin would take every place, and make the box shown depend on how wide it is.
-        is_shown, count = self.paths.is_shown[self.starts[order]], _CLIFF_CELLS * round(most ** (known.ndim - 1))
+        is_shown = self.paths.is_shown[self.starts[order]]
+        count = _CLIFF_CELLS * round(most ** (known.ndim - 1))
         starts = np.sort(np.append(order[is_shown][:count], order[~is_shown][: count // 2]))
         lengths = tuple(length for k in range(1, most.bit_length()) if (length := _LENGTHS[-1] * 2**k) <= most)
         if lengths:
@@ -164,7 +173,8 @@ class Iteration:
 
         With it comes the share of the residual that is left, for which it aims at `forcing`.
         """
-        size, target = self.cells.size, np.zeros(self.cells.size)
+        size = self.cells.size
+        target = np.zeros(self.cells.size)
         target[self.starts] = paid
         rows = sparse.csr_array((factors, (self.starts, np.arange(len(paid)))), shape=(size, len(paid)))
         evaluation = Evaluation(rows @ arcs.matrix(size), u)
@@ -173,7 +183,8 @@ class Iteration:
         return found
 
     def _direction(self, tolerance: float, before: Round) -> Direction[Round]:
-        u, starts = before.u.copy(), self.starts
+        u = before.u.copy()
+        starts = self.starts
         # On a line there is no cliff to ride along.
         if before.number in _PROLONGING and self.lengths == _LENGTHS and len(self.cells.shape) > 1:
             self._prolong(u)

@@ -31,7 +31,8 @@ class Options(NamedTuple):
 
 def options_of(paths: Paths, nodes: Array, actions: Array, replies: Array, lengths: Sequence[int]) -> Options:
     """Each of `actions` (nodes or 1, actions, controls), held for each of the lengths, against each of the replies."""
-    shape, corners = (len(nodes), actions.shape[1] * len(lengths), len(replies)), 2 ** len(paths.space)
+    shape = (len(nodes), actions.shape[1] * len(lengths), len(replies))
+    corners = 2 ** len(paths.space)
     arcs = Arcs(np.empty(shape), np.empty(shape), np.empty((*shape, corners), np.int32), np.empty((*shape, corners)))
     for k, j in np.ndindex(actions.shape[1], len(replies)):
         controls = np.array([np.broadcast_to(part, len(nodes)) for part in (*actions[:, k].T, *replies[j])])

@@ -73,9 +73,12 @@ class Paths:
     """`idle_pace` is in cells per unit of time, and sets how long a step at rest lasts."""
 
     def __init__(self, cells: Cells) -> None:
-        self.cells, self.space, self.population = cells, cells.problem.space, cells.problem.populations[0]
+        self.cells = cells
+        self.space = cells.problem.space
+        self.population = cells.problem.populations[0]
         points = cells.points.reshape(cells.size, -1)
-        self.points, self.idle_pace = np.ascontiguousarray(points.T), 0.0
+        self.points = np.ascontiguousarray(points.T)
+        self.idle_pace = 0.0
         self._is_even = [cells.is_even(axis) for axis in range(len(self.space))]
         self.is_shown = ~np.any([a.outside(x) for a, x in zip(cells.problem.shown, self.points, strict=True)], axis=0)
         self.is_blocked = self.population.blocks(self.space, points)
@@ -90,13 +93,15 @@ class Paths:
         return np.broadcast_to(formula(self.named(points, controls)), points.shape[1:])
 
     def drift(self, points: Array, controls: Array) -> Array:
-        values, drift = self.named(points, controls), np.empty(points.shape)
+        values = self.named(points, controls)
+        drift = np.empty(points.shape)
         for axis, formula in enumerate(self.population.drift):
             drift[axis] = formula(values)
         return drift
 
     def running(self, points: Array, controls: Array) -> Array:
-        values, one = self.named(points, controls), self.population
+        values = self.named(points, controls)
+        one = self.population
         return one.control_cost(values) + (one.cost or ZERO)(values) + np.zeros(points.shape[1:])
 
     def widths(self, points: Array) -> Array:
@@ -125,12 +130,16 @@ class Paths:
                     yield rows, lengths.index(steps), self._interpolated(agents)
 
     def _step(self, agents: _Agents) -> None:
-        points, controls, widths = agents.points, agents.controls, self.widths(agents.points)
+        points = agents.points
+        controls = agents.controls
+        widths = self.widths(agents.points)
         time, middles, drift = self._midpoint_rule(points, controls, widths)
-        ends, rates = points + time * drift, self.running(middles, controls)
+        ends = points + time * drift
+        rates = self.running(middles, controls)
         is_refused = ~np.isfinite(rates + ends.sum(axis=0))
         ends = np.where(is_refused | ~agents.is_going, points, ends)
-        shares, final = np.ones(len(time)), np.full(len(time), np.nan)
+        shares = np.ones(len(time))
+        final = np.full(len(time), np.nan)
         for side in self.population.sides:
             if side.boundary.confines:
                 is_refused |= self._breaks(side, ends, controls, time)
@@ -147,7 +156,8 @@ class Paths:
         An agent who has an end to reach crosses a whole cell however slow it is, or it would never get there from the
         last node. `idle_pace` cuts the step short for any other, and where the drift changes, as near a point of rest.
         """
-        one, first = self.population, self.drift(points, controls)
+        one = self.population
+        first = self.drift(points, controls)
         pace = (np.abs(first) / widths).max(axis=0)
         least_pace = max(_STILL * self.idle_pace, one.discount) if one.target or one.has_exit else self.idle_pace
         time = 1 / (pace + least_pace)
@@ -164,12 +174,14 @@ class Paths:
 
     def _pay(self, agents: _Agents, rates: Array, time: Array, final: Array) -> None:
         """`final` is the cost of ending, and NaN for those who go on."""
-        discount, has_ended = self.population.discount, ~np.isnan(final)
+        discount = self.population.discount
+        has_ended = ~np.isnan(final)
         decay = np.exp(-discount * time) if discount else 1.0
         paid = rates * (-np.expm1(-discount * time) / discount if discount else time)
         paid = paid + np.where(has_ended, decay * final, 0.0)
         agents.paid = agents.paid + np.where(agents.is_going, agents.decay * paid, 0.0)
-        agents.decay, agents.is_going = agents.decay * decay, agents.is_going & ~has_ended
+        agents.decay = agents.decay * decay
+        agents.is_going = agents.is_going & ~has_ended
 
     def _inside(self, points: Array) -> Array:
         """Agents slide along the sides. So they do at the far end of a margin, which a wider one then shows."""
@@ -190,7 +202,8 @@ class Paths:
         return breaks
 
     def _exit(self, side: Side, points: Array, ends: Array, shares: Array, final: Array) -> None:
-        axis, edge = side.axis, side.end(self.space)
+        axis = side.axis
+        edge = side.end(self.space)
         met = np.flatnonzero(side.outward * (ends[axis] - edge) > 0)
         share = (edge - points[axis, met]) / (ends[axis, met] - points[axis, met])
         places = points[:, met] + share * (ends[:, met] - points[:, met])
@@ -203,8 +216,10 @@ class Paths:
         obstacle = self.population.obstacle
         if not obstacle or not len(met := np.flatnonzero(self._of(obstacle, ends) > 0)):
             return ends
-        places, near = ends[:, met], _NEAR * widths[:, met]
-        depths, units = self._of(obstacle, places), np.eye(len(places))[:, :, None]
+        places = ends[:, met]
+        near = _NEAR * widths[:, met]
+        depths = self._of(obstacle, places)
+        units = np.eye(len(places))[:, :, None]
         normals = np.array([self._of(obstacle, places + unit * near) - depths for unit in units]) / near
         slid = self._inside(places - (1 + _LIFT) * depths * normals / np.sum(normals**2, axis=0))
         is_near = np.linalg.norm(slid - places, axis=0) <= 2 * np.linalg.norm(places - points[:, met], axis=0)
@@ -215,22 +230,24 @@ class Paths:
         target = self.population.target
         if not target or not len(met := np.flatnonzero(self._of(target.where, ends) > 0)):
             return
-        starts, moves = points[:, met], ends[:, met] - points[:, met]
+        starts = points[:, met]
+        moves = ends[:, met] - points[:, met]
         inside = first_inside(lambda share: self._of(target.where, starts + share * moves) > 0, len(met))
-        is_first, costs = inside <= shares[met], self.population.on_ending(target.cost)
-        shares[met[is_first]], final[met[is_first]] = (
-            inside[is_first],
-            self._of(costs, starts + inside * moves)[is_first],
-        )
+        is_first = inside <= shares[met]
+        costs = self.population.on_ending(target.cost)
+        shares[met[is_first]] = inside[is_first]
+        final[met[is_first]] = self._of(costs, starts + inside * moves)[is_first]
 
     def _interpolated(self, agents: _Agents) -> Arcs:
         """Multilinear among the free nodes, and level beyond the last."""
-        shape, sides = self.cells.shape, []
+        shape = self.cells.shape
+        sides = []
         for i, (axis, centres) in enumerate(zip(self.space, self.cells.centres, strict=True)):
             ring = np.append(centres, centres[0] + axis.length) if axis.periodic else centres
             x = centres[0] + (agents.points[i] - centres[0]) % axis.length if axis.periodic else agents.points[i]
             place = np.interp(x, ring, np.arange(len(ring)))
-            left, stride = np.minimum(place.astype(np.int32), len(ring) - 2), math.prod(shape[i + 1 :])
+            left = np.minimum(place.astype(np.int32), len(ring) - 2)
+            stride = math.prod(shape[i + 1 :])
             sides.append([(left * stride, left + 1 - place), ((left + 1) % shape[i] * stride, place - left)])
         corners = list(itertools.product(*sides))
         nodes = np.array([sum(node for node, _ in corner) for corner in corners], dtype=np.int32)

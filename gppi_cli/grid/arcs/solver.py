@@ -51,7 +51,8 @@ _GROWTH_OF_REPLIES = 0.5
 
 
 class ArcGrid(Discretisation):
-    first_cells, order = PerAxis({1: 256, 2: 48, 3: 16, 4: 8}), 1.0
+    first_cells = PerAxis({1: 256, 2: 48, 3: 16, 4: 8})
+    order = 1.0
     # Its grids are dear beside what they gain at first order.
     optional_share = 0.5
 
@@ -63,7 +64,8 @@ class ArcGrid(Discretisation):
         return ratio ** (power + _GROWTH_OF_REPLIES if has_more_replies else power)
 
     def solve(self, guess: Guess, factor: float, tolerance: float, limit: int, observe: Observe = unobserved) -> Solved:
-        paths, self.ratios = Paths(self.cells), _RATIOS[len(self.cells.shape)]
+        paths = Paths(self.cells)
+        self.ratios = _RATIOS[len(self.cells.shape)]
         cost, may_idle = _survey(paths)
         known = guess(paths.population.u, self.cells.centres)
         iteration = Iteration(paths, None if known is None else known.ravel())
@@ -82,7 +84,8 @@ class ArcGrid(Discretisation):
             is_high_enough = np.isfinite(u).all() or _dearest_arrival(iteration, u) <= base + iteration.margin / 2
             if root.failure or is_high_enough:
                 break
-        solution, self.work = _solution(iteration, u, root.iterate.u), self.work + iteration.work
+        solution = _solution(iteration, u, root.iterate.u)
+        self.work = self.work + iteration.work
         observe(solution, root.error, 1.0)
         if is_high_enough or root.failure:
             return Solved(solution, root.error, root.failure)
@@ -116,7 +119,8 @@ def _survey(paths: Paths) -> tuple[float, bool]:
     ]
     speeds = np.fmax.reduce([np.abs(paths.drift(points, controls)) for controls in actions])
     rates = np.array([paths.running(points, controls) for controls in actions])
-    pace, rates = float(np.median((speeds / paths.widths(points)).max(axis=0))), rates[np.isfinite(rates)]
+    pace = float(np.median((speeds / paths.widths(points)).max(axis=0)))
+    rates = rates[np.isfinite(rates)]
     paths.idle_pace = max(pace / _IDLE_CELLS, one.discount) or 1.0
     duration = 1 / one.discount if one.discount else paths.cells.across / (pace or 1.0)
     return float(np.abs(rates).max(initial=0.0) * duration), not one.discount and not rates.min(initial=1.0) > 0
@@ -124,7 +128,8 @@ def _survey(paths: Paths) -> tuple[float, bool]:
 
 def _ending_costs(iteration: Iteration) -> tuple[float, float]:
     """The least and the most that the nodes shown and their arcs know of. A discount ends a run at the cost 0."""
-    arcs, is_open = iteration.options.arcs, ~iteration.paths.is_blocked & iteration.paths.is_shown
+    arcs = iteration.options.arcs
+    is_open = ~iteration.paths.is_blocked & iteration.paths.is_shown
     ended = arcs.paid[~arcs.weights.any(axis=-1) & is_open[iteration.starts, None, None]]
     costs = np.concatenate([iteration.least[is_open], iteration.most[is_open], ended])
     costs = costs[np.isfinite(costs)]
@@ -134,7 +139,8 @@ def _ending_costs(iteration: Iteration) -> tuple[float, float]:
 
 def _without_giving_up(iteration: Iteration, u: Array) -> Array:
     """The mean cost of the runs that do not give up, by Doob's h-transform; infinite where too many do."""
-    starts, (arcs, _, goes_on) = iteration.starts, iteration.followed(u)
+    starts = iteration.starts
+    arcs, _, goes_on = iteration.followed(u)
     gives_up = (u[starts] >= iteration.price) & (iteration.most[starts] > iteration.price)
     if not gives_up.any():
         return u
@@ -143,7 +149,8 @@ def _without_giving_up(iteration: Iteration, u: Array) -> Array:
     fails = iteration.evaluated(arcs, factors * arcs.decay ** (1 / _TIME_SCALES), gives_up.astype(float), u, _EXACTLY)[
         0
     ]
-    chance, sure = 1 - np.clip(fails, 0, 1), _SURE if len(iteration.lengths) > 1 else 0.5
+    chance = 1 - np.clip(fails, 0, 1)
+    sure = _SURE if len(iteration.lengths) > 1 else 0.5
     paid = np.where(goes_on, arcs.paid, u[starts]) * chance[starts]
     total = iteration.evaluated(arcs, factors * arcs.decay, paid, u, _EXACTLY)[0]
     return np.where(iteration.paths.is_free, np.where(chance > sure, total / np.maximum(chance, sure), np.inf), u)
@@ -152,7 +159,8 @@ def _without_giving_up(iteration: Iteration, u: Array) -> Array:
 def _solution(iteration: Iteration, u: Array, iterate: Array) -> CellSolution:
     """All is NaN in an obstacle, and so are the controls wherever no agent goes on."""
     one, cells, paths = iteration.population, iteration.cells, iteration.paths
-    controls, answers = np.full((cells.size, len(one.controls)), np.nan), iteration.followed(iterate)[1]
+    controls = np.full((cells.size, len(one.controls)), np.nan)
+    answers = iteration.followed(iterate)[1]
     controls[iteration.starts] = np.hstack([iteration.held.controls[:, 0], iteration.replies[answers]])
     controls[np.isinf(u)] = np.nan
     extras = {one.field("controls"): controls.reshape(*cells.shape, -1)}

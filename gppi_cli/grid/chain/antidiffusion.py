@@ -22,10 +22,13 @@ _MOST_SHIFT = 0.5
 
 
 def antidiffused_weights(geometry: Geometry, flow: Flow, masses: Any, axes: Sequence[int], xp: Any) -> list[Pair]:
-    """The flow's weights, each plus excess * (the relative change of density and drift across its cell) along `axes`."""
-    weights, density = list(flow.weights), masses / geometry.volume
+    """Along `axes`, each weight gains its excess times the relative change of density and drift across the cell."""
+    weights = list(flow.weights)
+    density = masses / geometry.volume
     for axis in axes if flow.excess else ():
-        reaches, drifts, inverse_width = geometry.reach[axis], flow.drifts[axis], geometry.inverse_width[axis]
+        reaches = geometry.reach[axis]
+        drifts = flow.drifts[axis]
+        inverse_width = geometry.inverse_width[axis]
         per_slope = 1 / ((density + _EMPTY * density.max() + 1e-100) * inverse_width)
         faces = list(zip(DIRECTIONS, reaches, strict=True))
         rises = [way * reach * (xp.roll(density, -way, axis) - density) * per_slope for way, reach in faces]

@@ -149,7 +149,8 @@ class Generator(NamedTuple):
         for axis, (behind, ahead) in enumerate(zip(self.behind, self.ahead, strict=True), start=1):
             entries += [(rows, np.roll(rows, 1, axis), behind), (rows, np.roll(rows, -1, axis), ahead)]
         for k, (columns, rates) in self.links:
-            starts, ends = rows[k], rows[k].ravel()[columns]
+            starts = rows[k]
+            ends = rows[k].ravel()[columns]
             entries.append((ends, starts, rates) if self.links_are_transposed else (starts, ends, rates))
             entries.append((starts, starts, -rates.sum(0)))
         return numbering.matrix([*entries, (rows, rows, -sum(self.loss))])
@@ -157,7 +158,8 @@ class Generator(NamedTuple):
 
 def value_generator(places: Sequence[Local], rates: Sequence[Rates], for_mass: bool = False) -> Generator:
     """From each population's rates of moving, and its transitions; `for_mass`, only those that move the agent."""
-    xp, axes = places[0].xp, range(len(places[0].problem.space))
+    xp = places[0].xp
+    axes = range(len(places[0].problem.space))
     behind, ahead = ([stacked(places, [own.moves[axis][i] for own in rates]) for axis in axes] for i in (0, 1))
     loss = [behind[axis] + ahead[axis] + stacked(places, [own.exits[axis] for own in rates]) for axis in axes]
     terms = {k: together([own.nonlocal_terms, *_given_transitions(places[k], for_mass)]) for k, own in enumerate(rates)}
@@ -187,5 +189,6 @@ def _given_transitions(place: Local, for_mass: bool) -> list[NonlocalTerms]:
 
 def stacked(places: Sequence[Local], parts: Sequence[Any]) -> Any:
     """(populations, *cells), from a part for each population that broadcasts over the cells."""
-    xp, shape = places[0].xp, places[0].geometry.free.shape
+    xp = places[0].xp
+    shape = places[0].geometry.free.shape
     return xp.stack([xp.broadcast_to(part, shape) for part in parts])

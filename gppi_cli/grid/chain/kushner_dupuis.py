@@ -89,7 +89,8 @@ class KushnerDupuis(Scheme):
     @cached_property
     def is_entangled(self) -> bool:
         """Whether the best action along one axis depends on the slope along another."""
-        population, steered = self.agent.population, [controls for controls in self.controls_along if controls]
+        population = self.agent.population
+        steered = [controls for controls in self.controls_along if controls]
         if len(steered) < 2:
             return False
         if population.hamiltonian:
@@ -134,7 +135,8 @@ class KushnerDupuis(Scheme):
             [self.flow_weights(*pair) for pair in zip(motion.drift, cell.conductances(motion), strict=True)]
             for motion in cell.motions
         )
-        best, on_ridge = cell.best(), jnp.array(False)
+        best = cell.best()
+        on_ridge = jnp.array(False)
         for axis in self.steered:
             on_ridge |= (cell.motions[0].drift[axis] < 0) & (cell.motions[1].drift[axis] > 0)
         smooth = cell.smoothed(best)
@@ -175,9 +177,11 @@ class _Cell:
         self.slopes = list(stencil.slopes)
         parts = zip(stencil.slopes, stencil.inverse_width, stencil.noise, strict=True)
         self.curvatures = [noise * (ahead - behind) * inverse_width for (behind, ahead), inverse_width, noise in parts]
-        asked, held = list(stencil.slopes), []
+        asked = list(stencil.slopes)
+        held = []
         for axis in filter(scheme.controls_along.__getitem__, scheme.constrained):
-            (behind, ahead), (low, high) = stencil.slopes[axis], (mark > 0 for mark in stencil.confined[axis])
+            behind, ahead = stencil.slopes[axis]
+            low, high = (mark > 0 for mark in stencil.confined[axis])
             steep = _STEEP * (1 + jnp.abs(behind) + jnp.abs(ahead))
             self.slopes[axis] = jnp.where(low, -steep, behind), jnp.where(high, steep, ahead)
             # An agent who controls the noise must make it as small as can be.
@@ -289,7 +293,8 @@ class _Cell:
         central = (apertures[0] * behind + apertures[1] * ahead) / total
         resolved = total * sum(self.conductances(motion)[axis] for motion in motions) / 2
         is_held = (jnp.abs(central) > resolved) & (behind != ahead)
-        held, gap = jnp.sign(central) * resolved, jnp.where(is_held, behind - ahead, 1.0)
+        held = jnp.sign(central) * resolved
+        gap = jnp.where(is_held, behind - ahead, 1.0)
         shares = [
             jnp.where(is_free, part, jnp.clip(part, 0.0, 1.0)) for part in ((held - ahead) / gap, (behind - held) / gap)
         ]
@@ -298,7 +303,8 @@ class _Cell:
 
     def _mixtures(self, axis: int, action: Action) -> list[Action]:
         """`action` with the controls of one axis set for the central slope, for that behind and for that ahead."""
-        population, mixtures = self.agent.population, []
+        population = self.agent.population
+        mixtures = []
         for behind, ahead in (self._central_shares(axis, self.motions), (1.0, 0.0), (0.0, 1.0)):
             mixture = list(action)
             for i in self.scheme.controls_along[axis]:
@@ -307,10 +313,12 @@ class _Cell:
         return mixtures
 
     def _cheapest(self, actions: Sequence[Action]) -> Action:
-        best, least = actions[0], self._cost(actions[0])
+        best = actions[0]
+        least = self._cost(actions[0])
         for action in actions[1:]:
             cost = self._cost(action)
-            best, least = _choose(cost < least, action, best), jnp.minimum(cost, least)
+            best = _choose(cost < least, action, best)
+            least = jnp.minimum(cost, least)
         return best
 
     def _sharing(self) -> list[Action]:
@@ -322,7 +330,8 @@ class _Cell:
         steered = scheme.steered
         low, high = self.agent.population.controls.limits
         for axis in sorted(steered, key=lambda axis: not scheme.has_one_lever(axis)):
-            k, is_confined = steered.index(axis), sum(self.stencil.confined[axis]) > 0
+            k = steered.index(axis)
+            is_confined = sum(self.stencil.confined[axis]) > 0
             for sides in [sides for sides in actions if sides[k] == 0]:
                 pair = actions[sides], actions[*sides[:k], 1, *sides[k + 1 :]]
                 motions = [self.agent.motion(self.values, action) for action in pair]

@@ -28,7 +28,8 @@ class LaxFriedrichs(KushnerDupuis):
         """The action at the central slopes, and the greatest speed along each axis."""
         count = len(stencil.slopes)
         shares = [(share,) * count for share in _SHARES] + list(itertools.product((0.0, 1.0), repeat=count))
-        slopes, curvatures = [], []
+        slopes = []
+        curvatures = []
         for axis, (behind, ahead) in enumerate(stencil.slopes):
             # At the far end of a margin, u goes straight on.
             low, high = (mark > 0 for mark in stencil.confined[axis])
@@ -42,7 +43,9 @@ class LaxFriedrichs(KushnerDupuis):
     def policy(self, values: Values, stencil: Stencil) -> Policy:
         values = {**values, **stencil.readings}
         action, speeds = self._asked(values, stencil)
-        motion, weights, excess = self.agent.motion(values, action), [], []
+        motion = self.agent.motion(values, action)
+        weights = []
+        excess = []
         for axis, (drift, speed) in enumerate(zip(motion.drift, speeds, strict=True)):
             inverse_width = stencil.inverse_width[axis]
             conductance = (motion.viscosity[axis] + stencil.added[axis]) * stencil.noise[axis] * inverse_width
@@ -55,7 +58,8 @@ class LaxFriedrichs(KushnerDupuis):
         return Policy(weights, motion.cost + self.agent.coupling(values, action), excess, self.further(values, action))
 
     def flow(self, values: Values, stencil: Stencil) -> Flow:
-        policy, values = self.policy(values, stencil), {**values, **stencil.readings}
+        policy = self.policy(values, stencil)
+        values = {**values, **stencil.readings}
         shown = self.agent.controls(values, self._asked(values, stencil)[0])
         return Flow(policy.weights, [], shown, (), policy.further._replace(feedback=()))
 

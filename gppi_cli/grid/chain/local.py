@@ -108,7 +108,8 @@ class Local:
 
     def exit_costs(self) -> dict[tuple[int, int], Any]:
         """By axis and direction."""
-        space, costs = self.problem.space, {}
+        space = self.problem.space
+        costs = {}
         for side in filter(lambda side: side.boundary.absorbs, self.population.sides):
             end = {space[side.axis].name: np.float64(side.end(space))}
             costs[side.axis, side.outward] = self.population.exit_cost(side)(self.everything | end, self.xp)
@@ -132,7 +133,8 @@ class Local:
         """2 u_ij, from the four cells at the corners. Next to an end, two of them give way to those on the axis."""
         geometry, xp = self.geometry, self.xp
         here = np.arange(geometry.free.size, dtype=np.int32).reshape(geometry.free.shape)
-        columns, signs = [], []
+        columns = []
+        signs = []
         for ways in itertools.product(range(2), repeat=2):
             corner: Any = xp.asarray(here)
             for axis, i in zip(pair, ways, strict=True):
@@ -146,7 +148,8 @@ class Local:
     @cached_property
     def readings(self) -> dict[str, NonlocalTerms]:
         """By name, the functions of u besides its slopes that the agent's choice or its cost depends on."""
-        one, found = self.population, {}
+        one = self.population
+        found = {}
         for j in one.chosen_factors:
             if j < len(one.live):
                 found[gain_name(j)] = self.transition(one.live[j])
@@ -158,7 +161,10 @@ class Local:
 
     def stencil(self, values: Any, added: Sequence[Any]) -> Stencil:
         """From the u of all populations, (populations, *cells)."""
-        geometry, costs, slopes, u = self.geometry, self.exit_costs(), [], values[self.index]
+        geometry = self.geometry
+        costs = self.exit_costs()
+        slopes = []
+        u = values[self.index]
         for axis, (reach, leave) in enumerate(zip(geometry.reach, geometry.leave, strict=True)):
             rises = [part * (self.xp.roll(u, -way, axis) - u) for way, part in zip(DIRECTIONS, reach, strict=True)]
             for i, way in enumerate(DIRECTIONS):
@@ -179,7 +185,11 @@ class Local:
 
     def rates(self, weights: Sequence[tuple[Any, Any]]) -> Rates:
         """From the weights of the slopes: each over the distance to the next centre, or to the exit."""
-        geometry, costs, moves, exits, paid = self.geometry, self.exit_costs(), [], [], 0.0
+        geometry = self.geometry
+        costs = self.exit_costs()
+        moves = []
+        exits = []
+        paid = 0.0
         for axis, pair in enumerate([self.going_on(weight) for weight in pair] for pair in weights):
             behind, ahead = (
                 self.masked(weight * reach) for weight, reach in zip(pair, geometry.reach[axis], strict=True)
@@ -210,7 +220,8 @@ def scheme_of(problem: Problem, index: int, kind: type[Scheme]) -> Scheme:
 
 def tallied(problem: Problem, integrands: Sequence[Sequence[Any]], masses: Any, volumes: Any) -> dict[str, Any]:
     """Each tally, from the masses and volumes (populations, *cells) and what each population adds to those it is in."""
-    pending, tallies = [iter(parts) for parts in integrands], {}
+    pending = [iter(parts) for parts in integrands]
+    tallies = {}
     for tally in problem.tallies:
         products = {k: next(pending[k]) * masses[k] for k in tally.members}
         if isinstance(tally, Mean):

@@ -28,9 +28,11 @@ def correlated(place: Local, choice: Choice, stencil: Stencil) -> Choice:
     noise = [[place.masked(entries.get((min(i, j), max(i, j)), 0.0)) for j in axes] for i in axes]
     drift = [place.masked(choice.weights[i][1] - choice.weights[i][0]) for i in axes]
     oblique = oblique_steps(place.geometry, place.problem.space, axes, noise, drift, xp)
-    weights, excess = list(choice.weights), list[Any](choice.excess)
+    weights = list(choice.weights)
+    excess = list[Any](choice.excess)
     for k, i in enumerate(axes):
-        left, inverse = drift[k] - oblique.drift[k], stencil.inverse_width[i]
+        left = drift[k] - oblique.drift[k]
+        inverse = stencil.inverse_width[i]
         conductance = xp.maximum(noise[k][k] - oblique.viscosity[k], 0.0) * inverse
         pairs = zip(
             weights[i], weights_of(left, conductance, xp), weights_of(drift[k], noise[k][k] * inverse, xp), strict=True
@@ -50,7 +52,9 @@ def rates_under(place: Local, choice: Policy | Flow, stencil: Stencil) -> Rates:
 
 def nonlocal_under(place: Local, choice: Policy | Flow, stencil: Stencil) -> NonlocalTerms:
     """The nonlocal terms that the choice sets. A cost that reads u is made linear in it, as Newton's method does."""
-    one, further, parts = place.population, choice.further, []
+    one = place.population
+    further = choice.further
+    parts = []
     for term, rate in zip(one.live, further.factors, strict=False):
         parts.append(place.transition(term).at_rate(place.going_on(place.masked(place.xp.maximum(rate, 0.0)))))
     if further.links:

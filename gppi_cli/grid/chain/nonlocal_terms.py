@@ -26,7 +26,8 @@ class Link(NamedTuple):
 
     def arrivals(self, masses: Any, xp: Any) -> Any:
         """What reaches each cell per unit of time."""
-        moved, size = self.rates * masses, math.prod(masses.shape)
+        moved = self.rates * masses
+        size = math.prod(masses.shape)
         columns = xp.broadcast_to(self.columns, moved.shape).ravel()
         length = {"minlength" if xp.__name__ == "numpy" else "length": size}
         return xp.bincount(columns, moved.ravel(), **length).reshape(masses.shape)

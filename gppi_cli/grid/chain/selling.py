@@ -47,15 +47,19 @@ def _product(matrix: Matrix, one: Sequence[Any], other: Sequence[Any]) -> Any:
 
 def decomposed(matrix: Matrix, xp: Any) -> list[tuple[Any, list[Any]]]:
     """The pairs (rho, e) at each cell, for a positive matrix of two or three rows."""
-    size, zero = len(matrix), xp.zeros_like(sum(map(sum, matrix)))
+    size = len(matrix)
+    zero = xp.zeros_like(sum(map(sum, matrix)))
     pairs = list(itertools.combinations(range(size + 1), 2))
     least = _ROUNDING * sum(matrix[i][i] for i in range(size))
 
     def changed(state: tuple[Any, Matrix, Any]) -> tuple[Any, Matrix, Any]:
         """Toward an obtuse superbase, in which no two vectors have a positive product."""
-        count, base, has_moved = state[0], list(state[1]), xp.array(False)
+        count = state[0]
+        base = list(state[1])
+        has_moved = xp.array(False)
         for i, j in pairs:
-            acute, shift = _product(matrix, base[i], base[j]) > least, base[i]
+            acute = _product(matrix, base[i], base[j]) > least
+            shift = base[i]
             for k in set(range(size + 1)) - {j}:
                 times = -2 if k == i else 2 / (size - 1)
                 base[k] = [old + xp.where(acute, times * part, 0.0) for old, part in zip(base[k], shift, strict=True)]
@@ -96,7 +100,8 @@ def oblique_steps(
     A step that would pass an end, an obstacle or a target is left out. That loses the correlation in a layer, which
     shrinks with the cells.
     """
-    shape, inverse = geometry.free.shape, [geometry.inverse_width[axis] for axis in axes]
+    shape = geometry.free.shape
+    inverse = [geometry.inverse_width[axis] for axis in axes]
     scaled = [
         [noise[i][j] * inverse[i] * inverse[j] + xp.zeros(shape) for j in range(len(axes))] for i in range(len(axes))
     ]
@@ -148,7 +153,8 @@ def _ends(
     columns = [here, here]
     moves: Matrix = [[], []]
     for axis, part in zip(axes, step, strict=True):
-        count, centres = shape[axis], geometry.place[axis]
+        count = shape[axis]
+        centres = geometry.place[axis]
         own = np.arange(count, dtype=np.int32).reshape(centres.shape)
         is_kept = is_kept & (xp.abs(part) < geometry.clearance)
         for i, way in enumerate(DIRECTIONS):

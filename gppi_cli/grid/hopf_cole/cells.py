@@ -47,13 +47,15 @@ def least_spread(cells: Cells) -> float:
 
 def _adapted(even: Cells, coarser: CellSolution) -> Array:
     """Times for these cells. A step may be too short for its kernel only while the cells resolve the crowd's drift."""
-    populations, width = even.problem.populations, max(widths[0] for widths in even.widths)
+    populations = even.problem.populations
+    width = max(widths[0] for widths in even.widths)
     viscosities = np.array([one.viscosity[0]({}) for one in populations])
     if viscosities.min() * even.times[1] <= least_spread(even):
         return even.times
     peclets = []
     for one, viscosity in zip(populations, viscosities, strict=True):
-        m, velocities = coarser.fields[one.m], coarser.extras[one.field("controls")]
+        m = coarser.fields[one.m]
+        velocities = coarser.extras[one.field("controls")]
         squares, masses = (part.reshape(len(m), -1).sum(axis=1) for part in (m[..., None] * velocities**2, m))
         peclets.append(np.sqrt(squares / masses) * width / (2 * viscosity))
     shortest = np.where(np.max(peclets, axis=0) > _RESOLVED, least_spread(even) / viscosities.min(), 0.0)

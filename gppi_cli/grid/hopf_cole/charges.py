@@ -35,9 +35,12 @@ class Charges:
     """
 
     def __init__(self, cells: Cells, added: Array) -> None:
-        problem, steps = cells.problem, np.diff(cells.times)
-        self.space, self.last = tuple(range(1, len(cells.shape) + 1)), len(steps)
-        self.volume, self.durations = float(cells.volumes.flat[0]), cells.durations
+        problem = cells.problem
+        steps = np.diff(cells.times)
+        self.space = tuple(range(1, len(cells.shape) + 1))
+        self.last = len(steps)
+        self.volume = float(cells.volumes.flat[0])
+        self.durations = cells.durations
         self.masses = self._column([one.mass for one in problem.populations])
         self.inertia = self._column([inertia_of(one, problem) for one in problem.populations])
         self.osmotic = self.inertia * self._column(added)
@@ -71,7 +74,8 @@ class Charges:
         for _ in range(_MOST_STEPS):
             logs, m = self.normalised(free - charge)
             wanted, stiffness = self._wanted(k, logs, m)
-            gap, yielding = wanted - charge, 1 / (1 + np.maximum(stiffness, _LEAST_STIFFNESS))
+            gap = wanted - charge
+            yielding = 1 / (1 + np.maximum(stiffness, _LEAST_STIFFNESS))
             # The mean of the step changes no density.
             mean = self.mean(gap * yielding, m) / self.mean(yielding, m)
             step = (gap - mean) * yielding
@@ -83,7 +87,8 @@ class Charges:
                 moved = np.abs(step * (np.maximum(below, below - step) > -_FELT)).max()
             for index, goal in self.goals.items() if k == self.last else ():
                 price = charge[index] + logs[index] - goal
-                step[index], mean[index] = price - np.average(price, weights=np.exp(goal)) - charge[index], 0.0
+                step[index] = price - np.average(price, weights=np.exp(goal)) - charge[index]
+                mean[index] = 0.0
             charge = charge + step + mean
             if k < self.last:
                 self.stiffness[k] = self.mean(stiffness, m).max()
@@ -97,7 +102,8 @@ class Charges:
 
     def _wanted(self, k: int, logs: Array, m: Array) -> tuple[Array, Array]:
         """The charge that the formulas ask for, and its derivative by log m."""
-        costs, duration = self.costs, self.durations[k]
+        costs = self.costs
+        duration = self.durations[k]
         values = costs.values(k, m)
         cost = duration * costs.each(costs.running, values) + costs.halves[k - 1] + costs.halves[k]
         slope = duration * costs.each(costs.running_slopes, values) * m

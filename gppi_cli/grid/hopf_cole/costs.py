@@ -35,7 +35,8 @@ class Costs:
 
     def __init__(self, cells: Cells, deviations: Array) -> None:
         self.cells, self.problem, populations = cells, cells.problem, cells.problem.populations
-        self.crowd_from, space = CrowdOnCells(cells), self.problem.space
+        self.crowd_from = CrowdOnCells(cells)
+        space = self.problem.space
         self.place: dict[str, Any] = {axis.name: cells.along(i, cells.centres[i]) for i, axis in enumerate(space)}
         tables: dict[Node, str] = {}
 
@@ -51,7 +52,9 @@ class Costs:
         self.halves = np.stack([self._halves(one, deviations[:, k]) for k, one in enumerate(populations)], axis=1)
 
     def _halves(self, population: Population, deviations: Array) -> Array:
-        cells, space, halves = self.cells, self.problem.space, np.zeros((len(self.cells.times), *self.cells.shape))
+        cells = self.cells
+        space = self.problem.space
+        halves = np.zeros((len(self.cells.times), *self.cells.shape))
         if (cost := population.cost) and cost.tree != 0.0 and is_steady(cost, cells):
             rates = trapezoid_rates(cost.at(space, cells.points), [axis.periodic for axis in space], deviations)
             for k, (step, rate) in enumerate(zip(np.diff(cells.times), rates, strict=True)):
@@ -97,7 +100,8 @@ class Costs:
 
     def paid(self, k: int, m: Array) -> tuple[Array, Array]:
         """The running costs of the half steps before and after that time."""
-        rate, times = self.each(self.running, self.values(k, m)), self.cells.times
+        rate = self.each(self.running, self.values(k, m))
+        times = self.cells.times
         before, after = times[k] - times[max(k - 1, 0)], times[min(k + 1, len(times) - 1)] - times[k]
         return self.halves[k - 1] + before / 2 * rate, self.halves[k] + after / 2 * rate
 

@@ -43,7 +43,8 @@ class HeatKernel:
         if top - logs.min() < _TAIL:
             values = np.exp(logs - top)
             for axis, line in enumerate(self.lines):
-                values, self.passes = line.times(values, axis), self.passes + 1
+                values = line.times(values, axis)
+                self.passes = self.passes + 1
             return np.asarray(np.log(values) + top)
         for axis in range(logs.ndim):
             logs = self._in_bands(logs, axis)
@@ -55,9 +56,12 @@ class HeatKernel:
         bands = np.floor((top - logs) / _BAND)
         if not bands.max() < _MOST_BANDS:
             raise FloatingPointError(TOO_STEEP)
-        values, total, highest = np.exp(logs - top + (bands + 1) * _BAND), np.zeros(logs.shape), np.zeros(logs.shape)
+        values = np.exp(logs - top + (bands + 1) * _BAND)
+        total = np.zeros(logs.shape)
+        highest = np.zeros(logs.shape)
         for band in range(int(bands.max()), -1, -1):
-            part, self.passes = self.lines[axis].times(values * (bands == band), axis), self.passes + 1
+            part = self.lines[axis].times(values * (bands == band), axis)
+            self.passes = self.passes + 1
             is_reached = part > 0
             part += total * (highest == band + 1) * math.exp(-_BAND)
             total, highest = np.where(is_reached, part, total), np.where(is_reached, band, highest)
@@ -73,7 +77,8 @@ def trapezoid_rates(cost: Array, periodic: Sequence[bool], deviations: Iterable[
     mirrored = np.pad(
         cost, [(0, 0 if wraps else n) for wraps, n in zip(periodic, cost.shape, strict=True)], "symmetric"
     )
-    mean, axes = cost.mean(), tuple(range(cost.ndim))
+    mean = cost.mean()
+    axes = tuple(range(cost.ndim))
     spectrum = fft.rfftn(mirrored - mean)
     numbers = np.ix_(
         *(2 * np.pi * fft.fftfreq(n)[:kept] for n, kept in zip(mirrored.shape, spectrum.shape, strict=True))
@@ -88,7 +93,8 @@ def _of_variance(variance: float) -> float:
 
     Such a kernel is a difference scheme of second order, and needs cells that resolve the drift.
     """
-    deviations, squares = np.linspace(0.1, 0.8, 2000), np.arange(-6, 7)[:, None] ** 2
+    deviations = np.linspace(0.1, 0.8, 2000)
+    squares = np.arange(-6, 7)[:, None] ** 2
     weights = np.exp(-squares / deviations**2 / 2)
     variances = (squares * weights).sum(axis=0) / weights.sum(axis=0)
     return float(np.interp(math.log(variance), np.log(variances), deviations))
@@ -98,7 +104,9 @@ class _Line:
     """The kernel along one axis. Between walls it is that of a ring twice as long, on a mirrored function."""
 
     def __init__(self, count: int, periodic: bool, deviation: float) -> None:
-        self.count, self.periodic, period = count, periodic, count * (1 if periodic else 2)
+        self.count = count
+        self.periodic = periodic
+        period = count * (1 if periodic else 2)
         # From a deviation of one period on, the kernel is flat to rounding.
         deviation = min(deviation, 2.0 * period) if deviation >= _NARROW else _of_variance(deviation**2)
         offsets = np.arange(-math.floor(REACH * deviation), math.floor(REACH * deviation) + 1)
@@ -117,13 +125,15 @@ class _Line:
     @cached_property
     def _matrix(self) -> Array:
         """A Toeplitz matrix, and for the mirror images a Hankel one."""
-        count, twice = self.count, np.tile(self.ring, 2)
+        count = self.count
+        twice = np.tile(self.ring, 2)
         direct = sliding_window_view(twice[len(self.ring) - count + 1 :], count)[count - 1 :: -1]
         return np.asarray(direct + (0.0 if self.periodic else sliding_window_view(self.ring[1:], count)))
 
     def _convolved(self, values: Array) -> Array:
         """On a line, building the matrix would outweigh the product."""
-        period, ring = len(self.ring), values if self.periodic else np.concatenate([values, values[::-1]])
+        period = len(self.ring)
+        ring = values if self.periodic else np.concatenate([values, values[::-1]])
         offsets = np.arange(-self.reach, self.reach + 1)[:period]
         around = ring.take(np.arange(offsets[0], self.count + offsets[-1]), mode="wrap")
         return np.correlate(around, self.ring[offsets % period])

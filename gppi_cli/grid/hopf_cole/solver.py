@@ -63,8 +63,10 @@ class _Sweep:
 
 
 class HopfColeGrid(Discretisation):
-    bytes_per_value, first_cells = 250.0, PerAxis({1: 64, 2: 24, 3: 16})
-    rearrangements, optional_share = 9, 0.3
+    bytes_per_value = 250.0
+    first_cells = PerAxis({1: 64, 2: 24, 3: 16})
+    rearrangements = 9
+    optional_share = 0.3
 
     @classmethod
     def first_counts(cls, problem: Problem) -> tuple[int, ...]:
@@ -85,9 +87,11 @@ class HopfColeGrid(Discretisation):
 
     def __init__(self, cells: Cells) -> None:
         super().__init__(cells)
-        steps, periodic = np.diff(cells.times), [axis.periodic for axis in self.problem.space]
+        steps = np.diff(cells.times)
+        periodic = [axis.periodic for axis in self.problem.space]
         own = np.array([one.viscosity[0]({}) for one in self.problem.populations])
-        self.viscosity, self.widths = np.maximum(own, least_spread(cells) / steps.max()), [w[0] for w in cells.widths]
+        self.viscosity = np.maximum(own, least_spread(cells) / steps.max())
+        self.widths = [w[0] for w in cells.widths]
         self.charges = Charges(cells, self.viscosity - own)
         # Even steps differ by rounding, and share a kernel.
         kernel = cache(partial(HeatKernel, cells.shape, periodic))
@@ -119,7 +123,9 @@ class HopfColeGrid(Discretisation):
 
     def _swept(self, charges: Array) -> _Sweep:
         """One round of Sinkhorn's updates, which changes `charges`. That of the start only sets the density there."""
-        ahead, behind, last = self._backward(charges), np.zeros(charges.shape), len(charges) - 1
+        ahead = self._backward(charges)
+        behind = np.zeros(charges.shape)
+        last = len(charges) - 1
         behind[0] = self.charges.start - ahead[0] + charges[0]
         for k in range(1, last + 1):
             behind[k] = self._diffused(k - 1, behind[k - 1] - charges[k - 1])
@@ -132,7 +138,9 @@ class HopfColeGrid(Discretisation):
 
     def _first_charges(self, guess: Guess) -> Array:
         """From what is known, and otherwise from agents that are spread evenly."""
-        problem, charges, nodes = self.problem, self.charges, [self.cells.times, *self.cells.centres]
+        problem = self.problem
+        charges = self.charges
+        nodes = [self.cells.times, *self.cells.centres]
         shape = tuple(map(len, nodes))
         known = [guess(one.m, nodes) for one in problem.populations]
         m = np.stack([np.ones(shape) if part is None else part for part in known], axis=1)
@@ -148,7 +156,8 @@ class HopfColeGrid(Discretisation):
         return first
 
     def solve(self, guess: Guess, factor: float, tolerance: float, limit: int, observe: Observe = unobserved) -> Solved:
-        first, varying = self._first_charges(guess), slice(self.charges.first_varying, None)
+        first = self._first_charges(guess)
+        varying = slice(self.charges.first_varying, None)
 
         def mapping(z: Array) -> Evaluation[_Sweep]:
             if self.work > _MOST_WORK:
@@ -172,7 +181,8 @@ class HopfColeGrid(Discretisation):
 
     def _weights(self, sweep: _Sweep, varying: slice) -> Array:
         """An error of the charges, summed over time, is the relative error of m, and that of u in temperatures."""
-        charges, logs = self.charges, sweep.logs[varying]
+        charges = self.charges
+        logs = sweep.logs[varying]
         space = tuple(range(2, logs.ndim))
         m = np.exp(np.maximum(logs - logs.max(axis=space, keepdims=True), -_NEGLIGIBLE))
         spread = 1 + sweep.charges.sum(axis=0).std(axis=charges.space, keepdims=True)
@@ -210,7 +220,8 @@ class HopfColeGrid(Discretisation):
         return CellSolution(self.cells, fields, self._extras)
 
     def _nothing(self) -> CellSolution:
-        shape, times = (len(self.cells.times), *self.cells.shape), self.cells.times
+        shape = (len(self.cells.times), *self.cells.shape)
+        times = self.cells.times
         fields = {mean.name: np.full(len(times), np.nan) for mean in self.problem.means}
         fields |= {name: np.full(shape, np.nan) for one in self.problem.populations for name in (one.u, one.m)}
         return CellSolution(self.cells, fields, self._extras)
@@ -239,7 +250,8 @@ class HopfColeGrid(Discretisation):
 
         u is wrong there, and a finer grid, with the same limit on the speed, would agree with it.
         """
-        shares, steps = [], np.diff(self.cells.times)
+        shares = []
+        steps = np.diff(self.cells.times)
         for index, one in enumerate(self.problem.populations):
             fastest = _OF_REACH * REACH * np.sqrt(2 * self.viscosity[index] / steps)
             speeds = reduce(np.maximum, map(np.abs, self._velocities(index, solution.fields[one.u][:-1])))

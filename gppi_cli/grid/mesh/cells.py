@@ -113,10 +113,12 @@ class Cells:
 
     def samples(self, shares: Sequence[Array]) -> dict[str, Array]:
         """By name, coordinates that broadcast to (*cells, *samples): at these shares of the way across each cell."""
-        dimension, place = len(shares), {}
+        dimension = len(shares)
+        place = {}
         for i, (axis, share) in enumerate(zip(self.problem.space, shares, strict=True)):
             shape = [1] * (2 * dimension)
-            shape[i], shape[dimension + i] = self.shape[i], len(share)
+            shape[i] = self.shape[i]
+            shape[dimension + i] = len(share)
             place[axis.name] = (self.edges[i][:-1, None] + self.widths[i][:, None] * share).reshape(shape)
         return place
 
@@ -135,7 +137,8 @@ def make_cells(problem: Problem, counts: Sequence[int], steps: int, layers: tupl
 
 
 def _edges(problem: Problem, axis: int, count: int, marks: Landmarks) -> Array:
-    shown, whole = problem.shown[problem.timed + axis], problem.space[axis]
+    shown = problem.shown[problem.timed + axis]
+    whole = problem.space[axis]
     inside = shown.low + shown.length * graded(problem, axis, count)
     marks = replace(marks, peaks=marks.peaks + _small_targets(problem, problem.timed + axis))
     return gathered(extended(inside, whole), marks, _GATHERING[len(problem.space)] * count, inside[[0, -1]])
@@ -162,7 +165,8 @@ def _times(problem: Problem, steps: int, marks: Landmarks) -> Array:
     layer = np.linspace(0, 1, 2 * steps + 1) ** 2
     middle = np.arange(steps + 1, (stretches - 1) * steps) / steps
     shares = np.concatenate([layer, middle, stretches - layer[::-1]])
-    times, added = shares * problem.axes[0].length / stretches, _GATHERING_IN_TIME * steps * stretches
+    times = shares * problem.axes[0].length / stretches
+    added = _GATHERING_IN_TIME * steps * stretches
     times = gathered(times, marks, added, times[shares % 1 == 0])
     jumps = [jump for jump in marks.jumps if 0 < jump < times[-1]] if problem.paths else []
     return np.union1d(times, np.add.outer(jumps, _BESIDE_JUMP * np.diff(times).min() * np.array([-1, 1])))

@@ -30,13 +30,16 @@ class Openings:
 
 @lru_cache(maxsize=8)
 def openings(cells: Cells, obstacle: Formula | None) -> Openings:
-    dimension, count = len(cells.shape), _SAMPLES[len(cells.shape)]
+    dimension = len(cells.shape)
+    count = _SAMPLES[len(cells.shape)]
     if obstacle is None:
         return Openings(np.ones(cells.shape), [(np.ones(1), np.ones(1))] * dimension)
     inside = (np.arange(count) + 0.5) / count
     free = _sampled(cells, obstacle, [inside] * dimension)
-    kept, within = _largest_pieces(free, dimension), tuple(range(dimension, 2 * dimension))
-    room, faces = kept.mean(axis=within), []
+    kept = _largest_pieces(free, dimension)
+    within = tuple(range(dimension, 2 * dimension))
+    room = kept.mean(axis=within)
+    faces = []
     for axis in range(dimension):
         pair = []
         for end in (0, 1):
@@ -66,7 +69,8 @@ def _largest_pieces(free: Array, dimension: int) -> Array:
     from scipy import ndimage
 
     within = tuple(range(dimension, 2 * dimension))
-    kept, is_cut = free.copy(), free.any(axis=within) & ~free.all(axis=within)
+    kept = free.copy()
+    is_cut = free.any(axis=within) & ~free.all(axis=within)
     touching = np.zeros((3,) * (dimension + 1), dtype=bool)
     touching[1] = ndimage.generate_binary_structure(dimension, 1)
     labels = ndimage.label(free[is_cut], touching)[0].reshape(int(is_cut.sum()), free.shape[-1] ** dimension)

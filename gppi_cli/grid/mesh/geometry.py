@@ -67,9 +67,11 @@ class Geometry(NamedTuple):
 
 def make_geometry(cells: Cells, index: int) -> Geometry:
     problem = cells.problem
-    population, axes = problem.populations[index], range(len(problem.space))
+    population = problem.populations[index]
+    axes = range(len(problem.space))
     opened = openings(cells, population.obstacle)
-    free, room = opened.room > 0, np.where(opened.room > 0, opened.room, 1.0)
+    free = opened.room > 0
+    room = np.where(opened.room > 0, opened.room, 1.0)
     sides = {(side.axis, side.outward): side for side in population.sides}
     noise = [np.ones(1) for _ in axes]
     for side in population.sides:
@@ -128,7 +130,8 @@ def is_steady(formula: Formula | None, cells: Cells) -> bool:
 def cell_means(cells: Cells, formula: Formula | None, population: Population) -> Array:
     """The mean of a formula over the part of each cell that is free, or its value at the centre if none is."""
     assert formula
-    space, dimension = cells.problem.space, len(cells.shape)
+    space = cells.problem.space
+    dimension = len(cells.shape)
     varying = formula.names | (population.obstacle.names if population.obstacle else frozenset())
     counts = [_SAMPLES[dimension] if axis.name in varying else 1 for axis in space]
     if not is_smooth(formula.tree, varying):
@@ -139,7 +142,8 @@ def cell_means(cells: Cells, formula: Formula | None, population: Population) ->
     place = cells.samples([(np.arange(count) + 0.5) / count for count in counts])
     within = tuple(range(dimension, 2 * dimension))
     free = np.broadcast_to(population.obstacle(place) <= 0 if population.obstacle else True, (*cells.shape, *counts))
-    total, weight = np.where(free, formula(place), 0.0).sum(axis=within), free.sum(axis=within)
+    total = np.where(free, formula(place), 0.0).sum(axis=within)
+    weight = free.sum(axis=within)
     return np.where(weight > 0, total / np.maximum(weight, 1), formula.at(space, cells.points))
 
 
@@ -194,10 +198,12 @@ def _share_to_target(cells: Cells, population: Population, axis: int, way: int) 
     target, space = population.target, cells.problem.space
     if not target or "t" in target.where.names:
         return 1.0
-    is_inside, shares = population.has_arrived(space, cells.points), np.ones(cells.shape)
+    is_inside = population.has_arrived(space, cells.points)
+    shares = np.ones(cells.shape)
     is_before = ~is_inside & np.roll(is_inside, -way, axis)
     gaps = cells.along(axis, way * (cells.widths[axis] + np.roll(cells.widths[axis], -way)) / 2) * shares
-    starts, moves = cells.points[is_before], np.outer(gaps[is_before], np.arange(len(space)) == axis)
+    starts = cells.points[is_before]
+    moves = np.outer(gaps[is_before], np.arange(len(space)) == axis)
     entries = first_inside(
         lambda share: population.has_arrived(space, wrapped(space, starts + share[:, None] * moves)), len(starts)
     )
@@ -209,7 +215,8 @@ def _leave(cells: Cells, side: Side) -> Array:
     """The share of each cell's face that is an exit, over the distance to it."""
     if not side.boundary.absorbs:
         return np.zeros(1)
-    space, share = cells.problem.space, 1.0
+    space = cells.problem.space
+    share = 1.0
     if where := side.boundary.where:
         across = (np.arange(_DOOR_SAMPLES[len(space)]) + 0.5) / _DOOR_SAMPLES[len(space)]
         place = cells.samples([across] * len(space)) | {space[side.axis].name: np.float64(side.end(space))}

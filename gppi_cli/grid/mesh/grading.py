@@ -55,7 +55,8 @@ def graded(problem: Problem, axis: int, count: int) -> Array:
 
 
 def _marks(problem: Problem, side: Side, axis: int) -> list[_Mark]:
-    end, space = float(side.outward > 0), problem.shown_space
+    end = float(side.outward > 0)
+    space = problem.shown_space
     if side.boundary.confines:
         is_quiet = problem.timed and len(space) == 1 and not problem.sampled_viscosity.any()
         finest = _AT_QUIET_CONSTRAINT if is_quiet else _AT_CONSTRAINT[problem.timed]

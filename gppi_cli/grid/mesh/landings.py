@@ -53,19 +53,24 @@ def bins_for(cells: Cells, jump: Jump) -> int:
 
 def landings_of(cells: Cells, population: Population, jump: Jump, free: Array) -> Landings:
     """Beyond the end of a margin it lands on the last cell."""
-    space, spread = cells.problem.space, [1] * len(cells.shape)
+    space = cells.problem.space
+    spread = [1] * len(cells.shape)
     edges, sizes, chances = (part.reshape(-1, *spread) for part in jump.rule(bins_for(cells, jump)))
     ends, rims = (jump.landings(space, cells.points, part) for part in (sizes, edges))
-    ends, chances, exits = np.where(np.isfinite(ends), ends, cells.points), chances * np.ones(cells.shape), []
+    ends = np.where(np.isfinite(ends), ends, cells.points)
+    chances = chances * np.ones(cells.shape)
+    exits = []
     for side in (side for side in population.sides if side.boundary.absorbs):
         gone = chances * _share_beyond(side.outward * (rims[..., side.axis] - side.end(space)))
         exits.append(gone.sum(axis=0))
         chances = chances - gone
-    columns, shares = np.arange(cells.size).reshape(cells.shape) + np.zeros(chances.shape, int), np.ones(chances.shape)
+    columns = np.arange(cells.size).reshape(cells.shape) + np.zeros(chances.shape, int)
+    shares = np.ones(chances.shape)
     columns, shares = columns[None], shares[None]
     for i, _ in jump.moves:
         left, right, share = bracket(cells.centres[i], space[i], ends[..., i], (True, True))
-        own, stride = cells.along(i, np.arange(cells.shape[i])), math.prod(cells.shape[i + 1 :])
+        own = cells.along(i, np.arange(cells.shape[i]))
+        stride = math.prod(cells.shape[i + 1 :])
         columns = np.concatenate([columns + (left - own) * stride, columns + (right - own) * stride])
         shares = np.concatenate([shares * (1 - share), shares * share])
     shares = shares * free.ravel()[columns]

@@ -56,7 +56,8 @@ def layers_of(solution: CellSolution) -> tuple[Layer, ...]:
 def _width(solution: CellSolution, index: int, side: Side) -> float:
     """0 without noise, where there is no layer."""
     problem = solution.problem
-    position, nodes = problem.timed + side.axis, [axis.centres(_PLACES) for axis in problem.shown]
+    position = problem.timed + side.axis
+    nodes = [axis.centres(_PLACES) for axis in problem.shown]
     nodes[position] = np.array([side.end(problem.space) - side.outward * _INSIDE * problem.shown[position].length])
     speed = np.sqrt(np.mean(_velocities(solution, index, side.axis, nodes) ** 2))
     return float(np.median(problem.typical_viscosity(mesh(nodes))[index, side.axis]) / (speed + TINY))
@@ -64,7 +65,8 @@ def _width(solution: CellSolution, index: int, side: Side) -> float:
 
 def _velocities(solution: CellSolution, index: int, axis: int, nodes: Sequence[Array]) -> Array:
     """Roughly, on a tensor grid. The controls themselves would have to be compiled."""
-    problem, one = solution.problem, solution.problem.populations[index]
+    problem = solution.problem
+    one = solution.problem.populations[index]
     steered = -mobility_of(one, problem)[axis] * solution.slope(one.u, problem.timed + axis, nodes)
     carried = 0.0 if one.hamiltonian else one.drift[axis].on(problem.axes, nodes, **problem.typical(one))
     return np.asarray(carried + steered.clip(-(one.controls.bound or np.inf), one.controls.bound or np.inf))
@@ -87,7 +89,8 @@ def crowd_layers(solution: CellSolution) -> Iterator[Layer]:
 
 
 def _in_time(solution: CellSolution) -> Iterator[Layer]:
-    problem, bending = solution.problem, bending_in_time(solution)
+    problem = solution.problem
+    bending = bending_in_time(solution)
     stretch = problem.axes[0].length / (problem.output_times - 1)
     for place, own in ((0.0, bending[0]), (problem.axes[0].high, bending[-1])):
         if own * (_OF_STRETCH * stretch) ** 2 > 1:

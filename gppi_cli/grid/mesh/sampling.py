@@ -19,17 +19,19 @@ _UNSEEN = 1e-9
 
 def sampling(cells: Cells, points: Array, widths: Array, room: Array, is_density: bool) -> Any:
     """(rows, times * cells). A point sees only free cells, and a box of a density only what is open in it."""
-    problem, factors = cells.problem, []
+    problem = cells.problem
+    factors = []
     if problem.timed:
         edges = np.concatenate([cells.times[:1], midpoints(cells.times), cells.times[-1:]])
         factors.append(_along(problem.axes[0], cells.times, edges, points[:, 0], widths[:, 0], False))
     for i, axis in enumerate(problem.space, start=problem.timed):
         own = cells.centres[i - problem.timed], cells.edges[i - problem.timed]
         factors.append(_along(axis, *own, points[:, i], widths[:, i], is_density))
-    matrix, times = reduce(_row_products, factors), len(cells.times) or 1
+    matrix = reduce(_row_products, factors)
+    times = len(cells.times) or 1
     if room.all() and room.min() == 1:
         return matrix
-    is_box = widths[:, problem.timed :].all(axis=1) & is_density
+    is_box = np.asarray(widths[:, problem.timed :].all(axis=1) & is_density)
     free, shares = (_diagonal(np.tile(part.ravel(), times)) for part in (room > 0, room))
     seen = np.asarray((matrix @ free).sum(axis=1)).ravel()
     scales = np.divide(~is_box, seen, out=np.zeros(len(seen)), where=seen > _UNSEEN)
@@ -63,7 +65,8 @@ def _counting_up(counts: Array) -> Array:
 
 def _row_products(left: Any, right: Any) -> Any:
     """The Kronecker product of each row of `left` with the same row of `right`."""
-    left, counts = left.tocoo(), np.diff(right.indptr)
+    left = left.tocoo()
+    counts = np.diff(right.indptr)
     pairs = np.repeat(np.arange(left.nnz), counts[left.row])
     others = right.indptr[left.row[pairs]] + _counting_up(counts[left.row])
     places = left.row[pairs], left.col[pairs].astype(np.int64) * right.shape[1] + right.indices[others]

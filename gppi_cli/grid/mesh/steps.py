@@ -24,7 +24,8 @@ _WITHIN = 16
 
 def adapted_times(coarser: CellSolution, count: float, shortest: Array) -> Array:
     """About `count` steps. `shortest` is the least step at each of the times of `coarser`."""
-    times, bending = coarser.cells.times, bending_in_time(coarser)
+    times = coarser.cells.times
+    bending = bending_in_time(coarser)
     density = np.sqrt(np.maximum(np.append(bending[:1], bending), np.append(bending, bending[-1:])))
     density /= density @ np.diff(times) + TINY
     lengths = 1 / (count * (_EVEN_SHARE / times[-1] + (1 - _EVEN_SHARE) * density))
@@ -45,7 +46,8 @@ def adapted_times(coarser: CellSolution, count: float, shortest: Array) -> Array
 
 def bending_in_time(solution: CellSolution) -> Array:
     """|f''| at the inner times, relative to the size of f there, or to its usual size if that is more."""
-    times, bendings = solution.cells.times, []
+    times = solution.cells.times
+    bendings = []
     steps = np.diff(times)
     for parts in _fields(solution):
         sizes = _sizes(parts)

@@ -15,9 +15,11 @@ from gppi_cli.numerics.axes import Array
 
 def full_rate(cells: Cells, index: int) -> Array:
     """About that of stopping where all want to. It is the rate of leaving a cell, and with time of ending a step."""
-    problem, one = cells.problem, cells.problem.populations[index]
+    problem = cells.problem
+    one = cells.problem.populations[index]
     points = cells.points_at_start
-    values, rate = problem.typical(one), np.zeros(cells.shape)
+    values = problem.typical(one)
+    rate = np.zeros(cells.shape)
     for axis, shown in enumerate(problem.shown_space):
         width = cells.along(axis, cells.widths[axis])
         drift, viscosity = (
@@ -30,7 +32,8 @@ def full_rate(cells: Cells, index: int) -> Array:
 
 def stopping_penalty(cells: Cells, index: int) -> Array:
     """Agents whose going on costs `loss` more per unit of time than stopping do so at the rate sqrt(2 penalty loss)."""
-    problem, one = cells.problem, cells.problem.populations[index]
+    problem = cells.problem
+    one = cells.problem.populations[index]
     assert one.stopping_cost
     costs = one.stopping_cost.at(problem.axes, cells.points_at_start)
     costs = costs[np.isfinite(costs)]

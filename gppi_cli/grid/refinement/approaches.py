@@ -48,7 +48,8 @@ class Approaches:
 
     def solved(self) -> Solved:
         """The first solution that is found; or else the failure from the start itself."""
-        first, grid = self._solve(self.grid, self.guess), self.grid
+        first = self._solve(self.grid, self.guess)
+        grid = self.grid
         if not (first.failure and isinstance(grid, GridProblem)):  # only a chain can be eased
             return first
         approaches = {"a larger viscosity": self._by_viscosity}

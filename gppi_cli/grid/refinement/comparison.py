@@ -47,7 +47,8 @@ def difference(coarse: CellSolution, fine: CellSolution, over_crowd: bool = Fals
     u and the policy are weighed by m if it is `over_crowd`.
     """
     problem = fine.problem
-    differences, policies = [parameter_distance(coarse, fine)], []
+    differences = [parameter_distance(coarse, fine)]
+    policies = []
     space = _nodes(fine)
     times = np.append(between_times(problem), problem.axes[0].high)
     for index, population in enumerate(problem.populations):
@@ -82,8 +83,11 @@ def control_difference(coarse: CellSolution, fine: CellSolution) -> float:
 
     One that jumps is left out: where u is flat it is arbitrary, and elsewhere the slopes say where it switches.
     """
-    problem, space, differences = fine.problem, _nodes(fine), [0.0]
-    nodes, featured = [fine.cells.times] * problem.timed + space, {one.key for one in features_of(problem).found}
+    problem = fine.problem
+    space = _nodes(fine)
+    differences = [0.0]
+    nodes = [fine.cells.times] * problem.timed + space
+    featured = {one.key for one in features_of(problem).found}
     is_featured = bool(featured & {"control_cost", "drift"})
     for index, one in enumerate(problem.populations):
         if one.jumping or not slopes_set_policy(problem, index):
@@ -117,7 +121,8 @@ def _free(problem: Problem, index: int, space: list[Array]) -> Array:
 
 def _clear(problem: Problem, index: int, space: list[Array]) -> Array:
     """The nodes that are compared: away from obstacles, fixed targets, and exits at which agents may stop."""
-    one, free = problem.populations[index], _free(problem, index, space)
+    one = problem.populations[index]
+    free = _free(problem, index, space)
     has_edge = one.target and "t" not in one.target.where.names and slopes_set_policy(problem, index)
     if has_edge and not (is_inside := one.has_arrived(problem.space, mesh(space)).reshape(free.shape))[free].all():
         free &= ~is_inside
@@ -135,7 +140,8 @@ def _clear(problem: Problem, index: int, space: list[Array]) -> Array:
 
 def _binned(solution: CellSolution, name: str, times: Array) -> Array:
     """The density against overlapping tents, so that an atom on the edge of a bin moves smoothly between two."""
-    problem, matrices = solution.problem, []
+    problem = solution.problem
+    matrices = []
     count = _BINS[len(problem.space)]
     for axis, edges in zip(problem.shown_space, solution.cells.edges, strict=True):
         tips = np.linspace(axis.low, axis.high, count + 1)
@@ -148,7 +154,8 @@ def _binned(solution: CellSolution, name: str, times: Array) -> Array:
 
 def sharpness(solution: CellSolution) -> Array:
     """For each space axis, the size of the fields' second differences along it, relative to the fields."""
-    problem, totals = solution.problem, np.zeros(len(solution.cells.shape))
+    problem = solution.problem
+    totals = np.zeros(len(solution.cells.shape))
     for name in problem.names(Role.VALUE, Role.DENSITY):
         values = solution.on(name, solution.nodes)
         values = np.minimum(values, values[~np.isposinf(values)].max(initial=0.0))

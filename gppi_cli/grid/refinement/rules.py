@@ -82,7 +82,8 @@ def estimate(scales: Sequence[float], differences: Sequence[float], highest: flo
     """
     if not differences:
         return math.inf
-    order, last = _ASSUMED_ORDER, differences[-1]
+    order = _ASSUMED_ORDER
+    last = differences[-1]
     if len(differences) > 1:
         orders = np.linspace(_LOWEST_ORDER, highest, _ORDERS_TRIED)
         coarse, middle, fine = (scale**-orders for scale in scales[-3:])

@@ -120,7 +120,9 @@ class Stage:
 
     def foreseen(self, ratio: float) -> tuple[float, float]:
         """The work and the bytes of the grid whose resolution is `ratio` times this one's."""
-        cells, problem, orders = self.grid.cells, self.grid.problem, rules.orders(self.grid.problem)
+        cells = self.grid.cells
+        problem = self.grid.problem
+        orders = rules.orders(self.grid.problem)
         mean = float(ratio ** np.mean(min(orders) / np.array(orders)))
         values = cells.size * max(len(cells.times), 1) * len(problem.populations) * mean ** len(problem.axes)
         work = self.grid.work * self.grid.growth(mean) + self.grid.overhead
@@ -131,17 +133,21 @@ class Grids:
     """The solves of one job, by one method."""
 
     def __init__(self, job: Job, method: Method = Method.CHAIN) -> None:
-        self.job, self.cleared = job, Clearing(job.rebuild)
+        self.job = job
+        self.cleared = Clearing(job.rebuild)
         self.kind = _KINDS.get(method, TimedGrid if job.problem.timed else StationaryGrid)
 
     def first(self, problem: Problem, start: Stage | None = None) -> Stage:
         """The coarsest grid, with its cells and steps arranged as its solution asks; or as those of `start`."""
         base = start.base if start else self.kind.first_counts(problem)
-        stage, before = self.solve(problem, base, 1.0, start), None
+        stage = self.solve(problem, base, 1.0, start)
+        before = None
         for _ in range(0 if start else self.kind.rearrangements):
             if stage.failure or not (better := stage.grid.rearranged(stage.solution, base, before)):
                 break
-            before, stage, base = stage.solution, self.solve(problem, better, 1.0, stage), better
+            before = stage.solution
+            stage = self.solve(problem, better, 1.0, stage)
+            base = better
         return stage
 
     def refined(self, first: Stage, budget: rules.Budget, doubt: float = 0.0) -> tuple[Stage, str | None]:
@@ -227,7 +233,8 @@ class Grids:
 
     def _first_guess(self, cells: Cells) -> Guess:
         """A guessed policy stands for the density that it brings about, unless that is guessed too."""
-        problem, guesses = cells.problem, dict(self.job.guesses)
+        problem = cells.problem
+        guesses = dict(self.job.guesses)
         if problem.crowd and (following := with_fixed_policy(problem, guesses)):
             solved = _on_cells(replace(cells, problem=following)).solve(lambda *_: None, 1.0, _FIRST_TOLERANCE, 1)
             if not solved.failure:

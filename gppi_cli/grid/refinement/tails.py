@@ -23,7 +23,8 @@ def _cut_off(stage: Stage) -> str | None:
     problem, solution, cells = stage.grid.problem, stage.solution, stage.grid.cells
     inside = cells.shown
     for index, one in enumerate(problem.populations if problem.game else ()):
-        is_free, m = (solution.room(index) > 0)[inside], solution.fields[one.m]
+        is_free = (solution.room(index) > 0)[inside]
+        m = solution.fields[one.m]
         if problem.logged and (m.min(axis=0) if problem.timed else m)[inside][is_free].min() < _LIFTED * LEAST_DENSITY:
             return f"elsewhere m falls below {LEAST_DENSITY:g}, and log(m) is cut off there"
         if one.terminal_density:

@@ -28,7 +28,8 @@ def thinned(solution: CellSolution, error: float, spare: float = math.inf) -> tu
     problem, times = solution.problem, solution.cells.times
     if not problem.timed:
         return solution, 0.0
-    stretches, marks = problem.output_times - 1, features_of(problem).along("t")
+    stretches = problem.output_times - 1
+    marks = features_of(problem).along("t")
     pinned = np.union1d(problem.axes[0].uniform(stretches + 1), [*marks.jumps, *(place for place, _ in marks.peaks)])
     pins = np.unique(np.abs(times - pinned[:, None]).argmin(axis=1))
     counts = [stretches * max(1, k * _KEPT // (solution.cells.size * stretches)) for k in (*_MORE, *_IF_NEED_BE)]

@@ -84,7 +84,8 @@ class Linearisation:
     def split(self, vector: Array) -> State:
         """A vector of the unknowns, or of their changes, as a state."""
         u, masses, levels, *parts = np.split(vector, self.ends[:-1])
-        shape, by_population = self.state.u.shape, np.zeros(len(self.state.u))
+        shape = self.state.u.shape
+        by_population = np.zeros(len(self.state.u))
         for members, level in zip(self.steady.ergodic, levels, strict=True):
             by_population[members] = level
         tallies = {
@@ -101,7 +102,8 @@ class Linearisation:
     def _sparse_part(self) -> Any:
         """Of the Jacobian by u and the masses, with the sign that makes its diagonal positive, and made regular."""
         steady, size = self.steady, self.steady.numbering.size
-        value, arrivals = sparse.csr_array((size, size)), -self.losses
+        value = sparse.csr_array((size, size))
+        arrivals = -self.losses
         for variable in self.problem.crowd:
             if isinstance(variable, Density):
                 parts = [
@@ -133,7 +135,8 @@ class Linearisation:
 
     def product(self, vector: Array) -> Array:
         """Minus the Jacobian of the residual, times a change."""
-        steady, change = self.steady, self.split(vector)
+        steady = self.steady
+        change = self.split(vector)
         moved = self.by_u @ change.u.ravel()
         for name, values in steady.crowd(change).items():
             moved += self.by_crowd[name] @ np.broadcast_to(values, steady.cells.shape).ravel()
@@ -146,7 +149,9 @@ class Linearisation:
 
     def _tally_change(self, tally: Tally, products: Array, change: State) -> Array:
         """That of its equation, given that of mass times formula with the masses held."""
-        choices, members, name = self.choices, list(tally.members), tally.name
+        choices = self.choices
+        members = list(tally.members)
+        name = tally.name
         products = products.reshape(change.masses.shape).copy()
         for k in members:
             products[k] += choices.integrands[k][choices.tallied_by(k).index(name)] * change.masses[k]
@@ -159,7 +164,8 @@ class Linearisation:
 
     def solve(self, residual: Array, enough: float = 0.0) -> Array:
         """The Newton step for a residual. An error of the relative size `enough` does no harm."""
-        end, units = self.ends[1], self.units
+        end = self.ends[1]
+        units = self.units
 
         def preconditioned(vector: Array) -> Array:
             return np.concatenate([self.factors.solve(vector[:end]), vector[end:]]) / units
@@ -186,7 +192,8 @@ class Linearisation:
 
         With the control cost q^2 / 2 that is the viscosity. It is at most the size of u, or of what lambda adds up to.
         """
-        state, response = self.state, np.abs(self.by_u.arrivals.diagonal()).sum()
+        state = self.state
+        response = np.abs(self.by_u.arrivals.diagonal()).sum()
         felt = self.losses.diagonal() @ state.masses.ravel() / response if response else np.inf
         size = np.abs(state.u).mean() + np.abs(state.levels).max() / self.steady.rate
         return float(np.nan_to_num(min(felt, size or np.inf), posinf=1.0))
@@ -206,7 +213,8 @@ class Linearisation:
 
 def _moved(steady: Steady, state: State, change: State, length: float) -> State:
     """A mass that falls does so exponentially, and so stays positive. Where log m is the unknown, all masses do."""
-    step, held = length * change.masses, np.maximum(state.masses, LEAST_DENSITY * steady.volumes)
+    step = length * change.masses
+    held = np.maximum(state.masses, LEAST_DENSITY * steady.volumes)
     if steady.problem.reads_log_density:
         logs = np.log(held) + step / held
         masses = np.exp(np.minimum(logs, np.log(_MOST_GROWTH * held.sum())))
@@ -219,7 +227,8 @@ def _moved(steady: Steady, state: State, change: State, length: float) -> State:
 
 def coupled_newton(start: Choices, tolerance: float, limit: int, observe: Observer[Choices]) -> Root[Choices]:
     """The error is the length of the next step, from the same factors, which must be shorter (Deuflhard's test)."""
-    steady, enough = start.equations, _OF_TOLERANCE * tolerance
+    steady = start.equations
+    enough = _OF_TOLERANCE * tolerance
 
     def direction(choices: Choices) -> Direction[Choices]:
         here = Linearisation(choices)

@@ -31,9 +31,11 @@ def with_slope_corrections(steady: Steady, state: State, added: list[Array]) -> 
     """
     corrections = []
     for place, noise in zip(steady.places({}), steady.viscosity, strict=True):
-        stencil, own = place.stencil(state.u, added), []
+        stencil = place.stencil(state.u, added)
+        own = []
         for axis, (behind, ahead) in enumerate(stencil.slopes):
-            is_quiet, inverse_width = not noise[axis].any(), stencil.inverse_width[axis]
+            is_quiet = not noise[axis].any()
+            inverse_width = stencil.inverse_width[axis]
             here = is_quiet * stencil.inner[axis] * (ahead - behind) * inverse_width
             low, high = (van_albada(here, np.roll(here, -way, axis), np) / inverse_width / 2 for way in DIRECTIONS)
             own.append((low, -high))
@@ -43,13 +45,15 @@ def with_slope_corrections(steady: Steady, state: State, added: list[Array]) -> 
 
 def corrected_masses(choices: Choices, masses: Array, tolerance: float) -> tuple[Array, float]:
     """From those of the upwind chain, and the relative error in L1 that the iteration leaves."""
-    steady, axes = choices.equations, antidiffused_axes(choices.equations.problem)
+    steady = choices.equations
+    axes = antidiffused_axes(choices.equations.problem)
     factors = choices.mass_factors[0]
     # In this norm a change of each mass in proportion counts as it does in L1.
     weights = 1 / np.sqrt((masses + masses.mean()) * masses.sum()).ravel()
 
     def mapping(z: Array) -> Evaluation[Array]:
-        own, rates = steady.weighed(z.reshape(masses.shape)), []
+        own = steady.weighed(z.reshape(masses.shape))
+        rates = []
         for place, flow, stencil, part in zip(choices.places, choices.flows, choices.stencils, own, strict=True):
             sharp = flow._replace(weights=antidiffused_weights(place.geometry, flow, part, axes, np))
             rates.append(rates_under(place, sharp, stencil))

@@ -48,7 +48,8 @@ class Derivatives:
 
 def by_u(choices: Choices) -> Derivatives:
     """Through each slope of each population, and all else that it reads of u."""
-    numbering, parts = choices.equations.numbering, []
+    numbering = choices.equations.numbering
+    parts = []
     for index, (place, stencil, rows) in enumerate(zip(choices.places, choices.stencils, numbering.rows, strict=True)):
         for axis, pair in enumerate(stencil.slopes):
             for i, way in enumerate(DIRECTIONS):
@@ -73,7 +74,8 @@ def by_u(choices: Choices) -> Derivatives:
 
 def by_crowd(choices: Choices, name: str) -> Derivatives:
     """By the change, at each cell, of a variable of the crowd."""
-    steady, values = choices.equations, choices.crowd[name]
+    steady = choices.equations
+    values = choices.crowd[name]
     if name in steady.problem.logged:
         values = np.maximum(values, LEAST_DENSITY)
     step = _step(values, 0.0 if name in steady.problem.logged else _OF_CROWD)
@@ -90,8 +92,10 @@ def _step(values: Any, share: float) -> Array:
 def _differences(choices: Choices, place: Local, stencil: Stencil, step: Array) -> Derivatives:
     """For a place or a stencil in which one input has moved by `step` at each cell."""
     steady, index = choices.equations, place.index
-    numbering, (policy, flow) = steady.numbering, steady.ask(place, stencil)
-    rows, per_step = numbering.rows[index], choices.state.masses[index] / step
+    numbering = steady.numbering
+    policy, flow = steady.ask(place, stencil)
+    rows = numbering.rows[index]
+    per_step = choices.state.masses[index] / step
 
     def diagonal(values: Array) -> Any:
         return numbering.matrix([(rows, rows, place.masked(values))])
@@ -106,7 +110,8 @@ def _differences(choices: Choices, place: Local, stencil: Stencil, step: Array) 
     nonlocal_gain = nonlocal_under(place, policy, stencil).of(choices.state.u, index)
     gain = hamiltonian(policy, stencil) - hamiltonian(choices.policies[index], choices.stencils[index])
     gain += nonlocal_gain - choices.rates[index].nonlocal_terms.of(choices.state.u, index)
-    after, before = nonlocal_under(place, flow, stencil), choices.flow_rates[index].nonlocal_terms
+    after = nonlocal_under(place, flow, stencil)
+    before = choices.flow_rates[index].nonlocal_terms
     nonlocal_change = nonlocal_generator(
         {index: together([after.at_rate(per_step), before.at_rate(-per_step)])}
     ).transposed()

@@ -183,7 +183,8 @@ class Steady(GridProblem):
         for members in self.ergodic:
             shift[members] = _ERGODIC_SHIFT * np.median(shift[members])
         factors = self.factorised(matrix + sparse.diags_array(shift.ravel()))
-        change, levels = factors.solve(residual.ravel()).reshape(state.u.shape), state.levels.copy()
+        change = factors.solve(residual.ravel()).reshape(state.u.shape)
+        levels = state.levels.copy()
         for members in self.ergodic:  # the shift turns a change of lambda into a large constant
             constant = self.mean_over(members, change)
             levels[members] += shift[members].flat[0] * constant
@@ -195,11 +196,9 @@ class Steady(GridProblem):
 
         That is the semismooth Newton method for the obstacle problem, least <= u <= most.
         """
-        matrix, residual, u = (
-            -choices.generator.matrix(self.numbering),
-            choices.value_residual(),
-            choices.state.u,
-        )
+        matrix = -choices.generator.matrix(self.numbering)
+        residual = choices.value_residual()
+        u = choices.state.u
         if self.problem.game or not any(one.may_stop or one.target for one in self.problem.populations):
             return matrix, residual
         diagonal = matrix.diagonal().reshape(u.shape) + self.rate
@@ -240,7 +239,8 @@ class Steady(GridProblem):
 
     def settled_masses(self, choices: Choices, *starts: Array) -> list[Array]:
         """The stationary masses under the policy, by inverse iteration from each start. They are never negative."""
-        (factors, shift), settled = choices.mass_factors, []
+        factors, shift = choices.mass_factors
+        settled = []
         for masses in starts:
             for _ in range(_INVERSE_ITERATIONS):
                 masses = self.weighed(factors.solve(shift * masses.ravel() + self.inflow.ravel()).reshape(masses.shape))

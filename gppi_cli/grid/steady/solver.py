@@ -60,7 +60,9 @@ class StationaryGrid(Steady):
             observe(self.solution_of(choices.state), residual, length)
 
         added, (state, knows_u, knows_m) = self.added(factor), self.guessed(guess)
-        residual, failure, split = 0.0, None, False
+        residual = 0.0
+        failure = None
+        split = False
         is_refined = knows_u and knows_m and self._is_large
         try:
             state = state if knows_u else first_value(self, state)
@@ -77,7 +79,8 @@ class StationaryGrid(Steady):
             if not failure:
                 self._check_balance(state, added)
         except FloatingPointError as error:
-            residual, failure = np.inf, str(error)
+            residual = np.inf
+            failure = str(error)
         return Solved(self.solution_of(state), residual, failure, None if is_refined else split)
 
     def _start_of_game(self, state: State, added: list[Array], knows_u: bool, knows_m: bool) -> State:
@@ -90,7 +93,8 @@ class StationaryGrid(Steady):
 
     def _without_crowd(self, state: State, added: list[Array], tolerance: float) -> tuple[State, float, bool]:
         """Where no formula reads the crowd: the state, its relative error, and whether the crowd falls apart."""
-        settled, is_corrected = _OF_TOLERANCE * tolerance, bool(antidiffused_axes(self.problem))
+        settled = _OF_TOLERANCE * tolerance
+        is_corrected = bool(antidiffused_axes(self.problem))
         for _ in range(_CORRECTIONS if is_corrected else 0):
             state = with_slope_corrections(self, self.best_response(state, added, _BEFORE_CORRECTING)[0], added)
         state, residual = self.best_response(state, added, settled)
@@ -155,7 +159,8 @@ class StationaryGrid(Steady):
             )
 
     def solution_of(self, state: State) -> CellSolution:
-        problem, u = self.problem, state.u.copy()
+        problem = self.problem
+        u = state.u.copy()
         for members in self.ergodic:
             u[members] -= self.mean_over(members, u)
         fields = {one.u: own for one, own in zip(problem.populations, u, strict=True)}
@@ -165,7 +170,8 @@ class StationaryGrid(Steady):
         return CellSolution(self.cells, fields, partial(self._extras, state))
 
     def _extras(self, state: State, solution: CellSolution) -> dict[str, Array]:
-        extras, populations = self.policy_fields(solution.fields, {}), self.problem.populations
+        extras = self.policy_fields(solution.fields, {})
+        populations = self.problem.populations
         if self.inflow.any():
             rates = Choices(self, state, self.added(1.0)).flow_rates
             for one, own, masses in zip(populations, rates, state.masses, strict=True):
@@ -198,7 +204,8 @@ class _Answers:
         return self.packing.packed({"masses": masses, **state.tallies})
 
     def __call__(self, z: Array) -> Image:
-        grid, tallies = self.grid, self.packing.unpacked(z)
+        grid = self.grid
+        tallies = self.packing.unpacked(z)
         masses = tallies.pop("masses")
         if self.logs:
             masses = grid.weighed(self.logs.density(masses))

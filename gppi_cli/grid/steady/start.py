@@ -28,7 +28,8 @@ def first_value(grid: Steady, state: State) -> State:
 def _first_chain(grid: Steady, place: Local) -> tuple[Rates, Array]:
     """The rates of one population under its first policy, and all that it then pays per unit of time."""
     problem, one, shape = grid.problem, place.population, grid.cells.shape
-    points, agent = grid.cells.points.reshape(-1, len(shape)), agent_functions(problem)[place.index]
+    points = grid.cells.points.reshape(-1, len(shape))
+    agent = agent_functions(problem)[place.index]
     crowd = columns([place.values[variable.name] + np.zeros(shape) for variable in problem.crowd], len(points))
     action = agent.first_action(points, crowd, homing_drift(problem, place.index, points))
     outputs = agent.dynamics(points, action, crowd).values.T.reshape(-1, *shape)
@@ -36,10 +37,9 @@ def _first_chain(grid: Steady, place: Local) -> tuple[Rates, Array]:
     by_axis = zip(outputs[agent.drift], viscosity, grid.added(_FIRST_FACTOR), place.geometry.inverse_width, strict=True)
     rates = place.rates([weights_of(drift, (own + added) * inverse, np) for drift, own, added, inverse in by_axis])
     chosen = place.everything | dict(zip(one.controls.names, action.T.reshape(-1, *shape), strict=False))
-    nonlocal_terms = together(place.transition(term).at_rate(place.masked(term.rate(chosen))) for term in one.live)
-    return rates._replace(nonlocal_terms=nonlocal_terms), place.masked(
-        outputs[agent.running]
-    ) + place.cost + rates.paid + nonlocal_terms.paid
+    transitions = together(place.transition(term).at_rate(place.masked(term.rate(chosen))) for term in one.live)
+    paid = place.masked(outputs[agent.running]) + place.cost + rates.paid + transitions.paid
+    return rates._replace(nonlocal_terms=transitions), paid
 
 
 def _stand_in_discount(grid: Steady, place: Local) -> float:

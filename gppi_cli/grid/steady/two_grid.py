@@ -36,7 +36,8 @@ class TwoGrid:
     """For a matrix on several fields, each on all cells. `seconds` is the nominal time that it has taken."""
 
     def __init__(self, matrix: Any, cells: Cells) -> None:
-        self.matrix, fields = sparse.csr_array(matrix), sparse.eye_array(matrix.shape[0] // cells.size)
+        self.matrix = sparse.csr_array(matrix)
+        fields = sparse.eye_array(matrix.shape[0] // cells.size)
         axes = zip(cells.problem.space, cells.edges, _block_counts(cells, matrix.shape[0] // cells.size), strict=True)
         parts = [_blocks(*own) for own in axes]
         self.summed, self.spread = (
@@ -59,7 +60,8 @@ class TwoGrid:
 
 def _block_counts(cells: Cells, fields: int) -> list[int]:
     """Along each axis, such that noise takes as long to cross a block along any. The sweeps smooth no other way."""
-    problem, shape = cells.problem, np.array(cells.shape)
+    problem = cells.problem
+    shape = np.array(cells.shape)
     lengths = np.array([np.median(widths) for widths in cells.widths]) * shape
     shares = lengths / np.sqrt(np.median(problem.sampled_viscosity, axis=(0, 2)))
     counts = np.clip(np.outer(np.geomspace(1, shape.max(), 200), shares / shares.max()), 2, shape).astype(int)

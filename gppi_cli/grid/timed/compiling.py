@@ -32,7 +32,8 @@ def _recalled(cache: dict[tuple[object, ...], Any], key: tuple[object, ...], mak
 
 def call(sweeps: Sweeps, name: str, setting: Setting, *others: Any) -> Any:
     """One of the functions of `Sweeps`, which is compiled on first use."""
-    problem, (leaves, structure) = sweeps.problem, jax.tree.flatten((setting, others))
+    problem = sweeps.problem
+    leaves, structure = jax.tree.flatten((setting, others))
     key = name, sweeps.signature, structure, tuple(map(np.shape, leaves))
     values = math.prod(setting.geometries[0].free.shape) * len(setting.times)
     hasty = values < (_BRIEF_GAME[len(problem.space)] if problem.crowd else _BRIEF) and not problem.is_fitted

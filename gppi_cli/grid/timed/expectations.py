@@ -31,7 +31,9 @@ class Expectations:
         factor: float,
         markets: Markets | None = None,
     ) -> None:
-        self.grid, self.problem, weights = grid, grid.problem, dict(weights)
+        self.grid = grid
+        self.problem = grid.problem
+        weights = dict(weights)
         self.horizon = horizon = Horizon(grid, factor)
         self.price_names = {k: f"price*{k}" for k in horizon.goals}
         self.logs = {name: LogCoordinates(first[name]) for name in self.problem.logged}
@@ -58,14 +60,16 @@ class Expectations:
 
     def unpacked(self, z: Array, setting: Setting) -> tuple[Crowd, Setting]:
         """The crowd as formulas read it, and the setting with the prices for its terminal costs."""
-        parts, geometries = self.packing.unpacked(z), list(setting.geometries)
+        parts = self.packing.unpacked(z)
+        geometries = list(setting.geometries)
         for k, name in self.price_names.items():
             geometries[k] = geometries[k]._replace(terminal=self.horizon.temperatures[k] * parts[name])
         return self.grid.readable(self._crowd(parts)), setting._replace(geometries=geometries)
 
     def after(self, z: Array, crowd: Crowd, masses: Array) -> Array:
         """What they expect next, when z has led to this crowd, and to these masses at the horizon."""
-        before, parts = self.packing.unpacked(z), self._parts(crowd)
+        before = self.packing.unpacked(z)
+        parts = self._parts(crowd)
         if self.markets:
             parts |= self.markets.next_prices(crowd)
         last = {name: values[-1] for name, values in self._crowd(before).items()}

@@ -33,7 +33,8 @@ class _Crowd:
 
     def __init__(self, responses: BestResponses, z: Array) -> None:
         image, self.solution = responses.mapping(z)
-        self.z, self.gap = z, image - z
+        self.z = z
+        self.gap = image - z
         self.scale = float(max(np.linalg.norm(z), np.linalg.norm(image))) + TINY
         self.error = float(np.nan_to_num(np.linalg.norm(self.gap) / self.scale, nan=np.inf, posinf=np.inf))
 

@@ -66,7 +66,9 @@ class Markets:
     """Those of one grid. Arrays are (markets, slots), without the slot at the horizon, where nobody trades."""
 
     def __init__(self, grid: GridProblem, initial: Array) -> None:
-        self.grid, self.prices, self.slots = grid, grid.problem.paths, grid.cells.slots[:-1]
+        self.grid = grid
+        self.prices = grid.problem.paths
+        self.slots = grid.cells.slots[:-1]
         self.steps = np.diff(grid.cells.times)
         #: The excesses that the initial density fixes, which no price can move.
         self.fixed = np.array([self._at_start(price, initial) for price in self.prices])
@@ -74,7 +76,8 @@ class Markets:
 
     def _at_start(self, price: Price, masses: Array) -> float:
         """The excess at t = 0 if the initial masses alone set it, and otherwise 0."""
-        problem, values = self.grid.problem, {"t": np.float64(0.0)}
+        problem = self.grid.problem
+        values = {"t": np.float64(0.0)}
         place = {axis.name for axis in problem.axes}
         points = self.grid.cells.points_at_start
         for mean in (mean for mean in problem.means if all(f.names <= place for f in mean.formulas)):
@@ -96,13 +99,15 @@ class Markets:
         return [jump for jump in features_of(self.grid.problem).along("t").jumps if time.low < jump < time.high]
 
     def first_splines(self) -> Splines:
-        time, jumps = self.grid.problem.axes[0], self._jumps
+        time = self.grid.problem.axes[0]
+        jumps = self._jumps
         even = [t for t in time.uniform(_PIECES + 1) if all(abs(t - jump) > 2 * self.steps.max() for jump in jumps)]
         return Splines(np.union1d([time.low, time.high, *even], jumps), jumps)
 
     def measure(self, splines: Splines, crowd: Crowd, brought_about: Callable[[Crowd], Crowd]) -> None:
         """The response near an expected crowd, with a pair of sweeps for each function."""
-        functions, before = splines.at(self.grid.cells.slots).T, self.excesses(brought_about(crowd))
+        functions = splines.at(self.grid.cells.slots).T
+        before = self.excesses(brought_about(crowd))
         units = np.array([unit_of(price, crowd) for price in self.prices])
         columns = [
             (self.excesses(brought_about(crowd | {price.name: crowd[price.name] + step * function})) - before) / step
@@ -122,7 +127,8 @@ class Markets:
     def _scales(self, crowd: Crowd) -> Array:
         """What each excess is measured against: its means, or the effect of doubling the prices if that is less."""
         assert self.response
-        values, sizes = self._values(crowd), []
+        values = self._values(crowd)
+        sizes = []
         for price in self.prices:
             means = (mean.name for mean in self.grid.problem.means if mean.name in price.excess.names)
             slopes = {name: Formula("", derivative(price.excess.tree, name))(values) for name in means}
@@ -139,7 +145,8 @@ class Markets:
         """A step of Gauss and Newton's method, from prices that have brought about these means."""
         assert self.response
         splines, _, jacobian, units = self.response
-        functions, count = splines.at(self.grid.cells.slots), jacobian.shape[-1]
+        functions = splines.at(self.grid.cells.slots)
+        count = jacobian.shape[-1]
         weights = np.linalg.lstsq(functions, np.transpose([crowd[price.name] for price in self.prices]))[0].T.ravel()
         rows = np.outer(1 / self._scales(crowd), np.sqrt(self.steps / self.steps.sum())).ravel()
         is_late = functions[self.grid.cells.slots > (1 - _LAST_SHARE) * self.steps.sum()].any(axis=0)
@@ -157,7 +164,8 @@ class Markets:
     def finer_splines(self, crowd: Crowd) -> Splines | None:
         """With the pieces halved in which most excess remains; None if there are none to halve."""
         assert self.response
-        splines, shares = self.response.splines, self._shares(self.excesses(crowd), crowd).max(axis=0)
+        splines = self.response.splines
+        shares = self._shares(self.excesses(crowd), crowd).max(axis=0)
         pieces = splines.piece_of(self.slots)
         is_long = np.bincount(pieces, minlength=len(splines.breaks) - 1)[pieces] >= _FEWEST_STEPS
         paths = np.array([crowd[price.name][:-1] / unit_of(price, crowd) for price in self.prices])

@@ -39,19 +39,23 @@ class SoundWaves:
         self.gather = [averaging(*pair) for pair in zip(cells.edges, coarse, strict=True)]
         parts = zip(coarse, space, cells.centres, strict=True)
         self.spread = [interpolation(midpoints(edges), axis, centres, (True, True)) for edges, axis, centres in parts]
-        volumes, sound = product_weights([np.diff(edges) for edges in coarse]), transformed(sound, self.gather)
+        volumes = product_weights([np.diff(edges) for edges in coarse])
+        sound = transformed(sound, self.gather)
         self.pressure = _stiffness(space, coarse, [sound] * len(space))
         diffusion = _stiffness(space, coarse, [np.full(sound.shape, nu) for nu in noise])
         self.in_space = linalg.eigh(diffusion @ (diffusion / volumes[:, None]) + self.pressure, np.diag(volumes))
         # The density is given at the start, and nothing steers it at the horizon.
-        self.steps, conductances = np.diff(cells.times), 1 / np.diff(cells.slots[:-1], prepend=0.0)
+        self.steps = np.diff(cells.times)
+        conductances = 1 / np.diff(cells.slots[:-1], prepend=0.0)
         own = (conductances + np.append(conductances[1:], 0.0)) / self.steps
         squares, modes = linalg.eigh_tridiagonal(own, -conductances[1:] / np.sqrt(self.steps[1:] * self.steps[:-1]))
         self.in_time = squares, modes / np.sqrt(self.steps)[:, None]
 
     def __call__(self, gap: Array) -> Array:
         """From the gap at the slots to the step. The horizon's follows that of the last step."""
-        (in_time, moments), (in_space, shapes), coarse = self.in_time, self.in_space, transformed(gap[:-1], self.gather)
+        in_time, moments = self.in_time
+        in_space, shapes = self.in_space
+        coarse = transformed(gap[:-1], self.gather)
         weights = (moments.T * self.steps) @ coarse.reshape(len(coarse), -1) @ self.pressure @ shapes
         change = (moments @ (weights / (in_time[:, None] + in_space)) @ shapes.T).reshape(coarse.shape)
         return gap - transformed(np.concatenate([change, change[-1:]]), self.spread)
@@ -59,11 +63,15 @@ class SoundWaves:
 
 def sound_waves(grid: GridProblem, crowd: Crowd, factor: float) -> dict[str, SoundWaves]:
     """By name, for each density that is stiff near this crowd, with `factor` times the viscosity."""
-    problem, steps, found = grid.problem, np.diff(grid.cells.times), {}
+    problem = grid.problem
+    steps = np.diff(grid.cells.times)
+    found = {}
     mean = {name: np.average(values[:-1], axis=0, weights=steps) for name, values in grid.readable(crowd).items()}
-    places, horizon = grid.places(mean | {"t": np.float64(steps.sum() / 2)}), steps.sum()
+    places = grid.places(mean | {"t": np.float64(steps.sum() / 2)})
+    horizon = steps.sum()
     for variable in (variable for variable in problem.crowd if isinstance(variable, Density)):
-        sounds, name = [], variable.name
+        sounds = []
+        name = variable.name
         for place in (places[k] for k in variable.members):
             slope = Formula("", derivative(place.population.coupling.tree, name))
             sound = mean[name] * slope(place.everything | problem.typical(place.population) | mean)
@@ -84,7 +92,8 @@ def _thinned(edges: Array, most: int) -> Array:
 
 def _stiffness(space: Sequence[Axis], edges: Sequence[Array], factors: Sequence[Array]) -> Array:
     """The matrix of -div(factor grad), times the volumes, with a factor on the cells for each axis."""
-    widths, total = [np.diff(part) for part in edges], np.zeros((factors[0].size,) * 2)
+    widths = [np.diff(part) for part in edges]
+    total = np.zeros((factors[0].size,) * 2)
     for i, (axis, factor) in enumerate(zip(space, factors, strict=True)):
         ahead = np.roll(np.eye(len(widths[i])), 1, axis=1) - np.eye(len(widths[i]))
         reach = 2 / (widths[i] + np.roll(widths[i], -1))

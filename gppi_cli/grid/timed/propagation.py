@@ -74,7 +74,8 @@ def drift_number(generator: Generator, volumes: Array, step: Array) -> Array:
     """
     total = jnp.zeros_like(volumes)
     for axis, (behind, ahead) in enumerate(zip(generator.behind, generator.ahead, strict=True), start=1):
-        forth, back = volumes * ahead, jnp.roll(volumes * behind, -1, axis)
+        forth = volumes * ahead
+        back = jnp.roll(volumes * behind, -1, axis)
         at_face = computed_once((forth - back) ** 2 / (forth + back + TINY_DIVISOR))
         total = total + at_face + jnp.roll(at_face, 1, axis)
     switching = sum(jnp.max(rate) for (k, j), rate in generator.exchange.items() if k != j)
@@ -90,7 +91,8 @@ def explicit_step(
     """
     generator, source, trend, ceilings = equation
     length = step * method.length
-    kept, source = 1 - length * _loss(generator), length * source
+    kept = 1 - length * _loss(generator)
+    source = length * source
     factors = [[length * part for part in pair] for pair in zip(generator.behind, generator.ahead, strict=True)]
 
     def euler(stage: int, padded: Array) -> Array:
@@ -155,7 +157,8 @@ def _refilled(padded: Array, y: Array, periodic: Sequence[bool], adds: bool = Fa
 
 def _without_negatives(masses: Array) -> Array:
     """Cut off at 0, and scaled so that each population keeps its sum."""
-    cells, kept = tuple(range(1, masses.ndim)), jnp.maximum(masses, 0.0)
+    cells = tuple(range(1, masses.ndim))
+    kept = jnp.maximum(masses, 0.0)
     return kept * (jnp.maximum(masses.sum(cells, keepdims=True), 0.0) / (kept.sum(cells, keepdims=True) + TINY_DIVISOR))
 
 
@@ -179,7 +182,8 @@ def implicit_step(
 
     def euler(k: int, ends: Array) -> Array:
         """Pass 0 takes the whole step, and passes 1 and 2 the halves. A loop compiles faster than three copies."""
-        length, start = jnp.where(k == 0, step, step / 2), jnp.where(k == 2, ends[1], x)
+        length = jnp.where(k == 0, step, step / 2)
+        start = jnp.where(k == 2, ends[1], x)
         y = start + length * source if is_mass else length * (generator.times(start) + source)
         if trend is not None:
             y = y + length * trend * jnp.where(k == 1, 0.0, 0.5)

@@ -197,7 +197,8 @@ class TimedGrid(GridProblem):
 
     def _completed(self, guess: Guess, setting: Setting) -> Guess:
         """A guess of u alone is turned into the crowd that it steers."""
-        problem, nodes = self.problem, [self.cells.times, *self.cells.centres]
+        problem = self.problem
+        nodes = [self.cells.times, *self.cells.centres]
         if not problem.crowd or any(self._is_known(guess, one.m) for one in problem.populations):
             return guess
         values = [guess(one.u, nodes) for one in problem.populations]
@@ -208,7 +209,8 @@ class TimedGrid(GridProblem):
 
     def first_crowd(self, guess: Guess) -> Crowd:
         """From what is known, and otherwise from agents that are spread evenly."""
-        problem, nodes = self.problem, [self.cells.slots, *self.cells.centres]
+        problem = self.problem
+        nodes = [self.cells.slots, *self.cells.centres]
         fields = self.guessed_tallies(guess, nodes[:1])
         for population, geometry in zip(problem.populations, self.geometries, strict=True):
             known = guess(population.m, nodes) if problem.game else None
@@ -225,7 +227,9 @@ class TimedGrid(GridProblem):
 
     def fields_of(self, u: Array, masses: Array | None, tallies: Crowd) -> dict[str, Array]:
         """At the kept times, by name, from what the sweeps give. It is linear in all three."""
-        problem, cells, fields = self.problem, self.cells, {}
+        problem = self.problem
+        cells = self.cells
+        fields = {}
         for index, population in enumerate(problem.populations):
             fields[population.u] = u[:, index]
             if problem.game and masses is not None:

@@ -101,7 +101,8 @@ class Sweeps:
 
     def _stepper(self, places: Sequence[Local], generator: Generator, step: Array) -> tuple[Step, Effort]:
         """The method for one step, and its effort. `generator` is that of u, or that of the masses transposed."""
-        problem, stiff = self.problem, stiffness(generator, step)
+        problem = self.problem
+        stiff = stiffness(generator, step)
         if needs_monotone_stages(problem):
             method = monotone_method(stiff, most_stages(problem))
         else:
@@ -115,7 +116,8 @@ class Sweeps:
     @cached_property
     def signature(self) -> tuple[object, ...]:
         """All that compiled sweeps hold of the problem. Two problems that agree in it can share them."""
-        problem, space = self.problem, {axis.name for axis in self.problem.space}
+        problem = self.problem
+        space = {axis.name for axis in self.problem.space}
 
         def held(one: Population) -> tuple[object, ...]:
             """Steady functions come with the geometry, as their cell means."""
@@ -158,7 +160,9 @@ class Sweeps:
 
         def stretch(done: Array, carry: tuple[Array, Array, Array, Effort]) -> tuple[Array, Array, Array, Effort]:
             k = count - 1 - done
-            start, end, held = setting.times[k], setting.times[k + 1], {name: v[k] for name, v in crowd.items()}
+            start = setting.times[k]
+            end = setting.times[k + 1]
+            held = {name: v[k] for name, v in crowd.items()}
 
             def update(state: tuple[Array, Array, Array, Effort]) -> tuple[Array, Array, Array, Effort]:
                 left, u, allowed, effort = state
@@ -263,11 +267,13 @@ class Sweeps:
 
     def forward(self, setting: Setting, crowd: Crowd, u: Array, initial: Array) -> tuple[Array, Crowd, Array, Effort]:
         """The masses (times, populations, *cells), the tallies at the slots, and each population's outflow by step."""
-        problem, volumes = self.problem, [geometry.volume for geometry in setting.geometries]
+        problem = self.problem
+        volumes = [geometry.volume for geometry in setting.geometries]
 
         def advance(k: Array, carry: tuple[Array, Array, Crowd, Array, Effort]) -> tuple[Any, ...]:
             kept, before, tallies, outflows, effort = carry
-            step, middle = setting.times[k + 1] - setting.times[k], (u[k] + u[k + 1]) / 2
+            step = setting.times[k + 1] - setting.times[k]
+            middle = (u[k] + u[k + 1]) / 2
             places = self._locals(setting, setting.times[k] + step / 2, {name: v[k] for name, v in crowd.items()})
             stencils = [place.stencil(middle, setting.added) for place in places]
             flows = self._chosen("flow", places, stencils)
@@ -291,14 +297,17 @@ class Sweeps:
         Antidiffusion follows the density, and so is renewed whenever the crowd has crossed about a cell. That adds no
         explicit stages. An implicit step is taken whole.
         """
-        axes, parts = antidiffused_axes(self.problem), jnp.array(1)
+        axes = antidiffused_axes(self.problem)
+        parts = jnp.array(1)
         if axes and not self.implicit:
             crossed = step * sum(map(crowd_pace, (place.geometry for place in places), flows, masses / masses.sum()))
             parts = jnp.clip(jnp.ceil(jnp.nan_to_num(crossed) / _CROWD_COURANT), 1, _MOST_PARTS).astype(int)
-        length, arrivals = step / parts, jnp.stack([place.arrivals for place in places])
+        length = step / parts
+        arrivals = jnp.stack([place.arrivals for place in places])
 
         def part(_: int, carry: tuple[Array, Array, Effort]) -> tuple[Array, Array, Effort]:
-            before, rates = carry[0], []
+            before = carry[0]
+            rates = []
             for place, flow, stencil, own in zip(places, flows, stencils, before, strict=True):
                 weights = antidiffused_weights(place.geometry, flow, own, axes, jnp)
                 rates.append(rates_under(place, flow._replace(weights=weights), stencil))

@@ -79,7 +79,8 @@ class Hamiltonian:
 
     def _upwinded(self, part: Part, chosen: dict[int, Any]) -> Choice:
         values = self._with(chosen)
-        total, drifts = part.cost(values, jnp), {axis: self.population.drift[axis](values, jnp) for axis in part.axes}
+        total = part.cost(values, jnp)
+        drifts = {axis: self.population.drift[axis](values, jnp) for axis in part.axes}
         for axis, drift in drifts.items():
             if part.controls:
                 slope = jnp.where(drift > 0, self._sided[axis][1], self._sided[axis][0])
@@ -112,7 +113,8 @@ class Hamiltonian:
         return _extreme(worst, 1)
 
     def _lax_friedrichs(self, part: Part) -> Choice:
-        motions, central = [self.agent.motion(self.values, action) for action in self._answers], self._between(0.5)
+        motions = [self.agent.motion(self.values, action) for action in self._answers]
+        central = self._between(0.5)
         controls = self.agent.controls(self.values, self._answers[0])
         chosen = {i: controls[i] for i in part.controls}
         total = motions[0].cost if self.population.hamiltonian else part.cost(self._with(chosen), jnp)

@@ -32,9 +32,11 @@ class Layout:
 
     def __init__(self, cells: Cells, dtype: type) -> None:
         self.dtype = dtype
-        self.cells, self.shape = cells, tuple(count + 2 * GHOSTS for count in cells.shape)
+        self.cells = cells
+        self.shape = tuple(count + 2 * GHOSTS for count in cells.shape)
         self.strides = np.array([math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))])
-        self.chunk, self.first = _CHUNK[len(self.shape)], GHOSTS * int(self.strides[0])
+        self.chunk = _CHUNK[len(self.shape)]
+        self.first = GHOSTS * int(self.strides[0])
         self.starts = range(0, cells.shape[0] * int(self.strides[0]), self.chunk)
         self.window = self.chunk * _WINDOW ** math.ceil(math.log(1 + 2 * self.first / self.chunk, _WINDOW))
 
@@ -55,7 +57,8 @@ class Layout:
 
     def tables(self, functions: list[Any]) -> Array:
         """(chunks, functions, nodes), from arrays that broadcast over the cells."""
-        tables, field = _aligned((len(self.starts), len(functions), self.chunk), self.dtype), self.field()
+        tables = _aligned((len(self.starts), len(functions), self.chunk), self.dtype)
+        field = self.field()
         for k, values in enumerate(functions):
             values = np.reshape(values, np.shape(values) or (1,) * len(self.shape))
             self.padded(field)[...] = np.pad(values, [(GHOSTS * (count > 1),) * 2 for count in values.shape], "edge")
@@ -66,7 +69,8 @@ class Layout:
         """A field of 1 / the distance from each node to the next."""
         mode: Any = "wrap" if self.cells.problem.space[axis].periodic else "symmetric"
         widths = np.pad(self.cells.widths[axis], (GHOSTS, GHOSTS + 1), mode)
-        gaps, field = (widths[1:] + widths[:-1]) / 2, self.field()
+        gaps = (widths[1:] + widths[:-1]) / 2
+        field = self.field()
         for side in self.cells.problem.sides:
             if side.axis == axis and side.boundary.is_artificial:
                 from_end = gaps[-2::-1] if side.outward > 0 else gaps
@@ -76,7 +80,8 @@ class Layout:
 
     def fill_ghosts(self, field: Array) -> None:
         """u repeats along a periodic axis, is mirrored at a reflecting end, and goes straight on beyond an open one."""
-        problem, padded = self.cells.problem, self.padded(field)
+        problem = self.cells.problem
+        padded = self.padded(field)
         for axis in (i for i, along in enumerate(problem.space) if along.periodic):
             u = np.moveaxis(padded, axis, 0)
             for k in range(GHOSTS):

@@ -20,7 +20,8 @@ ROUNDING = 1e-4
 def suits_single_precision(problem: Problem) -> bool:
     """For a problem that is linear in its controls. All that depends on the place alone is tabulated beforehand, so
     that only a large constant in a cost could drown the digits that matter."""
-    one, points = problem.populations[0], lattice(problem.shown, _POINTS)
+    one = problem.populations[0]
+    points = lattice(problem.shown, _POINTS)
     if len(problem.space) < _FEWEST_AXES or any("t" in f.names for key, f in one.formulas if key != "terminal_cost"):
         return False
     weighed = [(problem.axes[0].length, one.cost), (problem.axes[0].length, one.control_cost), (1.0, one.terminal_cost)]

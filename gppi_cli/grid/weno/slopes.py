@@ -15,7 +15,10 @@ def weno5(unit: Array, a: Array, b: Array, c: Array, d: Array, e: Array) -> Arra
     It is of fifth order where u is smooth, and comes from the smooth side at a kink. The three weights are put over a
     common denominator, which leaves one division. `unit` is 1 / the square of a usual slope.
     """
-    p, q, r, s = b - a, c - b, d - c, e - d
+    p = b - a
+    q = c - b
+    r = d - c
+    s = e - d
     cap = float(jnp.finfo(c.dtype).max) ** _CAP
     first, second, third = (
         jnp.minimum(unit * (13 * change**2 + 3 * bend**2) + _SMOOTH, cap) ** 2

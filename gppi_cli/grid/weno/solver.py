@@ -57,12 +57,16 @@ _LARGEST_UNIT = 1e30
 
 
 class WenoGrid(Discretisation):
-    bytes_per_value, first_cells = 40.0, PerAxis({1: 128, 2: 32, 3: 24, 4: 12})
+    bytes_per_value = 40.0
+    first_cells = PerAxis({1: 128, 2: 32, 3: 24, 4: 12})
 
     def __init__(self, cells: Cells) -> None:
         super().__init__(cells)
-        one, axes = self.problem.populations[0], range(len(cells.shape))
-        self.population, self.optional_share, self.ratios = one, _OPTIONAL_SHARE[len(axes)], _RATIOS[len(axes)]
+        one = self.problem.populations[0]
+        axes = range(len(cells.shape))
+        self.population = one
+        self.optional_share = _OPTIONAL_SHARE[len(axes)]
+        self.ratios = _RATIOS[len(axes)]
         # A target is placed only to the nearest node.
         self.order = 1.0 if one.target else self.order
         self.place = {axis.name: cells.along(i, cells.centres[i]) for i, axis in enumerate(self.problem.space)}
@@ -81,7 +85,8 @@ class WenoGrid(Discretisation):
 
     def _sampled(self, tree: Node) -> Any:
         """At the centres; but a cost that jumps is averaged over each cell, so that its error falls steadily."""
-        one, formula = self.population, Formula("", tree)
+        one = self.population
+        formula = Formula("", tree)
         is_cost = one.cost and tree == one.cost.tree
         return cell_means(self.cells, formula, one) if is_cost and not is_continuous(tree) else formula(self.place)
 
@@ -96,7 +101,8 @@ class WenoGrid(Discretisation):
             (*(field[start : start + window] for field in fields), chunk, given)
             for start, chunk in zip(starts, self.chunks, strict=True)
         ]
-        executables, key = self.stage.executables, (name, self.single, window)
+        executables = self.stage.executables
+        key = (name, self.single, window)
         if key not in executables:
             executables[key] = compiled(getattr(self.stage, name), *calls[0], single=self.single)
         factor = _SEARCHING if self.population.controls.needs_iteration else _IN_SINGLE if self.single else 1
@@ -105,7 +111,8 @@ class WenoGrid(Discretisation):
 
     def _policy(self, u: Array, time: float, wanted: Sequence[int]) -> list[Array]:
         """On the cells, the outputs of `Stage.policy` that have these numbers."""
-        layout, fields = self.layout, [self.layout.field() for _ in wanted]
+        layout = self.layout
+        fields = [self.layout.field() for _ in wanted]
         for k, outputs in enumerate(self._each("policy", [u], [time])):
             for field, number in zip(fields, wanted, strict=True):
                 layout.chunks(field)[k] = outputs[number]
@@ -121,7 +128,9 @@ class WenoGrid(Discretisation):
 
     def _step(self, fields: list[Array], time: float, step: float) -> None:
         """From the first of three fields, into which the result goes too."""
-        u, flat, (starts, ends, weights) = fields[0], flat_cost(self.problem, 0), np.transpose(_STAGES)
+        u = fields[0]
+        flat = flat_cost(self.problem, 0)
+        starts, ends, weights = np.transpose(_STAGES)
         reached = time - ends * step
         clock = Clock(time - starts * step, step, weights, reached, flat, flat_values(self.problem, 0, reached)[0])
         stages = np.column_stack(np.broadcast_arrays(*clock))
@@ -142,20 +151,24 @@ class WenoGrid(Discretisation):
         self.units = np.minimum((lengths / (float(np.ptp(u)) + 1e-100)) ** 2, _LARGEST_UNIT)
 
     def _terminal(self) -> Array:
-        one, horizon = self.population, self.problem.axes[0].high
+        one = self.population
+        horizon = self.problem.axes[0].high
         final = Formula("", substituted(one.terminal_cost.tree, {"t": horizon}))
         values = final(self.place) if is_continuous(final.tree) else cell_means(self.cells, final, one)
         return np.clip(values + np.zeros(self.cells.shape), *one.limits(self.place | {"t": np.float64(horizon)}))
 
     def solve(self, guess: Guess, factor: float, tolerance: float, limit: int, observe: Observe = unobserved) -> Solved:
-        horizon, last = self.problem.axes[0].high, self._terminal()
+        horizon = self.problem.axes[0].high
+        last = self._terminal()
         fields = [self._field_of(last - self._flat(horizon)), self.layout.field(), self.layout.field()]
         longest = self._longest_step(fields[0], horizon, horizon)
         if self.population.controls.are_bounded:
             self._keep_even_times(horizon / longest)
-        times, failure = self.cells.times, None
+        times = self.cells.times
+        failure = None
         u: Array = np.empty((len(times), *self.cells.shape), self.layout.dtype)
-        u[-1], steps_left = last, _MOST_STEPS * max(self.cells.shape)
+        u[-1] = last
+        steps_left = _MOST_STEPS * max(self.cells.shape)
         for k in reversed(range(len(times) - 1)):
             time = times[k + 1]
             self._measure(u[k + 1])
@@ -183,7 +196,8 @@ class WenoGrid(Discretisation):
 
     def _extras(self, solution: CellSolution) -> dict[str, Array]:
         one, times = self.population, solution.cells.times
-        u, numbers = solution.fields[one.u], range(1, len(one.controls) + 1)
+        u = solution.fields[one.u]
+        numbers = range(1, len(one.controls) + 1)
         controls = np.empty((*u.shape, len(numbers)), u.dtype)
         for k, time in enumerate(times):
             self._measure(u[k])

@@ -80,8 +80,10 @@ class Stage:
 
         `numbers` are those of a `Clock`, and then the unit of `weno5` along each axis.
         """
-        one, clock = self.agent.population, Clock(*numbers[: len(Clock._fields)])
-        hamiltonian, here = self._hamiltonian(u, chunk, numbers), self._shifted(u, chunk.strides)
+        one = self.agent.population
+        clock = Clock(*numbers[: len(Clock._fields)])
+        hamiltonian = self._hamiltonian(u, chunk, numbers)
+        here = self._shifted(u, chunk.strides)
         rate = sum(choice.value for choice in hamiltonian.choices()) - one.discount * here
         rate += (one.cost or ZERO)(hamiltonian.values, jnp) - clock.flat_cost
         for axis, conductance in self._conductances(chunk, clock.time).items():
@@ -111,7 +113,8 @@ _shared = lru_cache(maxsize=16)(Stage)
 
 def stage_of(problem: Problem, length: int) -> tuple[Stage, list[Node]]:
     """With the tree of each of its tables. Problems that differ only in those share a stage and its compiled code."""
-    one, space = problem.populations[0], {axis.name for axis in problem.space}
+    one = problem.populations[0]
+    space = {axis.name for axis in problem.space}
     tables: dict[Node, str] = {}
 
     def hoist(formula: Formula) -> Formula:

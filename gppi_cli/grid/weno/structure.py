@@ -39,7 +39,8 @@ class Part:
 
 def parts_of(population: Population) -> list[Part]:
     """They share no axis, no control and no term of the cost, and leave none out."""
-    controls, axes = population.controls, range(len(population.viscosity))
+    controls = population.controls
+    axes = range(len(population.viscosity))
     if population.hamiltonian:
         return [Part(tuple(axes), tuple(axes), ZERO, Form.SEARCH)]
     names = set(controls.names)
