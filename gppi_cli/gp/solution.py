@@ -24,8 +24,8 @@ class SeriesSolution:
         counts = np.max(
             [self.fields[name].coefficients.shape for name in self.problem.names(Role.VALUE, Role.DENSITY)], axis=0
         )
-        in_time = [self.problem.output_times - 1] * self.problem.timed
-        return in_time + [least * math.ceil(count / least) for count in counts[self.problem.timed :]]
+        in_space = [least * math.ceil(count / least) for count in counts[self.problem.timed :]]
+        return self.problem.by_axis(self.problem.output_times - 1, in_space)
 
     def shown(self, name: str, nodes: Sequence[Array]) -> Array:
         return self.on(name, nodes)

@@ -47,7 +47,7 @@ class CellSolution:
     ) -> None:
         self.series = series or {}
         self.cells, self.problem, self.fields, self._extras = cells, cells.problem, fields, extras
-        self.nodes = [cells.times] * self.problem.timed + cells.centres
+        self.nodes = self.problem.by_axis(cells.times, cells.centres)
         self._filled: dict[str, Array] = {}
 
     @cached_property
@@ -60,7 +60,7 @@ class CellSolution:
         return CellSolution(Cells(self.problem, self.cells.edges, self.cells.times[kept]), fields, self._extras)
 
     def rule(self) -> tuple[list[Array], list[Array]]:
-        return self.nodes, [self.cells.durations] * self.problem.timed + self.cells.widths
+        return self.nodes, self.problem.by_axis(self.cells.durations, self.cells.widths)
 
     def room(self, index: int) -> Array:
         return openings(self.cells, self.problem.populations[index].obstacle).room
@@ -73,10 +73,10 @@ class CellSolution:
             count = int(np.sum((centres > axis.low) & (centres < axis.high)))
             counts.append(count * math.ceil(least / count))
         # Sharp crowds in the plane move too far between the usual times for a policy to be interpolated.
-        in_time = [(problem.output_times - 1) * (2 if len(counts) == 2 else 1)] * problem.timed
-        while max(counts) > _MAX_INTERVALS or math.prod(in_time + counts) > _MAX_OUTPUT:
+        in_time = (problem.output_times - 1) * (2 if len(counts) == 2 else 1)
+        while max(counts) > _MAX_INTERVALS or math.prod(problem.by_axis(in_time, counts)) > _MAX_OUTPUT:
             counts[np.argmax(counts)] //= 2
-        return in_time + counts
+        return problem.by_axis(in_time, counts)
 
     def _owner(self, name: str) -> int | None:
         """The population whose field on the cells this is."""
@@ -99,7 +99,7 @@ class CellSolution:
                 from scipy.ndimage import distance_transform_edt
 
                 nearest = distance_transform_edt(gaps, return_distances=False, return_indices=True)
-                self._filled[name] = values[(*[slice(None)] * problem.timed, *nearest)]
+                self._filled[name] = values[:, *nearest] if problem.timed else values[*nearest]
         return self._filled[name]
 
     def _gaps(self, index: int, values: Array) -> Array:

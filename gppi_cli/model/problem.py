@@ -6,8 +6,10 @@
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -22,6 +24,8 @@ from gppi_cli.numerics.axes import MESH_AXES, Array, Axes, mesh, scattered
 
 # Points along each axis that show whether there is noise, or a logarithm of m.
 _FEW = 5
+
+X = TypeVar("X")
 
 
 @dataclass(frozen=True)
@@ -94,6 +98,10 @@ class Problem:
     def shown_space(self) -> Axes:
         """The space axes of the user's box, without margins."""
         return self.shown[self.timed :]
+
+    def by_axis(self, of_time: X, of_space: Iterable[X]) -> list[X]:
+        """An item for each of all the axes, such as its nodes. That `of_time` is left out if there is no time."""
+        return [of_time, *of_space] if self.timed else list(of_space)
 
     @property
     def volume(self) -> float:

@@ -142,7 +142,8 @@ class Discretisation:
         problem = self.problem
         slowest = min((2 if axis.periodic else 1) * math.pi / axis.length for axis in problem.space)
         discount = min(population.decay for population in problem.populations)
-        return self.viscosity * slowest**2 + problem.timed / problem.axes[0].length + discount
+        of_horizon = 1 / problem.axes[0].length if problem.timed else 0.0
+        return self.viscosity * slowest**2 + of_horizon + discount
 
     def _cached(self, key: tuple[object, ...], build: Callable[[], Cached]) -> Cached:
         """What depends on a formula belongs to one variant, and is freed with it."""
@@ -199,11 +200,11 @@ class Discretisation:
             points = sites.points
             plain = basis.factors(points)
             changed = basis.factors(points, {i: 2 if i in self.space else 1 for i in range(len(plain))})
-            scales: list[Any] = [direction] * self.problem.timed
-            scales += [-self.plain_viscosity(population, axis, sites)[:, None] for axis in range(len(self.space))]
+            in_space = [-self.plain_viscosity(population, axis, sites)[:, None] for axis in range(len(self.space))]
+            scales: list[Any] = self.problem.by_axis(direction, in_space)
             return basis.table(*([*plain[:i], scales[i] * f, *plain[i + 1 :]] for i, f in enumerate(changed)))
 
-        key = self._twin[field], sites, *population.viscosity, direction * self.problem.timed
+        key = self._twin[field], sites, *population.viscosity, direction if self.problem.timed else 0
         return [Summand(field, self._cached(key, build))]
 
     def spatial_means(self, field: str) -> tuple[Sites, Array]:

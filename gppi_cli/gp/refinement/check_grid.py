@@ -92,10 +92,8 @@ class CheckGrid(Grid):
     def damping(self, viscosities: Sequence[float]) -> Array:
         """About |d/dt - nu Laplacian| on each function of the grid, and no less than its slowest rate."""
         rates = [functions.frequencies(axis, count) for axis, count in zip(self.axes, self.shape, strict=True)]
-        in_time = [rates[0] + 1 / self.axes[0].length] * self.problem.timed
-        total = reduce(
-            np.add.outer, in_time + [nu * rates[i] ** 2 for nu, i in zip(viscosities, self.space, strict=True)]
-        )
+        in_space = [nu * rates[i] ** 2 for nu, i in zip(viscosities, self.space, strict=True)]
+        total = reduce(np.add.outer, self.problem.by_axis(rates[0] + 1 / self.axes[0].length, in_space))
         return np.maximum(total, total[total > 0].min(initial=np.inf))
 
     def by_axis(self, energy: Array) -> Array:

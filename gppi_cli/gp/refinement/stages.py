@@ -142,7 +142,8 @@ class Stages:
         fields_together = 2 if self.strategy.is_coupled else 1
         with machine.threads_for(resolution.size * resolution.points * fields_together**2):
             d = Discretisation(resolution, self.data, self.tuning, factor, self.family)
-            first, strategy = self._first_state(d, start), self.strategy(d, tolerance)
+            first = self._first_state(d, start)
+            strategy = self.strategy(d, tolerance)
             root = strategy.iterate(first, design.solver.max_iterations - self.iterations, observe)
             state = root.iterate
             problem = d.at(root.iterate).problem

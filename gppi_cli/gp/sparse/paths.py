@@ -134,10 +134,11 @@ class Walkers:
         """The longest step for each of these agents. It may reach farther the farther they are from the box."""
         reach = _REACH * self.lengths * np.maximum(self._away(self.places[:, own]), 1.0)
         rates = np.maximum(np.abs(self.drift[:, own]) / reach, 2 * self.viscosity[:, own] / reach**2).max(axis=0)
-        return 1 / np.maximum(rates, self.problem.timed / (_REACH * self.problem.axes[0].length))
+        of_horizon = 1 / (_REACH * self.problem.axes[0].length) if self.problem.timed else 0.0
+        return 1 / np.maximum(rates, of_horizon)
 
     def points(self, clocks: Array, places: Array) -> Array:
-        return np.vstack([clocks] * self.problem.timed + [places]).T
+        return np.vstack(self.problem.by_axis(clocks, [places])).T
 
     def walk_until(self, end: float) -> bool:
         """Whether all got there before the steps ran out."""

@@ -64,7 +64,7 @@ class SparseSolution:
     def intervals(self, least: int) -> list[int]:
         """It is shown on the plane of its first two axes, so the others have none."""
         problem = self.problem
-        return [problem.output_times - 1] * problem.timed + [least] * 2 + [0] * (len(problem.space) - 2)
+        return problem.by_axis(problem.output_times - 1, [least] * 2 + [0] * (len(problem.space) - 2))
 
     def crowd_at(self, points: Array) -> dict[str, Array]:
         return {}

@@ -57,8 +57,7 @@ class Projected:
         self.factor = factor_of(basis.table(points, identity).T, _WIDE)
 
     def _points(self, time: float) -> Array:
-        times = [np.full(self.places.shape[1], time)] if self.problem.timed else []
-        return np.vstack([*times, self.places])
+        return np.vstack(self.problem.by_axis(np.full(self.places.shape[1], time), [self.places]))
 
     def _equation(self, weights: Array, time: float) -> tuple[Equation, Jet]:
         jet = self.basis.jet(weights, points := self._points(time))

@@ -53,7 +53,7 @@ def difference(coarse: CellSolution, fine: CellSolution, over_crowd: bool = Fals
     times = np.append(between_times(problem), problem.axes[0].high)
     for index, population in enumerate(problem.populations):
         free = _free(problem, index, space)
-        nodes = [times[:-1]] * problem.timed + space
+        nodes = problem.by_axis(times[:-1], space)
         compared = partial(value_distance, coarse, fine, index, nodes)
         of_value = crowd_distance(coarse, fine, index, nodes) if over_crowd else compared(_clear(problem, index, space))
         # u has a kink at the edge of a target, where it is interpolated worst, and its slopes have no value.
@@ -64,7 +64,7 @@ def difference(coarse: CellSolution, fine: CellSolution, over_crowd: bool = Fals
             differences.append(np.abs(ours - theirs).sum() / (theirs.sum() + TINY))
         elif problem.game:
             ours, theirs = (
-                one.on(population.m, [times[1:]] * problem.timed + space)[..., free] for one in (coarse, fine)
+                one.on(population.m, problem.by_axis(times[1:], space))[..., free] for one in (coarse, fine)
             )
             differences.append(rms(ours - theirs) / (rms(theirs) + TINY))
     return Distance(float(np.max(differences)), float(np.max(policies)))
@@ -86,7 +86,7 @@ def control_difference(coarse: CellSolution, fine: CellSolution) -> float:
     problem = fine.problem
     space = _nodes(fine)
     differences = [0.0]
-    nodes = [fine.cells.times] * problem.timed + space
+    nodes = problem.by_axis(fine.cells.times, space)
     featured = {one.key for one in features_of(problem).found}
     is_featured = bool(featured & {"control_cost", "drift"})
     for index, one in enumerate(problem.populations):
@@ -149,7 +149,7 @@ def _binned(solution: CellSolution, name: str, times: Array) -> Array:
         tents = interpolation(tips, replace(axis, periodic=False), midpoints(cuts)).T
         matrices.append(tents.multiply(np.diff(cuts)).tocsr() @ averaging(edges, cuts))
     room = solution.room(problem.names(Role.DENSITY).index(name))
-    return transformed(room * solution.on(name, [times] * problem.timed + solution.cells.centres), matrices)
+    return transformed(room * solution.on(name, problem.by_axis(times, solution.cells.centres)), matrices)
 
 
 def sharpness(solution: CellSolution) -> Array:

@@ -116,7 +116,7 @@ class Stage:
     def missed(self) -> list[Feature]:
         """The features of the formulas that are finer than its cells or its steps."""
         cells = self.grid.cells
-        return features_of(cells.problem).missed([cells.times] * cells.problem.timed + list(cells.edges))
+        return features_of(cells.problem).missed(cells.problem.by_axis(cells.times, cells.edges))
 
     def foreseen(self, ratio: float) -> tuple[float, float]:
         """The work and the bytes of the grid whose resolution is `ratio` times this one's."""

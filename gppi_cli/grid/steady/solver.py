@@ -59,13 +59,15 @@ class StationaryGrid(Steady):
         def report(choices: Choices, residual: float, length: float) -> None:
             observe(self.solution_of(choices.state), residual, length)
 
-        added, (state, knows_u, knows_m) = self.added(factor), self.guessed(guess)
+        added = self.added(factor)
+        state, knows_u, knows_m = self.guessed(guess)
         residual = 0.0
         failure = None
         split = False
         is_refined = knows_u and knows_m and self._is_large
         try:
-            state = state if knows_u else first_value(self, state)
+            if not knows_u:
+                state = first_value(self, state)
             if self.problem.crowd and self.problem.has_singular_control:
                 state, residual = self._by_best_responses(state, added, tolerance)
                 observe(self.solution_of(state), residual, 1.0)

@@ -144,7 +144,8 @@ class TimedGrid(GridProblem):
 
     def _measure(self, splines: Splines, guess: Guess, factor: float) -> None:
         assert self.markets
-        setting, crowd = self.setting(factor), self.first_crowd(guess)
+        setting = self.setting(factor)
+        crowd = self.first_crowd(guess)
         self.markets.measure(splines, crowd, lambda moved: self._swept(setting, self.readable(moved)).tallies)
 
     def solve(self, guess: Guess, factor: float, tolerance: float, limit: int, observe: Observe = unobserved) -> Solved:

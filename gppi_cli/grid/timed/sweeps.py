@@ -215,9 +215,8 @@ class Sweeps:
         """All that a population pays per unit of time, with the antidiffusion of a step over `crossed` cells."""
         correction = self.schemes[place.index].correction(stencil, policy)
         correction *= crossed < _MOST_CROSSED
-        return place.going_on(
-            place.masked(policy.running + correction + rates.nonlocal_terms.paid) + place.cost + rates.paid
-        )
+        of_choice = place.masked(policy.running + correction + rates.nonlocal_terms.paid)
+        return place.going_on(of_choice + place.cost + rates.paid)
 
     def _trend_of_exits(
         self, policies: Sequence[Policy], later: Sequence[Local], earlier: Sequence[Local]
