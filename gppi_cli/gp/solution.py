@@ -24,8 +24,8 @@ class SeriesSolution:
         counts = np.max(
             [self.fields[name].coefficients.shape for name in self.problem.names(Role.VALUE, Role.DENSITY)], axis=0
         )
-        in_time = [self.problem.output_times - 1] * self.problem.timed
-        return in_time + [least * math.ceil(count / least) for count in counts[self.problem.timed :]]
+        in_space = [least * math.ceil(count / least) for count in counts[self.problem.timed :]]
+        return self.problem.by_axis(self.problem.output_times - 1, in_space)
 
     def shown(self, name: str, nodes: Sequence[Array]) -> Array:
         return self.on(name, nodes)
@@ -50,14 +50,17 @@ class SeriesSolution:
     @cached_property
     def crowd(self) -> list[Series]:
         """A series for each variable of the crowd."""
-        problem, crowd = self.problem, []
+        problem = self.problem
+        crowd = []
         for variable in problem.crowd:
             m = Series(
                 problem.axes, np.sum([self.fields[name].coefficients for name in problem.sources(variable)], axis=0)
             )
             if isinstance(variable, Convolved):
                 # Between walls a convolution has higher degree than the density.
-                shape = [n + n // 2 * axis.is_wall for axis, n in zip(m.axes, m.coefficients.shape, strict=True)]
+                shape = [
+                    n + n // 2 if axis.is_wall else n for axis, n in zip(m.axes, m.coefficients.shape, strict=True)
+                ]
                 m = convolution_with(variable.kernel, m.axes, tuple(shape))(m)
             crowd.append(m)
         return crowd
@@ -73,7 +76,8 @@ class SeriesSolution:
         """(count, controls). They are chosen afresh at each point, so that they respect their bounds at each."""
         from gppi_cli.model.pointwise import agent_functions
 
-        u, agent = self.fields[self.problem.populations[index].u], agent_functions(self.problem)[index]
+        u = self.fields[self.problem.populations[index].u]
+        agent = agent_functions(self.problem)[index]
         derivatives = columns([u.at(points, derivative) for derivative in self.derivatives(agent.orders)], len(points))
         crowd = columns([series.at(points) for series in self.crowd], len(points))
         return agent.controls(points, derivatives, crowd)

@@ -122,7 +122,8 @@ class _Solver:
     fallback: FallbackRule | None
 
     def _record(self, d: Discretisation, state: State, increment: float, length: float) -> None:
-        size, solution = d.resolution.size, SeriesSolution(d.problem, d.fields(state))
+        size = d.resolution.size
+        solution = SeriesSolution(d.problem, d.fields(state))
         iterate = Iterate(increment, length, size, d.viscosity_factor, solution)
         self.job.journal.add(iterate, f"{size} functions", "policy increment")
 
@@ -137,8 +138,10 @@ class _Solver:
         return Stages(replace(design, solver=solver), self.job.data, strategy, self.job.guesses, observe).solve()
 
     def run(self) -> Stage:
+        """The solve, after any pilot that chooses its priors and resolution, and with an estimate that one confirms."""
         job, design = self.job, self.design
-        strategy, inverse = _strategy_for(self.strategy, design.problem), design.problem.is_fitted
+        strategy = _strategy_for(self.strategy, design.problem)
+        inverse = design.problem.is_fitted
         tuning = None if strategy.tunes or not inverse else self._given_tuning()
         pilot = None
         if (inverse and not strategy.tunes and tuning is None) or (design.refinable and not strategy.is_newton):
@@ -163,9 +166,11 @@ class _Solver:
         del job.journal.history[stage.iterations :]
         if pilot and not stage.failure:
             stage = replace(stage, lacked=pilot.lacked)
-        if inverse or stage.failure:
-            return stage
-        if design.is_constrained:
+        return stage if inverse or stage.failure else self._confirmed(stage, pilot)
+
+    def _confirmed(self, stage: Stage, pilot: Stage | None) -> Stage:
+        """With its error estimated by the distance to a solve that was refined freely, if it was not so itself."""
+        if self.design.is_constrained:
             pilot = self._aside("confirming at an automatic resolution", self._unconstrained())
         if pilot is None:
             return stage

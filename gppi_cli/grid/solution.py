@@ -23,6 +23,8 @@ from gppi_cli.numerics.series import Series
 # The output grid is thinned until a field has at most this many values.
 _MAX_OUTPUT = 2_500_000
 _MAX_INTERVALS = 4096
+# Cells count as finer than the nodes of the output if they are narrower than this share of their spacing.
+_FINER = 0.9
 # The keys whose jumps the best control has too; and those that the density has, since viscosity m is continuous.
 _CONTROL_JUMPS = ("control_cost", "drift", "hamiltonian", "viscosity")
 _DENSITY_JUMPS: tuple[str, ...] = ("viscosity",)
@@ -45,7 +47,7 @@ class CellSolution:
     ) -> None:
         self.series = series or {}
         self.cells, self.problem, self.fields, self._extras = cells, cells.problem, fields, extras
-        self.nodes = [cells.times] * self.problem.timed + cells.centres
+        self.nodes = self.problem.by_axis(cells.times, cells.centres)
         self._filled: dict[str, Array] = {}
 
     @cached_property
@@ -58,22 +60,23 @@ class CellSolution:
         return CellSolution(Cells(self.problem, self.cells.edges, self.cells.times[kept]), fields, self._extras)
 
     def rule(self) -> tuple[list[Array], list[Array]]:
-        return self.nodes, [self.cells.durations] * self.problem.timed + self.cells.widths
+        return self.nodes, self.problem.by_axis(self.cells.durations, self.cells.widths)
 
     def room(self, index: int) -> Array:
         return openings(self.cells, self.problem.populations[index].obstacle).room
 
     def intervals(self, least: int) -> list[int]:
         """A whole multiple of the cells in the box shown, so that the nodes of the output fall on their edges."""
-        problem, counts = self.problem, []
-        for axis, centres in zip(problem.shown[problem.timed :], self.cells.centres, strict=True):
+        problem = self.problem
+        counts = []
+        for axis, centres in zip(problem.shown_space, self.cells.centres, strict=True):
             count = int(np.sum((centres > axis.low) & (centres < axis.high)))
             counts.append(count * math.ceil(least / count))
         # Sharp crowds in the plane move too far between the usual times for a policy to be interpolated.
-        in_time = [(problem.output_times - 1) * (2 if len(counts) == 2 else 1)] * problem.timed
-        while max(counts) > _MAX_INTERVALS or math.prod(in_time + counts) > _MAX_OUTPUT:
+        in_time = (problem.output_times - 1) * (2 if len(counts) == 2 else 1)
+        while max(counts) > _MAX_INTERVALS or math.prod(problem.by_axis(in_time, counts)) > _MAX_OUTPUT:
             counts[np.argmax(counts)] //= 2
-        return in_time + counts
+        return problem.by_axis(in_time, counts)
 
     def _owner(self, name: str) -> int | None:
         """The population whose field on the cells this is."""
@@ -85,7 +88,8 @@ class CellSolution:
 
     def _values(self, name: str) -> Array:
         """With each cell that has none, as in an obstacle, given the nearest value, to interpolate up to its edge."""
-        problem, index = self.problem, self._owner(name)
+        problem = self.problem
+        index = self._owner(name)
         values = np.asarray(self.fields[name] if name in self.fields else self.extras[name])
         if index is None:
             return values
@@ -95,7 +99,7 @@ class CellSolution:
                 from scipy.ndimage import distance_transform_edt
 
                 nearest = distance_transform_edt(gaps, return_distances=False, return_indices=True)
-                self._filled[name] = values[(*[slice(None)] * problem.timed, *nearest)]
+                self._filled[name] = values[:, *nearest] if problem.timed else values[*nearest]
         return self._filled[name]
 
     def _gaps(self, index: int, values: Array) -> Array:
@@ -125,14 +129,15 @@ class CellSolution:
         one, *others = self.problem.populations
         if self.problem.timed or self.problem.game or others or not (marks := np.isposinf(self.fields[one.u])).any():
             return None
-        return 1.0 * marks
+        return np.where(marks, 1.0, 0.0)
 
     def _is_density(self, name: str) -> bool:
         return name in self.problem.names(Role.DENSITY)
 
     def _edges_of(self, name: str, position: int) -> tuple[list[bool], Sequence[float]]:
         """Along one axis, the ends at which a field is level, and the places at which it jumps with a formula."""
-        index, keys = self._owner(name), _DENSITY_JUMPS if self._is_density(name) else ()
+        index = self._owner(name)
+        keys = _DENSITY_JUMPS if self._is_density(name) else ()
         if index is not None and name == self.problem.populations[index].field("controls"):
             keys = _CONTROL_JUMPS
         features = [one for one in features_of(self.problem).found if one.key in keys] if keys else []
@@ -156,7 +161,8 @@ class CellSolution:
     def on(self, name: str, nodes: Sequence[Array]) -> Array:
         if name in self.series:
             return self.series[name].on(nodes)
-        values, axes = self._values(name), self.problem.axes
+        values = self._values(name)
+        axes = self.problem.axes
         if values.ndim < len(axes):  # it does not vary in space
             column = self._in_time(values, nodes[0]).reshape(-1, *[1] * (len(axes) - 1))
             return np.broadcast_to(column, tuple(map(len, nodes)))
@@ -166,7 +172,8 @@ class CellSolution:
 
     def _finished(self, name: str, values: Array, times: Array) -> Array:
         """A density is not negative. What flat costs add to a discounted u is curved in time, and known exactly."""
-        problem, index = self.problem, self._owner(name)
+        problem = self.problem
+        index = self._owner(name)
         if self._is_density(name):
             return np.maximum(values, 0.0)
         if index is None or not problem.timed:
@@ -179,12 +186,12 @@ class CellSolution:
 
     def slope(self, name: str, along: int, nodes: Sequence[Array]) -> Array:
         """Differences between centres, which are of second order midway, interpolated from there."""
-        axis, centres, values = self.problem.axes[along], self.nodes[along], self._values(name)
+        axis = self.problem.axes[along]
+        centres = self.nodes[along]
+        values = self._values(name)
         if axis.periodic:
-            centres, values = (
-                np.append(centres, centres[0] + axis.length),
-                values.take(range(len(centres) + 1), along, mode="wrap"),
-            )
+            values = values.take(range(len(centres) + 1), along, mode="wrap")
+            centres = np.append(centres, centres[0] + axis.length)
         matrices = self._interpolations(name, nodes)
         differences = sparse.diags_array(
             [-1 / np.diff(centres), 1 / np.diff(centres)], offsets=[0, 1], shape=(len(centres) - 1, len(centres))
@@ -204,10 +211,12 @@ class CellSolution:
         """Along an axis whose cells are finer than the nodes, a density is its mean around each, so no mass is lost."""
         if not self._is_density(name):
             return self.on(name, nodes)
-        problem, matrices = self.problem, []
+        problem = self.problem
+        matrices = []
         for i, axis in enumerate(problem.axes):
-            spacing, space = nodes[i][1] - nodes[i][0], i - problem.timed
-            if space < 0 or axis.periodic or self.cells.widths[space].min() > 0.9 * spacing:
+            spacing = nodes[i][1] - nodes[i][0]
+            space = i - problem.timed
+            if space < 0 or axis.periodic or self.cells.widths[space].min() > _FINER * spacing:
                 matrices.append(interpolation(self.nodes[i], axis, nodes[i], *self._edges_of(name, i)))
             else:
                 around = np.clip(np.append(nodes[i] - spacing / 2, nodes[i][-1] + spacing / 2), axis.low, axis.high)
@@ -217,7 +226,8 @@ class CellSolution:
     def at(self, name: str, points: Array) -> Array:
         if name in self.series:
             return self.series[name].at(points)
-        values, axes = self._values(name), self.problem.axes
+        values = self._values(name)
+        axes = self.problem.axes
         if values.ndim < len(axes):
             return self._in_time(values, points[:, 0])
         spread = partial(multilinear, brackets=self._brackets(name, points))
@@ -250,9 +260,9 @@ class CellSolution:
 
     def crowd_at(self, points: Array) -> dict[str, Array]:
         crowd = {variable.name: self._crowd.at(variable.name, points) for variable in self.problem.crowd}
-        return crowd | {
-            name: np.exp(self._crowd.at(f"log*{name}", points)) for name in self.problem.logged if self._keeps_tails
-        }
+        if self._keeps_tails:
+            crowd |= {name: np.exp(self._crowd.at(f"log*{name}", points)) for name in self.problem.logged}
+        return crowd
 
     def controls(self, index: int, points: Array) -> Array:
         brackets = self._brackets(self.problem.populations[index].field("controls"), points)
@@ -264,7 +274,8 @@ class CellSolution:
 
     def _controls(self, index: int, spread: Callable[[Array], Array]) -> Array:
         """A heading is interpolated as a direction, since it wraps round. Extrapolation may have left the bounds."""
-        population, columns = self.problem.populations[index], []
+        population = self.problem.populations[index]
+        columns = []
         name = population.field("controls")
         for i, control in enumerate(population.controls.members):
             values = self._values(name)[..., i]

@@ -14,6 +14,7 @@ from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics import functions
 from gppi_cli.numerics.axes import Array, columns
+from gppi_cli.numerics.rounding import TINY
 from gppi_cli.numerics.series import FIRST_SAMPLES, GOLDEN_SHIFT, Grid, transform
 
 # Points for each function along an axis, by the number of axes, and a few more for axes that have hardly any.
@@ -91,10 +92,8 @@ class CheckGrid(Grid):
     def damping(self, viscosities: Sequence[float]) -> Array:
         """About |d/dt - nu Laplacian| on each function of the grid, and no less than its slowest rate."""
         rates = [functions.frequencies(axis, count) for axis, count in zip(self.axes, self.shape, strict=True)]
-        in_time = [rates[0] + 1 / self.axes[0].length] * self.problem.timed
-        total = reduce(
-            np.add.outer, in_time + [nu * rates[i] ** 2 for nu, i in zip(viscosities, self.space, strict=True)]
-        )
+        in_space = [nu * rates[i] ** 2 for nu, i in zip(viscosities, self.space, strict=True)]
+        total = reduce(np.add.outer, self.problem.by_axis(rates[0] + 1 / self.axes[0].length, in_space))
         return np.maximum(total, total[total > 0].min(initial=np.inf))
 
     def by_axis(self, energy: Array) -> Array:
@@ -104,6 +103,6 @@ class CheckGrid(Grid):
         """
         reach = [(np.arange(count) / fitted) ** 2 for count, fitted in zip(self.shape, self.fitted, strict=True)]
         parts = np.meshgrid(*reach, indexing="ij", sparse=True)
-        outer = np.where(sum(parts) > _FAR_OUT, energy + 1e-300, 0.0) / (sum(part**2 for part in parts) + 1e-9)
+        outer = np.where(sum(parts) > _FAR_OUT, energy + TINY, 0.0) / (sum(part**2 for part in parts) + 1e-9)
         shares = np.array([np.sum(outer * part**2) for part in parts])
         return np.sqrt(shares / shares.sum() * energy.sum())

@@ -38,6 +38,13 @@ _UNIT_SIZE = 1200
 _MORE_ITERATIONS = "more iterations (raise solver.max_iterations)"
 
 
+def _is_failure_worth_refining(stage: Stage) -> bool:
+    """If it stalled close to a solution; or if it is a small fit, as data that its basis cannot follow bend V."""
+    if stage.assessment.error < _GOOD_START:
+        return stage.size < _STALL_SIZE
+    return stage.problem.is_fitted and stage.size < rules.TINY_SIZE
+
+
 @dataclass
 class Stages:
     """`tuning` fixes the prior of V and the noise for a strategy that does not choose them.
@@ -56,7 +63,8 @@ class Stages:
     fallback: FallbackRule | None = None
 
     def __post_init__(self) -> None:
-        self.aim, self.iterations = Aim(self.design, self.data), 0
+        self.aim = Aim(self.design, self.data)
+        self.iterations = 0
         #: The last stage that did not fail, with which the next is compared.
         self.coarser: Stage | None = None
 
@@ -96,20 +104,17 @@ class Stages:
         return replace(stage, lacked=lacked)
 
     def _finer(self, stage: Stage) -> tuple[Orders | None, str | None]:
-        """A failure is refined if it stalled close to a solution.
-
-        So is a small fit in any case, since data that its basis cannot follow bend V out of shape.
-        """
-        accuracy, finer, lacked = self.aim.accuracy(stage.size), None, None
+        """The next orders; or None, with what ends refinement early if anything does."""
+        accuracy = self.aim.accuracy(stage.size)
+        finer = None
+        lacked = None
         if self.is_refining:
             finer, lacked = rules.next_orders(stage, accuracy, self.strategy.is_coupled, machine.memory())
         if stage.failure:
-            is_close = stage.assessment.error < _GOOD_START
-            is_done = not finer or stage.size >= (
-                _STALL_SIZE if is_close else rules.TINY_SIZE * stage.problem.is_fitted
-            )
+            is_done = not finer or not _is_failure_worth_refining(stage)
         else:
-            is_done, self.coarser = not finer or rules.is_fine_enough(stage, self.coarser, accuracy), stage
+            is_done = not finer or rules.is_fine_enough(stage, self.coarser, accuracy)
+            self.coarser = stage
         if stage.failure or stage.is_eased or not is_done:
             if self.fallback:
                 self.fallback(stage)
@@ -121,7 +126,8 @@ class Stages:
 
     def _stage(self, orders: Orders, factor: float, start: Stage | None) -> Stage:
         """Iterate at one resolution and one viscosity, from `start` or else from the first guess."""
-        design, resolution = self.design, Resolution(self.design, orders)
+        design = self.design
+        resolution = Resolution(self.design, orders)
         tolerance = self.aim.tolerance(resolution.size, self.strategy.is_newton, factor, start)
 
         increments: list[float] = []
@@ -133,11 +139,15 @@ class Stages:
             if self.fallback:
                 self.fallback.watch(design.problem, resolution.size, increments)
 
-        with machine.threads_for(resolution.size * resolution.points * (1 + self.strategy.is_coupled) ** 2):
+        fields_together = 2 if self.strategy.is_coupled else 1
+        with machine.threads_for(resolution.size * resolution.points * fields_together**2):
             d = Discretisation(resolution, self.data, self.tuning, factor, self.family)
-            first, strategy = self._first_state(d, start), self.strategy(d, tolerance)
+            first = self._first_state(d, start)
+            strategy = self.strategy(d, tolerance)
             root = strategy.iterate(first, design.solver.max_iterations - self.iterations, observe)
-            state, problem, fields = root.iterate, d.at(root.iterate).problem, d.fields(root.iterate)
+            state = root.iterate
+            problem = d.at(root.iterate).problem
+            fields = d.fields(root.iterate)
             assessment = assess(problem, fields, factor)
         # A guess that already solves the equations leaves only rounding to make progress on.
         was_solved = state is first and self.guesses and assessment.error < self.aim.accuracy(resolution.size)

@@ -53,10 +53,14 @@ class StackedAgent:
     """With a `hamiltonian`, an action is the costate at which it is linearised, as in `model.agent`."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, (self.population,) = problem, problem.populations
-        one, place = self.population, [axis.name for axis in problem.axes]
+        self.problem = problem
+        (self.population,) = problem.populations
+        one = self.population
+        place = [axis.name for axis in problem.axes]
         assert one.cost
-        actions, drift, effort = list(one.controls.names), [part.tree for part in one.drift], one.control_cost.tree
+        actions = list(one.controls.names)
+        drift = [part.tree for part in one.drift]
+        effort = one.control_cost.tree
         if one.hamiltonian:
             actions = [f"p{axis.name}" for axis in problem.space]
             slopes = [derivative(one.hamiltonian.tree, name) for name in actions]
@@ -78,7 +82,8 @@ class StackedAgent:
 
     def equation(self, points: Array, jet: Jet, level: float) -> Equation:
         """u_t + generator u - discount u + cost - lambda, under the policy that is best for this jet."""
-        motion, clock = self.best(points, jet), np.ones((1 * self.problem.timed, points.shape[1]))
+        motion = self.best(points, jet)
+        clock = np.ones((int(self.problem.timed), points.shape[1]))
         decay = np.full(points.shape[1], -self.population.discount)
         operator = Jet(decay, np.concatenate([clock, motion.drift]), np.concatenate([0 * clock, motion.viscosity]))
         return Equation(operator, motion.cost - level, motion)
@@ -108,7 +113,8 @@ class _Parabola:
     """slope.a + a' curvature a / 2, where the curvature is diagonal, or else constant and has this `inverse`."""
 
     def __init__(self, problem: Problem, slopes: list[Node], diagonal: list[Node], inverse: Array | None) -> None:
-        self.controls, self.inverse = problem.populations[0].controls, inverse
+        self.controls = problem.populations[0].controls
+        self.inverse = inverse
         names = [*(axis.name for axis in problem.axes), *_derivatives(problem), *self.controls.names]
         self._coefficients = Stacked([*slopes, *diagonal], names)
 
@@ -116,7 +122,8 @@ class _Parabola:
     def of(cls, problem: Problem, moving: list[Node], effort: Node) -> "_Parabola | None":
         """None unless its least value over the admissible controls has a closed form."""
         controls = problem.populations[0].controls
-        names, trees = controls.names, [*moving, effort]
+        names = controls.names
+        trees = [*moving, effort]
         if max(degree(tree, set(names)) for tree in trees) > 2:
             return None
         if controls.bound and controls.search is not Search.VERTEX:
@@ -152,7 +159,8 @@ class _Separate:
     def __init__(self, problem: Problem, objectives: dict[str, Node]) -> None:
         from gppi_cli.numerics.compiled import Pointwise
 
-        self.controls, self._groups = problem.populations[0].controls, []
+        self.controls = problem.populations[0].controls
+        self._groups = []
         given = [*(axis.name for axis in problem.axes), *_derivatives(problem)]
         for kind in dict.fromkeys(replace(one, name="") for one in self.controls.members):
             names = [one.name for one in self.controls.members if replace(one, name="") == kind]
@@ -162,16 +170,18 @@ class _Separate:
     @classmethod
     def of(cls, problem: Problem, moving: list[Node], effort: Node) -> "_Separate | None":
         controls = problem.populations[0].controls
-        names, factors = set(controls.names), _factors(problem)
+        names = set(controls.names)
+        factors = _factors(problem)
         terms = [
             times(f, term) for f, tree in zip(factors, [*moving, effort], strict=True) for term in summands(tree, names)
         ]
         held = [names_in(term) & names for term in terms]
         if controls.bound or not (controls.named or controls.affine) or max(map(len, held)) > 1:
             return None
-        return cls(
-            problem, {n: plus(*(term for term, own in zip(terms, held, strict=True) if n in own)) for n in names}
-        )
+        objectives = {
+            name: plus(*(term for term, own in zip(terms, held, strict=True) if name in own)) for name in names
+        }
+        return cls(problem, objectives)
 
     def _find(self, given: Any) -> Any:
         import jax.numpy as jnp

@@ -25,7 +25,8 @@ class SparseEngine(GpEngine):
         return f"{self.strategy} in a sparse basis"
 
     def lacks(self, problem: Problem) -> str | None:
-        one, where = problem.populations[0], f"on {len(problem.space)} axes"
+        one = problem.populations[0]
+        where = f"on {len(problem.space)} axes"
         if fault := beyond_control(problem):
             return f"{fault[1]} {where}"
         if problem.functions:
@@ -47,8 +48,10 @@ class SparseEngine(GpEngine):
     def needs(self, request: Request) -> list[str]:
         from gppi_cli.gp.sparse.growth import first_basis, links
 
-        problem, size = request.problem, first_basis(request.problem).size
-        (most, limited_by), count = sizes.most_functions(request.settings), len(problem.space)
+        problem = request.problem
+        size = first_basis(request.problem).size
+        most, limited_by = sizes.most_functions(request.settings)
+        count = len(problem.space)
         first, last = (sizes.memory_for(functions) / 1e9 for functions in (size, most))
         if size > most:
             raise request.document.error(
@@ -56,8 +59,9 @@ class SparseEngine(GpEngine):
                 f"the first basis has {size:,} functions and needs about {first:.1f} GB of memory, which passes the "
                 f"limit set by {limited_by}; raise that, or use fewer axes",
             )
+        counted = "functions of space" if problem.timed else "functions"
         return [
-            f"size: {size:,} functions{' of space' * problem.timed} at first, and up to {most:,}; the formulas link "
+            f"size: {size:,} {counted} at first, and up to {most:,}; the formulas link "
             f"{(links(problem).sum() - count) // 2} of the {math.comb(count, 2)} pairs of axes",
             f"memory: about {first:.2f} GB at first, and up to {last:.2f} GB",
             f"accuracy: {request.settings.solver.accuracy or sizes.ACCURACY:g}, by the realised cost of the policy",

@@ -12,12 +12,17 @@ from numpy.random import Generator
 from gppi_cli.gp.sparse.paths import Walk, is_noisy, walk
 from gppi_cli.gp.sparse.sites import in_box
 from gppi_cli.gp.sparse.solution import SparseSolution
-from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.axes import Array, at_times
+from gppi_cli.numerics.rounding import TINY
 
-# The starts of an estimate, without noise and with it; and the fewest and the most paths from each, with noise.
-_STARTS, _REPEATS = {False: 384, True: 96}, (4, 32)
-# One start in so many has a partner, which lies this share of the way toward another start.
-_PAIRED, _APART = 3, 0.15
+# The starts of an estimate, without noise and with it.
+_STARTS = {False: 384, True: 96}
+# The fewest and the most paths from each, with noise.
+_REPEATS = (4, 32)
+# One start in so many has a partner.
+_PAIRED = 3
+# That lies this share of the way toward another start.
+_APART = 0.15
 # The shares of the horizon at which agents start, in turn.
 _TIMES = (0.0, 0.5, 0.0, 0.8, 0.0, 0.25, 0.0, 1.0)
 # The share of the paths that counts as most.
@@ -44,20 +49,24 @@ def estimate(solution: SparseSolution, random: Generator, affordable: int = 0) -
     count = _STARTS[is_noisy(problem)]
     pairs = count // _PAIRED
     repeats = int(np.clip(affordable // (count + pairs), *_REPEATS)) if is_noisy(problem) else 1
-    places, times = in_box(problem.space, count, random), np.resize(_TIMES, count) * problem.timed
+    places = in_box(problem.space, count, random)
+    times = np.resize(_TIMES, count) if problem.timed else np.zeros(count)
     places = np.concatenate([places, places[:pairs] + _APART * (places[-pairs:] - places[:pairs])])
-    starts = np.column_stack([np.append(times, times[:pairs]) * problem.axes[0].high] * problem.timed + [places])
-    luck = np.arange(len(starts) * repeats) % (count * repeats)
-    found = walk(solution, starts.repeat(repeats, axis=0), luck, random)
-    u, gaps = found.values[::repeats], found.gaps.reshape(-1, repeats)
-    floor = _ROUNDING * _size(u) + 1e-300
+    starts = at_times(problem.timed, np.append(times, times[:pairs]) * problem.axes[0].high, places)
+    # A partner's paths draw the same noise as those of its start.
+    streams = np.arange(len(starts) * repeats) % (count * repeats)
+    found = walk(solution, starts.repeat(repeats, axis=0), streams, random)
+    u = found.values[::repeats]
+    gaps = found.gaps.reshape(-1, repeats)
+    floor = _ROUNDING * _size(u) + TINY
     if is_ergodic := "lambda" in problem.unknowns:
         gaps = gaps - gaps.mean()
     of_slopes = _signal(gaps[count:] - gaps[:pairs]) / (_size(u[count:] - u[:pairs]) + floor)
     error = _of_values(u[:count], gaps[:count], found.doubts, times, floor) + of_slopes**2
-    rate_spread = np.std(found.costs) + _ROUNDING * _size(found.costs) + 1e-300
+    rate_spread = np.std(found.costs) + _ROUNDING * _size(found.costs) + TINY
     error = np.maximum(error, _size(found.level) / rate_spread)
-    typical = np.quantile(np.abs(found.gaps - np.median(found.gaps) * is_ergodic) + found.doubts, _MOST_PATHS)
+    offset = np.median(found.gaps) if is_ergodic else 0.0
+    typical = np.quantile(np.abs(found.gaps - offset) + found.doubts, _MOST_PATHS)
     error, typical = np.nan_to_num([error, typical], nan=np.inf, posinf=np.inf).tolist()
     return Estimate(error, typical, _size(solution.assessed(starts)[2]) / rate_spread, found)
 
@@ -65,9 +74,10 @@ def estimate(solution: SparseSolution, random: Generator, affordable: int = 0) -
 def _of_values(u: Array, gaps: Array, doubts: Array, times: Array, floor: float) -> float:
     """Against u less its least value at that time: in the mean square, or at the worst start if that is larger."""
     heights = u - np.where(times[:, None] == times, u, np.inf).min(axis=1)
-    typical, means = _signal(gaps), gaps.mean(axis=1)
+    typical = _signal(gaps)
+    means = gaps.mean(axis=1)
     # Noise in the paths widens the gaps, by a factor that their scatter shows.
-    worst = np.abs(means).max() * typical / (_size(means) + 1e-300)
+    worst = np.abs(means).max() * typical / (_size(means) + TINY)
     return float(np.maximum((typical + _size(doubts)) / (_size(heights) + floor), worst / (heights.max() + floor)))
 
 

@@ -26,14 +26,20 @@ from gppi_cli.model.formulas.tabulated import Tabulated
 from gppi_cli.numerics.axes import Array
 from gppi_cli.numerics.newton import unobserved
 from gppi_cli.numerics.points import Sites
+from gppi_cli.numerics.rounding import TINY
 from gppi_cli.observations.observed import Observed
 from gppi_cli.priors.cost import Tuning
 
-# The most functions of the small model, the tolerance of its solves, and the most steps of one and of a fit.
-_SMALL_SIZE, _TOLERANCE, _MOST_ITERATIONS = 400, 1e-6, 30
-# The small model is corrected at most this often. The fit has settled once that moves it by less than this many
-# standard errors, or by less than the error of the basis does.
-_CORRECTIONS, _UNMOVED = 5, 1.0
+# The most functions of the small model.
+_SMALL_SIZE = 400
+# The tolerance of its solves, which must lie far below the step of a difference between them.
+_TOLERANCE = 1e-6
+# The most steps of one solve, and of a fit.
+_MOST_ITERATIONS = 30
+# The small model is corrected at most this often.
+_CORRECTIONS = 5
+# The fit has settled once that moves it by less than this many standard errors, or than the error of the basis does.
+_UNMOVED = 1.0
 
 
 def _predicted(solution: SparseSolution, data: Mapping[str, Observed]) -> dict[str, Array]:
@@ -63,7 +69,8 @@ class SparseModel(Model):
         if problem.timed and is_quadratic(problem):
             solution = Projected(problem, first_basis(problem), self.sites.points[:, 1:]).marched(True)[0]
         else:
-            c, rule = Collocation(problem, self.solution.basis, self.sites), Iteration(_TOLERANCE, _MOST_ITERATIONS)
+            c = Collocation(problem, self.solution.basis, self.sites)
+            rule = Iteration(_TOLERANCE, _MOST_ITERATIONS)
             solution = iterate_policy(c, self.solution, rule, unobserved)
         return replace(self, unknowns=unknowns, solution=solution, predictions=_predicted(solution, self.data))
 
@@ -88,7 +95,8 @@ class SparseModel(Model):
 
 class _SparseFit:
     def __init__(self, job: Job) -> None:
-        self.job, self.descent = job, Descent[SparseModel](job.design, _MOST_ITERATIONS, self._observe)
+        self.job = job
+        self.descent = Descent[SparseModel](job.design, _MOST_ITERATIONS, self._observe)
         self.basis = self.descent.basis(())
 
     def _observe(self, model: SparseModel, step: float, length: float) -> None:
@@ -105,7 +113,8 @@ class _SparseFit:
 
     def fitted(self, stages: Stages, unknowns: Array, tuning: Tuning | None) -> Fitted[SparseModel]:
         """From the `unknowns` at which the stages were solved."""
-        job, refined = self.job, stages.all[1:] or stages.all
+        job = self.job
+        refined = stages.all[1:] or stages.all
         least = max(_SMALL_SIZE, refined[0].size)
         small = min((one for one in refined if one.size <= least), key=lambda one: one.error)
         if small.failure:
@@ -120,7 +129,8 @@ def _doubt(stages: Stages, fitted: Fitted[SparseModel]) -> Array:
 
     That is by the root of the ratio of their errors, since slopes converge more slowly than values.
     """
-    model, others = fitted.model, sorted(stages.all, key=lambda one: one.error)[:2]
+    model = fitted.model
+    others = sorted(stages.all, key=lambda one: one.error)[:2]
     best, second = (_predicted(one.solution, model.data) for one in (others[0], others[-1]))
     other = replace(model, defects={name: own + second[name] - best[name] for name, own in model.defects.items()})
     other.__dict__["nudged"] = model.nudged  # they are dear, and the same
@@ -129,7 +139,7 @@ def _doubt(stages: Stages, fitted: Fitted[SparseModel]) -> Array:
     def mean(one: SparseModel) -> Array:
         return regression.mean({n: one.linear(n, regression.tuning.outliers.get(n, ())).target for n in one.data})
 
-    return (mean(other) - mean(model)) * np.sqrt(np.fmin(others[0].error / (others[-1].error + 1e-300), 1.0))
+    return (mean(other) - mean(model)) * np.sqrt(np.fmin(others[0].error / (others[-1].error + TINY), 1.0))
 
 
 def fit_sparsely(job: Job) -> Answer:

@@ -13,24 +13,33 @@ from gppi_cli.gp.sparse.paths import Visits, Walk, walk
 from gppi_cli.gp.sparse.solution import SparseSolution
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.terms import Noise
-from gppi_cli.numerics.axes import Array, Axes, from_unit
+from gppi_cli.numerics.axes import Array, Axes, corners, from_unit
 from gppi_cli.numerics.points import Sites
 
-# The shares of the points in a box whose axes go together, which reach its corners, and that are drawn to its centre.
-_TOGETHER, _CENTRAL = 0.25, 0.15
-# The share of the sites that lie on paths. They are scattered by up to this share of each axis, to fill in between.
-_ON_PATHS, _SCATTER = 0.5, 0.05
-# The share of those that are drawn by the time spent, and not by the way covered.
+# The share of the points in a box whose axes go together, and which so reach its corners.
+_TOGETHER = 0.25
+# The share that is drawn to its centre.
+_CENTRAL = 0.15
+# The share of the sites that lie on paths.
+_ON_PATHS = 0.5
+# They are scattered by up to this share of each axis, to fill in between.
+_SCATTER = 0.05
+# The share of them that are drawn by the time spent, and not by the way covered.
 _BY_TIME = 0.2
-# With time: the share of the sites that hold the terminal cost, and of the paths that start at t = 0.
-_AT_HORIZON, _FROM_START = 0.25, 0.5
-# Visits count up to this many times as far from the centre as this share of them lie, so that no stray path sets it.
-_BEYOND, _NEARLY_ALL = 1.5, 0.99
+# With time, the share of the sites that hold the terminal cost.
+_AT_HORIZON = 0.25
+# The share of the paths that start at t = 0.
+_FROM_START = 0.5
+# The usual distance from the centre is that within which this share of the visits lie, so that no stray path sets it.
+_NEARLY_ALL = 0.99
+# Visits count up to this many times as far.
+_BEYOND = 1.5
 
 
 def in_box(space: Axes, count: int, random: Generator) -> Array:
     """Points (count, axes). Even ones alone would all lie at one distance from the centre."""
-    kinds, shape = random.random((count, 1)), (count, len(space))
+    kinds = random.random((count, 1))
+    shape = (count, len(space))
     common = random.random((count, 1)) * (kinds < _TOGETHER)
     signs = np.where(random.random((count, 1)) < 0.5, 1, random.choice([-1, 1], shape))
     units = ndtr(
@@ -41,12 +50,14 @@ def in_box(space: Axes, count: int, random: Generator) -> Array:
 
 def _times(problem: Problem, count: int, random: Generator) -> list[Array]:
     """A column of them if there is time. They gather at both ends, as Chebyshev's nodes do."""
-    return [problem.axes[0].high * np.sin(random.uniform(0, np.pi / 2, count)) ** 2] * problem.timed
+    angles = random.uniform(0, np.pi / 2, count)
+    return [problem.axes[0].high * np.sin(angles) ** 2] if problem.timed else []
 
 
 def explored(solution: SparseSolution, known: Walk, count: int, random: Generator) -> Walk:
     """A walk to draw `count` sites from. Those on one path lie close together, so short paths are made anew."""
-    problem, agents = solution.problem, min(round(_ON_PATHS * count), known.affordable)
+    problem = solution.problem
+    agents = min(round(_ON_PATHS * count), known.affordable)
     if agents <= len(known.gaps):
         return known
     times = [part * (random.random(agents) > _FROM_START) for part in _times(problem, agents, random)]
@@ -57,10 +68,12 @@ def sites_for(problem: Problem, walked: Walk, count: int, random: Generator) -> 
     visits = _near(problem, walked)
     if not problem.timed:
         return _drawn(problem, visits, count, random)
-    horizon, at_end = problem.axes[0].high, round(_AT_HORIZON * count)
+    horizon = problem.axes[0].high
+    at_end = round(_AT_HORIZON * count)
     inner = _drawn(problem, visits, count - at_end, random)
     last = _drawn(problem, Visits(*(part[visits.points[:, 0] >= horizon] for part in visits)), at_end, random)
-    inner.points[:, 0], last.points[:, 0] = np.minimum(inner.points[:, 0], np.nextafter(horizon, 0)), horizon
+    inner.points[:, 0] = np.minimum(inner.points[:, 0], np.nextafter(horizon, 0))
+    last.points[:, 0] = horizon
     # A residual adds up to an error of u over the time in which agents move on, and a miss at the horizon is one.
     memory = np.fmin(horizon / 2, visits.durations.sum() / visits.lengths.sum())
     shares = np.append(inner.shares, np.full(at_end, 1 / at_end / memory**2))
@@ -70,7 +83,8 @@ def sites_for(problem: Problem, walked: Walk, count: int, random: Generator) -> 
 def _drawn(problem: Problem, visits: Visits, count: int, random: Generator) -> Sites:
     """Some in the box, and the others near visits. Those stand for the time that is spent there."""
     points = np.column_stack([*_times(problem, count, random), in_box(problem.space, count, random)])
-    shares, own = np.ones(count), slice(round(_ON_PATHS * count))
+    shares = np.ones(count)
+    own = slice(round(_ON_PATHS * count))
     if visits.lengths.any():
         by_time, by_way = visits.durations / visits.durations.sum(), visits.lengths / visits.lengths.sum()
         odds = _BY_TIME * by_time + (1 - _BY_TIME) * by_way
@@ -88,7 +102,7 @@ def _where_defined(problem: Problem, points: Array) -> Array:
     one = problem.populations[0]
     values = [(key, f.at(problem.axes, points, **problem.typical(one))) for key, f in one.formulas]
     has_ended = np.any([~np.isfinite(own) | ((own < 0) & (key == Noise.key)) for key, own in values], axis=0)
-    return np.where(has_ended[:, None], np.clip(points, *np.transpose([(a.low, a.high) for a in problem.axes])), points)
+    return np.where(has_ended[:, None], np.clip(points, *corners(problem.axes)), points)
 
 
 def _folded(times: Array, horizon: float) -> Array:

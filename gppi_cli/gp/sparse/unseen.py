@@ -24,7 +24,7 @@ _NARROW = 1 / 64
 # Open sides are searched so many lengths out.
 _MARGINS = np.array([0.0, 4.0, 512.0])
 # A feature counts if it changes its formula by this share of the formula's standard deviation at the sites.
-_TELLING = 0.05
+_NOTICEABLE = 0.05
 # What only this share of the sites show is as good as unseen.
 _RARE = 0.005
 _COSTS = ("cost", "terminal_cost")
@@ -45,23 +45,25 @@ def unseen_feature(problem: Problem, seen: Array) -> str | None:
     for placed in placed_formulas(problem):
         whole = Formula("", placed.placed(placed.tree))
         values = whole.at(axes, seen)
-        cheapest, telling = seen[np.nanargmin(values)], _TELLING * np.nanstd(values)
+        cheapest = seen[np.nanargmin(values)]
+        noticeable = _NOTICEABLE * np.nanstd(values)
         for part in (Formula("", tree) for tree in dict.fromkeys(nonlinear_parts(whole.tree))):
             is_own = np.array([axis.name in part.names for axis in axes])
             for margin, extreme in (*_extremes(axes, part, seen), *_other_branches(axes, part, seen)):
                 without = Formula("", replaced(whole.tree, part.tree, float(np.nanmedian(part.at(axes, seen)))))
                 there, otherwise = (f.at(axes, np.where(is_own, extreme, cheapest)) for f in (whole, without))
                 place = place_of(tuple(axis for axis in axes if axis.name in part.names), extreme[is_own])
-                if not margin and abs(there - otherwise) > telling:
+                if not margin and abs(there - otherwise) > noticeable:
                     return f"problem.{placed.key} has a feature near {place} that is too narrow for so many axes"
-                if margin and placed.key in _COSTS and there < np.nanmin(values) - telling:
+                if margin and placed.key in _COSTS and there < np.nanmin(values) - noticeable:
                     return f"problem.{placed.key} is lower near {place}, beyond the box, than wherever agents went"
     return None
 
 
 def _extremes(axes: Axes, part: Formula, seen: Array) -> Iterator[tuple[float, Array]]:
     """Each margin in which a bounded part leaves the range that is seen by more than that range, and where."""
-    boxes, is_open = _with_margins(axes), [axis.is_wall for axis in axes]
+    boxes = _with_margins(axes)
+    is_open = [axis.is_wall for axis in axes]
     everywhere = Interval(*(np.where(is_open, s * np.inf, e[:1]) for s, e in zip((-1, 1), boxes, strict=True)))
     if not np.isfinite(enclose(part, axes, everywhere)).all():
         return
@@ -76,7 +78,8 @@ def _other_branches(axes: Axes, part: Formula, seen: Array) -> Iterator[tuple[fl
     """Each margin in which a `min` or a `max` clearly takes an operand that it takes at no site, and where."""
     if not (isinstance(part.tree, tuple) and part.tree[0] in ("minimum", "maximum")):
         return
-    (choice, *operands), clearly = part.tree, np.full(len(_MARGINS), _TELLING * np.nanstd(part.at(axes, seen)))
+    choice, *operands = part.tree
+    clearly = np.full(len(_MARGINS), _NOTICEABLE * np.nanstd(part.at(axes, seen)))
     for k, operand in enumerate(operands):
         rest = (choice, *operands[:k], *operands[k + 1 :])
         lead = Formula("", ("-", operand, rest) if choice == "maximum" else ("-", rest, operand))
@@ -88,7 +91,7 @@ def _other_branches(axes: Axes, part: Formula, seen: Array) -> Iterator[tuple[fl
 
 
 def _with_margins(axes: Axes) -> Interval:
-    widths = np.outer(_MARGINS, [axis.length * axis.is_wall for axis in axes])
+    widths = np.outer(_MARGINS, [axis.length if axis.is_wall else 0.0 for axis in axes])
     return Interval([axis.low for axis in axes] - widths, [axis.high for axis in axes] + widths)
 
 

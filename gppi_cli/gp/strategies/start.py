@@ -38,12 +38,15 @@ def first_state(d: Discretisation, guesses: Mapping[str, Guessed], tuning: Tunin
     Each strategy reads only part of a state, so that whatever was not guessed is made to agree with what was.
     A regulator starts from its Riccati limit whatever was guessed, since another start may lead to another root.
     """
-    problem, axes, weights = d.problem, d.problem.axes, {}
+    problem = d.problem
+    axes = d.problem.axes
+    weights = {}
     guesses = {**guesses, **quadratic_values(problem)}
     flat = {name: float(value) for name, value in problem.typical_crowd.items()}
     flat |= {one.m: one.mass / problem.volume for one in problem.populations}
     for name in problem.unknowns:
-        guess, basis = guesses.get(name, Formula("", flat.get(name, 0.0))), d.bases[name]
+        guess = guesses.get(name, Formula("", flat.get(name, 0.0)))
+        basis = d.bases[name]
         weights[name] = basis.project(expand(axes, guess, basis.shape))
     try:
         crowd = d.crowd(d.interior, weights)
@@ -73,10 +76,13 @@ def _completion(problem: Problem, guessed: Set[str]) -> list[Callable[[Discretis
         steps.append(partial(_conditioned, TALLIES))
     evaluated = partial(_conditioned, replace(VALUE, roles=(Role.VALUE, Role.LEVEL)))  # an unknown cost is taken as 0
     if has_u:
-        return steps + [partial(evaluated, kept=Role.LEVEL)] * bool(problem.names(Role.LEVEL) and not has_level)
-    if has_m and not has_policy and not problem.inverse:
-        return steps + [evaluated, _improved] * _BEST_RESPONSE_STEPS
-    return steps + [evaluated] * bool(has_policy or is_particular)
+        if problem.names(Role.LEVEL) and not has_level:
+            steps.append(partial(evaluated, kept=Role.LEVEL))
+    elif has_m and not has_policy and not problem.inverse:
+        steps += [evaluated, _improved] * _BEST_RESPONSE_STEPS
+    elif has_policy or is_particular:
+        steps.append(evaluated)
+    return steps
 
 
 def _improved(d: Discretisation, state: State) -> State:
@@ -91,7 +97,9 @@ def _conditioned(equation: Equation, d: Discretisation, state: State, kept: Role
 
 
 def _first_actions(d: Discretisation, index: int, guesses: Mapping[str, Guessed], crowd: Array) -> Array:
-    problem, points, agent = d.problem, d.interior.points, d.agents[index]
+    problem = d.problem
+    points = d.interior.points
+    agent = d.agents[index]
     population = problem.populations[index]
     actions = agent.first_action(points, crowd, homing_drift(problem, index, points))
     for column, name in enumerate(map(population.field, population.controls.names)):

@@ -18,20 +18,31 @@ from gppi_cli.grid.arcs.paths import Arcs, Paths
 from gppi_cli.numerics.axes import Array
 from gppi_cli.numerics.newton import Damping, Direction, Root, Trial, newton
 
-# The lengths of arcs, in cells. An opponent must get to answer often, and one who may stop at every cell.
-_LENGTHS, _AGAINST_CONTROLS, _AGAINST_STOPPING = (1, 4, 16), (2,), (1,)
-# Longer arcs are added in these rounds, at as many nodes as a cliff across the box has if it is so many cells thick.
-_PROLONGING, _CLIFF_CELLS = (1, 3), 16
-# A sweep has this many bands for each cell along an axis, of at least so many nodes.
-_BANDS, _LEAST_BAND = 0.5, 256
-# A suggestion is not tried if it is as near to an action that was as this share of a cell is to its axis. Those of the
-# last two rounds count only once a round changes u by less than the second share.
-_ALIKE, _CALM = 0.5, 1e-2
-# The most rounds, and the share of its residual that the linear solve of each may leave.
-_MAX_ROUNDS, _FORCING = 300, 0.1
-# No run is taken to have more arcs than this many times the cells along all axes. That sets the first damping, which
-# falls by the second factor with each round that makes progress.
-_LONGEST_RUN, _EASING = 4.0, 4.0
+# The lengths of arcs, in cells.
+_LENGTHS = (1, 4, 16)
+# An opponent must get to answer often.
+_AGAINST_CONTROLS = (2,)
+# One who may stop must get to do so at every cell.
+_AGAINST_STOPPING = (1,)
+# Longer arcs are added in these rounds.
+_PROLONGING = (1, 3)
+# They start at as many nodes as a cliff across the box has if it is so many cells thick.
+_CLIFF_CELLS = 16
+# A sweep has this many bands for each cell along an axis.
+_BANDS = 0.5
+# A band has at least so many nodes, or Python's own time would outweigh that of the arithmetic.
+_LEAST_BAND = 256
+# A suggestion is not tried if it is as near to an action that was as this share of a cell is to its axis.
+_ALIKE = 0.5
+# Those of the last two rounds count as tried only once a round changes u by less than this share.
+_CALM = 1e-2
+_MAX_ROUNDS = 300
+# The share of its residual that the linear solve of a round may leave.
+_FORCING = 0.1
+# No run is taken to have more arcs than this many times the cells along all axes. That sets the first damping.
+_LONGEST_RUN = 4.0
+# The damping falls by this factor with each round that makes progress.
+_EASING = 4.0
 # So much damping stays, so that a cycle that costs nothing leaves the system regular.
 LEAST_DAMPING = 1e-10
 # An arc replaces the one that is held if it is better by this share of the price of giving up, which exceeds rounding.
@@ -41,9 +52,12 @@ _BOTTOMLESS = 100.0
 ENDLESS_GAIN = "u has no finite value, as agents gain without end by going round in circles"
 # A u that is flat is measured against this share of that margin.
 _FLAT = 1e-7
-# Nominal seconds for a node: in a step of an arc along one axis, for each corner of an arc's value, in preparing a
-# linear solve, and in a sweep of that.
-_PER_STEP, _PER_CORNER, _PER_SOLVE, _PER_SWEEP = 5e-8, 4e-9, 7e-7, 5e-8
+# Nominal seconds for a node: in a step of an arc along one axis, and for each corner of an arc's value.
+_PER_STEP = 5e-8
+_PER_CORNER = 4e-9
+# The same in preparing a linear solve, and in a sweep of that.
+_PER_SOLVE = 7e-7
+_PER_SWEEP = 5e-8
 
 
 @dataclass(frozen=True)
@@ -65,15 +79,21 @@ class Iteration:
     price = margin = math.inf
 
     def __init__(self, paths: Paths, guess: Array | None) -> None:
-        self.paths, self.cells, self.population, self.work = paths, paths.cells, paths.population, 0.0
-        one, cells, self.starts = self.population, self.cells, np.flatnonzero(paths.is_free)
+        self.paths = paths
+        self.cells = paths.cells
+        self.population = paths.population
+        self.work = 0.0
+        one = self.population
+        cells = self.cells
+        self.starts = np.flatnonzero(paths.is_free)
         size = max(math.ceil(len(self.starts) / (_BANDS * max(cells.shape))), _LEAST_BAND)
         self.bands = [slice(first, first + size) for first in range(0, len(self.starts), size)]
         if guess is not None:
             rising = self.starts[np.argsort(guess[self.starts])]
             self.starts = np.concatenate([np.sort(rising[band]) for band in self.bands])
         self.least, self.most = (limit + np.zeros(cells.size) for limit in one.limits(paths.named(paths.points)))
-        self.actions, self.replies = own_actions(cells.problem), replies(one, cells)
+        self.actions = own_actions(cells.problem)
+        self.replies = replies(one, cells)
         self.lengths = _AGAINST_CONTROLS if one.controls.opponent else _LENGTHS
         self.lengths = _AGAINST_STOPPING if one.opponent_stopping_cost else self.lengths
         self.options = self._options(self.starts, self.actions[None], self.lengths)
@@ -97,7 +117,8 @@ class Iteration:
 
     def _offer(self, u: Array, starts: Array, options: Options, rows: slice = slice(None)) -> None:
         """Some starts take the best option in those rows if it beats the one held, and u there follows."""
-        values, held = options.values(u, rows), self.held.values(u, starts if rows.stop is None else rows)[:, 0]
+        values = options.values(u, rows)
+        held = self.held.values(u, starts if rows.stop is None else rows)[:, 0]
         chosen, least = values.argmin(axis=1), values.min(axis=1)
         better = np.flatnonzero(least < held - _BETTER * (abs(self.price) + self.margin))
         self.held.replace(starts[better], options, better + (rows.start or 0), chosen[better])
@@ -128,11 +149,13 @@ class Iteration:
 
         Each interpolation on a cliff blurs it, and agents who ride along it would keep their distance from the blur.
         """
-        known, most = np.where(self.paths.is_free, u, np.nan).reshape(self.cells.shape), round(self.cells.across)
+        known = np.where(self.paths.is_free, u, np.nan).reshape(self.cells.shape)
+        most = round(self.cells.across)
         bends = np.sum([np.abs(np.diff(known, 2, axis, np.nan, np.nan)) for axis in range(known.ndim)], axis=0)
         order = np.argsort(-np.nan_to_num(bends.ravel())[self.starts])
         # The wide cells of a margin would take every place, and make the box shown depend on how wide it is.
-        is_shown, count = self.paths.is_shown[self.starts[order]], _CLIFF_CELLS * round(most ** (known.ndim - 1))
+        is_shown = self.paths.is_shown[self.starts[order]]
+        count = _CLIFF_CELLS * round(most ** (known.ndim - 1))
         starts = np.sort(np.append(order[is_shown][:count], order[~is_shown][: count // 2]))
         lengths = tuple(length for k in range(1, most.bit_length()) if (length := _LENGTHS[-1] * 2**k) <= most)
         if lengths:
@@ -150,7 +173,8 @@ class Iteration:
 
         With it comes the share of the residual that is left, for which it aims at `forcing`.
         """
-        size, target = self.cells.size, np.zeros(self.cells.size)
+        size = self.cells.size
+        target = np.zeros(self.cells.size)
         target[self.starts] = paid
         rows = sparse.csr_array((factors, (self.starts, np.arange(len(paid)))), shape=(size, len(paid)))
         evaluation = Evaluation(rows @ arcs.matrix(size), u)
@@ -159,7 +183,8 @@ class Iteration:
         return found
 
     def _direction(self, tolerance: float, before: Round) -> Direction[Round]:
-        u, starts = before.u.copy(), self.starts
+        u = before.u.copy()
+        starts = self.starts
         # On a line there is no cliff to ride along.
         if before.number in _PROLONGING and self.lengths == _LENGTHS and len(self.cells.shape) > 1:
             self._prolong(u)

@@ -23,8 +23,9 @@ from gppi_cli.numerics.newton import unobserved
 # A step at rest lasts as long as crossing this many cells usually does.
 _IDLE_CELLS = 4.0
 # Giving up costs this many times what crossing the box at the dearest rate does, beyond any cost of ending.
+_PRICE = 8.0
 # If a run that arrives costs half of that, the price is raised by the same factor, at most so often.
-_PRICE, _MOST_RAISES = 8.0, 4
+_MOST_RAISES = 4
 UNBOUNDED = "u grows without bound toward the states that cannot arrive"
 # Under a discount, giving up later than this many of its time scales does not count, or rounding would doom every run.
 _TIME_SCALES = 20.0
@@ -39,12 +40,19 @@ _SETTLED = 2e-4
 _EXACTLY = 1e-9
 # Twice the cells along three axes would mostly be more than can be afforded.
 _RATIOS = ByDimension({1: (2.0, 1.5), 2: (2.0, 1.5), 3: (1.5, 1.25)})
-# The bytes for a node besides its arcs, most of them in the linear solve; and the factor on those of its options.
-_BYTES, _WITH_OTHERS = 900, 1.5
+# The bytes for a node besides its arcs, most of them in the linear solve.
+_BYTES = 900
+# The factor on those of its options that allows for its other arcs.
+_WITH_OTHERS = 1.5
+# The work grows with the cells along an axis to the power of the dimension, and this for the number of rounds.
+_GROWTH_OF_ROUNDS = 0.1
+# An opponent's replies go as the root of those cells, unless they are only the corners of a box.
+_GROWTH_OF_REPLIES = 0.5
 
 
 class ArcGrid(Discretisation):
-    first_cells, order = PerAxis({1: 256, 2: 48, 3: 16, 4: 8}), 1.0
+    first_cells = PerAxis({1: 256, 2: 48, 3: 16, 4: 8})
+    order = 1.0
     # Its grids are dear beside what they gain at first order.
     optional_share = 0.5
 
@@ -52,10 +60,12 @@ class ArcGrid(Discretisation):
         """Rounds grow slowly in number, and so may the opponent's replies."""
         one = self.problem.populations[0]
         has_more_replies = len(replies(one, self.cells)) > 2 ** len(one.controls.opponent)
-        return ratio ** (len(self.cells.shape) + 0.1 + 0.5 * has_more_replies)
+        power = len(self.cells.shape) + _GROWTH_OF_ROUNDS
+        return ratio ** (power + _GROWTH_OF_REPLIES if has_more_replies else power)
 
     def solve(self, guess: Guess, factor: float, tolerance: float, limit: int, observe: Observe = unobserved) -> Solved:
-        paths, self.ratios = Paths(self.cells), _RATIOS[len(self.cells.shape)]
+        paths = Paths(self.cells)
+        self.ratios = _RATIOS[len(self.cells.shape)]
         cost, may_idle = _survey(paths)
         known = guess(paths.population.u, self.cells.centres)
         iteration = Iteration(paths, None if known is None else known.ravel())
@@ -74,13 +84,12 @@ class ArcGrid(Discretisation):
             is_high_enough = np.isfinite(u).all() or _dearest_arrival(iteration, u) <= base + iteration.margin / 2
             if root.failure or is_high_enough:
                 break
-        solution, self.work = _solution(iteration, u, root.iterate.u), self.work + iteration.work
+        solution = _solution(iteration, u, root.iterate.u)
+        self.work = self.work + iteration.work
         observe(solution, root.error, 1.0)
-        return (
-            Solved(solution, root.error, root.failure)
-            if is_high_enough or root.failure
-            else Solved(solution, math.inf, UNBOUNDED)
-        )
+        if is_high_enough or root.failure:
+            return Solved(solution, root.error, root.failure)
+        return Solved(solution, math.inf, UNBOUNDED)
 
 
 def _highest(u: Array, paths: Paths) -> float:
@@ -110,7 +119,8 @@ def _survey(paths: Paths) -> tuple[float, bool]:
     ]
     speeds = np.fmax.reduce([np.abs(paths.drift(points, controls)) for controls in actions])
     rates = np.array([paths.running(points, controls) for controls in actions])
-    pace, rates = float(np.median((speeds / paths.widths(points)).max(axis=0))), rates[np.isfinite(rates)]
+    pace = float(np.median((speeds / paths.widths(points)).max(axis=0)))
+    rates = rates[np.isfinite(rates)]
     paths.idle_pace = max(pace / _IDLE_CELLS, one.discount) or 1.0
     duration = 1 / one.discount if one.discount else paths.cells.across / (pace or 1.0)
     return float(np.abs(rates).max(initial=0.0) * duration), not one.discount and not rates.min(initial=1.0) > 0
@@ -118,7 +128,8 @@ def _survey(paths: Paths) -> tuple[float, bool]:
 
 def _ending_costs(iteration: Iteration) -> tuple[float, float]:
     """The least and the most that the nodes shown and their arcs know of. A discount ends a run at the cost 0."""
-    arcs, is_open = iteration.options.arcs, ~iteration.paths.is_blocked & iteration.paths.is_shown
+    arcs = iteration.options.arcs
+    is_open = ~iteration.paths.is_blocked & iteration.paths.is_shown
     ended = arcs.paid[~arcs.weights.any(axis=-1) & is_open[iteration.starts, None, None]]
     costs = np.concatenate([iteration.least[is_open], iteration.most[is_open], ended])
     costs = costs[np.isfinite(costs)]
@@ -128,14 +139,18 @@ def _ending_costs(iteration: Iteration) -> tuple[float, float]:
 
 def _without_giving_up(iteration: Iteration, u: Array) -> Array:
     """The mean cost of the runs that do not give up, by Doob's h-transform; infinite where too many do."""
-    starts, (arcs, _, goes_on) = iteration.starts, iteration.followed(u)
+    starts = iteration.starts
+    arcs, _, goes_on = iteration.followed(u)
     gives_up = (u[starts] >= iteration.price) & (iteration.most[starts] > iteration.price)
     if not gives_up.any():
         return u
     goes_on &= ~gives_up
     factors = (1 - LEAST_DAMPING) * goes_on
-    fails = iteration.evaluated(arcs, factors * arcs.decay ** (1 / _TIME_SCALES), 1.0 * gives_up, u, _EXACTLY)[0]
-    chance, sure = 1 - np.clip(fails, 0, 1), _SURE if len(iteration.lengths) > 1 else 0.5
+    fails = iteration.evaluated(arcs, factors * arcs.decay ** (1 / _TIME_SCALES), gives_up.astype(float), u, _EXACTLY)[
+        0
+    ]
+    chance = 1 - np.clip(fails, 0, 1)
+    sure = _SURE if len(iteration.lengths) > 1 else 0.5
     paid = np.where(goes_on, arcs.paid, u[starts]) * chance[starts]
     total = iteration.evaluated(arcs, factors * arcs.decay, paid, u, _EXACTLY)[0]
     return np.where(iteration.paths.is_free, np.where(chance > sure, total / np.maximum(chance, sure), np.inf), u)
@@ -144,7 +159,8 @@ def _without_giving_up(iteration: Iteration, u: Array) -> Array:
 def _solution(iteration: Iteration, u: Array, iterate: Array) -> CellSolution:
     """All is NaN in an obstacle, and so are the controls wherever no agent goes on."""
     one, cells, paths = iteration.population, iteration.cells, iteration.paths
-    controls, answers = np.full((cells.size, len(one.controls)), np.nan), iteration.followed(iterate)[1]
+    controls = np.full((cells.size, len(one.controls)), np.nan)
+    answers = iteration.followed(iterate)[1]
     controls[iteration.starts] = np.hstack([iteration.held.controls[:, 0], iteration.replies[answers]])
     controls[np.isinf(u)] = np.nan
     extras = {one.field("controls"): controls.reshape(*cells.shape, -1)}

@@ -15,15 +15,20 @@ from gppi_cli.grid.mesh.geometry import DIRECTIONS, Geometry
 
 # It fades below this share of the highest density.
 _EMPTY = 1e-12
-# On even cells the limiter keeps the relative rise of the density over a cell below 1.21, and on others the first
-# figure does. The second bounds that of the drift and of the widths together. Their sum must not exceed 2.
-_MOST_RISE, _MOST_SHIFT = 1.5, 0.5
+# The most relative rise of the density over a cell. On even cells the limiter alone keeps it below 1.21.
+_MOST_RISE = 1.5
+# The same for the drift and the widths together. If the two added up to more than 2, a weight could turn negative.
+_MOST_SHIFT = 0.5
 
 
 def antidiffused_weights(geometry: Geometry, flow: Flow, masses: Any, axes: Sequence[int], xp: Any) -> list[Pair]:
-    weights, density = list(flow.weights), masses / geometry.volume
+    """Along `axes`, each weight gains its excess times the relative change of density and drift across the cell."""
+    weights = list(flow.weights)
+    density = masses / geometry.volume
     for axis in axes if flow.excess else ():
-        reaches, drifts, inverse_width = geometry.reach[axis], flow.drifts[axis], geometry.inverse_width[axis]
+        reaches = geometry.reach[axis]
+        drifts = flow.drifts[axis]
+        inverse_width = geometry.inverse_width[axis]
         per_slope = 1 / ((density + _EMPTY * density.max() + 1e-100) * inverse_width)
         faces = list(zip(DIRECTIONS, reaches, strict=True))
         rises = [way * reach * (xp.roll(density, -way, axis) - density) * per_slope for way, reach in faces]

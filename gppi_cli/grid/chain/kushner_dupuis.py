@@ -32,6 +32,8 @@ from gppi_cli.numerics.compiled import computed_once
 _STEEP = 1e8
 # Where the action that just keeps to a constraint has no closed form, its slope is found by this many bisections.
 _BISECTIONS = 32
+# They are of the power of `_STEEP` that scales the steep slope, between this and 0. The least is lost in rounding.
+_LEAST_POWER = -3.0
 # Beside 0 for the slope behind and 1 for that ahead, this stands for one between them.
 _BETWEEN = 2
 
@@ -48,6 +50,16 @@ def cut_weights(drift: Array, conductance: Array, apertures: Pair) -> Pair:
     behind, ahead = apertures[0] * (conductance - drift / total), apertures[1] * (conductance + drift / total)
     lacking = jnp.maximum(-jnp.minimum(behind, ahead), 0.0)
     return behind + lacking, ahead + lacking
+
+
+def upwind_excess(drift: Any, conductance: Any, xp: Any = jnp) -> Any:
+    """What upwinding adds to the weight of the face that this drift points to: max(b / 2 - nu / w, 0)."""
+    return xp.maximum(drift / 2 - conductance, 0.0)
+
+
+def upwind_viscosity(drift: Any, conductance: Any, inverse_width: Any, xp: Any = jnp) -> Any:
+    """The viscosity that it adds, max(|b| w / 2 - nu, 0), with the sign of the drift."""
+    return xp.sign(drift) * upwind_excess(xp.abs(drift), conductance, xp) / inverse_width
 
 
 def van_albada(one: Any, other: Any, xp: Any) -> Any:
@@ -70,9 +82,15 @@ class KushnerDupuis(Scheme):
         return [[i for i, name in enumerate(names) if name in drift.names | noise.names] for drift, noise in pairs]
 
     @cached_property
+    def steered(self) -> list[int]:
+        """The axes that any control moves."""
+        return [axis for axis, controls in enumerate(self.controls_along) if controls]
+
+    @cached_property
     def is_entangled(self) -> bool:
         """Whether the best action along one axis depends on the slope along another."""
-        population, steered = self.agent.population, [controls for controls in self.controls_along if controls]
+        population = self.agent.population
+        steered = [controls for controls in self.controls_along if controls]
         if len(steered) < 2:
             return False
         if population.hamiltonian:
@@ -105,11 +123,7 @@ class KushnerDupuis(Scheme):
         cell = _Cell(self, values, stencil)
         best = computed_once(cell.best())
         motion = self.agent.motion(values, best)
-        conductances = cell.conductances(motion)
-        excess = [
-            jnp.sign(drift) * jnp.maximum(jnp.abs(drift) / 2 - conductance, 0.0) / inverse_width
-            for drift, conductance, inverse_width in zip(motion.drift, conductances, stencil.inverse_width, strict=True)
-        ]
+        excess = list(map(upwind_viscosity, motion.drift, cell.conductances(motion), stencil.inverse_width))
         running = motion.cost + self.agent.coupling(cell.with_derivatives(), cell.smoothed(best))
         return Policy(cell.weights(motion), running, excess, self.further(values, best))
 
@@ -121,27 +135,21 @@ class KushnerDupuis(Scheme):
             [self.flow_weights(*pair) for pair in zip(motion.drift, cell.conductances(motion), strict=True)]
             for motion in cell.motions
         )
-        best, on_ridge = cell.best(), jnp.array(False)
-        for axis, controls in enumerate(self.controls_along):
-            if controls:
-                on_ridge |= (cell.motions[0].drift[axis] < 0) & (cell.motions[1].drift[axis] > 0)
+        best = cell.best()
+        on_ridge = jnp.array(False)
+        for axis in self.steered:
+            on_ridge |= (cell.motions[0].drift[axis] < 0) & (cell.motions[1].drift[axis] > 0)
         smooth = cell.smoothed(best)
         weights = [(one[0], other[1]) for one, other in zip(behind, ahead, strict=True)]
         for axis, apertures in enumerate(stencil.apertures):
             weights[axis] = weights[axis][0] * apertures[0], weights[axis][1] * apertures[1]
         shown = self.agent.controls(values, _choose(on_ridge, best, smooth))
-        excess = [
-            [
-                jnp.maximum(way * drift / 2 - conductance, 0.0)
-                for drift, conductance in zip(motion.drift, cell.conductances(motion), strict=True)
-            ]
-            for way, motion in zip((-1, 1), cell.motions, strict=True)
-            if self.antidiffuses
-        ]
         integrands = self.agent.integrands(cell.with_derivatives(), smooth)
         further = self.further(values, smooth)._replace(feedback=())
-        drifts = list(zip(*(motion.drift for motion in cell.motions), strict=True)) if excess else []
-        return Flow(weights, integrands, shown, list(zip(*excess, strict=True)), further, drifts)
+        if not self.antidiffuses:
+            return Flow(weights, integrands, shown, [], further, [])
+        drifts = list(zip(*(motion.drift for motion in cell.motions), strict=True))
+        return Flow(weights, integrands, shown, cell.excess_by_face(), further, drifts)
 
     def flow_weights(self, drift: Array, conductance: Array) -> Pair:
         return weights_of(drift, conductance)
@@ -169,9 +177,11 @@ class _Cell:
         self.slopes = list(stencil.slopes)
         parts = zip(stencil.slopes, stencil.inverse_width, stencil.noise, strict=True)
         self.curvatures = [noise * (ahead - behind) * inverse_width for (behind, ahead), inverse_width, noise in parts]
-        asked, held = list(stencil.slopes), []
+        asked = list(stencil.slopes)
+        held = []
         for axis in filter(scheme.controls_along.__getitem__, scheme.constrained):
-            (behind, ahead), (low, high) = stencil.slopes[axis], (mark > 0 for mark in stencil.confined[axis])
+            behind, ahead = stencil.slopes[axis]
+            low, high = (mark > 0 for mark in stencil.confined[axis])
             steep = _STEEP * (1 + jnp.abs(behind) + jnp.abs(ahead))
             self.slopes[axis] = jnp.where(low, -steep, behind), jnp.where(high, steep, ahead)
             # An agent who controls the noise must make it as small as can be.
@@ -180,7 +190,7 @@ class _Cell:
                 asked[axis] = self.slopes[axis]
             else:
                 held.append((axis, (low, high), steep))
-        steered = [axis for axis, controls in enumerate(scheme.controls_along) if controls]
+        steered = scheme.steered
         mixed = list(itertools.product((0, 1), repeat=len(steered)))[1:-1] if scheme.is_entangled else []
         ways = [(0,) * len(steered), (1,) * len(steered), *mixed]
         sides = [dict.fromkeys(range(len(asked)), 0) | dict(zip(steered, way, strict=True)) for way in ways]
@@ -220,22 +230,21 @@ class _Cell:
 
         def bisect(_: int, bracket: Pair) -> Pair:
             middle = (bracket[0] + bracket[1]) / 2
-            drift = self.agent.motion(self.values, self.agent.best(self.values, at(middle), self.curvatures)).drift[
-                axis
-            ]
-            leaves = outward * drift > 0
+            action = self.agent.best(self.values, at(middle), self.curvatures)
+            leaves = outward * self.agent.motion(self.values, action).drift[axis] > 0
             return jnp.where(leaves, middle, bracket[0]), jnp.where(leaves, bracket[1], middle)
 
         # Most chunks of a large grid hold no cell at a constraint.
-        count, bracket = _BISECTIONS * is_beyond.any(), (jnp.full_like(inside, -3.0), jnp.zeros_like(inside))
+        count = _BISECTIONS * is_beyond.any()
+        bracket = jnp.full_like(inside, _LEAST_POWER), jnp.zeros_like(inside)
         found = at(jax.lax.fori_loop(0, count, bisect, bracket)[1])
         return [[part[k] for part in found] for k in range(len(questions))]
 
     def smoothed(self, best: Action) -> Action:
         """Between cells, the mean of the two one-sided actions: unlike `best`, it is of second order and continuous."""
         inner = jnp.array(True)
-        for axis, controls in enumerate(self.scheme.controls_along):
-            inner &= self.stencil.inner[axis] > 0 if controls else True
+        for axis in self.scheme.steered:
+            inner &= self.stencil.inner[axis] > 0
         return _choose(inner, [(behind + ahead) / 2 for behind, ahead in zip(*self.sided, strict=True)], best)
 
     def with_derivatives(self) -> Values:
@@ -250,6 +259,13 @@ class _Cell:
     def conductances(self, motion: Motion) -> list[Array]:
         parts = zip(motion.viscosity, self.stencil.noise, self.stencil.added, self.stencil.inverse_width, strict=True)
         return [(viscosity + added) * noise * inverse_width for viscosity, noise, added, inverse_width in parts]
+
+    def excess_by_face(self) -> list[Pair]:
+        """What upwinding adds to the weights behind and ahead, each under the action for its own slope."""
+        behind, ahead = self.motions
+        toward_behind = map(upwind_excess, (-drift for drift in behind.drift), self.conductances(behind))
+        toward_ahead = map(upwind_excess, ahead.drift, self.conductances(ahead))
+        return list(zip(toward_behind, toward_ahead, strict=True))
 
     def weights(self, motion: Motion) -> list[Pair]:
         parts = [motion.drift, self.conductances(motion)]
@@ -277,17 +293,18 @@ class _Cell:
         central = (apertures[0] * behind + apertures[1] * ahead) / total
         resolved = total * sum(self.conductances(motion)[axis] for motion in motions) / 2
         is_held = (jnp.abs(central) > resolved) & (behind != ahead)
-        held, gap = jnp.sign(central) * resolved, jnp.where(is_held, behind - ahead, 1.0)
+        held = jnp.sign(central) * resolved
+        gap = jnp.where(is_held, behind - ahead, 1.0)
         shares = [
             jnp.where(is_free, part, jnp.clip(part, 0.0, 1.0)) for part in ((held - ahead) / gap, (behind - held) / gap)
         ]
-        return jnp.where(is_held, shares[0], apertures[0] / total), jnp.where(
-            is_held, shares[1], 1 - apertures[0] / total
-        )
+        of_behind = apertures[0] / total
+        return jnp.where(is_held, shares[0], of_behind), jnp.where(is_held, shares[1], 1 - of_behind)
 
     def _mixtures(self, axis: int, action: Action) -> list[Action]:
         """`action` with the controls of one axis set for the central slope, for that behind and for that ahead."""
-        population, mixtures = self.agent.population, []
+        population = self.agent.population
+        mixtures = []
         for behind, ahead in (self._central_shares(axis, self.motions), (1.0, 0.0), (0.0, 1.0)):
             mixture = list(action)
             for i in self.scheme.controls_along[axis]:
@@ -296,10 +313,12 @@ class _Cell:
         return mixtures
 
     def _cheapest(self, actions: Sequence[Action]) -> Action:
-        best, least = actions[0], self._cost(actions[0])
+        best = actions[0]
+        least = self._cost(actions[0])
         for action in actions[1:]:
             cost = self._cost(action)
-            best, least = _choose(cost < least, action, best), jnp.minimum(cost, least)
+            best = _choose(cost < least, action, best)
+            least = jnp.minimum(cost, least)
         return best
 
     def _sharing(self) -> list[Action]:
@@ -308,12 +327,11 @@ class _Cell:
         Axes with one lever go first: their drift then stays 0 as the others are mixed.
         """
         scheme, actions = self.scheme, self.by_sides
-        steered, (low, high) = (
-            [axis for axis, own in enumerate(scheme.controls_along) if own],
-            self.agent.population.controls.limits,
-        )
+        steered = scheme.steered
+        low, high = self.agent.population.controls.limits
         for axis in sorted(steered, key=lambda axis: not scheme.has_one_lever(axis)):
-            k, is_confined = steered.index(axis), sum(self.stencil.confined[axis]) > 0
+            k = steered.index(axis)
+            is_confined = sum(self.stencil.confined[axis]) > 0
             for sides in [sides for sides in actions if sides[k] == 0]:
                 pair = actions[sides], actions[*sides[:k], 1, *sides[k + 1 :]]
                 motions = [self.agent.motion(self.values, action) for action in pair]
@@ -325,11 +343,12 @@ class _Cell:
         return list(actions.values())
 
     def best(self) -> Action:
+        """The action that costs least under the scheme's weights, sought along one axis after another."""
         if self.scheme.shares_budget:
             return self._cheapest(self._sharing())
         # The comparisons along one axis must not be drowned by the steep slope along another.
         best = self._cheapest(self.answers) if self.scheme.is_entangled or self.scheme.constrained else self.sided[0]
-        for axis, controls in enumerate(self.scheme.controls_along):
-            if controls:
-                best = self._cheapest([best] * self.scheme.is_entangled + self._mixtures(axis, best))
+        for axis in self.scheme.steered:
+            mixtures = self._mixtures(axis, best)
+            best = self._cheapest([best, *mixtures] if self.scheme.is_entangled else mixtures)
         return best

@@ -4,7 +4,7 @@
 
 The chain steps by +-e_k at the rate rho_k, and so is monotone at any correlation (Bonnans, Ottenwaelter and Zidani,
 2004). Each step carries its share of the drift, which keeps the second order (Bonnans, Bonnet and Mirebeau, 2021).
-Steps that are askew to the axes become a link, and the axes keep what is left of the drift and of the viscosity.
+Steps that are oblique to the axes become a link, and the axes keep what is left of the drift and of the viscosity.
 """
 
 import itertools
@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gppi_cli.grid.chain.leaps import Link
+from gppi_cli.grid.chain.nonlocal_terms import Link
 from gppi_cli.grid.mesh.geometry import DIRECTIONS, Geometry
 from gppi_cli.model.controls.optimum import eliminated
 from gppi_cli.numerics.axes import Axes
@@ -23,15 +23,17 @@ from gppi_cli.numerics.axes import Axes
 # A singular a would need endless steps. Each viscosity is raised by this much over the cells along its axis, for the
 # decomposition alone, which keeps the steps near the root of that number. The error is of first order, and only there.
 _RAISED = 0.5
-# The least ratio of two viscosities in the units of the cells, and the most changes of the superbase.
-_LEAST_RATIO, _MOST_CHANGES = 1e-6, 64
+# The least ratio of two viscosities in the units of the cells, which keeps the matrix positive.
+_LEAST_RATIO = 1e-6
+# The most changes of the superbase.
+_MOST_CHANGES = 64
 # Products that are within this share of the viscosities are rounding.
 _ROUNDING = 1e-12
 
 Matrix = list[list[Any]]
 
 
-class Askew(NamedTuple):
+class ObliqueSteps(NamedTuple):
     """The steps that follow no axis, and the drift and the viscosity along each axis that they bring about."""
 
     link: Link
@@ -45,15 +47,19 @@ def _product(matrix: Matrix, one: Sequence[Any], other: Sequence[Any]) -> Any:
 
 def decomposed(matrix: Matrix, xp: Any) -> list[tuple[Any, list[Any]]]:
     """The pairs (rho, e) at each cell, for a positive matrix of two or three rows."""
-    size, zero = len(matrix), xp.zeros_like(sum(map(sum, matrix)))
+    size = len(matrix)
+    zero = xp.zeros_like(sum(map(sum, matrix)))
     pairs = list(itertools.combinations(range(size + 1), 2))
     least = _ROUNDING * sum(matrix[i][i] for i in range(size))
 
     def changed(state: tuple[Any, Matrix, Any]) -> tuple[Any, Matrix, Any]:
         """Toward an obtuse superbase, in which no two vectors have a positive product."""
-        count, base, has_moved = state[0], list(state[1]), xp.array(False)
+        count = state[0]
+        base = list(state[1])
+        has_moved = xp.array(False)
         for i, j in pairs:
-            acute, shift = _product(matrix, base[i], base[j]) > least, base[i]
+            acute = _product(matrix, base[i], base[j]) > least
+            shift = base[i]
             for k in set(range(size + 1)) - {j}:
                 times = -2 if k == i else 2 / (size - 1)
                 base[k] = [old + xp.where(acute, times * part, 0.0) for old, part in zip(base[k], shift, strict=True)]
@@ -71,13 +77,11 @@ def decomposed(matrix: Matrix, xp: Any) -> list[tuple[Any, list[Any]]]:
     else:
         state = jax.lax.while_loop(goes_on, changed, state)
     base = state[1]
-    return [
-        (
-            xp.maximum(-_product(matrix, base[i], base[j]), 0.0),
-            _normal([b for k, b in enumerate(base) if k not in (i, j)]),
-        )
-        for i, j in pairs
-    ]
+    steps = []
+    for i, j in pairs:
+        rho = xp.maximum(-_product(matrix, base[i], base[j]), 0.0)
+        steps.append((rho, _normal([vector for k, vector in enumerate(base) if k not in (i, j)])))
+    return steps
 
 
 def _normal(vectors: Matrix) -> list[Any]:
@@ -88,15 +92,16 @@ def _normal(vectors: Matrix) -> list[Any]:
     return [one[(i + 1) % 3] * other[(i + 2) % 3] - one[(i + 2) % 3] * other[(i + 1) % 3] for i in range(3)]
 
 
-def askew_steps(
+def oblique_steps(
     geometry: Geometry, space: Axes, axes: Sequence[int], noise: Matrix, drift: Sequence[Any], xp: Any
-) -> Askew:
+) -> ObliqueSteps:
     """For the matrix `noise` and the `drift` along these two or three `axes`.
 
     A step that would pass an end, an obstacle or a target is left out. That loses the correlation in a layer, which
     shrinks with the cells.
     """
-    shape, inverse = geometry.free.shape, [geometry.inverse_width[axis] for axis in axes]
+    shape = geometry.free.shape
+    inverse = [geometry.inverse_width[axis] for axis in axes]
     scaled = [
         [noise[i][j] * inverse[i] * inverse[j] + xp.zeros(shape) for j in range(len(axes))] for i in range(len(axes))
     ]
@@ -108,18 +113,23 @@ def askew_steps(
         sum(rate * (moves[0][i] + moves[1][i]) for rate, (*_, moves) in zip(rates, steps, strict=True))
         for i in range(len(axes))
     ]
-    tilts = eliminated([[*scaled[i], (drift[i] - uneven[i]) * inverse[i] / 2] for i in range(len(axes))])
-    columns, tilted, moved = list[Any](), list[Any](), list[Any]()
+    # With a v = drift / 2, steps by +-e at the rates rho (1 +- e.v) bring about that drift. No rate may be negative.
+    v = eliminated([[*scaled[i], (drift[i] - uneven[i]) * inverse[i] / 2] for i in range(len(axes))])
+    columns: list[Any] = []
+    biased: list[Any] = []
+    moved: Matrix = []
     for rate, (_, e, _, ends, moves) in zip(rates, steps, strict=True):
-        tilt = xp.clip(xp.nan_to_num(sum(part * own for part, own in zip(e, tilts, strict=True))), -1.0, 1.0)
-        columns, tilted, moved = columns + ends, tilted + [rate * (1 + way * tilt) for way in DIRECTIONS], moved + moves
+        bias = xp.clip(xp.nan_to_num(sum(part * own for part, own in zip(e, v, strict=True))), -1.0, 1.0)
+        columns += ends
+        biased += [rate * (1 + way * bias) for way in DIRECTIONS]
+        moved += moves
 
     def moment(power: int) -> list[Any]:
         return [
-            sum(r * move[i] ** power for r, move in zip(tilted, moved, strict=True)) / power for i in range(len(axes))
+            sum(r * move[i] ** power for r, move in zip(biased, moved, strict=True)) / power for i in range(len(axes))
         ]
 
-    return Askew(Link(xp.stack(columns), xp.stack(tilted)), moment(1), moment(2))
+    return ObliqueSteps(Link(xp.stack(columns), xp.stack(biased)), moment(1), moment(2))
 
 
 def _regular(matrix: Matrix, counts: Sequence[Any], xp: Any) -> Matrix:
@@ -139,9 +149,12 @@ def _ends(
     """Where the step can be taken both ways; and for each way its columns, and how far it goes along each axis."""
     shape = geometry.free.shape
     here = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
-    is_kept, columns, moves = xp.array(True), [here, here], [[], []]  # type: ignore[var-annotated]
+    is_kept = xp.array(True)
+    columns = [here, here]
+    moves: Matrix = [[], []]
     for axis, part in zip(axes, step, strict=True):
-        count, centres = shape[axis], geometry.place[axis]
+        count = shape[axis]
+        centres = geometry.place[axis]
         own = np.arange(count, dtype=np.int32).reshape(centres.shape)
         is_kept = is_kept & (xp.abs(part) < geometry.clearance)
         for i, way in enumerate(DIRECTIONS):

@@ -8,13 +8,13 @@ from gppi_cli.grid.mesh.cells import Cells
 from gppi_cli.grid.mesh.steps import adapted_times
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.model.problem import Problem
-from gppi_cli.numerics.axes import Array, ByDimension
+from gppi_cli.numerics.axes import Array, ByDimension, lengths_of
 
 # The kernel of a step is at least this many cells wide, by dimension. The midpoint rule then errs by 1e-7 and 1e-4.
 _LEAST_DEVIATION = ByDimension({1: 0.9, 2: 0.7})
 # Cells resolve a drift up to this cell Peclet number, speed * width / (2 viscosity).
 _RESOLVED = 1.0
-# The least number of steps is the first figure times the cells along the longest axis to the second, by dimension.
+# Pairs (factor, power) by dimension. The least number of steps is factor * (the cells along the longest axis)^power.
 # Fewer steps need less added viscosity. On a line, the power 2/3 balances that with interpolation between them.
 _FEWEST_STEPS = ByDimension({1: (1.0, 2 / 3), 2: (0.25, 1.0), 3: (0.5, 1.0)})
 # No axis has fewer cells than this, and their numbers are multiples of it.
@@ -25,14 +25,14 @@ _MORE_STEPS = 1.5
 
 def isotropic_counts(problem: Problem, usual: int) -> tuple[int, ...]:
     """Cells that are about as wide along every axis, as the noise is alike. Their geometric mean is `usual`."""
-    lengths = np.array([axis.length for axis in problem.shown[1:]])
+    lengths = lengths_of(problem.shown_space)
     counts = usual * lengths / np.exp(np.log(lengths).mean())
     return tuple(_FEWEST_CELLS * max(1, round(count / _FEWEST_CELLS)) for count in counts)
 
 
 def even_cells(problem: Problem, counts: Sequence[int], coarser: CellSolution | None) -> Cells:
     """So many across the box shown, and as wide on its margins. The steps follow a `coarser` solution."""
-    pairs = zip(problem.space, problem.shown[1:], counts, strict=True)
+    pairs = zip(problem.space, problem.shown_space, counts, strict=True)
     edges = tuple(np.linspace(a.low, a.high, round(count * a.length / b.length) + 1) for a, b, count in pairs)
     factor, power = _FEWEST_STEPS[len(counts)]
     times = problem.axes[0].uniform(round(factor * max(counts) ** power) + 1)
@@ -47,16 +47,18 @@ def least_spread(cells: Cells) -> float:
 
 def _adapted(even: Cells, coarser: CellSolution) -> Array:
     """Times for these cells. A step may be too short for its kernel only while the cells resolve the crowd's drift."""
-    populations, width = even.problem.populations, max(widths[0] for widths in even.widths)
+    populations = even.problem.populations
+    width = max(widths[0] for widths in even.widths)
     viscosities = np.array([one.viscosity[0]({}) for one in populations])
     if viscosities.min() * even.times[1] <= least_spread(even):
         return even.times
     peclets = []
     for one, viscosity in zip(populations, viscosities, strict=True):
-        m, velocities = coarser.fields[one.m], coarser.extras[one.field("controls")]
+        m = coarser.fields[one.m]
+        velocities = coarser.extras[one.field("controls")]
         squares, masses = (part.reshape(len(m), -1).sum(axis=1) for part in (m[..., None] * velocities**2, m))
         peclets.append(np.sqrt(squares / masses) * width / (2 * viscosity))
-    shortest = (np.max(peclets, axis=0) > _RESOLVED) * least_spread(even) / viscosities.min()
+    shortest = np.where(np.max(peclets, axis=0) > _RESOLVED, least_spread(even) / viscosities.min(), 0.0)
     is_again = even.problem.axes == coarser.problem.axes and even.shape == coarser.cells.shape
     ratio = _MORE_STEPS if is_again else even.across / coarser.cells.across
     return adapted_times(coarser, max(len(even.times) - 1, ratio * (len(coarser.cells.times) - 1)) + 0.5, shortest)

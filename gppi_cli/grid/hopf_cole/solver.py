@@ -34,8 +34,13 @@ _ENOUGH = 2e-3
 _DIGITS = 10
 # Where the running costs deter crowds by more than this many temperatures in all, a round also updates backward.
 _STIFF = 20.0
-# Nominal seconds for a cell: of a pass of the kernel, and of an update of its charge. And for either on a few cells.
-_PER_PASS, _PER_UPDATE, _PER_CALL, _CALLS_IN_UPDATE = 1.5e-8, 6e-8, 6e-5, 4
+# Nominal seconds for a cell: of a pass of the kernel, and of an update of its charge.
+_PER_PASS = 1.5e-8
+_PER_UPDATE = 6e-8
+# Those of a pass on however few cells.
+_PER_CALL = 6e-5
+# An update on few cells takes as long as so many passes.
+_CALLS_IN_UPDATE = 4
 # A solve is given up after this much work.
 _MOST_WORK = 150.0
 # Agents are held back who move this share of the kernel's reach.
@@ -58,8 +63,10 @@ class _Sweep:
 
 
 class HopfColeGrid(Discretisation):
-    bytes_per_value, first_cells = 250.0, PerAxis({1: 64, 2: 24, 3: 16})
-    rearrangements, optional_share = 9, 0.3
+    bytes_per_value = 250.0
+    first_cells = PerAxis({1: 64, 2: 24, 3: 16})
+    rearrangements = 9
+    optional_share = 0.3
 
     @classmethod
     def first_counts(cls, problem: Problem) -> tuple[int, ...]:
@@ -80,9 +87,11 @@ class HopfColeGrid(Discretisation):
 
     def __init__(self, cells: Cells) -> None:
         super().__init__(cells)
-        steps, periodic = np.diff(cells.times), [axis.periodic for axis in self.problem.space]
+        steps = np.diff(cells.times)
+        periodic = [axis.periodic for axis in self.problem.space]
         own = np.array([one.viscosity[0]({}) for one in self.problem.populations])
-        self.viscosity, self.widths = np.maximum(own, least_spread(cells) / steps.max()), [w[0] for w in cells.widths]
+        self.viscosity = np.maximum(own, least_spread(cells) / steps.max())
+        self.widths = [w[0] for w in cells.widths]
         self.charges = Charges(cells, self.viscosity - own)
         # Even steps differ by rounding, and share a kernel.
         kernel = cache(partial(HeatKernel, cells.shape, periodic))
@@ -114,19 +123,24 @@ class HopfColeGrid(Discretisation):
 
     def _swept(self, charges: Array) -> _Sweep:
         """One round of Sinkhorn's updates, which changes `charges`. That of the start only sets the density there."""
-        ahead, behind, last = self._backward(charges), np.zeros(charges.shape), len(charges) - 1
+        ahead = self._backward(charges)
+        behind = np.zeros(charges.shape)
+        last = len(charges) - 1
         behind[0] = self.charges.start - ahead[0] + charges[0]
         for k in range(1, last + 1):
             behind[k] = self._diffused(k - 1, behind[k - 1] - charges[k - 1])
             charges[k] = self._updated(k, ahead[k] + behind[k], charges[k])
-        for k in reversed(range(self.charges.first_varying, last)) if self.charges.stiffness.sum() > _STIFF else ():
-            ahead[k] = self._diffused(k, ahead[k + 1] - charges[k + 1])
-            charges[k] = self._updated(k, ahead[k] + behind[k], charges[k])
+        if self.charges.stiffness.sum() > _STIFF:
+            for k in reversed(range(self.charges.first_varying, last)):
+                ahead[k] = self._diffused(k, ahead[k + 1] - charges[k + 1])
+                charges[k] = self._updated(k, ahead[k] + behind[k], charges[k])
         return _Sweep(self, charges, ahead + behind - charges)
 
     def _first_charges(self, guess: Guess) -> Array:
         """From what is known, and otherwise from agents that are spread evenly."""
-        problem, charges, nodes = self.problem, self.charges, [self.cells.times, *self.cells.centres]
+        problem = self.problem
+        charges = self.charges
+        nodes = [self.cells.times, *self.cells.centres]
         shape = tuple(map(len, nodes))
         known = [guess(one.m, nodes) for one in problem.populations]
         m = np.stack([np.ones(shape) if part is None else part for part in known], axis=1)
@@ -137,13 +151,13 @@ class HopfColeGrid(Discretisation):
         if any(u is None for u in values):  # a stiff penalty on an even crowd would be far too steep
             first[-1] = charges.updated(charges.last, np.zeros(first[-1].shape), first[-1])
         else:
-            first[-1] += (
-                np.concatenate([u for u in values if u is not None]) - charges.osmotic * logs[-1]
-            ) / charges.temperature
+            final = np.concatenate([u for u in values if u is not None])
+            first[-1] += (final - charges.osmotic * logs[-1]) / charges.temperature
         return first
 
     def solve(self, guess: Guess, factor: float, tolerance: float, limit: int, observe: Observe = unobserved) -> Solved:
-        first, varying = self._first_charges(guess), slice(self.charges.first_varying, None)
+        first = self._first_charges(guess)
+        varying = slice(self.charges.first_varying, None)
 
         def mapping(z: Array) -> Evaluation[_Sweep]:
             if self.work > _MOST_WORK:
@@ -167,7 +181,8 @@ class HopfColeGrid(Discretisation):
 
     def _weights(self, sweep: _Sweep, varying: slice) -> Array:
         """An error of the charges, summed over time, is the relative error of m, and that of u in temperatures."""
-        charges, logs = self.charges, sweep.logs[varying]
+        charges = self.charges
+        logs = sweep.logs[varying]
         space = tuple(range(2, logs.ndim))
         m = np.exp(np.maximum(logs - logs.max(axis=space, keepdims=True), -_NEGLIGIBLE))
         spread = 1 + sweep.charges.sum(axis=0).std(axis=charges.space, keepdims=True)
@@ -205,7 +220,8 @@ class HopfColeGrid(Discretisation):
         return CellSolution(self.cells, fields, self._extras)
 
     def _nothing(self) -> CellSolution:
-        shape, times = (len(self.cells.times), *self.cells.shape), self.cells.times
+        shape = (len(self.cells.times), *self.cells.shape)
+        times = self.cells.times
         fields = {mean.name: np.full(len(times), np.nan) for mean in self.problem.means}
         fields |= {name: np.full(shape, np.nan) for one in self.problem.populations for name in (one.u, one.m)}
         return CellSolution(self.cells, fields, self._extras)
@@ -234,7 +250,8 @@ class HopfColeGrid(Discretisation):
 
         u is wrong there, and a finer grid, with the same limit on the speed, would agree with it.
         """
-        shares, steps = [], np.diff(self.cells.times)
+        shares = []
+        steps = np.diff(self.cells.times)
         for index, one in enumerate(self.problem.populations):
             fastest = _OF_REACH * REACH * np.sqrt(2 * self.viscosity[index] / steps)
             speeds = reduce(np.maximum, map(np.abs, self._velocities(index, solution.fields[one.u][:-1])))

@@ -17,11 +17,14 @@ from gppi_cli.numerics.grading import Landmarks, extended, gathered
 
 # The share of an axis's cells, by dimension, or of the steps, that is added across the width of a narrow feature.
 # On the second grid that makes at least two.
-_GATHERING, _GATHERING_IN_TIME = ByDimension({1: 0.04, 2: 0.08}), 0.06
+_GATHERING = ByDimension({1: 0.04, 2: 0.08})
+_GATHERING_IN_TIME = 0.06
 # Without time, cells gather at a target that spans less than this share of an axis. With it they shorten steps.
 _SMALL_TARGET = 0.25
 # A price may jump, and is kept at the ends of steps. Two steps of this share of the shortest confine its jump.
 _BESIDE_JUMP = 1e-4
+# Widths that differ by less than this share are even but for rounding.
+_EVEN = 1e-6
 
 
 class Layer(NamedTuple):
@@ -67,7 +70,7 @@ class Cells:
     @cached_property
     def shown(self) -> tuple[Array, ...]:
         """The index that takes those of the box shown from a field, and leaves out its margins."""
-        axes = zip(self.problem.shown[self.problem.timed :], self.centres, strict=True)
+        axes = zip(self.problem.shown_space, self.centres, strict=True)
         return np.ix_(*(~axis.outside(centres) for axis, centres in axes))
 
     @property
@@ -89,6 +92,11 @@ class Cells:
         return mesh(self.centres).reshape(*self.shape, -1)
 
     @property
+    def points_at_start(self) -> Array:
+        """The same (*shape, all axes), at t = 0 if there is time."""
+        return np.insert(self.points, 0, 0.0, axis=-1) if self.problem.timed else self.points
+
+    @property
     def slots(self) -> Array:
         """The times at which the crowd is held: the middle of each step, and the horizon."""
         return np.append(midpoints(self.times), self.times[-1:])
@@ -105,15 +113,17 @@ class Cells:
 
     def samples(self, shares: Sequence[Array]) -> dict[str, Array]:
         """By name, coordinates that broadcast to (*cells, *samples): at these shares of the way across each cell."""
-        dimension, place = len(shares), {}
+        dimension = len(shares)
+        place = {}
         for i, (axis, share) in enumerate(zip(self.problem.space, shares, strict=True)):
             shape = [1] * (2 * dimension)
-            shape[i], shape[dimension + i] = self.shape[i], len(share)
+            shape[i] = self.shape[i]
+            shape[dimension + i] = len(share)
             place[axis.name] = (self.edges[i][:-1, None] + self.widths[i][:, None] * share).reshape(shape)
         return place
 
     def is_even(self, axis: int) -> bool:
-        return bool(np.ptp(self.widths[axis]) <= 1e-6 * self.widths[axis][0])
+        return bool(np.ptp(self.widths[axis]) <= _EVEN * self.widths[axis][0])
 
 
 def make_cells(problem: Problem, counts: Sequence[int], steps: int, layers: tuple[Layer, ...] | None = None) -> Cells:
@@ -127,7 +137,8 @@ def make_cells(problem: Problem, counts: Sequence[int], steps: int, layers: tupl
 
 
 def _edges(problem: Problem, axis: int, count: int, marks: Landmarks) -> Array:
-    shown, whole = problem.shown[problem.timed + axis], problem.space[axis]
+    shown = problem.shown[problem.timed + axis]
+    whole = problem.space[axis]
     inside = shown.low + shown.length * graded(problem, axis, count)
     marks = replace(marks, peaks=marks.peaks + _small_targets(problem, problem.timed + axis))
     return gathered(extended(inside, whole), marks, _GATHERING[len(problem.space)] * count, inside[[0, -1]])
@@ -135,12 +146,12 @@ def _edges(problem: Problem, axis: int, count: int, marks: Landmarks) -> Array:
 
 def _small_targets(problem: Problem, position: int) -> tuple[tuple[float, float], ...]:
     """The middle and the half width of each along an axis. Paths converge on it, so that u bends as sharply there."""
+    if problem.timed:
+        return ()
     boxes = [extent(one.target.where, problem.shown) for one in problem.populations if one.target]
     ends = [(float(box.low[position]), float(box.high[position])) for box in boxes if box]
     widest = _SMALL_TARGET * problem.shown[position].length
-    return tuple(
-        ((low + high) / 2, (high - low) / 2) for low, high in ends if high - low < widest and not problem.timed
-    )
+    return tuple(((low + high) / 2, (high - low) / 2) for low, high in ends if high - low < widest)
 
 
 def even_times(problem: Problem, steps: int) -> Array:
@@ -154,7 +165,8 @@ def _times(problem: Problem, steps: int, marks: Landmarks) -> Array:
     layer = np.linspace(0, 1, 2 * steps + 1) ** 2
     middle = np.arange(steps + 1, (stretches - 1) * steps) / steps
     shares = np.concatenate([layer, middle, stretches - layer[::-1]])
-    times, added = shares * problem.axes[0].length / stretches, _GATHERING_IN_TIME * steps * stretches
+    times = shares * problem.axes[0].length / stretches
+    added = _GATHERING_IN_TIME * steps * stretches
     times = gathered(times, marks, added, times[shares % 1 == 0])
     jumps = [jump for jump in marks.jumps if 0 < jump < times[-1]] if problem.paths else []
     return np.union1d(times, np.add.outer(jumps, _BESIDE_JUMP * np.diff(times).min() * np.array([-1, 1])))

@@ -16,6 +16,8 @@ from gppi_cli.numerics.axes import Array, PerAxis
 _SAMPLES = PerAxis({1: 64, 2: 12, 3: 4})
 # A sliver counts as this share of a cell, or it would empty too fast for an explicit step.
 _SLIVER = 0.25
+# Samples keep this share of a cell from its faces, so that a wall on a face closes it for neither side by rounding.
+_INSIDE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -28,13 +30,16 @@ class Openings:
 
 @lru_cache(maxsize=8)
 def openings(cells: Cells, obstacle: Formula | None) -> Openings:
-    dimension, count = len(cells.shape), _SAMPLES[len(cells.shape)]
+    dimension = len(cells.shape)
+    count = _SAMPLES[len(cells.shape)]
     if obstacle is None:
         return Openings(np.ones(cells.shape), [(np.ones(1), np.ones(1))] * dimension)
     inside = (np.arange(count) + 0.5) / count
     free = _sampled(cells, obstacle, [inside] * dimension)
-    kept, within = _largest_pieces(free, dimension), tuple(range(dimension, 2 * dimension))
-    room, faces = kept.mean(axis=within), []
+    kept = _largest_pieces(free, dimension)
+    within = tuple(range(dimension, 2 * dimension))
+    room = kept.mean(axis=within)
+    faces = []
     for axis in range(dimension):
         pair = []
         for end in (0, 1):
@@ -55,8 +60,7 @@ def openings(cells: Cells, obstacle: Formula | None) -> Openings:
 
 def _sampled(cells: Cells, obstacle: Formula, shares: list[Array]) -> Array:
     """Which samples (*cells, *samples) are free, at these shares of the way across a cell along each axis."""
-    # A wall that lies on a face must close it for neither side by rounding alone.
-    place = cells.samples([np.clip(share, 1e-9, 1 - 1e-9) for share in shares])
+    place = cells.samples([np.clip(share, _INSIDE, 1 - _INSIDE) for share in shares])
     return np.broadcast_to(obstacle(place) <= 0, (*cells.shape, *map(len, shares)))
 
 
@@ -65,7 +69,8 @@ def _largest_pieces(free: Array, dimension: int) -> Array:
     from scipy import ndimage
 
     within = tuple(range(dimension, 2 * dimension))
-    kept, is_cut = free.copy(), free.any(axis=within) & ~free.all(axis=within)
+    kept = free.copy()
+    is_cut = free.any(axis=within) & ~free.all(axis=within)
     touching = np.zeros((3,) * (dimension + 1), dtype=bool)
     touching[1] = ndimage.generate_binary_structure(dimension, 1)
     labels = ndimage.label(free[is_cut], touching)[0].reshape(int(is_cut.sum()), free.shape[-1] ** dimension)

@@ -8,7 +8,7 @@ import numpy as np
 from gppi_cli.grid.mesh.cells import Cells
 from gppi_cli.grid.mesh.cut_cells import Openings, openings
 from gppi_cli.grid.mesh.landings import Landings, landings_of
-from gppi_cli.grid.mesh.stopping import full_rate, urgency
+from gppi_cli.grid.mesh.stopping import full_rate, stopping_penalty
 from gppi_cli.model.boundaries import Side
 from gppi_cli.model.features.extent import first_inside
 from gppi_cli.model.features.panels import steps_of
@@ -21,9 +21,10 @@ from gppi_cli.numerics.interpolation import averaging, transformed
 
 # The two directions along an axis. Pairs of arrays are in this order.
 DIRECTIONS = (-1, 1)
-# Samples along each axis of a cell, by dimension, which weigh a spike inside it. A formula that may jump gets at
-# least the second many along the whole axis: the error of its means is random, and must stay below the grid's.
+# Samples along each axis of a cell, by dimension, which weigh a spike inside it.
 _SAMPLES = PerAxis({1: 8, 2: 4, 3: 2})
+# A formula that may jump gets at least so many along the whole axis: the error of its means is random, and must stay
+# below the grid's.
 _ROUGH_SAMPLES = PerAxis({1: 2**21, 2: 2**11, 3: 2**7})
 # The relative error that this leaves on a line, where a grid's own can be smaller.
 _SAMPLING_ERROR = 4 / _ROUGH_SAMPLES[1]
@@ -41,8 +42,8 @@ class Geometry(NamedTuple):
     With an obstacle, `apertures` has the open share of each face over that of the cell, and `volume` is the open one.
     `cost`, `inflow`, `terminal` and the `rates` of the transitions are cell means, and 0 for a formula that depends on
     more than the place. Each jump has its `landings`. Beside a correlation, `clearance` counts the cells to the nearest
-    in an obstacle or a target. In a game, agents who would rather stop do so at the rate `urgency` (u - stopping_cost),
-    which is about the `full_rate`.
+    in an obstacle or a target. In a game, agents who would rather stop do so at the rate
+    `stopping_penalty` (u - stopping_cost), which is about the `full_rate`.
     """
 
     place: list[Any]
@@ -61,14 +62,16 @@ class Geometry(NamedTuple):
     landings: list[Landings]
     clearance: Any
     full_rate: Any
-    urgency: Any
+    stopping_penalty: Any
 
 
 def make_geometry(cells: Cells, index: int) -> Geometry:
     problem = cells.problem
-    population, axes = problem.populations[index], range(len(problem.space))
+    population = problem.populations[index]
+    axes = range(len(problem.space))
     opened = openings(cells, population.obstacle)
-    free, room = opened.room > 0, np.where(opened.room > 0, opened.room, 1.0)
+    free = opened.room > 0
+    room = np.where(opened.room > 0, opened.room, 1.0)
     sides = {(side.axis, side.outward): side for side in population.sides}
     noise = [np.ones(1) for _ in axes]
     for side in population.sides:
@@ -107,7 +110,7 @@ def make_geometry(cells: Cells, index: int) -> Geometry:
         landings=[landings_of(cells, population, jump, free) for jump in population.jumps],
         clearance=_clearance(cells, population, free),
         full_rate=full_rate(cells, index) if problem.game and population.ends_within else np.zeros(1),
-        urgency=urgency(cells, index) if problem.game and population.stopping_cost else np.zeros(1),
+        stopping_penalty=stopping_penalty(cells, index) if problem.game and population.stopping_cost else np.zeros(1),
     )
 
 
@@ -127,7 +130,8 @@ def is_steady(formula: Formula | None, cells: Cells) -> bool:
 def cell_means(cells: Cells, formula: Formula | None, population: Population) -> Array:
     """The mean of a formula over the part of each cell that is free, or its value at the centre if none is."""
     assert formula
-    space, dimension = cells.problem.space, len(cells.shape)
+    space = cells.problem.space
+    dimension = len(cells.shape)
     varying = formula.names | (population.obstacle.names if population.obstacle else frozenset())
     counts = [_SAMPLES[dimension] if axis.name in varying else 1 for axis in space]
     if not is_smooth(formula.tree, varying):
@@ -138,7 +142,8 @@ def cell_means(cells: Cells, formula: Formula | None, population: Population) ->
     place = cells.samples([(np.arange(count) + 0.5) / count for count in counts])
     within = tuple(range(dimension, 2 * dimension))
     free = np.broadcast_to(population.obstacle(place) <= 0 if population.obstacle else True, (*cells.shape, *counts))
-    total, weight = np.where(free, formula(place), 0.0).sum(axis=within), free.sum(axis=within)
+    total = np.where(free, formula(place), 0.0).sum(axis=within)
+    weight = free.sum(axis=within)
     return np.where(weight > 0, total / np.maximum(weight, 1), formula.at(space, cells.points))
 
 
@@ -170,7 +175,7 @@ def _clearance(cells: Cells, population: Population, free: Array) -> Array:
 
     is_fixed = population.target and "t" not in population.target.where.names
     is_open = free & ~population.has_arrived(cells.problem.space, cells.points) if is_fixed else free
-    return np.full(1, np.inf) if is_open.all() else 1.0 * distance_transform_cdt(is_open)
+    return np.full(1, np.inf) if is_open.all() else distance_transform_cdt(is_open).astype(float)
 
 
 def _at_end(cells: Cells, axis: int, way: int) -> Array:
@@ -193,10 +198,12 @@ def _share_to_target(cells: Cells, population: Population, axis: int, way: int) 
     target, space = population.target, cells.problem.space
     if not target or "t" in target.where.names:
         return 1.0
-    is_inside, shares = population.has_arrived(space, cells.points), np.ones(cells.shape)
+    is_inside = population.has_arrived(space, cells.points)
+    shares = np.ones(cells.shape)
     is_before = ~is_inside & np.roll(is_inside, -way, axis)
     gaps = cells.along(axis, way * (cells.widths[axis] + np.roll(cells.widths[axis], -way)) / 2) * shares
-    starts, moves = cells.points[is_before], np.outer(gaps[is_before], np.arange(len(space)) == axis)
+    starts = cells.points[is_before]
+    moves = np.outer(gaps[is_before], np.arange(len(space)) == axis)
     entries = first_inside(
         lambda share: population.has_arrived(space, wrapped(space, starts + share[:, None] * moves)), len(starts)
     )
@@ -208,7 +215,8 @@ def _leave(cells: Cells, side: Side) -> Array:
     """The share of each cell's face that is an exit, over the distance to it."""
     if not side.boundary.absorbs:
         return np.zeros(1)
-    space, share = cells.problem.space, 1.0
+    space = cells.problem.space
+    share = 1.0
     if where := side.boundary.where:
         across = (np.arange(_DOOR_SAMPLES[len(space)]) + 0.5) / _DOOR_SAMPLES[len(space)]
         place = cells.samples([across] * len(space)) | {space[side.axis].name: np.float64(side.end(space))}

@@ -13,10 +13,15 @@ from gppi_cli.model.population import Population
 from gppi_cli.model.terms import Jump
 from gppi_cli.numerics.axes import Array, lattice
 from gppi_cli.numerics.interpolation import bracket
+from gppi_cli.numerics.rounding import TINY
 
 # Bins of the size for each cell that the jump spans: in a control problem, and in a game, where a density would
-# show gaps between them. There are at least so many.
-_PER_CELL, _FEWEST = {False: 0.5, True: 2.0}, 16
+# show gaps between them.
+_PER_CELL = {False: 0.5, True: 2.0}
+# There are at least so many.
+_FEWEST = 16
+# Beyond so many cells along an axis, that least number grows with their root.
+_FEW_CELLS = 128
 # The span is measured from so many places.
 _PLACES = 64
 
@@ -33,7 +38,7 @@ def bins_for(cells: Cells, jump: Jump) -> int:
     """They grow in number with the cells, so that refinement sees their error too."""
     if not jump.size:
         return 1
-    space = cells.problem.shown[cells.problem.timed :]
+    space = cells.problem.shown_space
     ends = jump.landings(space, lattice(space, _PLACES)[:, None], jump.rule(_FEWEST).edges)
     steps = [np.abs(space[i].shortest(np.diff(ends[..., i]))) for i, _ in jump.moves]
     # What lands far beyond the box needs no finer bins.
@@ -42,29 +47,34 @@ def bins_for(cells: Cells, jump: Jump) -> int:
     ]
     counts = cells.shown_shape
     spanned = max(span * counts[i] / space[i].length for span, (i, _) in zip(spans, jump.moves, strict=True))
-    least = _FEWEST * max(1.0, math.sqrt(max(counts) / 128))
+    least = _FEWEST * max(1.0, math.sqrt(max(counts) / _FEW_CELLS))
     return math.ceil(max(least, _PER_CELL[cells.problem.game] * spanned))
 
 
 def landings_of(cells: Cells, population: Population, jump: Jump, free: Array) -> Landings:
     """Beyond the end of a margin it lands on the last cell."""
-    space, spread = cells.problem.space, [1] * len(cells.shape)
+    space = cells.problem.space
+    spread = [1] * len(cells.shape)
     edges, sizes, chances = (part.reshape(-1, *spread) for part in jump.rule(bins_for(cells, jump)))
     ends, rims = (jump.landings(space, cells.points, part) for part in (sizes, edges))
-    ends, chances, exits = np.where(np.isfinite(ends), ends, cells.points), chances * np.ones(cells.shape), []
+    ends = np.where(np.isfinite(ends), ends, cells.points)
+    chances = chances * np.ones(cells.shape)
+    exits = []
     for side in (side for side in population.sides if side.boundary.absorbs):
         gone = chances * _share_beyond(side.outward * (rims[..., side.axis] - side.end(space)))
         exits.append(gone.sum(axis=0))
         chances = chances - gone
-    columns, shares = np.arange(cells.size).reshape(cells.shape) + np.zeros(chances.shape, int), np.ones(chances.shape)
+    columns = np.arange(cells.size).reshape(cells.shape) + np.zeros(chances.shape, int)
+    shares = np.ones(chances.shape)
     columns, shares = columns[None], shares[None]
     for i, _ in jump.moves:
         left, right, share = bracket(cells.centres[i], space[i], ends[..., i], (True, True))
-        own, stride = cells.along(i, np.arange(cells.shape[i])), math.prod(cells.shape[i + 1 :])
+        own = cells.along(i, np.arange(cells.shape[i]))
+        stride = math.prod(cells.shape[i + 1 :])
         columns = np.concatenate([columns + (left - own) * stride, columns + (right - own) * stride])
         shares = np.concatenate([shares * (1 - share), shares * share])
     shares = shares * free.ravel()[columns]
-    shares /= shares.sum(axis=0) + 1e-300
+    shares /= shares.sum(axis=0) + TINY
     return Landings(
         columns.reshape(-1, *cells.shape).astype(np.int32), (shares * chances).reshape(-1, *cells.shape), exits
     )

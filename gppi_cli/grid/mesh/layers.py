@@ -17,19 +17,25 @@ from gppi_cli.model.boundaries import Side
 from gppi_cli.model.formulas.pieces import kinks_of
 from gppi_cli.model.games.classes import mobility_of
 from gppi_cli.numerics.axes import Array, ByDimension, mesh
+from gppi_cli.numerics.rounding import TINY
 
 # A layer counts if it is thinner than this share of its axis, by dimension. Even cells soon resolve a wider one.
 _THIN = ByDimension({1: 2e-3, 2: 2e-2})
 # None is taken to be thinner than this share, as the steps of a sweep shorten with its cells.
 _THINNEST = ByDimension({1: 2e-4, 2: 4e-3})
-# The speed is taken this share of an axis inside a side, at so many places along each other axis.
-_INSIDE, _PLACES = 0.08, 9
+# The speed is taken this share of an axis inside a side, which is clear of any layer that counts.
+_INSIDE = 0.08
+# It is the root mean square over so many places along each other axis.
+_PLACES = 9
 # A layer in time counts if it is thinner than this share of a stretch between two times that a result shows. The
 # first and the last stretch have steps that shrink in any case.
 _OF_STRETCH = 0.25
-# A crowd is narrow if, less this share at each end, it spans under the second share of an axis. Cells then gather
-# within the third share of that span.
-_TAIL, _NARROW_CROWD, _OF_CROWD = 0.05, 0.2, 0.02
+# The span of a crowd leaves out this share of it at each end.
+_TAIL = 0.05
+# It is narrow if that span is under this share of an axis.
+_NARROW_CROWD = 0.2
+# Cells then gather within this share of the span.
+_OF_CROWD = 0.02
 
 
 def layers_of(solution: CellSolution) -> tuple[Layer, ...]:
@@ -50,15 +56,17 @@ def layers_of(solution: CellSolution) -> tuple[Layer, ...]:
 def _width(solution: CellSolution, index: int, side: Side) -> float:
     """0 without noise, where there is no layer."""
     problem = solution.problem
-    position, nodes = problem.timed + side.axis, [axis.centres(_PLACES) for axis in problem.shown]
+    position = problem.timed + side.axis
+    nodes = [axis.centres(_PLACES) for axis in problem.shown]
     nodes[position] = np.array([side.end(problem.space) - side.outward * _INSIDE * problem.shown[position].length])
     speed = np.sqrt(np.mean(_velocities(solution, index, side.axis, nodes) ** 2))
-    return float(np.median(problem.typical_viscosity(mesh(nodes))[index, side.axis]) / (speed + 1e-300))
+    return float(np.median(problem.typical_viscosity(mesh(nodes))[index, side.axis]) / (speed + TINY))
 
 
 def _velocities(solution: CellSolution, index: int, axis: int, nodes: Sequence[Array]) -> Array:
     """Roughly, on a tensor grid. The controls themselves would have to be compiled."""
-    problem, one = solution.problem, solution.problem.populations[index]
+    problem = solution.problem
+    one = solution.problem.populations[index]
     steered = -mobility_of(one, problem)[axis] * solution.slope(one.u, problem.timed + axis, nodes)
     carried = 0.0 if one.hamiltonian else one.drift[axis].on(problem.axes, nodes, **problem.typical(one))
     return np.asarray(carried + steered.clip(-(one.controls.bound or np.inf), one.controls.bound or np.inf))
@@ -81,7 +89,8 @@ def crowd_layers(solution: CellSolution) -> Iterator[Layer]:
 
 
 def _in_time(solution: CellSolution) -> Iterator[Layer]:
-    problem, bending = solution.problem, bending_in_time(solution)
+    problem = solution.problem
+    bending = bending_in_time(solution)
     stretch = problem.axes[0].length / (problem.output_times - 1)
     for place, own in ((0.0, bending[0]), (problem.axes[0].high, bending[-1])):
         if own * (_OF_STRETCH * stretch) ** 2 > 1:

@@ -11,7 +11,8 @@ import numpy as np
 
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.model.unknowns import Role
-from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.axes import Array, midpoints
+from gppi_cli.numerics.rounding import TINY
 
 # This share of the steps is spread evenly.
 _EVEN_SHARE = 0.35
@@ -23,15 +24,16 @@ _WITHIN = 16
 
 def adapted_times(coarser: CellSolution, count: float, shortest: Array) -> Array:
     """About `count` steps. `shortest` is the least step at each of the times of `coarser`."""
-    times, bending = coarser.cells.times, bending_in_time(coarser)
+    times = coarser.cells.times
+    bending = bending_in_time(coarser)
     density = np.sqrt(np.maximum(np.append(bending[:1], bending), np.append(bending, bending[-1:])))
-    density /= density @ np.diff(times) + 1e-300
+    density /= density @ np.diff(times) + TINY
     lengths = 1 / (count * (_EVEN_SHARE / times[-1] + (1 - _EVEN_SHARE) * density))
     # A layer at an end may be thinner than the step that showed it.
-    places = np.concatenate([[0], (times[1:] + times[:-1]) / 2, times[-1:]])
+    places = np.concatenate([[0], midpoints(times), times[-1:]])
     lengths = np.concatenate([[lengths[0] ** 2 / lengths[1]], lengths, [lengths[-1] ** 2 / lengths[-2]]])
     fine = np.interp(np.linspace(0, len(places) - 1, _WITHIN * len(places)), np.arange(len(places)), places)
-    middles = (fine[1:] + fine[:-1]) / 2
+    middles = midpoints(fine)
     wanted = np.interp(middles, places, lengths)
     # The cones are cut off forward, and then backward.
     slope = _GROWTH / count * middles
@@ -44,11 +46,12 @@ def adapted_times(coarser: CellSolution, count: float, shortest: Array) -> Array
 
 def bending_in_time(solution: CellSolution) -> Array:
     """|f''| at the inner times, relative to the size of f there, or to its usual size if that is more."""
-    times, bendings = solution.cells.times, []
+    times = solution.cells.times
+    bendings = []
     steps = np.diff(times)
     for parts in _fields(solution):
         sizes = _sizes(parts)
-        sizes = np.maximum(sizes, np.sqrt(sizes[1:] ** 2 @ steps / times[-1])) + 1e-300
+        sizes = np.maximum(sizes, np.sqrt(sizes[1:] ** 2 @ steps / times[-1])) + TINY
         changes = [np.diff((np.diff(part, axis=0).T / steps).T, axis=0) for part in parts]
         bendings.append(_sizes(changes) * 2 / (steps[1:] + steps[:-1]) / sizes[1:-1])
     return np.asarray(np.max(bendings, axis=0))
@@ -61,7 +64,7 @@ def error_in_space(solution: CellSolution) -> float:
     errors = []
     for parts in _fields(solution.at_times(even.clip(max=len(times) - 1))):
         bends = sum(_sizes([np.diff(part, 2, axis) for part in parts]) for axis in range(1, parts[0].ndim))
-        errors.append(np.linalg.norm(bends) / 8 / (np.linalg.norm(_sizes(parts)) + 1e-300))
+        errors.append(np.linalg.norm(bends) / 8 / (np.linalg.norm(_sizes(parts)) + TINY))
     return float(max(errors))
 
 

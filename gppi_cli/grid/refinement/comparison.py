@@ -19,10 +19,12 @@ from gppi_cli.model.distance import (
 )
 from gppi_cli.model.features.search import features_of
 from gppi_cli.model.games.classes import has_plain_cost
+from gppi_cli.model.population import Population
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.unknowns import Role
-from gppi_cli.numerics.axes import Array, PerAxis, mesh
+from gppi_cli.numerics.axes import Array, PerAxis, mesh, midpoints
 from gppi_cli.numerics.interpolation import averaging, interpolation, transformed
+from gppi_cli.numerics.rounding import TINY
 
 # Two solutions are compared at about this many points in space at most.
 _POINTS = 70_000
@@ -33,7 +35,7 @@ _CLEARANCE = 3
 # Stopping after each step leaves a layer at an exit, in which the slopes converge slowly. It is within this share.
 _LAYER = 0.02
 # Controls are compared at this many times, since each takes a search.
-_GLIMPSES = 10
+_FEW_TIMES = 10
 # A field that varies by less than this share of its size has no sharpness to speak of.
 _FLAT = 1e-9
 
@@ -45,12 +47,13 @@ def difference(coarse: CellSolution, fine: CellSolution, over_crowd: bool = Fals
     u and the policy are weighed by m if it is `over_crowd`.
     """
     problem = fine.problem
-    differences, policies = [parameter_distance(coarse, fine)], []
+    differences = [parameter_distance(coarse, fine)]
+    policies = []
     space = _nodes(fine)
     times = np.append(between_times(problem), problem.axes[0].high)
     for index, population in enumerate(problem.populations):
         free = _free(problem, index, space)
-        nodes = [times[:-1]] * problem.timed + space
+        nodes = problem.by_axis(times[:-1], space)
         compared = partial(value_distance, coarse, fine, index, nodes)
         of_value = crowd_distance(coarse, fine, index, nodes) if over_crowd else compared(_clear(problem, index, space))
         # u has a kink at the edge of a target, where it is interpolated worst, and its slopes have no value.
@@ -58,51 +61,58 @@ def difference(coarse: CellSolution, fine: CellSolution, over_crowd: bool = Fals
         policies.append(of_value.policy)
         if problem.game and may_hold_atoms(problem, index):
             ours, theirs = (_binned(one, population.m, times[1:]) for one in (coarse, fine))
-            differences.append(np.abs(ours - theirs).sum() / (theirs.sum() + 1e-300))
+            differences.append(np.abs(ours - theirs).sum() / (theirs.sum() + TINY))
         elif problem.game:
             ours, theirs = (
-                one.on(population.m, [times[1:]] * problem.timed + space)[..., free] for one in (coarse, fine)
+                one.on(population.m, problem.by_axis(times[1:], space))[..., free] for one in (coarse, fine)
             )
-            differences.append(rms(ours - theirs) / (rms(theirs) + 1e-300))
+            differences.append(rms(ours - theirs) / (rms(theirs) + TINY))
     return Distance(float(np.max(differences)), float(np.max(policies)))
 
 
-def glimpse(solution: CellSolution) -> CellSolution:
+def at_few_times(solution: CellSolution) -> CellSolution:
     """The same at only a few of the times that every grid has. At the horizon a control may be infinite."""
     if not solution.problem.timed:
         return solution
-    times = solution.problem.axes[0].uniform(_GLIMPSES + 1)[:-1]
+    times = solution.problem.axes[0].uniform(_FEW_TIMES + 1)[:-1]
     return solution.at_times(np.abs(solution.cells.times - times[:, None]).argmin(axis=1))
 
 
 def control_difference(coarse: CellSolution, fine: CellSolution) -> float:
-    """That between two glimpses, of the controls that are not simply proportional to the slopes of u.
+    """That of the controls that are not simply proportional to the slopes of u, between two solutions `at_few_times`.
 
     One that jumps is left out: where u is flat it is arbitrary, and elsewhere the slopes say where it switches.
     """
-    problem, space, differences = fine.problem, _nodes(fine), [0.0]
-    nodes, featured = [fine.cells.times] * problem.timed + space, {one.key for one in features_of(problem).found}
+    problem = fine.problem
+    space = _nodes(fine)
+    differences = [0.0]
+    nodes = problem.by_axis(fine.cells.times, space)
+    featured = {one.key for one in features_of(problem).found}
+    is_featured = bool(featured & {"control_cost", "drift"})
     for index, one in enumerate(problem.populations):
-        is_bounded = one.controls.bound or np.isfinite(one.controls.limits).any()
-        is_plain = not (is_bounded or one.controls.needs_iteration or one.controls_noise or one.hamiltonian)
-        is_plain |= has_plain_cost(one, problem) and not one.controls_noise
-        if (
-            one.jumping
-            or not slopes_set_policy(problem, index)
-            or (is_plain and not featured & {"control_cost", "drift"})
-        ):
+        if one.jumping or not slopes_set_policy(problem, index):
+            continue
+        if _follows_slopes(one, problem) and not is_featured:
             continue
         counted = np.broadcast_to(_clear(problem, index, space), [len(part) for part in nodes]).ravel()
         ours, theirs = (solution.controls_on(index, nodes)[counted] for solution in (coarse, fine))
         norm = policy_norm(problem, index)
-        differences.append(norm(ours - theirs) / (norm(theirs) + 1e-300))
+        differences.append(norm(ours - theirs) / (norm(theirs) + TINY))
     return float(np.nanmax(differences))
 
 
+def _follows_slopes(one: Population, problem: Problem) -> bool:
+    """Whether its controls are proportional to the slopes of u, and so have the same relative error."""
+    if one.controls_noise:
+        return False
+    is_bounded = one.controls.bound or np.isfinite(one.controls.limits).any()
+    return not (is_bounded or one.controls.needs_iteration or one.hamiltonian) or has_plain_cost(one, problem)
+
+
 def _nodes(fine: CellSolution) -> list[Array]:
-    shown = fine.problem.shown[fine.problem.timed :]
+    shown = fine.problem.shown_space
     counts = np.minimum(fine.intervals(1)[fine.problem.timed :], round(_POINTS ** (1 / len(shown))))
-    return [axis.uniform(count + axis.is_wall) for axis, count in zip(shown, counts, strict=True)]
+    return [axis.cut(count) for axis, count in zip(shown, counts, strict=True)]
 
 
 def _free(problem: Problem, index: int, space: list[Array]) -> Array:
@@ -111,7 +121,8 @@ def _free(problem: Problem, index: int, space: list[Array]) -> Array:
 
 def _clear(problem: Problem, index: int, space: list[Array]) -> Array:
     """The nodes that are compared: away from obstacles, fixed targets, and exits at which agents may stop."""
-    one, free = problem.populations[index], _free(problem, index, space)
+    one = problem.populations[index]
+    free = _free(problem, index, space)
     has_edge = one.target and "t" not in one.target.where.names and slopes_set_policy(problem, index)
     if has_edge and not (is_inside := one.has_arrived(problem.space, mesh(space)).reshape(free.shape))[free].all():
         free &= ~is_inside
@@ -129,26 +140,28 @@ def _clear(problem: Problem, index: int, space: list[Array]) -> Array:
 
 def _binned(solution: CellSolution, name: str, times: Array) -> Array:
     """The density against overlapping tents, so that an atom on the edge of a bin moves smoothly between two."""
-    problem, matrices = solution.problem, []
+    problem = solution.problem
+    matrices = []
     count = _BINS[len(problem.space)]
-    for axis, edges in zip(problem.shown[problem.timed :], solution.cells.edges, strict=True):
+    for axis, edges in zip(problem.shown_space, solution.cells.edges, strict=True):
         tips = np.linspace(axis.low, axis.high, count + 1)
         cuts = np.union1d(edges[~axis.outside(edges)], tips)
-        tents = interpolation(tips, replace(axis, periodic=False), (cuts[1:] + cuts[:-1]) / 2).T
+        tents = interpolation(tips, replace(axis, periodic=False), midpoints(cuts)).T
         matrices.append(tents.multiply(np.diff(cuts)).tocsr() @ averaging(edges, cuts))
     room = solution.room(problem.names(Role.DENSITY).index(name))
-    return transformed(room * solution.on(name, [times] * problem.timed + solution.cells.centres), matrices)
+    return transformed(room * solution.on(name, problem.by_axis(times, solution.cells.centres)), matrices)
 
 
 def sharpness(solution: CellSolution) -> Array:
     """For each space axis, the size of the fields' second differences along it, relative to the fields."""
-    problem, totals = solution.problem, np.zeros(len(solution.cells.shape))
+    problem = solution.problem
+    totals = np.zeros(len(solution.cells.shape))
     for name in problem.names(Role.VALUE, Role.DENSITY):
         values = solution.on(name, solution.nodes)
         values = np.minimum(values, values[~np.isposinf(values)].max(initial=0.0))
         if name in problem.names(Role.DENSITY):
             values = values * solution.cells.volumes
         means = values.mean(axis=tuple(range(problem.timed, values.ndim)), keepdims=True)
-        scale = np.abs(values - means).mean() + _FLAT * np.abs(values).mean() + 1e-300
+        scale = np.abs(values - means).mean() + _FLAT * np.abs(values).mean() + TINY
         totals += [np.abs(np.diff(values, 2, problem.timed + axis)).mean() / scale for axis in range(len(totals))]
     return totals

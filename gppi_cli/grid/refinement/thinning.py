@@ -9,11 +9,14 @@ from gppi_cli.grid.refinement.comparison import difference
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.model.features.search import features_of
 
-# A result keeps about this many values of a field; or twice, or four times as many, where fewer would add more than
-# the solution's own error, and more than this.
-_KEPT, _MORE, _UNNOTICED = 2_000_000, (1, 2, 4), 3e-4
+# A result keeps about this many values of a field.
+_KEPT = 2_000_000
+# It keeps these multiples of that, where fewer would add more than the solution's own error.
+_MORE = (1, 2, 4)
 # Or these multiples, where fewer would cost it the accuracy that it has reached.
 _IF_NEED_BE = (8, 16)
+# An added error of this size is no reason to keep more, however small the solution's own.
+_UNNOTICED = 3e-4
 
 
 def thinned(solution: CellSolution, error: float, spare: float = math.inf) -> tuple[CellSolution, float]:
@@ -25,7 +28,8 @@ def thinned(solution: CellSolution, error: float, spare: float = math.inf) -> tu
     problem, times = solution.problem, solution.cells.times
     if not problem.timed:
         return solution, 0.0
-    stretches, marks = problem.output_times - 1, features_of(problem).along("t")
+    stretches = problem.output_times - 1
+    marks = features_of(problem).along("t")
     pinned = np.union1d(problem.axes[0].uniform(stretches + 1), [*marks.jumps, *(place for place, _ in marks.peaks)])
     pins = np.unique(np.abs(times - pinned[:, None]).argmin(axis=1))
     counts = [stretches * max(1, k * _KEPT // (solution.cells.size * stretches)) for k in (*_MORE, *_IF_NEED_BE)]

@@ -25,9 +25,15 @@ from gppi_cli.numerics.axes import Array
 from gppi_cli.numerics.krylov import minimal_residual
 from gppi_cli.numerics.newton import NOT_FINITE, Damping, Direction, Observer, Root, Trial, newton
 
-_FORCING, _MAX_PRODUCTS, _MAX_CYCLES = 1e-4, 60, 100
-# Cycles leave a residual of at most this share of the tolerance, and the second of the first residual.
-_OF_TOLERANCE, _ROUGHLY = 3e-3, 1e-2
+# With exact factors, GMRES reduces the residual by this factor. With two-grid cycles it may go on to its square.
+_FORCING = 1e-4
+# It keeps a vector for each product, and so takes at most so many: with exact factors, and with cycles.
+_MAX_PRODUCTS = 60
+_MAX_CYCLES = 100
+# Cycles leave a residual of at most this share of the tolerance.
+_OF_TOLERANCE = 3e-3
+# And of at most this share of the first residual.
+_ROUGHLY = 1e-2
 # Where they leave this share, the length of the step says nothing of the error.
 _UNSOLVED = 0.1
 # The sparse part is shifted by this share of its diagonal and the problem's rate, in case agents are stuck.
@@ -52,6 +58,7 @@ class Linearisation:
     def __init__(self, choices: Choices, exact: bool = False) -> None:
         self.choices, self.state, self.steady = choices, choices.state, choices.equations
         steady, self.problem = self.steady, choices.equations.problem
+        #: Where each part of the vector ends.
         self.ends = np.cumsum(
             [steady.free.size, steady.free.size, len(steady.ergodic), *map(np.size, self.state.tallies.values())]
         )
@@ -75,8 +82,10 @@ class Linearisation:
         self.factors = steady.factorised(matrix) if self.is_direct else TwoGrid(matrix, steady.cells)
 
     def split(self, vector: Array) -> State:
+        """A vector of the unknowns, or of their changes, as a state."""
         u, masses, levels, *parts = np.split(vector, self.ends[:-1])
-        shape, by_population = self.state.u.shape, np.zeros(len(self.state.u))
+        shape = self.state.u.shape
+        by_population = np.zeros(len(self.state.u))
         for members, level in zip(self.steady.ergodic, levels, strict=True):
             by_population[members] = level
         tallies = {
@@ -86,13 +95,15 @@ class Linearisation:
         return State(u.reshape(shape), by_population, masses.reshape(shape), tallies)
 
     def _fullest(self, members: list[int]) -> int:
+        """The row of the cell in which these populations are densest."""
         densities = (self.state.masses / self.steady.volumes)[members]
         return int(self.steady.numbering.rows[members].ravel()[np.argmax(densities)])
 
     def _sparse_part(self) -> Any:
         """Of the Jacobian by u and the masses, with the sign that makes its diagonal positive, and made regular."""
         steady, size = self.steady, self.steady.numbering.size
-        value, arrivals = sparse.csr_array((size, size)), -self.losses
+        value = sparse.csr_array((size, size))
+        arrivals = -self.losses
         for variable in self.problem.crowd:
             if isinstance(variable, Density):
                 parts = [
@@ -106,12 +117,15 @@ class Linearisation:
         return matrix + sparse.diags_array(shares * (np.abs(matrix.diagonal()) + steady.rate))
 
     def _arrivals(self, choices: Choices) -> Array:
+        """A^T m + inflow: the mass that each cell gains, net, per unit of time."""
         return np.asarray(self.steady.inflow.ravel() - choices.mass_matrix @ choices.state.masses.ravel())
 
     def _held(self, choices: Choices) -> Array:
+        """The masses, kept above 0 so as to divide by them."""
         return np.maximum(choices.state.masses, LEAST_DENSITY * self.steady.volumes).ravel()
 
     def residual(self, choices: Choices) -> Array:
+        """That of any state, with its rows scaled and pinned as they are here."""
         steady, state = self.steady, choices.state
         arrivals = self._arrivals(choices) * (self._held(self.choices) / self._held(choices) if self.is_logged else 1.0)
         for members, mass, pin in self.conserved:
@@ -121,7 +135,8 @@ class Linearisation:
 
     def product(self, vector: Array) -> Array:
         """Minus the Jacobian of the residual, times a change."""
-        steady, change = self.steady, self.split(vector)
+        steady = self.steady
+        change = self.split(vector)
         moved = self.by_u @ change.u.ravel()
         for name, values in steady.crowd(change).items():
             moved += self.by_crowd[name] @ np.broadcast_to(values, steady.cells.shape).ravel()
@@ -134,7 +149,9 @@ class Linearisation:
 
     def _tally_change(self, tally: Tally, products: Array, change: State) -> Array:
         """That of its equation, given that of mass times formula with the masses held."""
-        choices, members, name = self.choices, list(tally.members), tally.name
+        choices = self.choices
+        members = list(tally.members)
+        name = tally.name
         products = products.reshape(change.masses.shape).copy()
         for k in members:
             products[k] += choices.integrands[k][choices.tallied_by(k).index(name)] * change.masses[k]
@@ -147,7 +164,8 @@ class Linearisation:
 
     def solve(self, residual: Array, enough: float = 0.0) -> Array:
         """The Newton step for a residual. An error of the relative size `enough` does no harm."""
-        end, units = self.ends[1], self.units
+        end = self.ends[1]
+        units = self.units
 
         def preconditioned(vector: Array) -> Array:
             return np.concatenate([self.factors.solve(vector[:end]), vector[end:]]) / units
@@ -174,7 +192,8 @@ class Linearisation:
 
         With the control cost q^2 / 2 that is the viscosity. It is at most the size of u, or of what lambda adds up to.
         """
-        state, response = self.state, np.abs(self.by_u.arrivals.diagonal()).sum()
+        state = self.state
+        response = np.abs(self.by_u.arrivals.diagonal()).sum()
         felt = self.losses.diagonal() @ state.masses.ravel() / response if response else np.inf
         size = np.abs(state.u).mean() + np.abs(state.levels).max() / self.steady.rate
         return float(np.nan_to_num(min(felt, size or np.inf), posinf=1.0))
@@ -194,7 +213,8 @@ class Linearisation:
 
 def _moved(steady: Steady, state: State, change: State, length: float) -> State:
     """A mass that falls does so exponentially, and so stays positive. Where log m is the unknown, all masses do."""
-    step, held = length * change.masses, np.maximum(state.masses, LEAST_DENSITY * steady.volumes)
+    step = length * change.masses
+    held = np.maximum(state.masses, LEAST_DENSITY * steady.volumes)
     if steady.problem.reads_log_density:
         logs = np.log(held) + step / held
         masses = np.exp(np.minimum(logs, np.log(_MOST_GROWTH * held.sum())))
@@ -207,7 +227,8 @@ def _moved(steady: Steady, state: State, change: State, length: float) -> State:
 
 def coupled_newton(start: Choices, tolerance: float, limit: int, observe: Observer[Choices]) -> Root[Choices]:
     """The error is the length of the next step, from the same factors, which must be shorter (Deuflhard's test)."""
-    steady, enough = start.equations, _OF_TOLERANCE * tolerance
+    steady = start.equations
+    enough = _OF_TOLERANCE * tolerance
 
     def direction(choices: Choices) -> Direction[Choices]:
         here = Linearisation(choices)
@@ -216,11 +237,9 @@ def coupled_newton(start: Choices, tolerance: float, limit: int, observe: Observ
         def trial(length: float) -> Trial[Choices]:
             there = Choices(steady, _moved(steady, choices.state, here.split(step), length), start.added)
             residual = here.residual(there)
-            left = (
-                float(np.linalg.norm(here.solve(residual, enough) / here.units))
-                if np.isfinite(residual).all()
-                else np.inf
-            )
+            left = np.inf
+            if np.isfinite(residual).all():
+                left = float(np.linalg.norm(here.solve(residual, enough) / here.units))
             return Trial(there, left, left < tolerance, left)
 
         return Direction(trial, float(np.linalg.norm(step / here.units)))

@@ -9,19 +9,21 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from gppi_cli.grid.chain.generator import leaping, mass_generator
-from gppi_cli.grid.chain.leaps import together
+from gppi_cli.grid.chain.generator import mass_generator, nonlocal_generator
 from gppi_cli.grid.chain.local import Local
-from gppi_cli.grid.chain.moves import leaps_under
+from gppi_cli.grid.chain.moves import nonlocal_under
+from gppi_cli.grid.chain.nonlocal_terms import together
 from gppi_cli.grid.chain.scheme import Stencil
 from gppi_cli.grid.mesh.geometry import DIRECTIONS
 from gppi_cli.grid.steady.equations import Choices, hamiltonian
 from gppi_cli.model.crowd import LEAST_DENSITY
 from gppi_cli.numerics.axes import Array
 
-# The relative step of a difference. Where an input is near 0, it is taken of this share of the input's mean size.
+# The relative step of a difference.
 _DIFFERENCE = 1e-7
-_OF_SLOPES, _OF_CROWD = 1e-2, 1e-4
+# Where an input is near 0, the step is taken of this share of its mean size.
+_OF_SLOPES = 1e-2
+_OF_CROWD = 1e-4
 
 
 @dataclass(frozen=True)
@@ -46,31 +48,34 @@ class Derivatives:
 
 def by_u(choices: Choices) -> Derivatives:
     """Through each slope of each population, and all else that it reads of u."""
-    numbering, parts = choices.equations.numbering, []
+    numbering = choices.equations.numbering
+    parts = []
     for index, (place, stencil, rows) in enumerate(zip(choices.places, choices.stencils, numbering.rows, strict=True)):
         for axis, pair in enumerate(stencil.slopes):
             for i, way in enumerate(DIRECTIONS):
                 step = _step(pair[i], _OF_SLOPES)
                 slopes = list(stencil.slopes)
-                slopes[axis] = pair[0] + step * (i == 0), pair[1] + step * (i == 1)
+                slopes[axis] = (pair[0] + step, pair[1]) if way < 0 else (pair[0], pair[1] + step)
                 reach, leave = place.geometry.reach[axis][i], place.geometry.leave[axis][i]
                 entries = [
                     (rows, numbering.neighbours(index, axis, way), way * reach),
                     (rows, rows, -way * (reach + leave)),
                 ]
-                parts.append(
-                    _differences(choices, place, stencil._replace(slopes=slopes), step) @ numbering.matrix(entries)
-                )
+                by_slope = _differences(choices, place, stencil._replace(slopes=slopes), step)
+                parts.append(by_slope @ numbering.matrix(entries))
         for name, reading in place.readings.items():
             step = _step(stencil.readings[name], _OF_SLOPES)
             moved = stencil._replace(readings=stencil.readings | {name: stencil.readings[name] + step})
-            parts.append(_differences(choices, place, moved, step) @ leaping({index: reading}).matrix(numbering))
+            parts.append(
+                _differences(choices, place, moved, step) @ nonlocal_generator({index: reading}).matrix(numbering)
+            )
     return sum(parts[1:], parts[0])
 
 
 def by_crowd(choices: Choices, name: str) -> Derivatives:
     """By the change, at each cell, of a variable of the crowd."""
-    steady, values = choices.equations, choices.crowd[name]
+    steady = choices.equations
+    values = choices.crowd[name]
     if name in steady.problem.logged:
         values = np.maximum(values, LEAST_DENSITY)
     step = _step(values, 0.0 if name in steady.problem.logged else _OF_CROWD)
@@ -87,8 +92,10 @@ def _step(values: Any, share: float) -> Array:
 def _differences(choices: Choices, place: Local, stencil: Stencil, step: Array) -> Derivatives:
     """For a place or a stencil in which one input has moved by `step` at each cell."""
     steady, index = choices.equations, place.index
-    numbering, (policy, flow) = steady.numbering, steady.ask(place, stencil)
-    rows, per_step = numbering.rows[index], choices.state.masses[index] / step
+    numbering = steady.numbering
+    policy, flow = steady.ask(place, stencil)
+    rows = numbering.rows[index]
+    per_step = choices.state.masses[index] / step
 
     def diagonal(values: Array) -> Any:
         return numbering.matrix([(rows, rows, place.masked(values))])
@@ -100,10 +107,13 @@ def _differences(choices: Choices, place: Local, stencil: Stencil, step: Array) 
     products = {tally.name: diagonal(np.zeros(1)) for tally in steady.problem.tallies}
     for name, new, old in zip(choices.tallied_by(index), flow.integrands, choices.integrands[index], strict=True):
         products[name] = diagonal((new - old) * per_step)
-    leaps = leaps_under(place, policy, stencil).of(choices.state.u, index)
+    nonlocal_gain = nonlocal_under(place, policy, stencil).of(choices.state.u, index)
     gain = hamiltonian(policy, stencil) - hamiltonian(choices.policies[index], choices.stencils[index])
-    gain += leaps - choices.rates[index].leaps.of(choices.state.u, index)
-    after, before = leaps_under(place, flow, stencil), choices.flow_rates[index].leaps
-    leapt = leaping({index: together([after.at_rate(per_step), before.at_rate(-per_step)])}).transposed()
-    arrivals = changed._replace(exchange={}).matrix(numbering) + leapt.matrix(numbering)
+    gain += nonlocal_gain - choices.rates[index].nonlocal_terms.of(choices.state.u, index)
+    after = nonlocal_under(place, flow, stencil)
+    before = choices.flow_rates[index].nonlocal_terms
+    nonlocal_change = nonlocal_generator(
+        {index: together([after.at_rate(per_step), before.at_rate(-per_step)])}
+    ).transposed()
+    arrivals = changed._replace(exchange={}).matrix(numbering) + nonlocal_change.matrix(numbering)
     return Derivatives(diagonal(gain / step), arrivals, products)

@@ -21,20 +21,29 @@ from gppi_cli.model.formulas.calculus import derivative
 from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.numerics.axes import Array, Axis
 from gppi_cli.numerics.interpolation import interpolation
+from gppi_cli.numerics.rounding import TINY
 from gppi_cli.numerics.splines import Splines
 
-# The first splines have so many even pieces. A piece is halved only if it holds at least the second many steps.
-_PIECES, _FEWEST_STEPS = 4, 4
+# The first splines have so many even pieces.
+_PIECES = 4
+# A piece is halved only if it holds at least so many steps.
+_FEWEST_STEPS = 4
 # An excess spreads from where the path is too stiff. Only pieces within this factor of the worst are halved at once.
 _OF_WORST = 4.0
-# The relative excess that may remain, times the number of steps. Where the price changes by less than the second share
-# of its size over a piece, the third figure holds: there is little to gain there but the errors of the grid.
-_REMAINING, _LEVEL, _REMAINING_IF_LEVEL = 1e-3, 0.01, 1e-2
-# A rise of the path by its own size counts as this share of the first. It settles what no excess does.
+# The relative excess that may remain, times the number of steps.
+_REMAINING = 1e-3
+# A price is level over a piece if it changes by less than this share of its size.
+_LEVEL = 0.01
+# More may remain there, as there is little to gain but the errors of the grid.
+_REMAINING_IF_LEVEL = 1e-2
+# A rise of the path by its own size counts as this share of what may remain. It settles what no excess does.
 _SMOOTHING = 0.03
-# No stock has time to answer the last prices, which would follow the errors of the grid. So within this share of the
-# horizon from its end, a rise of the path by its own size counts as the second relative excess.
-_LAST_SHARE, _LATE_SMOOTHING = 0.05, 2e-3
+# No stock has time to answer the prices in this last share of the horizon, which would follow the errors of the grid.
+_LAST_SHARE = 0.05
+# So there a rise of the path by its own size counts as this relative excess.
+_LATE_SMOOTHING = 2e-3
+# A message quotes so many characters of an excess's formula.
+_QUOTED = 60
 # The relative step of a difference. The sweeps are smooth only between kinks.
 _DIFFERENCE = 1e-5
 
@@ -57,20 +66,24 @@ class Markets:
     """Those of one grid. Arrays are (markets, slots), without the slot at the horizon, where nobody trades."""
 
     def __init__(self, grid: GridProblem, initial: Array) -> None:
-        self.grid, self.prices, self.slots = grid, grid.problem.paths, grid.cells.slots[:-1]
+        self.grid = grid
+        self.prices = grid.problem.paths
+        self.slots = grid.cells.slots[:-1]
         self.steps = np.diff(grid.cells.times)
         #: The excesses that the initial density fixes, which no price can move.
         self.fixed = np.array([self._at_start(price, initial) for price in self.prices])
         self.response: SequenceJacobian | None = None
 
     def _at_start(self, price: Price, masses: Array) -> float:
-        problem, values = self.grid.problem, {"t": np.float64(0.0)}
+        """The excess at t = 0 if the initial masses alone set it, and otherwise 0."""
+        problem = self.grid.problem
+        values = {"t": np.float64(0.0)}
         place = {axis.name for axis in problem.axes}
-        points = np.concatenate([np.zeros((*masses.shape[1:], 1)), self.grid.cells.points], axis=-1)
+        points = self.grid.cells.points_at_start
         for mean in (mean for mean in problem.means if all(f.names <= place for f in mean.formulas)):
             own = masses[list(mean.members)]
             total = np.sum(np.nan_to_num([f.at(problem.axes, points) for f in mean.formulas]) * own)
-            values[mean.name] = total / (1.0 if mean.is_total else own.sum() + 1e-300)
+            values[mean.name] = total / (1.0 if mean.is_total else own.sum() + TINY)
         return float(price.excess(values)) if price.excess.names <= values.keys() else 0.0
 
     def _values(self, crowd: Crowd) -> dict[str, Array]:
@@ -86,13 +99,15 @@ class Markets:
         return [jump for jump in features_of(self.grid.problem).along("t").jumps if time.low < jump < time.high]
 
     def first_splines(self) -> Splines:
-        time, jumps = self.grid.problem.axes[0], self._jumps
+        time = self.grid.problem.axes[0]
+        jumps = self._jumps
         even = [t for t in time.uniform(_PIECES + 1) if all(abs(t - jump) > 2 * self.steps.max() for jump in jumps)]
         return Splines(np.union1d([time.low, time.high, *even], jumps), jumps)
 
     def measure(self, splines: Splines, crowd: Crowd, brought_about: Callable[[Crowd], Crowd]) -> None:
         """The response near an expected crowd, with a pair of sweeps for each function."""
-        functions, before = splines.at(self.grid.cells.slots).T, self.excesses(brought_about(crowd))
+        functions = splines.at(self.grid.cells.slots).T
+        before = self.excesses(brought_about(crowd))
         units = np.array([unit_of(price, crowd) for price in self.prices])
         columns = [
             (self.excesses(brought_about(crowd | {price.name: crowd[price.name] + step * function})) - before) / step
@@ -112,13 +127,14 @@ class Markets:
     def _scales(self, crowd: Crowd) -> Array:
         """What each excess is measured against: its means, or the effect of doubling the prices if that is less."""
         assert self.response
-        values, sizes = self._values(crowd), []
+        values = self._values(crowd)
+        sizes = []
         for price in self.prices:
             means = (mean.name for mean in self.grid.problem.means if mean.name in price.excess.names)
             slopes = {name: Formula("", derivative(price.excess.tree, name))(values) for name in means}
             sizes.append(sum(np.abs(slope).mean() * self.grid.size_of(values[name]) for name, slope in slopes.items()))
         effects = (np.abs(self.response.jacobian.sum(axis=-1)) @ self.response.units).max(axis=1)
-        return np.asarray(np.where(effects > 0, np.minimum(sizes, effects), sizes) + 1e-300)
+        return np.asarray(np.where(effects > 0, np.minimum(sizes, effects), sizes) + TINY)
 
     def _shares(self, excesses: Array, crowd: Crowd) -> Array:
         """Their relative sizes, but 0 in the step on either side of a jump, over which a kept path spreads it."""
@@ -129,7 +145,8 @@ class Markets:
         """A step of Gauss and Newton's method, from prices that have brought about these means."""
         assert self.response
         splines, _, jacobian, units = self.response
-        functions, count = splines.at(self.grid.cells.slots), jacobian.shape[-1]
+        functions = splines.at(self.grid.cells.slots)
+        count = jacobian.shape[-1]
         weights = np.linalg.lstsq(functions, np.transpose([crowd[price.name] for price in self.prices]))[0].T.ravel()
         rows = np.outer(1 / self._scales(crowd), np.sqrt(self.steps / self.steps.sum())).ravel()
         is_late = functions[self.grid.cells.slots > (1 - _LAST_SHARE) * self.steps.sum()].any(axis=0)
@@ -147,7 +164,8 @@ class Markets:
     def finer_splines(self, crowd: Crowd) -> Splines | None:
         """With the pieces halved in which most excess remains; None if there are none to halve."""
         assert self.response
-        splines, shares = self.response.splines, self._shares(self.excesses(crowd), crowd).max(axis=0)
+        splines = self.response.splines
+        shares = self._shares(self.excesses(crowd), crowd).max(axis=0)
         pieces = splines.piece_of(self.slots)
         is_long = np.bincount(pieces, minlength=len(splines.breaks) - 1)[pieces] >= _FEWEST_STEPS
         paths = np.array([crowd[price.name][:-1] / unit_of(price, crowd) for price in self.prices])
@@ -157,17 +175,19 @@ class Markets:
         return splines.halved(wanted) if len(wanted) else None
 
     def imbalance(self, crowd: Crowd) -> Imbalance:
+        """The largest relative excess of any market at any time, with what is fixed."""
         excesses = self.excesses(crowd) + self.fixed[:, None]
         shares = np.nan_to_num(self._shares(excesses, crowd), nan=np.inf)
         market, slot = np.unravel_index(np.argmax(shares), shares.shape)
         price, fixed = self.prices[market], self.fixed[market]
+        formula = price.excess.text[:_QUOTED]
         found = f"the market of {price.label} does not clear: at t = "
         if abs(fixed) > abs(excesses[market, slot]) / 2:
-            found += f"0, '{price.excess.text[:60]}' is {fixed:.3g}, which initial_density sets and no price can change"
+            found += f"0, '{formula}' is {fixed:.3g}, which initial_density sets and no price can change"
         else:
             value = crowd[price.name][slot]
-            found += f"{self.slots[slot]:.3g}, '{price.excess.text[:60]}' is {excesses[market, slot]:.3g}"
-            found += f", with {price.label} = {value:.3g}" + " at the end of its range" * (
-                value in (price.low, price.high)
-            )
+            found += f"{self.slots[slot]:.3g}, '{formula}' is {excesses[market, slot]:.3g}"
+            found += f", with {price.label} = {value:.3g}"
+            if value in (price.low, price.high):
+                found += " at the end of its range"
         return Imbalance(float(shares[market, slot]), found)

@@ -20,6 +20,7 @@ from gppi_cli.model.controls.optimum import eliminated
 from gppi_cli.model.distance import tails_set_value
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.compiled import computed_once
+from gppi_cli.numerics.rounding import TINY_DIVISOR
 
 # A step that would need more explicit stages than this is cut short, and its sweep is done again implicitly.
 MAX_STAGES = 1000
@@ -73,11 +74,12 @@ def drift_number(generator: Generator, volumes: Array, step: Array) -> Array:
     """
     total = jnp.zeros_like(volumes)
     for axis, (behind, ahead) in enumerate(zip(generator.behind, generator.ahead, strict=True), start=1):
-        forth, back = volumes * ahead, jnp.roll(volumes * behind, -1, axis)
-        at_face = computed_once((forth - back) ** 2 / (forth + back + 1e-150))
+        forth = volumes * ahead
+        back = jnp.roll(volumes * behind, -1, axis)
+        at_face = computed_once((forth - back) ** 2 / (forth + back + TINY_DIVISOR))
         total = total + at_face + jnp.roll(at_face, 1, axis)
     switching = sum(jnp.max(rate) for (k, j), rate in generator.exchange.items() if k != j)
-    return step * (jnp.max(computed_once(total / (volumes + 1e-150))) + 2 * switching)
+    return step * (jnp.max(computed_once(total / (volumes + TINY_DIVISOR))) + 2 * switching)
 
 
 def explicit_step(
@@ -89,7 +91,8 @@ def explicit_step(
     """
     generator, source, trend, ceilings = equation
     length = step * method.length
-    kept, source = 1 - length * _loss(generator), length * source
+    kept = 1 - length * _loss(generator)
+    source = length * source
     factors = [[length * part for part in pair] for pair in zip(generator.behind, generator.ahead, strict=True)]
 
     def euler(stage: int, padded: Array) -> Array:
@@ -101,8 +104,7 @@ def explicit_step(
             total = total + length * trend * (method.time(stage) - 0.5)
         for axis, pair in enumerate(factors):
             for way, factor in zip(DIRECTIONS, pair, strict=True):
-                window = [slice(1 + way * (i == axis), 1 + way * (i == axis) + n) for i, n in enumerate(y.shape[1:])]
-                total = total + factor * padded[(slice(None), *window)]
+                total = total + factor * _neighbours(padded, axis, way)
         if ceilings is None:
             return total
         ceiling = ceilings[0] + (ceilings[1] - ceilings[0]) * method.time(stage + 1)
@@ -132,6 +134,13 @@ def _interior(padded: Array) -> Array:
     return padded[:, *[slice(1, -1)] * (padded.ndim - 1)]
 
 
+def _neighbours(padded: Array, axis: int, way: int) -> Array:
+    """For each cell of the interior, the value of the next one along a space axis."""
+    window = [slice(1, -1)] * (padded.ndim - 1)
+    window[axis] = slice(1 + way, padded.shape[axis + 1] - 1 + way)
+    return padded[:, *window]
+
+
 def _refilled(padded: Array, y: Array, periodic: Sequence[bool], adds: bool = False) -> Array:
     """With y in the interior, and its opposite cells beyond the ends of a periodic axis; or with those added."""
     origin = (0, *[1] * len(periodic))
@@ -148,8 +157,9 @@ def _refilled(padded: Array, y: Array, periodic: Sequence[bool], adds: bool = Fa
 
 def _without_negatives(masses: Array) -> Array:
     """Cut off at 0, and scaled so that each population keeps its sum."""
-    cells, kept = tuple(range(1, masses.ndim)), jnp.maximum(masses, 0.0)
-    return kept * (jnp.maximum(masses.sum(cells, keepdims=True), 0.0) / (kept.sum(cells, keepdims=True) + 1e-150))
+    cells = tuple(range(1, masses.ndim))
+    kept = jnp.maximum(masses, 0.0)
+    return kept * (jnp.maximum(masses.sum(cells, keepdims=True), 0.0) / (kept.sum(cells, keepdims=True) + TINY_DIVISOR))
 
 
 def implicit_step(
@@ -163,7 +173,7 @@ def implicit_step(
     """
     generator, source, trend, _ = equation
 
-    def leapt(y: Array, length: Array) -> Array:
+    def after_nonlocal(y: Array, length: Array) -> Array:
         """The links get one step of Jacobi's method, and for masses one that keeps their sum."""
         if generator.links:
             y = y / (1 + length * generator.link_loss(y))
@@ -172,31 +182,34 @@ def implicit_step(
 
     def euler(k: int, ends: Array) -> Array:
         """Pass 0 takes the whole step, and passes 1 and 2 the halves. A loop compiles faster than three copies."""
-        length, start = jnp.where(k == 0, step, step / 2), jnp.where(k == 2, ends[1], x)
+        length = jnp.where(k == 0, step, step / 2)
+        start = jnp.where(k == 2, ends[1], x)
         y = start + length * source if is_mass else length * (generator.times(start) + source)
         if trend is not None:
             y = y + length * trend * jnp.where(k == 1, 0.0, 0.5)
         # The masses take the factors in the other order, so that the finest cells end in balance.
-        y = leapt(y, length) if is_mass else y
+        if is_mass:
+            y = after_nonlocal(y, length)
         for axis, wraps in enumerate(periodic):
             behind, ahead = -length * generator.behind[axis], -length * generator.ahead[axis]
             parts = behind, 1 + length * generator.loss[axis], ahead, y
             y = jnp.moveaxis(_solve_lines(wraps, *(jnp.moveaxis(p, axis + 1, -1) for p in parts)), -1, axis + 1)
-        y = y if is_mass else leapt(y, length)
-        return ends.at[jnp.minimum(k, 1)].set(y if is_mass else start + y)
+        if not is_mass:
+            y = start + after_nonlocal(y, length)
+        return ends.at[jnp.minimum(k, 1)].set(y)
 
     whole, halves = jax.lax.fori_loop(0, 3, euler, jnp.stack([x, x]))
     y = 2 * halves - whole
     if not is_mass:
         return y
     if keeps_tails:  # the two meet where the whole step leaves half as much again as the halves
-        y = jnp.where(y > halves / 2, y, 0.75 * halves * (halves / (whole + 1e-150)))
+        y = jnp.where(y > halves / 2, y, 0.75 * halves * (halves / (whole + TINY_DIVISOR)))
     return _without_negatives(y)
 
 
 def _solve_lines(wraps: bool, lower: Array, middle: Array, upper: Array, target: Array) -> Array:
     """Tridiagonal systems along the last axis. If it wraps, the last unknown is eliminated by hand."""
-    size = target.shape[-1] - wraps
+    size = target.shape[-1] - 1 if wraps else target.shape[-1]
     columns = [target[..., :size]]
     if wraps:
         columns.append(jnp.zeros_like(columns[0]).at[..., 0].set(-lower[..., 0]).at[..., -1].add(-upper[..., -2]))
@@ -217,6 +230,8 @@ def _solve_lines(wraps: bool, lower: Array, middle: Array, upper: Array, target:
 
 def _solve_exchange(exchange: dict[tuple[int, int], Array], x: Array, length: Array) -> Array:
     """(1 - length exchange)^-1 x at each cell, by Gauss-Jordan; the matrix is diagonally dominant."""
+    if not exchange:
+        return x
     members = range(len(x))
-    rows = [[(k == j) - length * exchange.get((k, j), 0.0) for j in members] + [x[k]] for k in members]
-    return jnp.stack(eliminated(rows)) if exchange else x
+    rows = [[float(k == j) - length * exchange.get((k, j), 0.0) for j in members] + [x[k]] for k in members]
+    return jnp.stack(eliminated(rows))
