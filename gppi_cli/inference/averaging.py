@@ -19,6 +19,7 @@ from gppi_cli.numerics.axes import Array
 _SCALE_STEPS, _ROUGH_STEPS, _SPREAD_STEP, _RULED_OUT = (0.0, -0.7), (0.0, -1.2, 1.2, 2.4), 0.7, 4.0
 _LONGEST_WALK = 8
 # A band should err on the wide side, so a larger V gains this many nats for each factor of e, up to a telling cost.
+# So does another function, up to its unit or its trend: what has moved so far from its guess may also bend as much.
 _CAUTION = 0.7
 # Priors with less than this share of the whole weight are left out.
 _NEGLIGIBLE = 0.02
@@ -49,7 +50,8 @@ def _plausible(evidence: Evidence, best: Array) -> Iterator[tuple[Array, float]]
         np.array([k.kind == kind for k in evidence.hyperparameters]) for kind in ("scale", "rough", "spread")
     )
     limits, least = np.transpose([one.limits for one in evidence.hyperparameters]), math.inf
-    typical = np.log([one.typical for one in evidence.prior.members if one.amplitude is None])
+    tuning, members = evidence.tuning(best), evidence.prior.members
+    typical = np.log([max(one.typical, tuning.of(one.name).trend) for one in members if one.amplitude is None])
     for scale_step, rough_step in itertools.product(_SCALE_STEPS, _ROUGH_STEPS):
         for step in _SPREAD_STEP * np.arange(_LONGEST_WALK):
             values = np.clip(best + scale_step * scales + rough_step * rough + step * spread, *limits)

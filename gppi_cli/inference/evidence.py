@@ -78,6 +78,8 @@ class Evidence:
         limits = middle + _AMPLITUDES[0], middle + _AMPLITUDES[1]
         if prior.amplitude is None:
             yield Hyperparameter("spread", None, limits, _tilted_normal(middle, _AMPLITUDE_WIDTH, _SLOPE))
+        if prior.has_trend:
+            yield Hyperparameter("trend", None, limits, _tilted_normal(middle, _AMPLITUDE_WIDTH, _SLOPE))
         if prior.is_automatic:
             yield Hyperparameter("rough", None, _AMPLITUDES, _rough_share)
             yield Hyperparameter("smoothness", None, _SMOOTHNESS, lambda index: _SMOOTHNESS_COST * index)
@@ -114,6 +116,7 @@ class Evidence:
                 rough=found[name, "rough"].get(None, 0.0) * spread,
                 smoothness=found[name, "smoothness"].get(None, _SMOOTHNESS[0]),
                 ripples=found[name, "ripple"],
+                trend=found[name, "trend"].get(None, 0.0),
             )
         return tuning
 
@@ -125,7 +128,7 @@ class Evidence:
             spread = own.amplitude * prior.slow_share(own.scales)
             rough = own.rough / spread if own.rough and spread else _LIKELY_ROUGH
             kinds: dict[str, Mapping] = {"scale": own.scales, "ripple": own.ripples}
-            kinds |= {"spread": {None: spread}, "rough": {None: rough}}
+            kinds |= {"spread": {None: spread}, "rough": {None: rough}, "trend": {None: own.trend or spread}}
             logged |= {(prior.name, kind): part for kind, part in kinds.items()}
         values = [
             tuning.of(one.function).smoothness

@@ -42,7 +42,7 @@ def _widened(priors: Iterable[FunctionPrior], linear: Mapping[str, Linear], tuni
     """Values of V show how rough it is; without them a function may be as rough as any."""
     for prior in priors:
         own = tuning.of(prior.name)
-        tuning = tuning.changed(prior.name, amplitude=_WIDER * own.amplitude, rough=_WIDER * own.rough)
+        tuning = tuning.changed(prior.name, amplitude=_WIDER * own.amplitude, rough=_WIDER * own.rough, trend=_WIDER * own.trend)
         if not (prior.name == COST and "V" in linear):
             size = max(own.amplitude * prior.slow_share(own.scales), own.rough, prior.telling)
             tuning = tuning.changed(prior.name, rough=_WIDER * size, smoothness=Tuning().smoothness)

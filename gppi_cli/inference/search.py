@@ -63,7 +63,7 @@ def _surveyed(evidence: Evidence, known: list[Weighed]) -> list[Weighed]:
             scales, size = {axis.name: prior.given.get(axis.name, scale) for axis in prior.axes}, spread * prior.typical
             amplitude, smoothness = size / (prior.slow_share(scales) or 1.0), Tuning().smoothness
             tuning = tuning.changed(
-                prior.name, scales=scales, amplitude=amplitude, rough=rough * size, smoothness=smoothness
+                prior.name, scales=scales, amplitude=amplitude, rough=rough * size, smoothness=smoothness, trend=size
             )
         return tuple(evidence.values(tuning))
 

@@ -3,6 +3,9 @@
 It is a sum of independent parts. The smooth one has the paper's kernel, and is the only one if the spec says anything
 of the prior. Otherwise there are also a rough part with a Matern spectrum, for kinks and steps; a ripple for each
 single wave that stands out; and a part that lives only where there are no data.
+
+All of those are stationary, so that where the data thin out they bend a function back to its guess. One that keeps
+growing, as the pull of a trap does, needs a linear trend beside them (universal kriging; Rasmussen and Williams, 2.7).
 """
 
 import math
@@ -40,8 +43,8 @@ class Tuning:
     """The smooth part's scale by axis and its amplitude, and a factor on the assumed noise of each data set.
 
     `rough` is the standard deviation of the rough part, and `smoothness` its Matern index. `ripples` has the
-    amplitude of each, and `outliers` the numbers of the rows that each data set leaves out. The prior is that of the
-    cost, and `others` has that of each unknown function.
+    amplitude of each, `trend` is that of the linear part, and `outliers` has the numbers of the rows that each data set
+    leaves out. The prior is that of the cost, and `others` has that of each unknown function.
     """
 
     scales: Mapping[str, float] = field(default_factory=dict)
@@ -52,6 +55,7 @@ class Tuning:
     ripples: Mapping[Ripple, float] = field(default_factory=dict)
     outliers: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
     others: Mapping[str, "Tuning"] = field(default_factory=dict)
+    trend: float = 0.0
 
     def of(self, name: str) -> "Tuning":
         return self if name == COST else self.others.get(name, Tuning())
@@ -174,11 +178,23 @@ class FunctionPrior:
     def _constant(self) -> Array:
         return np.eye(self.basis.size, 1)
 
+    @cached_property
+    def _linear(self) -> Array:
+        """A column for each axis that has ends."""
+        index, has_ends = np.array(self.basis.index), [not axis.periodic for axis in self.basis.axes]
+        return np.eye(self.basis.size)[:, (index.sum(axis=0) == 1) & index[has_ends].any(axis=0)]
+
+    @property
+    def has_trend(self) -> bool:
+        return self.name != COST and self._linear.size > 0
+
     def parts(self, tuning: Tuning) -> list[Part]:
         parts = [Part(self._smooth(tuple(tuning.scales.items()))[0], tuning.amplitude)]
         if not self.gauged and self.amplitude is None:
             # A wide prior on the mean, so that a large offset is not taken for a large amplitude.
             parts.append(Part(self._constant, self.offset))
+        if tuning.trend:
+            parts.append(Part(self._linear, tuning.trend))
         if tuning.rough:
             parts.append(Part(self._rough(tuning.scales.get("t")), tuning.rough * self._matern(tuning.smoothness)))
         parts += [Part(self.ripple(ripple), amplitude) for ripple, amplitude in tuning.ripples.items()]
