@@ -15,6 +15,7 @@ from problems import hopf_cole
 from problems.answers import path_of
 
 import gppi_cli
+from gppi_cli.inference.estimate import BAND
 
 SEEDS = range(20)
 GAME = {"kind": "stationary_mfg", "domain": {"x": [0, 1]}, "viscosity": 0.1, "coupling": "m", "cost": "sin(2*pi*x) / 2"}
@@ -57,7 +58,7 @@ def prediction(seed: int) -> float:
         fit = solved({"problem": GAME | {"cost": "unknown"}, **data}, out, "fit")
         changed = GAME | {"coupling": "3 * m"}
         ours, truth = (solved({"problem": changed | c}, out).fields for c in ({"cost": {"result": fit.path}}, {}))
-    return float(np.mean(np.abs(ours["m"] - truth["m"]) < 1.96 * ours["m_std"]))
+    return float(np.mean(np.abs(ours["m"] - truth["m"]) < BAND * ours["m_std"]))
 
 
 def over_seeds() -> Iterator[Row]:
@@ -65,7 +66,7 @@ def over_seeds() -> Iterator[Row]:
         estimates = np.array(parallel(joblib.delayed(joint_estimate)(seed) for seed in SEEDS))
         covered = np.mean(parallel(joblib.delayed(prediction)(seed) for seed in SEEDS))
     for name, (errors, stds) in zip(("viscosity", "coupling"), estimates.transpose(1, 2, 0), strict=True):
-        worst, held = np.abs(errors).max(), np.sum(np.abs(errors) < 1.96 * stds)
+        worst, held = np.abs(errors).max(), np.sum(np.abs(errors) < BAND * stds)
         what = f"the {name}, with V and the other, from 800 densities in time"
         yield what, f"within {worst:.1%}; in its interval {held} times of 20", "10%; 17", worst < 0.1 and held >= 17
     yield "m under a changed coupling, from a fitted V", f"{covered:.0%} in its band", "88%", covered >= 0.88

@@ -10,7 +10,7 @@ import numpy as np
 
 import gppi_cli
 from calibration.draws import draw_of, smooth
-from gppi_cli.store.functions import outlook_in
+from gppi_cli.store.functions import candidates_in
 from gppi_cli.store.result import read
 
 PROBLEMS, FIRST, MORE, NOISE = 20, 20, 20, 0.02
@@ -33,9 +33,9 @@ def errors(seed: int) -> list[float]:
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         start = fitted(first)
-        outlook = outlook_in(read(start.path).model)
-        assert outlook
-        suggested = [one.point[0] for one, _ in zip(outlook.suggestions(["m"]), range(MORE), strict=False)]
+        candidates = candidates_in(read(start.path).model)
+        assert candidates
+        suggested = [one.point[0] for one, _ in zip(candidates.suggestions(["m"]), range(MORE), strict=False)]
         results = start, fitted(np.append(first, more)), fitted(np.append(first, suggested))
         return [float(np.std(result.evaluate(x=line)["V"] - truth)) for result in results]
 

@@ -15,6 +15,7 @@ import yaml
 import gppi_cli
 from calibration.draws import Draw, Row
 from calibration.rows import ROWS
+from gppi_cli.inference.estimate import BAND
 from gppi_cli.store.result import read
 
 # A band has at most this many times the width that the error calls for. The errors of parameters, in their standard
@@ -59,7 +60,7 @@ def trial(label: str, seed: int) -> Trial:
         misses, std, size = (_of_cost if draw.cost else _of_functions if draw.functions else _of_parameters)(
             draw, result
         )
-    miss, covered = float(np.sqrt(np.mean(misses**2))), float(np.mean(np.abs(misses) < 1.96 * std))
+    miss, covered = float(np.sqrt(np.mean(misses**2))), float(np.mean(np.abs(misses) < BAND * std))
     scores = [(estimates[name]["value"] - value) / estimates[name]["std"] for name, value in draw.parameters.items()]
     return Trial(result.summary, seconds, miss / size, covered, miss, float(std.mean()), scores)
 

@@ -85,7 +85,7 @@ class Origin:
     family: Family
     parameters: Array
     cost: Series
-    has_crept: bool
+    has_stalled: bool
 
 
 @dataclass(frozen=True)
@@ -162,4 +162,4 @@ class Answer:
         fitted = replace(
             self, verdict=verdict, tuning=conclusion.tuning, uncertainty=found, residuals=conclusion.residuals
         )
-        return replace(fitted, finer=conclusion.family.finer(conclusion.cramped))
+        return replace(fitted, finer=conclusion.family.finer(conclusion.truncated))

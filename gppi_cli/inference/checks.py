@@ -5,7 +5,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from gppi_cli.inference.coverage import LARGE_GAP, watched_times
 from gppi_cli.inference.data_rows import DataRows
+from gppi_cli.inference.estimate import BAND
 from gppi_cli.inference.periodic_jumps import axes_with_jump
 from gppi_cli.inference.regression import Linear, Regression
 from gppi_cli.inference.residuals import Residuals
@@ -27,9 +29,8 @@ _VARYING, _FALSE_ALARM = 0.1, 1e-3
 # An inferred noise is doubted from this multiple of what neighbours show, if Fisher's z of their correlation is this
 # high, among at least this many rows. About this share of the rows make pairs of their own.
 _TOO_NOISY, _FISHER_Z, _ENOUGH_ROWS, _PAIRS = 1.5, 3.3, 6, 0.7
-# The user is told of gaps in the data that take this share of the domain.
-_LARGE_GAP = 0.25
-_BAND = 2 * 1.96
+# The share of the horizon that was watched is counted at so many times.
+_TIMES = 200
 _SUSPECTS = "check the viscosity, the coupling, the boundary and the units"
 
 
@@ -133,17 +134,21 @@ def cost_warnings(
     ]
     if std is None:
         return warnings
-    width, size = _BAND * float(np.nanmedian(std)), float(np.nanmax(cost) - np.nanmin(cost))
+    width, size = 2 * BAND * float(np.nanmedian(std)), float(np.nanmax(cost) - np.nanmin(cost))
     if width > size:
         warnings.append(
             f"the data do not determine V: its 95% band is {width:.2g} wide, and V itself varies by only {size:.2g}, "
             "so a flat V fits about as well; more or better data would narrow it"
         )
-    elif (share := gaps_of(problem, tuple(data.values())).share) > _LARGE_GAP:
+    elif (share := gaps_of(problem, tuple(data.values())).share) > LARGE_GAP:
         warnings.append(
             f"the data leave {share:.0%} of the domain unwatched; V there, and so its mean, is a guess, and a feature "
             "higher than the band would go unnoticed"
         )
+    elif problem.cost_is_timed:
+        times = problem.axes[0].centres(_TIMES)
+        if (share := 1 - watched_times(problem, data, times, varies=True).mean()) > LARGE_GAP:
+            warnings.append(f"the data leave {share:.0%} of the time unwatched; V then is a guess")
     return warnings
 
 

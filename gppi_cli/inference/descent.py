@@ -31,9 +31,12 @@ from gppi_cli.priors.design import Design, Orders
 _SETTLED, _CONVERGED = 0.5, 0.02
 # A step may fall short by this much deviance, which no data could tell from chance.
 _SLACK = 0.2
-_DAMPING = Damping(halvings=11)
-# A fit creeps if its steps have not halved in so many, and may then be this many times its last step from its end.
-_PATIENCE, _CREEP = 2, 3.0
+# It is halved at most this often.
+_HALVINGS = 11
+# A fit has stalled if its steps have not halved in so many, and may then be this many times its last step from its end.
+_PATIENCE, _STEPS_LEFT = 2, 3.0
+# It has not converged if that is more than this many standard errors, as its last step then exceeds one.
+_FAR = 3.0
 # The places that a scan tries, which are about 2 and 5 times the guess either way, and the nats that it must gain.
 _SCANNED, _CLEAR_GAIN = (-1.0, -0.5, 0.5, 1.0), 5.0
 
@@ -132,13 +135,30 @@ class Fitted(Generic[M]):
     conclusion: Conclusion
     failure: str | None
 
+    @property
+    def fault(self) -> str | None:
+        """Why it is no final answer. One that has stalled far from its end may still serve as a start."""
+        if self.failure or self.conclusion.distance_left <= _FAR:
+            return self.failure
+        return (
+            f"it stalled, as when the model cannot explain the data, and may be {self.conclusion.distance_left:.0f} "
+            "standard errors from its end"
+        )
+
+
+class _Patient(Damping):
+    """A step is short while a poor guess widens the noise, so one that halves the last is progress all the same."""
+
+    def has_stalled(self, errors: Sequence[float]) -> bool:
+        return super().has_stalled(errors) and errors[-1] > errors[-2] / 2
+
 
 @dataclass(frozen=True)
 class Descent(Generic[M]):
     """`observe` is told each iterate, the size of its step in standard errors, and the share of it that was taken.
 
-    Where the model cannot fit the data, Gauss-Newton only creeps toward its end. A fit that stops within `near_enough`
-    standard errors for each root of the number of unknowns has converged, with the rest of the way added to its band.
+    Where the model cannot fit the data, Gauss-Newton converges only slowly. A fit that stalls within
+    `near_enough` standard errors for each root of the number of unknowns ends, with the way left added to its band.
     """
 
     design: Design
@@ -158,7 +178,7 @@ class Descent(Generic[M]):
         fit = Fit(prior, start.data, start.family, is_tuned)
         limit = min(self.most_steps, self.design.solver.max_iterations)
         near = self.near_enough * math.sqrt(len(start.unknowns))
-        damping = replace(_DAMPING, patience=_PATIENCE if near else None, stalls_below=near)
+        damping = _Patient(_HALVINGS, patience=_PATIENCE if near else None, stalls_below=near)
         with machine.threads_for(4 * start.basis.size**2), np.errstate(all="ignore"):
             root, conclusion = fit.run(
                 lambda model: cast(Response[M], model), start, tuning, damping, limit, self.observe
@@ -170,7 +190,9 @@ class Descent(Generic[M]):
             return Fitted(
                 root.iterate,
                 orders,
-                replace(conclusion, doubts=(_CREEP * left,), creep=_CREEP * conclusion.distance(left)),
+                replace(
+                    conclusion, doubts=(_STEPS_LEFT * left,), distance_left=_STEPS_LEFT * conclusion.distance(left)
+                ),
                 None,
             )
         return Fitted(root.iterate, orders, conclusion, root.failure)
@@ -185,7 +207,7 @@ class Descent(Generic[M]):
             orders = tuple(math.ceil(growth * order) for order in last.orders)
             is_wanted = self.design.problem.inverse and last.conclusion.wants_finer_cost(last.model.basis.size, orders)
             grows = is_wanted and allows(last, orders)
-            family = None if last.failure else last.model.family.finer(last.conclusion.cramped)
+            family = None if last.failure else last.model.family.finer(last.conclusion.truncated)
             return (orders if grows else last.orders, family or last.model.family) if grows or family else None, None
 
         def solve(resolution: tuple[Orders, Family], last: Fitted[M]) -> Fitted[M]:

@@ -34,10 +34,10 @@ class Estimate:
 
     @property
     def ranges(self) -> dict[str, list[float]]:
-        """The least and the greatest value of each argument that the data cover."""
+        """The least and the greatest value of each argument that the data cover; empty if they cover nothing."""
         is_covered = self.coverage.values
         parts = zip(self.axes, places_of(self.axes, is_covered.shape), np.nonzero(is_covered), strict=True)
-        return {axis.name: places[[own.min(), own.max()]].tolist() for axis, places, own in parts}
+        return {axis.name: places[[own.min(), own.max()]].tolist() for axis, places, own in parts if len(own)}
 
     @property
     def summary(self) -> dict[str, Any]:

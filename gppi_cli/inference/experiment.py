@@ -13,6 +13,8 @@ from gppi_cli.numerics.axes import Array
 
 # So many directions of the uncertainty are kept at most, and none with less than this share of it.
 _MOST_DIRECTIONS, _NEGLIGIBLE = 128, 1e-9
+# A field that was not observed is taken to be measured to this share of its size: the mean of m, or the spread of u.
+ASSUMED_NOISE = 0.1
 
 
 @dataclass(frozen=True)
@@ -25,15 +27,17 @@ class Suggestion:
 
 
 @dataclass(frozen=True)
-class Outlook:
+class Candidates:
     """`changes` (points, directions) are those of each field that could be measured, in units of its noise.
 
-    `shares` are those of the variance of the unknowns that each direction holds.
+    `shares` are those of the variance of the unknowns that each direction holds. The noise of the fields that are
+    `unobserved` is only assumed, and they are suggested only on request.
     """
 
     points: Array
     changes: Mapping[str, Array]
     shares: Array
+    unobserved: tuple[str, ...] = ()
 
     def suggestions(self, fields: Collection[str]) -> Iterator[Suggestion]:
         """The best first, with no field twice at one point."""

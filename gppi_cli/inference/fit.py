@@ -73,7 +73,7 @@ class Conclusion:
     """`regression` is the last one, with no parameter held at a limit.
 
     `is_cut` and `misses_detail` say that the basis of V should grow: to hold the prior, or what the residuals show.
-    `cramped` names the other functions whose bases should.
+    `truncated` names the other functions whose bases should.
     """
 
     family: Family
@@ -83,13 +83,13 @@ class Conclusion:
     unidentified: list[Unidentified]
     is_cut: bool
     misses_detail: bool
-    cramped: tuple[str, ...]
+    truncated: tuple[str, ...]
     #: The unknowns about which the data were linearised.
     about: Array
     #: Errors of the unknowns that come from the solver and not from the data.
     doubts: tuple[Array, ...] = ()
-    #: If the fit only crept, the standard errors that it may be from its end.
-    creep: float = 0.0
+    #: If the fit stalled, the standard errors that it may be from its end.
+    distance_left: float = 0.0
 
     @property
     def tuning(self) -> Tuning:
@@ -256,6 +256,6 @@ class Fit:
             for one in structures
         )
         is_cut = bool(np.any(np.greater(shares(cost), (_SMOOTH_SHARE, _ROUGH_SHARE))))
-        cramped = tuple(one.name for one in self.prior.members[1:] if structures or shares(one)[0] > _SMOOTH_SHARE)
+        truncated = tuple(one.name for one in self.prior.members[1:] if structures or shares(one)[0] > _SMOOTH_SHARE)
         found = self._evidence(regression.linear, regression.tuning), regression, residuals, self.unidentified
-        return Conclusion(self.family, *found, is_cut, bool(misses_detail), cramped, model.unknowns)
+        return Conclusion(self.family, *found, is_cut, bool(misses_detail), truncated, model.unknowns)

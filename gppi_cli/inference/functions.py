@@ -8,9 +8,10 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
+from gppi_cli.inference.coverage import LARGE_GAP
 from gppi_cli.inference.estimate import BAND, Estimate
 from gppi_cli.inference.fit import Conclusion
-from gppi_cli.inference.identifiability import confounded
+from gppi_cli.inference.identifiability import UNINFORMED, confounded
 from gppi_cli.model.formulas.deviation import DensityAxis
 from gppi_cli.model.parameters import UnknownFunction
 from gppi_cli.numerics import functions
@@ -19,18 +20,14 @@ from gppi_cli.numerics.least_squares import Factor
 from gppi_cli.priors.expansion import Expansion
 from gppi_cli.priors.function import UNWATCHED_SHARE, FunctionPrior
 
-# A constant, or a wave, is left to its prior if the data leave it this share of that prior's variance.
-_UNTOLD = 0.25
 # Beyond what the data cover, a function is free again within this share of the length of its table.
 _FORGOTTEN = 0.1
-# The user is told of places that take this share of the domain and are not covered.
-_LARGE_GAP = 0.25
 # A band says nothing if it is wider than the function varies, and its standard deviation is this share of a unit.
 _VAGUE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
-class Judged:
+class FittedFunction:
     """One function at the end of a fit, whose arguments the data cover where `is_covered` holds."""
 
     conclusion: Conclusion
@@ -49,6 +46,11 @@ class Judged:
     def span(self) -> slice:
         return self.conclusion.evidence.prior.spans[self.name]
 
+    @property
+    def _counted(self) -> Array:
+        """Where its level and its shape are taken: everywhere, if nothing is covered."""
+        return np.asarray(self.is_covered | ~self.is_covered.any())
+
     @cached_property
     def _table(self) -> Array:
         """(*nodes, weights), in units of the function."""
@@ -57,7 +59,7 @@ class Judged:
     @cached_property
     def _shape(self) -> Array:
         """The same less the mean over what is covered; at each time, if it has other arguments too."""
-        over, weights = tuple(range(self._prior.timed, self.is_covered.ndim)), self.is_covered[..., None]
+        over, weights = tuple(range(self._prior.timed, self.is_covered.ndim)), self._counted[..., None]
         means = np.sum(self._table * weights, over, keepdims=True) / np.maximum(weights.sum(over, keepdims=True), 1)
         return np.asarray(self._table - means)
 
@@ -67,20 +69,20 @@ class Judged:
 
     @cached_property
     def has_free_level(self) -> bool:
-        level = self._table[self.is_covered].mean(axis=0)[None]
-        return self._spread(level) > _UNTOLD * self._prior.offset**2
+        level = self._table[self._counted].mean(axis=0)[None]
+        return self._spread(level) > UNINFORMED * self._prior.offset**2
 
     @cached_property
     def partners(self) -> tuple[tuple[str, ...], Array]:
         """The functions that can stand in for it, and the changes of the unknowns that the band must allow for."""
-        shape = np.asarray(np.linalg.qr(self._shape[self.is_covered], mode="r"))
+        shape = np.asarray(np.linalg.qr(self._shape[self._counted], mode="r"))
         return confounded(self.conclusion.evidence.prior, self.conclusion.regression, self.name, shape)
 
     @property
     def wanted(self) -> Array:
         """Rows on its weights whose variance more data should lower: all places, but only densities that occur."""
         table = self._shape if self.has_free_level else self._table
-        is_wanted = self.is_covered | (not any(isinstance(axis, DensityAxis) for axis in self.expansion.axes))
+        is_wanted = self._counted | (not any(isinstance(axis, DensityAxis) for axis in self.expansion.axes))
         return np.asarray(np.linalg.qr(table[is_wanted], mode="r"))
 
     def estimate(self, function: UnknownFunction, root: Array) -> Estimate:
@@ -95,6 +97,7 @@ class Judged:
         """A smooth prior would carry the fit on into values that nothing has shown."""
         prior, tuning = self._prior, self.conclusion.tuning.of(self.name)
         distances = ndimage.distance_transform_edt(~self.is_covered) / (len(self.is_covered) - 1)
+        distances = np.where(self.is_covered.any(), distances, np.inf)
         size = np.hypot(tuning.amplitude * prior.slow_share(tuning.scales), UNWATCHED_SHARE * prior.telling)
         return np.asarray((size * -np.expm1(-((distances / _FORGOTTEN) ** 2))) ** 2)
 
@@ -107,26 +110,32 @@ class Judged:
             )
         elif self._is_vague():
             yield f"the data do not determine {name}: its 95% band is wider than it varies; more data would narrow it"
-        if "drift" in self.expansion.function.keys and self.conclusion.evidence.data.keys() <= {"m", "agents"}:
+        if self._may_circulate():
             yield (
-                f"densities alone may fit quite another {name} in the drift, even one of the opposite sign, which its "
-                "band does not cover; try other guesses, or add tracks or values of the policy"
+                f"densities alone may fit quite another {name}, even one of the opposite sign, since they do not show "
+                f"which way agents flow; the band does not cover that, so do not trust {name} without tracks of short "
+                "steps or values of the policy"
             )
-        if crowded := [axis.name for axis in axes if isinstance(axis, DensityAxis)]:
+        if not self.is_covered.any():
+            yield f"the data cover none of {name}: no agent meets it where and when they were taken, so it is a guess"
+        elif crowded := [axis.name for axis in axes if isinstance(axis, DensityAxis)]:
             ranges = " and ".join("{} from {:.2g} to {:.2g}".format(one, *estimate.ranges[one]) for one in crowded)
             yield f"the data show {name} only for {ranges}; other values never occur, and its band is wide there"
-        elif (share := 1 - self.is_covered.mean()) > _LARGE_GAP:
-            what = (
-                "offsets never occur"
-                if self.expansion.function.is_kernel
-                else "domain is unwatched, or no agent goes there"
-            )
+        elif (share := 1 - self.is_covered.mean()) > LARGE_GAP:
+            function = self.expansion.function
+            where = "times and places are" if "t" in function.arguments else "domain is"
+            what = "offsets never occur" if function.is_kernel else f"{where} unwatched, or no agent goes there"
             yield f"the data do not cover all of {name}: {share:.0%} of the {what}; its band is wide there"
         if self.expansion.function.is_kernel and (waves := self._unseen_waves()):
             yield f"the crowd does not excite the modes of {name} with {waves} cycles; they are left to the prior"
 
+    def _may_circulate(self) -> bool:
+        """Whether it moves the agents, of whom the data show only where they are."""
+        is_drift = bool({"drift", "hamiltonian"} & set(self.expansion.function.keys))
+        return is_drift and {one.field for one in self.conclusion.evidence.data.values()} <= {"m", "V", "viscosity"}
+
     def _is_vague(self) -> bool:
-        rows = (self._shape if self.has_free_level else self._table)[self.is_covered]
+        rows = (self._shape if self.has_free_level else self._table)[self._counted]
         values, std = rows @ self.conclusion.regression.mean()[self.span], self._spread(rows) ** 0.5
         return std > _VAGUE and 2 * BAND * std > np.ptp(values)
 
@@ -138,16 +147,16 @@ class Judged:
         parts = zip(basis.axes, basis.shape, basis.index, strict=True)
         along = [functions.orders(axis, count)[index] / (1 if axis.periodic else 2) for axis, count, index in parts]
         cycles = np.ceil(np.linalg.norm(along, axis=0) - 1e-9).astype(int)
-        unseen = set(cycles[np.sum(root**2, axis=0) > _UNTOLD].tolist()) - {0}
+        unseen = set(cycles[np.sum(root**2, axis=0) > UNINFORMED].tolist()) - {0}
         if not unseen:
             return None
         tail = max(set(cycles.tolist()) - unseen, default=0) + 1
         return ", ".join([*map(str, sorted(k for k in unseen if k < tail)), *[f"{tail} or more"] * (tail in unseen)])
 
 
-def free_levels(judged: Sequence[Judged], has_cost: bool) -> list[str]:
+def free_levels(fitted: Sequence[FittedFunction], has_cost: bool) -> list[str]:
     """One warning for all functions that the data fix only up to a constant."""
-    free: Mapping[str, bool] = {one.name: one.expansion.function.is_bounded for one in judged if one.has_free_level}
+    free: Mapping[str, bool] = {one.name: one.expansion.function.is_bounded for one in fitted if one.has_free_level}
     if not free:
         return []
     what = " or ".join(f"a constant {'factor on' if is_factor else 'added to'} {n}" for n, is_factor in free.items())

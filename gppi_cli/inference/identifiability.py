@@ -17,8 +17,8 @@ from gppi_cli.priors.joint import JointPrior
 
 # That prior is this many times as wide as the fitted one.
 _WIDER = 30.0
-# A combination is left to its prior if the data leave it this share of that prior's variance.
-_UNTOLD = 0.25
+# A combination, a constant or a wave is left to its prior if the data leave it this share of that prior's variance.
+UNINFORMED = 0.25
 # It involves functions if, with those known, the data would give it this many times the precision of its prior.
 _TOLD = 3.0
 # A function takes part if its effect on the data is this share of the greatest.
@@ -42,7 +42,9 @@ def _widened(priors: Iterable[FunctionPrior], linear: Mapping[str, Linear], tuni
     """Values of V show how rough it is; without them a function may be as rough as any."""
     for prior in priors:
         own = tuning.of(prior.name)
-        tuning = tuning.changed(prior.name, amplitude=_WIDER * own.amplitude, rough=_WIDER * own.rough, trend=_WIDER * own.trend)
+        tuning = tuning.changed(
+            prior.name, amplitude=_WIDER * own.amplitude, rough=_WIDER * own.rough, trend=_WIDER * own.trend
+        )
         if not (prior.name == COST and "V" in linear):
             size = max(own.amplitude * prior.slow_share(own.scales), own.rough, prior.telling)
             tuning = tuning.changed(prior.name, rough=_WIDER * size, smoothness=Tuning().smoothness)
@@ -58,7 +60,7 @@ def unidentified(prior: JointPrior, linear: Mapping[str, Linear], tuning: Tuning
     own, found = root[size : size + count], []
     variances, vectors = np.linalg.eigh(own @ own.T)
     for variance, vector in zip(variances, vectors.T, strict=True):
-        if variance > _UNTOLD:
+        if variance > UNINFORMED:
             direction = np.pad(vector, (0, len(root) - size - count))
             is_felt = np.sum((regression.matrix[:, size:] @ direction) ** 2) > _TOLD
             change = root @ (own.T @ vector) / variance

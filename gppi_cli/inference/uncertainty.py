@@ -8,9 +8,9 @@ import numpy as np
 
 from gppi_cli.inference.coverage import covered
 from gppi_cli.inference.estimate import Estimate
-from gppi_cli.inference.experiment import Outlook, leading_directions
+from gppi_cli.inference.experiment import ASSUMED_NOISE, Candidates, leading_directions
 from gppi_cli.inference.fit import Conclusion
-from gppi_cli.inference.functions import Judged, free_levels
+from gppi_cli.inference.functions import FittedFunction, free_levels
 from gppi_cli.inference.identifiability import Unidentified
 from gppi_cli.model.family import Family
 from gppi_cli.model.formulas.tabulated import Tabulated, nodes_of
@@ -28,11 +28,8 @@ from gppi_cli.priors.function import COST
 _MOST_DIRECTIONS, _NODES, _HELD = {1: 48, 2: 96, 3: 96}, {1: 257, 2: 41, 3: 13}, 0.9999
 # A parameter takes part in a combination from this share of its direction.
 _INVOLVED = 0.15
-# The user is told if a fit may have ended this many standard errors short.
-_FAR = 3.0
-# A further measurement may be made at so many nodes along each axis. Where only tracks were seen, it is of the density,
-# and good to this share of its mean.
-_CANDIDATES, _ROUGHLY = PerAxis({1: 200, 2: 28, 3: 11, 4: 6}), 0.1
+# A further measurement may be made at so many nodes along each axis.
+_CANDIDATES = PerAxis({1: 200, 2: 28, 3: 11, 4: 6})
 
 
 class Posterior(Protocol):
@@ -65,14 +62,14 @@ class Uncertainty:
     correlations: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     functions: Mapping[str, Estimate] = field(default_factory=dict)
-    outlook: Outlook | None = None
+    candidates: Candidates | None = None
 
 
 def uncertainty(conclusion: Conclusion, posterior: Posterior, solution: Solution) -> Uncertainty:
     """`solution` is the fitted one."""
     problem, family, data = solution.problem, conclusion.family, conclusion.evidence.data
-    judged = [Judged(conclusion, one, covered(one, solution, data)) for one in family.expansions]
-    conclusion = conclusion.doubting(*(column for one in judged for column in one.partners[1].T))
+    fitted = [FittedFunction(conclusion, one, covered(one, solution, data)) for one in family.expansions]
+    conclusion = conclusion.doubting(*(column for one in fitted for column in one.partners[1].T))
     root = conclusion.root
     rows = {name: slope @ root[len(root) - len(slope) :] for name, slope in posterior.slopes().items()}
     stds = {name: float(np.linalg.norm(row)) for name, row in rows.items()}
@@ -80,35 +77,38 @@ def uncertainty(conclusion: Conclusion, posterior: Posterior, solution: Solution
     correlations = {a: {b: float(rows[a] @ rows[b] / (stds[a] * stds[b] + 1e-300)) for b in names} for a in names}
     warnings = [
         *_on_limits(family, problem),
-        *_untold(conclusion, names, problem),
-        *free_levels(judged, problem.inverse),
+        *_unidentified_warnings(conclusion, names, problem),
+        *free_levels(fitted, problem.inverse),
     ]
-    if conclusion.creep > _FAR:
-        warnings.append(
-            f"the fit only creeps, as when the model cannot explain the data, and may be {conclusion.creep:.0f} "
-            "standard errors from its end; the band allows for that"
-        )
     variances, changes = posterior.variances(conclusion), _for_later(conclusion, problem, posterior)
-    estimates = {own.name: one.estimate(own, root) for one, own in zip(judged, problem.functions, strict=True)}
-    warnings += [warning for one in judged for warning in one.warnings(estimates[one.name])]
-    outlook = _outlook(conclusion, posterior, problem, judged)
-    return Uncertainty(variances, changes, stds, correlations, tuple(warnings), estimates, outlook)
+    estimates = {own.name: one.estimate(own, root) for one, own in zip(fitted, problem.functions, strict=True)}
+    warnings += [warning for one in fitted for warning in one.warnings(estimates[one.name])]
+    candidates = _candidates(conclusion, posterior, solution, fitted)
+    return Uncertainty(variances, changes, stds, correlations, tuple(warnings), estimates, candidates)
 
 
-def _outlook(conclusion: Conclusion, posterior: Posterior, problem: Problem, judged: list[Judged]) -> Outlook | None:
+def _candidates(
+    conclusion: Conclusion, posterior: Posterior, solution: Solution, fitted: list[FittedFunction]
+) -> Candidates | None:
     """For more rows of each field that has values, with the noise of those; or else of the density, roughly known."""
+    problem = solution.problem
     prior, root, data = conclusion.evidence.prior, conclusion.root, conclusion.evidence.data
     kinds = {one.field: name for name, one in data.items() if isinstance(one, Chosen) or not isinstance(one, Motion)}
     if len(problem.space) not in _NODES or not (kinds or problem.game):
         return None
-    errors = [root[prior.spans[COST]]] * problem.inverse + [one.wanted @ root[one.span] for one in judged]
+    errors = [root[prior.spans[COST]]] * problem.inverse + [one.wanted @ root[one.span] for one in fitted]
     errors += list(root[prior.size :][: len(problem.estimated), None])
     columns, shares = leading_directions(root, errors)
     count = _CANDIDATES[len(problem.axes)]
     nodes = [axis.uniform(count + 1)[1:] if axis.name == "t" else axis.centres(count) for axis in problem.shown]
     points, changes = mesh(nodes), {}
-    for symbol, name in (kinds or {"m": ""}).items():
-        observed, noise = data.get(name), _ROUGHLY * (problem.mass or 1.0) / problem.volume
+    sizes = {"m": (problem.mass or 1.0) / problem.volume} if problem.game else {}
+    if not problem.populations[0].name and 0 < (spread := float(np.nanstd(solution.on("u", nodes)))) < np.inf:
+        sizes["u"] = spread
+    kinds = kinds or {"m": ""}
+    unobserved = tuple(symbol for symbol in sizes if symbol not in kinds)
+    for symbol, name in (kinds | dict.fromkeys(unobserved, "")).items():
+        observed, noise = data.get(name), ASSUMED_NOISE * sizes.get(symbol, 0.0)
         if observed:
             noise = conclusion.tuning.noise.get(name, 1.0) * float(np.median(observed.std))
         if isinstance(observed, Chosen) and isinstance(posterior, PolicyPosterior):
@@ -119,7 +119,7 @@ def _outlook(conclusion: Conclusion, posterior: Posterior, problem: Problem, jud
             moved = np.sum([posterior.changes(one, nodes, columns) for one in fields], axis=0).reshape(len(points), -1)
         changes[symbol] = np.nan_to_num(moved / noise)
     is_open = ~np.all([one.blocks(problem.axes, points) for one in problem.populations], axis=0)
-    return Outlook(points[is_open], {name: values[is_open] for name, values in changes.items()}, shares)
+    return Candidates(points[is_open], {name: values[is_open] for name, values in changes.items()}, shares, unobserved)
 
 
 def slopes_of(problem: Problem, nudged: Sequence[Problem], step: float) -> dict[str, Array]:
@@ -156,7 +156,7 @@ def _on_limits(family: Family, problem: Problem) -> list[str]:
     ]
 
 
-def _untold(conclusion: Conclusion, names: list[str], problem: Problem) -> list[str]:
+def _unidentified_warnings(conclusion: Conclusion, names: list[str], problem: Problem) -> list[str]:
     """One warning for all that cannot be told from a function, and one for the others."""
 
     def involved(unidentified: list[Unidentified]) -> list[str]:

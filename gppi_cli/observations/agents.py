@@ -18,7 +18,7 @@ from gppi_cli.observations.observation import Observation, World
 from gppi_cli.observations.observed import Observed
 from gppi_cli.observations.pilot import Pilot
 from gppi_cli.observations.sightings import Sightings, only_seen
-from gppi_cli.observations.steps import MOSTLY, are_short, steps_of
+from gppi_cli.observations.steps import MOSTLY, are_short, beyond_diffusion, steps_of
 from gppi_cli.spec.reader import Reader
 from gppi_cli.spec.schema import AgentsSection, PositionsSection
 
@@ -104,7 +104,7 @@ class Agents(Positions[AgentsSection]):
         """Whether this spec would take the same rows as tracks, and their steps would then be used."""
         problem, named = self.problem, self.settings.solver.strategy or []
         is_split = {"gppi", "gppi-as"} & set([named] if isinstance(named, str) else named)
-        if is_split or rows.values is not None or problem.populations[0].name:
+        if is_split or rows.values is not None or problem.populations[0].name or beyond_diffusion(problem):
             return False
         steps = steps_of(problem, rows)
         if len(steps) + len(np.unique(np.asarray(rows.ids))) < len(rows):  # some agent's times repeat

@@ -21,12 +21,12 @@ class Motion(Observed):
     """Its `field` is the drift or the viscosity, along the space axis that `components` gives for each row.
 
     Drifts that are `relative_to` a viscosity show only their ratio to it, so the model's are scaled to the same one.
-    In a crowd at rest that ratio is the slope of log(viscosity m), so they also take that one's `relative_tilts`.
+    In a crowd at rest that ratio is the slope of log(viscosity m), so they also take that one's `relative_log_slopes`.
     """
 
     components: Array = None  # type: ignore[assignment]
     relative_to: Array | None = None
-    relative_tilts: Array | None = None
+    relative_log_slopes: Array | None = None
 
     def values_of(self, problem: Problem, derivatives: Array, crowd: Array) -> Array:
         """What each row should be."""
@@ -40,11 +40,11 @@ class Motion(Observed):
         if self.relative_to is None:
             return values, gradient
         viscosity, its_gradient = self._of("viscosity", problem, derivatives, crowd, with_gradient)
-        factors, tilts = self.relative_to / viscosity, np.zeros(1)
-        if self.relative_tilts is not None:
-            tilts = viscosity_tilts(problem, self.points, self.components) - self.relative_tilts
+        factors, log_slopes = self.relative_to / viscosity, np.zeros(1)
+        if self.relative_log_slopes is not None:
+            log_slopes = log_viscosity_slopes(problem, self.points, self.components) - self.relative_log_slopes
         gradient = factors[:, None] * (gradient - (values / viscosity)[:, None] * its_gradient)
-        return factors * values - self.relative_to * tilts, gradient
+        return factors * values - self.relative_to * log_slopes, gradient
 
     def _outputs(self, field: str, agent: "AgentFunctions") -> Array | None:
         """For each row, its number among the outputs of the agent's dynamics; None for a viscosity of time alone."""
@@ -96,7 +96,7 @@ def _agents(problem: Problem) -> "list[AgentFunctions]":
     return agent_functions(problem)
 
 
-def viscosity_tilts(problem: Problem, points: Array, components: Array) -> Array:
+def log_viscosity_slopes(problem: Problem, points: Array, components: Array) -> Array:
     """The slope of the logarithm of the viscosity along one space axis at each point, with the crowd held."""
     steps = _OF_LENGTH * np.array([axis.length for axis in problem.space])[components]
     offsets, rows = steps[:, None] * np.eye(len(problem.axes))[problem.timed + components], np.arange(len(points))

@@ -140,6 +140,15 @@ def _all_below(kinds: Array, moves: Array, limits: Array) -> Array:
     return np.asarray(np.all(group_means(kinds, moves**2) < limits**2, axis=1))[kinds]
 
 
+def beyond_diffusion(problem: Problem) -> str | None:
+    """What moves its agents, other than a finite drift and noise that is independent along each axis."""
+    for one in problem.populations:
+        terms = {"correlated noise": one.correlations, "jumps": one.jumps, "a singular control": one.controls.singular}
+        if found := [words for words, present in terms.items() if present]:
+            return found[0]
+    return None
+
+
 def is_closed(problem: Problem) -> bool:
     """Whether it is stationary and nobody enters or leaves, so that the crowd can come to rest."""
     return not problem.timed and problem.mass is not None

@@ -19,9 +19,9 @@ from gppi_cli.priors.function import Tuning as Tuning
 
 # An offset of V is given a prior this many times as wide as the data that show it, or else as a telling cost.
 _WIDE = 10
-# If agents hurry at this many times a telling cost, noise is too weak to free them from a place where V is negative.
-# It is then kept above the second share of that cost.
-_HURRIED, _FLOOR = 30.0, 0.01
+# If their speed costs agents this many times a telling cost, noise is too weak to free them from a place where V is
+# negative. It is then kept above the second share of that cost.
+_FAST, _FLOOR = 30.0, 0.01
 
 
 class CostPrior(FunctionPrior):
@@ -29,7 +29,10 @@ class CostPrior(FunctionPrior):
 
     def __init__(self, design: Design, basis: Basis | None, data: Mapping[str, Observed]) -> None:
         self.problem = problem = design.problem
-        sizes, telling = {"V": 1.0, "u": 1 / problem.axes[0].length}, max(telling_cost(problem), hurry(problem, data))
+        sizes, telling = (
+            {"V": 1.0, "u": 1 / problem.axes[0].length},
+            max(telling_cost(problem), cost_of_speed(problem, data)),
+        )
         shown = [sizes[name] * observed.size for name, observed in data.items() if name in sizes]
         super().__init__(COST, basis or constant_basis(problem.axes), telling, _WIDE * max(shown, default=telling))
         self.axes = [axis for axis in problem.axes if basis and design.varies("V", axis)]
@@ -37,9 +40,9 @@ class CostPrior(FunctionPrior):
         self.amplitude = design.amplitude("V") if basis else 1.0
         self.gauged = basis is None or is_gauged(problem, data)
         self.gaps = gaps_of(problem, tuple(data.values())) if self.is_automatic else None
-        is_hurried = hurry(problem, data) > _HURRIED * telling_cost(problem)
+        is_fast = cost_of_speed(problem, data) > _FAST * telling_cost(problem)
         #: Below 0, agents who pay nothing else and have no deadline would stay for ever, and have no finite value.
-        self.floor = _FLOOR * telling * (is_hurried and _is_endless(problem))
+        self.floor = _FLOOR * telling * (is_fast and _is_endless(problem))
         self.typical = (float(np.std(data["V"].values)) if "V" in data else 0.0) or telling
 
 
@@ -86,7 +89,7 @@ def _is_endless(problem: Problem) -> bool:
     return not (problem.timed or one.transitions or one.coupling.tree != 0.0)
 
 
-def hurry(problem: Problem, data: Mapping[str, Observed]) -> float:
+def cost_of_speed(problem: Problem, data: Mapping[str, Observed]) -> float:
     """The flat cost at which agents would head for their exit as fast as tracks show, or 0 if they have none.
 
     At the cost |q|^2 / 2 of moving, that is the cost of their speed.
@@ -103,4 +106,8 @@ def hurry(problem: Problem, data: Mapping[str, Observed]) -> float:
 def is_gauged(problem: Problem, data: Mapping[str, Observed]) -> bool:
     """Whether the data fix V only up to a constant, or to a function of time. Its mean over space is then 0."""
     # Where agents can end the game, a constant cost hurries them, which their density shows.
-    return "V" not in data and not _can_end(problem) and not ("u" in data and not problem.names(Role.LEVEL))
+    if "V" in data or _can_end(problem) or ("u" in data and not problem.names(Role.LEVEL)):
+        return False
+    # A constant cost only shifts u if all agents expect to pay it for equally long, and no formula reads u.
+    rates = [term.rate for one in problem.populations for term in one.transitions if term.ends_run]
+    return all(rate.names <= {"t"} for rate in rates) and not any(one.usual_value for one in problem.populations)

@@ -7,6 +7,7 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
+from gppi_cli.inference.estimate import BAND
 from gppi_cli.report import marks, reach
 from gppi_cli.report.canvas import COLOURS, heading, panels
 from gppi_cli.report.sheet import Sheet, View, sheets_of
@@ -109,7 +110,7 @@ class FieldFigures:
         run = self.run
         for sheet in sheets:
             if (std := sheet.arrays.get(f"{view.field}_std")) is not None:
-                band = (sheet.arrays[view.field] + side * 1.96 * std for side in (-1, 1))
+                band = (sheet.arrays[view.field] + side * BAND * std for side in (-1, 1))
                 panel.fill_between(run.nodes[-1], *band, color=colour, alpha=0.25, linewidth=0, label="95% band")
         if data := run.observations.get(view.field) or (run.observations.get("agents") if view.field == "m" else None):
             every = 1 + len(data.arrays["values"]) // 2000

@@ -15,6 +15,8 @@ from gppi_cli.store.result import Stored
 _SLICES = 3
 # The axes reach beyond what the data cover by this share of its range, however wide the band is elsewhere.
 _HEADROOM = 0.6
+# The band of a positive function is a factor. If it reaches this many times the highest value, the axis is logarithmic.
+_LOPSIDED = 2.0
 _UNCOVERED = "0.88"
 
 
@@ -49,13 +51,23 @@ def _on_a_line(title: str, estimate: Estimate, nodes: list[Array], labels: list[
         panel.plot(nodes[0], estimate.of(estimate.function.guess, nodes), ":", color="0.4", label="guess")
         if reference is not None:
             panel.plot(nodes[0], reference, "--", color=COLOURS[1], label="reference")
-        shown = np.concatenate([part[is_covered] for part in (low, high, value if reference is None else reference)])
-        if np.isfinite(room := _HEADROOM * np.ptp(shown)) and room:
-            bottom, top = panel.get_ylim()
-            panel.set_ylim(max(bottom, shown.min() - room), min(top, shown.max() + room))
+        counts = is_covered | ~is_covered.any()
+        shown = np.concatenate([part[counts] for part in (low, high, value if reference is None else reference)])
+        _limit_height(panel, shown, estimate.function.low >= 0 and high[counts].max() > _LOPSIDED * value[counts].max())
         panel.set(title=words, xlabel=labels[0], xlim=(nodes[0][0], nodes[0][-1]))
     grid[0][-1].legend(loc="best")
     return figure
+
+
+def _limit_height(panel: Any, shown: Array, is_logarithmic: bool) -> None:
+    """To the values that are `shown`, and some room."""
+    if is_logarithmic:
+        panel.set_yscale("log")
+    to_height, from_height = (np.log, np.exp) if is_logarithmic else (np.asarray, np.asarray)
+    heights = to_height(shown[shown > 0] if is_logarithmic else shown)
+    if np.isfinite(room := _HEADROOM * np.ptp(heights)) and room:
+        bottom, top = panel.get_ylim()
+        panel.set_ylim(max(bottom, from_height(heights.min() - room)), min(top, from_height(heights.max() + room)))
 
 
 def _on_planes(title: str, estimate: Estimate, nodes: list[Array], labels: list[str], truth: Array | None) -> Figure:

@@ -70,7 +70,7 @@ def _with_pilot(
     # A drift that is relative to the viscosity, as in a crowd at rest, has its shape right whatever that came out as.
     drift = gathered.data.get("tracks")
     for _ in range(_REFITS if isinstance(drift, Motion) and drift.relative_to is None else 0):
-        if answer.origin and answer.origin.has_crept:  # the pilot is not what keeps it from the data
+        if answer.origin and answer.origin.has_stalled:  # the pilot is not what keeps it from the data
             break
         before, gathered = gathered.findings.viscosity, gathered_with(_pilot_of(answer.solution))
         after = gathered.findings.viscosity

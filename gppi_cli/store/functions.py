@@ -7,7 +7,7 @@ from dataclasses import asdict
 import numpy as np
 
 from gppi_cli.inference.estimate import Estimate
-from gppi_cli.inference.experiment import Outlook
+from gppi_cli.inference.experiment import Candidates
 from gppi_cli.model.formulas.deviation import DensityAxis, Deviation, places_of
 from gppi_cli.model.parameters import UnknownFunction
 from gppi_cli.model.problem import Problem
@@ -15,7 +15,8 @@ from gppi_cli.model.solution import Solution
 from gppi_cli.numerics.axes import Array, Axis, coordinates
 from gppi_cli.store.container import Group
 
-_FUNCTIONS, _OUTLOOK = "functions", "outlook"
+# The names of their groups, which stored files fix.
+_FUNCTIONS, _CANDIDATES = "functions", "outlook"
 # The tables of an `Estimate`, which an interrupted fit lacks.
 _OF_ESTIMATE = "variance", "shape_variance", "coverage"
 # An argument that is no axis of the result is shown on so many nodes, and a density up to this multiple of the highest.
@@ -30,7 +31,7 @@ def shown_nodes(estimate: Estimate, problem: Problem, nodes: Sequence[Array]) ->
         if axis in problem.shown and len(own := nodes[problem.shown.index(axis)]) > 1:
             found[axis.name] = own
             continue
-        highest = min(places[index.max()], places[-2])
+        highest = min(places[index.max() if len(index) else len(places) // 2], places[-2])
         low, high = (0.0, _BEYOND * highest) if isinstance(axis, DensityAxis) else (axis.low, axis.high)
         found[f"{estimate.function.name}_{axis.name}"] = np.linspace(low, high, _NODES[len(axes)])
     return found
@@ -63,25 +64,35 @@ def estimates_in(model: Group, problem: Problem) -> dict[str, Estimate]:
     }
 
 
-def functions_at(estimates: Mapping[str, Estimate], solution: Solution, points: Array) -> dict[str, Array]:
-    """Each with its standard deviation. One of m is taken at the solved m, and a kernel at that offset."""
+def density_arguments(estimate: Estimate) -> list[str]:
+    return [axis.name for axis in estimate.axes if isinstance(axis, DensityAxis)]
+
+
+def functions_at(
+    estimates: Mapping[str, Estimate], solution: Solution, points: Array, densities: Mapping[str, Array] | None = None
+) -> dict[str, Array]:
+    """Each with its standard deviation. One of m is taken at the `densities`, or else at the solved ones, and a kernel
+    at that offset."""
     values, found = coordinates(solution.problem.axes, points), dict[str, Array]()
-    if any(isinstance(axis, DensityAxis) for one in estimates.values() for axis in one.axes):
-        values |= solution.crowd_at(points)
+    if any(map(density_arguments, estimates.values())):
+        values |= {**solution.crowd_at(points), **(densities or {})}
     for name, one in estimates.items():
         places = [values[argument] for argument in one.function.arguments]
         found |= {name: one.value(places), f"{name}_std": one.std(places)}
     return found
 
 
-def put_outlook(model: Group, outlook: Outlook) -> None:
-    group = model.group(_OUTLOOK)
-    group.put("points", outlook.points, "candidate", "coordinate")
-    group.put("shares", outlook.shares, "direction")
-    for name, changes in outlook.changes.items():
-        group.group("changes").put(name, changes.astype(np.float32), "candidate", "direction")
+def put_candidates(model: Group, candidates: Candidates) -> None:
+    group = model.group(_CANDIDATES)
+    group.put("points", candidates.points, "candidate", "coordinate")
+    group.put("shares", candidates.shares, "direction")
+    for name, changes in candidates.changes.items():
+        own = group.group("unobserved" if name in candidates.unobserved else "changes")
+        own.put(name, changes.astype(np.float32), "candidate", "direction")
 
 
-def outlook_in(model: Group) -> Outlook | None:
-    group = model.groups.get(_OUTLOOK)
-    return Outlook(group.arrays["points"], group.groups["changes"].arrays, group.arrays["shares"]) if group else None
+def candidates_in(model: Group) -> Candidates | None:
+    if not (group := model.groups.get(_CANDIDATES)):
+        return None
+    observed, others = (group.groups.get(name, Group()).arrays for name in ("changes", "unobserved"))
+    return Candidates(group.arrays["points"], {**observed, **others}, group.arrays["shares"], tuple(others))

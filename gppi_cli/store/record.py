@@ -18,7 +18,7 @@ from gppi_cli.observations.observed import Counted, Observed
 from gppi_cli.spec.document import Key
 from gppi_cli.store.container import Group
 from gppi_cli.store.fields import controls_by_name, lines_through_centre, output_grid
-from gppi_cli.store.functions import put_function, put_outlook, shown_nodes
+from gppi_cli.store.functions import put_candidates, put_function, shown_nodes
 from gppi_cli.store.solutions import put_series, put_solution, put_table, variance_name
 
 # Counts are whole but for rounding, unless repeated sightings have been counted for less.
@@ -155,8 +155,8 @@ class Record:
     def add_functions(self, uncertainty: Uncertainty, truth: Mapping[str, Formula]) -> None:
         """Their errors are taken where the data cover them, and up to a constant that the data leave free."""
         model = self.root.group("model")
-        if uncertainty.outlook:
-            put_outlook(model, uncertainty.outlook)
+        if uncertainty.candidates:
+            put_candidates(model, uncertainty.candidates)
         for function in self.problem.functions:
             name, estimate = function.name, uncertainty.functions.get(function.name)
             put_function(model, function, estimate)

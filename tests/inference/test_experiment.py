@@ -8,7 +8,7 @@ from builders import ROOT, STATIONARY, solved
 
 from gppi_cli.commands.suggest import suggest
 from gppi_cli.errors import InputError
-from gppi_cli.inference.experiment import Outlook
+from gppi_cli.inference.experiment import Candidates
 
 STORE = ROOT / "tests" / "store"
 
@@ -20,7 +20,7 @@ def test_each_suggestion_is_the_one_that_leaves_the_least_variance():
     def variance(chosen):
         return shares @ np.diag(np.linalg.inv(np.eye(4) + rows[chosen].T @ rows[chosen]))
 
-    suggestions = Outlook(np.arange(30.0)[:, None], {"m": rows}, shares).suggestions(["m"])
+    suggestions = Candidates(np.arange(30.0)[:, None], {"m": rows}, shares).suggestions(["m"])
     for one, _ in zip(suggestions, range(6), strict=False):
         taken.append(min(set(range(30)) - set(taken), key=lambda row: variance([*taken, row])))
         assert (one.point[0], one.remaining**2) == (taken[-1], pytest.approx(variance(taken)))

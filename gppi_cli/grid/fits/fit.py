@@ -30,7 +30,7 @@ from gppi_cli.model.solution import fields_of
 from gppi_cli.numerics import machine
 from gppi_cli.numerics.axes import Array, ByDimension, PerAxis
 from gppi_cli.priors.basis import Basis
-from gppi_cli.priors.cost import Tuning, hurry
+from gppi_cli.priors.cost import Tuning, cost_of_speed
 from gppi_cli.priors.design import Orders
 
 # The coarse grid has this many times the cells of the engine's first along each axis, by dimension, without and with
@@ -45,7 +45,7 @@ _MARGIN_AGREEMENT = 1e-2
 # the second figure along each axis, up to a size by whether there is time, and to this share of the cells.
 _FIRST_DEGREE = PerAxis({1: 24, 2: 12, 3: 6})
 _GROWTH, _MOST_FUNCTIONS, _SHARE_OF_CELLS = 1.5, {True: 320, False: 700}, 0.8
-# By whether it is only a trial: the most steps of a fit, and how near its end it must come if it creeps.
+# By whether it is only a trial: the most steps of a fit, and how near its end it must come if it stalls.
 _MAX_STEPS, _NEAR_ENOUGH = {False: 30, True: 8}, {False: 1.0, True: 3.0}
 # The iterations of a solve that starts from a neighbour. A shorter step is cheaper than any detour.
 _FROM_NEARBY = 25
@@ -54,13 +54,13 @@ _OF_UNCERTAINTY, _ROUGHEST = 0.5, 0.2
 # The coarse model is corrected at most this often, and no more once that moves the fit by less than this many standard
 # errors.
 _CORRECTIONS, _UNMOVED = 3, 1.0
-# A fit that creeps is not corrected for less than this many times the way that it has left. The band takes the rest.
+# A stalled fit is not corrected for less than this many times the way that it has left. The band takes the rest.
 _LOST = 2.0
 
 
 @dataclass(frozen=True)
 class _Budget(rules.Budget):
-    """That of a solve whose fields the data leave uncertain by the share `uncertainty`."""
+    """That of a solve whose fields the data leave uncertain by the share `uncertainty`, where they show most."""
 
     uncertainty: float = 0.0
 
@@ -141,7 +141,7 @@ class _GridFit:
     def _start(self, basis: Basis) -> GridModel:
         """The guesses choose the cells. It then goes to where an earlier fit ended, if it can be solved there."""
         job, origin = self.job, self.job.origin
-        weights, parameters = hurry(job.problem, job.data) * np.eye(basis.size)[0], np.zeros(job.family.size)
+        weights, parameters = cost_of_speed(job.problem, job.data) * np.eye(basis.size)[0], np.zeros(job.family.size)
         self.directions = basis.size + job.family.size
         stage = self._coarse(job.family, parameters, cost_of(basis, weights, job.problem.cost_is_timed), None)
         rows = {name: rows_for(stage.solution.cells, one) for name, one in job.data.items() if one.field != "V"}
@@ -178,7 +178,7 @@ class _GridFit:
     def _allows(self, last: Fitted[GridModel], orders: Orders) -> bool:
         basis, timed = self.descent.basis(orders), self.job.problem.timed
         fits = np.all(np.divide(basis.shape[timed:], last.model.solution.cells.shape) <= _SHARE_OF_CELLS)
-        is_settled = not (last.failure or last.conclusion.creep)  # more functions do not mend a model that creeps
+        is_settled = not (last.failure or last.conclusion.distance_left)  # more functions do not mend a stalled fit
         return is_settled and bool(fits) and last.model.basis.size < basis.size <= _MOST_FUNCTIONS[timed]
 
     def corrected(self, fitted: Fitted[GridModel]) -> tuple[Fitted[GridModel], Answer]:
@@ -194,10 +194,10 @@ class _GridFit:
             }
             corrected, conclusion = model.corrected(defects), fitted.conclusion
             if (
-                conclusion.creep
-                and conclusion.distance(move := _move(model, corrected, conclusion)) < _LOST * conclusion.creep
+                conclusion.distance_left
+                and conclusion.distance(move := _move(model, corrected, conclusion)) < _LOST * conclusion.distance_left
             ):
-                return replace(fitted, conclusion=conclusion.doubting(move)), answer  # it would be lost in the creeping
+                return replace(fitted, conclusion=conclusion.doubting(move)), answer  # the way that is left is longer
             again = self.descent.fit(corrected, fitted.orders, fitted.conclusion.tuning, is_tuned=True)
             if again.conclusion.distance(again.model.unknowns - model.unknowns) < _UNMOVED:
                 return replace(again, model=model), answer
@@ -240,7 +240,10 @@ def fit_on_grids(job: Job) -> Answer:
             if job.is_trial:
                 model = coarse.model
                 origin = Origin(
-                    model.family, model.parameters, model.basis.series(model.weights), bool(coarse.conclusion.creep)
+                    model.family,
+                    model.parameters,
+                    model.basis.series(model.weights),
+                    bool(coarse.conclusion.distance_left),
                 )
                 rough = Answer(_with_cost(job, model, model.solution), Verdict("converged"), origin=origin)
                 return rough.fitted(coarse.conclusion, None, coarse.failure)
@@ -254,4 +257,4 @@ def fit_on_grids(job: Job) -> Answer:
         assert isinstance(fine, CellSolution)
         conclusion = fitted.conclusion.doubting(_discretisation_error(fitted.model, coarse.model, fine))
         answer = replace(answer, solution=_with_cost(job, fitted.model, fine))
-        return replace(answer.fitted(conclusion, fitted.model, fitted.failure), finer=None)  # the bases have grown
+        return replace(answer.fitted(conclusion, fitted.model, fitted.fault), finer=None)  # the bases have grown

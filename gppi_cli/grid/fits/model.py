@@ -36,6 +36,8 @@ from gppi_cli.priors.basis import Basis
 _NODES = PerAxis({1: 1025, 2: 65, 3: 25})
 # A cost that changes in time is tabulated on so many nodes along each of all axes.
 _MOVING_NODES = PerAxis({2: 257, 3: 49, 4: 21})
+# A band is narrow in this share of the cells, or of the agents. Fewer may be only those beside a known start or end.
+_NARROW = 0.1
 
 # Solves on the grid, for the parameters of a family and a cost, from an earlier solve if there is one. Raises
 # FloatingPointError if it fails.
@@ -209,15 +211,12 @@ class GridModel(Model):
         return np.tensordot(columns.T, derivatives, axes=1)
 
     def uncertainty(self, root: Array) -> float:
-        """The least relative one of any u or m, about its mean over space, if the unknowns have the covariance R R'."""
-        problem, space = self.solution.problem, tuple(range(-len(self.solution.cells.shape), 0))
-
-        def size(values: Array) -> float:
-            return float(np.linalg.norm(values - values.mean(axis=space, keepdims=True)))
-
-        names = problem.names(Role.DENSITY, Role.VALUE)
-        return float(
-            np.nan_to_num(min(size(self._on_cells(n, root)) / (size(self.solution.fields[n]) + 1e-300) for n in names))
+        """The least relative one of any u or m, if the unknowns have the covariance R R'."""
+        problem, fields, dimension = self.solution.problem, self.solution.fields, len(self.solution.cells.shape)
+        return min(
+            narrowest(np.asarray(fields[name]), np.linalg.norm(self._on_cells(name, root), axis=0), dimension, role)
+            for role in (Role.DENSITY, Role.VALUE)
+            for name in problem.names(role)
         )
 
     def slopes(self) -> dict[str, Array]:
@@ -240,6 +239,19 @@ class GridModel(Model):
             return self.basis.on(columns[: self.basis.size], nodes)
         parts = zip(self.solution.nodes, self.solution.problem.axes, nodes, strict=True)
         return np.moveaxis(transformed(self._on_cells(name, columns), [interpolation(*part) for part in parts]), 0, -1)
+
+
+def narrowest(field: Array, std: Array, dimension: int, role: Role) -> float:
+    """The uncertainty of a field relative to its variation over space, were its band everywhere as where it is narrow.
+
+    A norm of the band would be that of the unwatched places. The errors of a density go with its height.
+    """
+    heights = np.nan_to_num(np.abs(field)) if role is Role.DENSITY else np.ones(field.shape)
+    if not (counts := heights > 0).any():
+        return 0.0
+    narrow = np.quantile(std[counts] / heights[counts], _NARROW, weights=heights[counts], method="inverted_cdf")
+    variation = np.linalg.norm(field - field.mean(axis=tuple(range(-dimension, 0)), keepdims=True))
+    return float(np.nan_to_num(narrow * np.linalg.norm(heights) / (variation + 1e-300)))
 
 
 def cost_of(basis: Basis, weights: Array, moves: bool) -> Formula:

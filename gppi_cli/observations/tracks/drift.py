@@ -19,7 +19,7 @@ from scipy import linalg, sparse
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.axes import Array, Axes, mesh, wrapped
 from gppi_cli.numerics.interpolation import hats
-from gppi_cli.observations.motion import Motion, viscosity_tilts
+from gppi_cli.observations.motion import Motion, log_viscosity_slopes
 from gppi_cli.observations.observed import BLOCK
 from gppi_cli.observations.pilot import Pilot
 from gppi_cli.observations.steps import Steps, extents
@@ -126,17 +126,21 @@ def drift_rows(region: Region, steps: Steps, diffusion: Diffusion, pilot: Pilot,
     if not len(kept):
         return None
     points = wrapped(region.problem.axes, _centres(flux.box, flux.nodes, flux.visits, flux.values)[kept])
-    drift, relative_to, tilts = flux.totals()[kept, components] / flux.stays[kept], None, None
+    drift, relative_to, log_slopes = flux.totals()[kept, components] / flux.stays[kept], None, None
     if is_stationary:
         own = np.arange(len(kept)), components
-        relative_to, tilts = flux.viscosity(points)[own], viscosity_tilts(pilot.problem, points, components)
+        relative_to, log_slopes = flux.viscosity(points)[own], log_viscosity_slopes(pilot.problem, points, components)
         drift -= relative_to * _smoothing(points, diffusion.smearing, flux.widths, pilot)[own]
     covariance = sparse.block_diag([flux.covariance(a) for a in np.unique(components)], "csr")
     std = np.sqrt(covariance.diagonal())
     rows = Motion("drift", points, 0 * points, drift, std, "stated", std, components=components)
     return _correlated(
         replace(
-            rows, relative_to=relative_to, relative_tilts=tilts, nodes=mesh(flux.nodes)[kept], is_conservative=True
+            rows,
+            relative_to=relative_to,
+            relative_log_slopes=log_slopes,
+            nodes=mesh(flux.nodes)[kept],
+            is_conservative=True,
         ),
         covariance,
     )

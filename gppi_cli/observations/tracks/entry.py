@@ -14,6 +14,7 @@ from gppi_cli.observations.findings import Findings
 from gppi_cli.observations.observed import Observed
 from gppi_cli.observations.pilot import Pilot
 from gppi_cli.observations.sightings import Sightings, only_seen
+from gppi_cli.observations.steps import beyond_diffusion
 from gppi_cli.observations.tracks.identities import check_identities
 from gppi_cli.observations.tracks.likelihood import TrackLikelihood
 from gppi_cli.observations.tracks.region import Region
@@ -35,6 +36,9 @@ class Tracks(Positions[TracksSection]):
         super().study(reader)
         if self.source.file is None or self.source.count:
             raise self.error("needs a file, and takes no count")
+        if term := beyond_diffusion(self.problem):
+            remedy = "; give the rows as agents" * self.problem.game
+            raise self.error(f"cannot be used together with {term}, which the likelihood of steps leaves out{remedy}")
         stated = self.source.position_error
         if stated == "":
             raise self.error("is empty; give a number, the name of a column, or auto", _ERRORS)
