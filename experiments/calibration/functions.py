@@ -141,7 +141,7 @@ ROWS = {
     "a kernel K(x), with time": Row(_kernel, 6, coverage=0.9),
     "a cost of moving, from m and q with time": Row(_terrain, 6, coverage=0.9),
     "a viscosity nu(x), from 100 tracks of 300 steps": Row(viscosity, 8, coverage=0.9),
-    "a drift, from 40 tracks of 1,000 steps, 2D": Row(drift, 3, coverage=0.9),
+    "a drift, from 40 tracks of 1,000 steps, 2D": Row(drift, 6, coverage=0.9),
     "two coefficients of known fields, from 5,000 agents": Row(covariates, 20, clean=True, coverage=0.9),
     "the cost of one of two populations": Row(_of_one_population, 6, coverage=0.9),
     "a coupling beside a price that clears": Row(_beside_a_price, 6, coverage=0.9),

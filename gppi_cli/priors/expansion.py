@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from gppi_cli.model.family import Family
 from gppi_cli.model.formulas.deviation import DensityAxis, Deviation, with_deviations
 from gppi_cli.model.formulas.tabulated import nodes_of
 from gppi_cli.model.parameters import UnknownFunction
@@ -15,7 +16,7 @@ from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.axes import Array, Axes, Axis, lattice
 from gppi_cli.observations.observed import Observed
 from gppi_cli.priors.basis import Basis
-from gppi_cli.priors.cost import slowest_rate, telling_cost
+from gppi_cli.priors.cost import repulsion, slowest_rate, telling_cost
 from gppi_cli.priors.design import Orders
 from gppi_cli.priors.kernels import band_kernel
 
@@ -31,6 +32,8 @@ _GROWTH = 1.5
 _OF_LOGARITHM = 0.75
 # Formulas are sampled at about this many points. The densest crowd that data show is taken at this quantile.
 _SAMPLES, _DENSEST = 512, 0.99
+# The weight of the linear term at which a coupling starts: about 3 units for each factor of e in the density.
+_FIRST_SLOPE = 4.0
 # The keys whose formulas are paid once, and not for each unit of time.
 _LUMP_SUMS = "terminal_cost", "stopping_cost", "boundary"
 
@@ -88,6 +91,21 @@ def expansions_of(problem: Problem, data: Mapping[str, Observed]) -> tuple[Expan
             orders = [_OF_DENSITY]
         found.append(Expansion(function, axes, _unit(problem, function, axes), tuple(orders)))
     return tuple(found)
+
+
+def first_weights(family: Family) -> Array:
+    """The numbers at which a fit starts: 0, but for a coupling whose guess leaves the agents blind to each other.
+
+    They would then crowd far more tightly than any data show, where Gauss-Newton loses its way. So it starts as a
+    repulsion. Its prior stays centred on the guess.
+    """
+    numbers = np.zeros(family.size)
+    for one, own in family.split(numbers):
+        is_coupling = one.function.keys == ("coupling",) and [type(axis) for axis in one.axes] == [DensityAxis]
+        if is_coupling and not repulsion(family.at(numbers)):
+            own[1] = _FIRST_SLOPE
+            own[1] *= repulsion(family.at(numbers)) > 0
+    return numbers
 
 
 def _densest(problem: Problem, data: Mapping[str, Observed]) -> float:

@@ -96,8 +96,10 @@ def _explained(spec: Spec, strategy: str, engine: Engine, reason: str) -> Spec:
 
 
 def _reused(spec: Spec, strategy: str, earlier: Iterable[Prepared]) -> Prepared | None:
-    """One whose trial fit has already given way to the grid. A truth would have to come from the other engine."""
-    return next((one for one in earlier if one.gathered.origin and strategy == GRID and spec.truth is None), None)
+    """One whose trial fit has already given way to the grid. Synthetic data would need the other engine."""
+    found = next((one for one in earlier if one.gathered.origin and strategy == GRID), None)
+    is_measured = spec.observations.keys() <= spec.measured.keys()
+    return replace(found, truth=find_truth(spec, strategy)) if found and is_measured else None
 
 
 def _prepared(spec: Spec, report: Progress, strategy: str) -> Prepared:

@@ -1,6 +1,7 @@
 """Reads the parameters that are functions: {unknown: [...]}, which data fix, and {file: ...}, which are known."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -146,18 +147,27 @@ def _check_guess(document: Document, problem: Problem, function: UnknownFunction
 
 
 def with_plain_cost(document: Document) -> Document:
-    """`V: {unknown: [...]}` with `cost: V` is `cost: unknown`, if it is of all the axes and has no guess or range."""
+    """`V: {unknown: [...]}` with `cost: V` is `cost: unknown`. Any other function of that name is refused."""
     parameters, problem = document.data.get("parameters"), document.data.get("problem")
-    if not (isinstance(parameters, dict) and isinstance(problem, dict) and problem.get("cost") == "V"):
-        return document
-    section: Any = parameters.get("V")
-    if not is_unknown(section) or section.keys() - {"unknown", "guess"} or section.get("guess", 0) != 0:
-        return document
-    arguments, domain = section["unknown"], problem.get("domain")
-    if not (
-        isinstance(arguments, list) and isinstance(domain, dict) and set(map(str, arguments)) - {"t"} == set(domain)
-    ):
+    if not (isinstance(parameters, dict) and isinstance(problem, dict) and is_unknown(section := parameters.get("V"))):
         return document
     others = {name: given for name, given in parameters.items() if name != "V"}
-    cost = f"unknown({', '.join(arguments)})"
+    if fault := _unlike_plain_cost(section, problem, others):
+        message = f"V is the name of the plain unknown cost, which {fault}; give this function another name, such as W"
+        raise document.error(("parameters", "V"), message)
+    cost = f"unknown({', '.join(parameters['V']['unknown'])})"
     return replace(document, data=document.data | {"parameters": others, "problem": problem | {"cost": cost}})
+
+
+def _unlike_plain_cost(section: Any, problem: Mapping[str, Any], others: Mapping[str, Any]) -> str | None:
+    arguments, domain = section["unknown"], problem.get("domain")
+    if problem.get("populations"):
+        return "cannot be used with populations"
+    if problem.get("cost") != "V" or re.search(r"\bV\b", str([{**problem, "cost": ""}, others])):
+        return "stands only as `cost: V`"
+    if section.keys() - {"unknown", "guess"} or section.get("guess", 0) != 0:
+        return "takes no guess or range"
+    listed = set(map(str, arguments)) - {"t"} if isinstance(arguments, list) else None
+    if not (isinstance(domain, dict) and listed == set(domain)):
+        return "depends on a list of all the axes, and perhaps t"
+    return None

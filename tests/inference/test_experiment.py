@@ -30,7 +30,11 @@ def test_suggestions_go_where_there_are_no_data(capsys):
     x = np.linspace(0.01, 0.5, 40)
     np.savetxt("m.csv", np.column_stack([x, 1 + 0.3 * np.cos(2 * np.pi * x)]), delimiter=",", header="x,m", comments="")
     rows = {"file": "m.csv", "noise": 0.01}
-    suggest(solved(STATIONARY | {"cost": "unknown"}, observations={"m": rows}).path, 5, None)
+    path = solved(STATIONARY | {"cost": "unknown"}, observations={"m": rows}).path
+    suggest(path, 2, "u")
+    printed = capsys.readouterr()
+    assert printed.out.count(",u,") == 2 and "u was not observed" in printed.err
+    suggest(path, 5, None)
     table = list(csv.DictReader(capsys.readouterr().out.splitlines()))
     remaining = [float(row["remaining"]) for row in table]
     assert len(table) == 5 and all(0.5 < float(row["x"]) < 1 and row["field"] == "m" for row in table)

@@ -8,6 +8,7 @@ from builders import HJB, STATIONARY, TIMED, config, error, make_spec, solve_spe
 from calibration.trial import trial
 
 import gppi_cli
+from gppi_cli.commands.evaluate import evaluate
 from gppi_cli.inference.descent import Descent
 from gppi_cli.report.folder import report_on
 
@@ -24,7 +25,7 @@ def says(stored, words):
     return any(words in warning for warning in stored.summary["warnings"])
 
 
-def test_a_coupling_is_recovered_where_its_densities_occur_and_up_to_a_constant():
+def test_a_coupling_is_recovered_where_its_densities_occur_and_up_to_a_constant(capsys):
     stored = solved(COUPLED, parameters=OF_M, reference={"F": "m^2"}, observations=DENSITIES)
     arrays, found = stored.root.arrays, stored.summary["functions"]["F"]
     assert error(stored, "F") < 0.02 and found["free_constant"]
@@ -34,6 +35,11 @@ def test_a_coupling_is_recovered_where_its_densities_occur_and_up_to_a_constant(
     assert shape[is_covered].max() < 0.1 * min(shape[-1], arrays["F_std"].min())
     values = gppi_cli.open_result(stored.path).evaluate(x=np.array([0.2, 0.7]))
     assert values["F"] == pytest.approx(np.interp(values["m"], arrays["F_m"], arrays["F"]), abs=1e-3)
+    Path("points.csv").write_text("x,m\n0.2,0.9\n0.2,1.1\n")
+    evaluate(stored.path, Path("points.csv"))
+    table = np.genfromtxt(capsys.readouterr().out.splitlines(), delimiter=",", names=True)
+    assert table["F_m"].tolist() == [0.9, 1.1] and table["m"] == pytest.approx(values["m"][0])
+    assert np.diff(table["F"]) == pytest.approx(1.1**2 - 0.9**2, rel=0.05)
 
 
 def test_a_coupling_and_a_cost_that_one_density_cannot_tell_apart_are_named():

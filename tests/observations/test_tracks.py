@@ -294,3 +294,18 @@ def test_long_steps_between_walls_show_no_blur():
     pilot = Pilot(problem, lambda points: (0 * points, 0.1 + 0 * points))
     found = diffusion_of(Region(problem, None, False), steps, Camera(None, 0.0, 0.0), pilot)
     assert abs(found.errors) < 3 * found.error_stds and found.factors == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.parametrize(
+    ("keys", "term"),
+    [
+        ({"domain": {"x": [0, 1], "y": [0, 1]}, "noise": {"w": {"x": 0.1, "y": 0.1}}}, "correlated noise"),
+        ({"jumps": {"j": {"rate": 1, "to": {"x": "x / 2"}}}}, "jumps"),
+        ({"controls": {"pay": [0, "inf"]}, "drift": "0.2 - pay", "control_cost": "pay"}, "a singular control"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_tracks_are_refused_beside_motion_that_their_likelihood_leaves_out(keys, term):
+    Path("d.csv").write_text("id,t,x,y\n1,0,0.5,0.5\n1,1,0.51,0.51\n")
+    with pytest.raises(InputError, match=f"tracks.*together with {term}"):
+        make_spec(AGENT | keys, observations={"tracks": {"file": "d.csv"}})

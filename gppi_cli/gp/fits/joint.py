@@ -22,6 +22,7 @@ from gppi_cli.numerics.axes import Array, columns
 from gppi_cli.numerics.newton import Direction, Observer, Root, Trial
 from gppi_cli.numerics.series import Series
 from gppi_cli.observations.motion import Motion
+from gppi_cli.priors.expansion import first_weights
 
 # The hyperparameters are chosen again until the fields, and the places of the parameters, move by less than this.
 _SETTLED = 1e-3
@@ -152,6 +153,8 @@ class JointFit(Joint):
             return self.response
 
         assert self.d.cost_prior
+        if self.d.family.weights and not state.weights[PARAMETERS].any():
+            state = self.consistent(replace(state, weights={**state.weights, PARAMETERS: first_weights(self.d.family)}))
         fit = Fit(self.d.cost_prior, self.d.observed, self.d.family)
         root, self.conclusion = fit.run(respond, state, state.tuning, self.damping, limit, observe)
         return root
