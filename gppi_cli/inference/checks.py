@@ -17,7 +17,7 @@ from gppi_cli.numerics.series import Series
 from gppi_cli.observations.findings import some_of
 from gppi_cli.observations.observed import Observed
 from gppi_cli.priors.basis import Basis
-from gppi_cli.priors.cost import CostPrior, Tuning, gaps_of
+from gppi_cli.priors.cost import CostPrior, Tuning, gaps_of, has_free_value, is_gauged
 from gppi_cli.priors.design import Design
 
 # A misfit of this many stated standard deviations is no chance, even among a handful of rows.
@@ -132,6 +132,11 @@ def cost_warnings(
         "there; if those ends are walls, set boundary: reflecting"
         for axis in axes_with_jump(problem.axes, watched)
     ]
+    if has_free_value(problem, data) and not is_gauged(problem, data):
+        warnings.append(
+            "these data may not fix a constant added to u, and the shape of V changes with that, as the discount or "
+            "the death rate varies or a cost reads u; V and its band then rest on the prior, so add a value of u or V"
+        )
     if std is None:
         return warnings
     width, size = 2 * BAND * float(np.nanmedian(std)), float(np.nanmax(cost) - np.nanmin(cost))

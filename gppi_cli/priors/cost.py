@@ -103,11 +103,17 @@ def cost_of_speed(problem: Problem, data: Mapping[str, Observed]) -> float:
     )
 
 
+def has_free_value(problem: Problem, data: Mapping[str, Observed]) -> bool:
+    """Whether the data leave a constant in u or lambda free, or a function of time, for which V can make up."""
+    # Where agents can end the game, a constant cost makes them leave sooner, which their density shows.
+    return "V" not in data and not _can_end(problem) and not ("u" in data and not problem.names(Role.LEVEL))
+
+
 def is_gauged(problem: Problem, data: Mapping[str, Observed]) -> bool:
-    """Whether the data fix V only up to a constant, or to a function of time. Its mean over space is then 0."""
-    # Where agents can end the game, a constant cost hurries them, which their density shows.
-    if "V" in data or _can_end(problem) or ("u" in data and not problem.names(Role.LEVEL)):
-        return False
-    # A constant cost only shifts u if all agents expect to pay it for equally long, and no formula reads u.
+    """Whether the data fix V only up to a constant, or to a function of time. Its mean over space is then 0.
+
+    V makes up for u + c by c times the rates of discount and death, so those must be even, and no formula may read u.
+    """
     rates = [term.rate for one in problem.populations for term in one.transitions if term.ends_run]
-    return all(rate.names <= {"t"} for rate in rates) and not any(one.usual_value for one in problem.populations)
+    is_even = all(rate.names <= {"t"} for rate in rates) and not any(one.usual_value for one in problem.populations)
+    return is_even and has_free_value(problem, data)

@@ -115,7 +115,7 @@ class Truth:
 
 def _still_to_pay(problem: Problem, rate: Series, nodes: Sequence[Array]) -> Array:
     """The discounted integral of a function of time from each time of a grid on, shaped for that grid."""
-    discount = problem.populations[0].discount
+    discount = problem.populations[0].decay
     if not problem.timed:
         return rate.on(nodes) / discount
     (unit, shares), left = gauss(2 * _TIME_FUNCTIONS), problem.axes[0].high - nodes[0]

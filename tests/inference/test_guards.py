@@ -22,6 +22,7 @@ from gppi_cli.priors.cost import Tuning, is_gauged, repulsion
 from gppi_cli.priors.design import design_of
 from gppi_cli.priors.expansion import first_weights
 from gppi_cli.report.functions import _on_a_line
+from gppi_cli.solver.truth import find_truth
 from gppi_cli.store.functions import shown_nodes
 
 WALLED = STATIONARY | {"boundary": "reflecting"}
@@ -212,7 +213,9 @@ def test_a_cost_that_changes_while_nobody_watches_is_said_to_be_a_guess():
 def test_the_mean_of_the_cost_is_free_only_if_a_constant_changes_no_policy(keys, is_free):
     Path("m.csv").write_text("x,m\n0.1,1\n0.5,1\n0.8,1\n")
     spec = make_spec(STATIONARY | keys | {"cost": "unknown"}, observations={"m": {"file": "m.csv", "noise": 0.1}})
-    assert is_gauged(spec.problem, {"m": None}) == is_free
+    data, flat = gathered_for(spec).data, np.ones(len(X))
+    assert is_gauged(spec.problem, data) == is_free
+    assert ("shape of V changes" in " ".join(cost_warnings(spec.problem, data, flat, None, flat))) != is_free
 
 
 @pytest.mark.parametrize(("coupling", "guess", "moves"), [("f", 0, True), ("f", "m", False), ("-f", 0, False)])
@@ -223,3 +226,10 @@ def test_a_coupling_without_a_guess_starts_as_a_repulsion(coupling, guess, moves
     ).family
     start = first_weights(family)
     assert start.any() == moves and (not moves or repulsion(family.at(start)) > 0)
+
+
+def test_the_true_value_follows_the_mean_of_the_cost_at_the_rate_of_death():
+    problem = STATIONARY | {"cost": "unknown", "death": 2, "inflow": 1}
+    reference = {"cost": "3 + sin(2*pi*x)", "u": "2", "m": "0.5"}
+    truth = find_truth(make_spec(problem, reference=reference, observations={"m": {"count": 10}}))
+    assert truth.on([X], gauged=True)["u"] == pytest.approx(2 - 3 / 2)

@@ -133,7 +133,9 @@ class _GridFit:
     def _fine(self, fitted: Fitted[GridModel]) -> Answer:
         model, accuracy = fitted.model, self.job.settings.solver.accuracy
         job = self._forward(model.family, model.parameters, model.cost, model.stage)
-        budget = _Budget(accuracy, True, model.uncertainty(fitted.conclusion.regression.covariance_root()))
+        # Detail is wasted on a fit that has not converged.
+        root = fitted.conclusion.regression.covariance_root()
+        budget = _Budget(accuracy, True, np.inf if fitted.fault else model.uncertainty(root))
         return solve_on_grids(
             replace(job, guesses=fields_of(model.solution, job.problem.unknowns)), Method.CHAIN, budget
         )
@@ -199,7 +201,8 @@ class _GridFit:
             ):
                 return replace(fitted, conclusion=conclusion.doubting(move)), answer  # the way that is left is longer
             again = self.descent.fit(corrected, fitted.orders, fitted.conclusion.tuning, is_tuned=True)
-            if again.conclusion.distance(again.model.unknowns - model.unknowns) < _UNMOVED:
+            is_unmoved = again.conclusion.distance(again.model.unknowns - model.unknowns) < _UNMOVED
+            if is_unmoved and (again.fault or not fitted.fault):
                 return replace(again, model=model), answer
             fitted = again
         return fitted, answer
