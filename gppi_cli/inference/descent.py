@@ -141,8 +141,8 @@ class Fitted(Generic[M]):
         if self.failure or self.conclusion.distance_left <= _FAR:
             return self.failure
         return (
-            f"it stalled, as when the model cannot explain the data, and may be {self.conclusion.distance_left:.0f} "
-            "standard errors from its end"
+            "it stalled, as when the model cannot explain the data or they leave an unknown nearly free, and may be "
+            f"{self.conclusion.distance_left:.0f} standard errors from its end"
         )
 
 

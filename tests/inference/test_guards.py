@@ -1,5 +1,6 @@
 """The parts of a fit that keep it honest, each on a case small enough to need no whole fit."""
 
+from contextlib import chdir
 from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
@@ -52,9 +53,9 @@ class Direct(Model):
         return self.steepness * self._table(name)[rows]
 
 
-def direct_fit(problem, x, values, noise, parameters=OF_X, model=Direct, grows=False, **keys):
-    rows = source("x,u", x, values + np.random.default_rng(0).normal(0, noise, len(x)), noise=noise)
-    spec = make_spec(problem, parameters=parameters, observations={"u": rows})
+def direct_fit(problem, x, values, noise, parameters=OF_X, model=Direct, grows=False, field="u", **keys):
+    rows = source(f"x,{field}", x, values + np.random.default_rng(0).normal(0, noise, len(x)), noise=noise)
+    spec = make_spec(problem, parameters=parameters, observations={field: rows})
     found, descent = gathered_for(spec), Descent(design_of(spec.problem, spec.settings), 30, unobserved, **keys)
     basis = descent.basis((12,))
     fitted = descent.fit(
@@ -63,8 +64,8 @@ def direct_fit(problem, x, values, noise, parameters=OF_X, model=Direct, grows=F
     return descent.refined(fitted, 1.5, lambda *_: False) if grows else fitted
 
 
-def judged(fitted, is_covered):
-    """The function, its estimate and its warnings."""
+def reported(fitted, is_covered):
+    """The estimate of its function, and the warnings."""
     family = fitted.model.family
     function = FittedFunction(fitted.conclusion, family.expansions[0], is_covered)
     estimate = function.estimate(family.at(fitted.model.parameters).functions[0], fitted.conclusion.root)
@@ -72,40 +73,44 @@ def judged(fitted, is_covered):
 
 
 @pytest.fixture(scope="module")
-def line():
-    """Kept for the tests that share it. The data are of 20 (x - 0.5), in the middle of the domain."""
-    return {}
-
-
-@pytest.fixture
-def of_a_line(line):
+def of_a_line(tmp_path_factory):
+    """The data are of 20 (x - 0.5), in the middle of the domain."""
     x = np.random.default_rng(1).normal(0.5, 0.12, 60).clip(0, 1)
-    return line.get("fit") or line.setdefault("fit", direct_fit(WALLED | {"cost": "f"}, x, 20 * (x - 0.5), 1.0))
+    with chdir(tmp_path_factory.mktemp("line")):
+        return direct_fit(WALLED | {"cost": "f"}, x, 20 * (x - 0.5), 1.0)
 
 
 def test_a_function_that_keeps_growing_is_not_bent_back_to_its_guess(of_a_line):
-    estimate = judged(of_a_line, np.ones(len(X), dtype=bool))[0]
+    estimate = reported(of_a_line, np.ones(len(X), dtype=bool))[0]
     assert estimate.value([X[[0, -1]]]) == pytest.approx([-10, 10], rel=0.2)
     assert np.all(np.abs(estimate.value([X]) - 20 * (X - 0.5)) < BAND * estimate.std([X]))
 
 
 def test_a_large_gap_is_named_and_widens_the_band(of_a_line):
-    (whole, silent), (part, said) = (judged(of_a_line, np.abs(X - 0.5) < reach) for reach in (1.0, 0.25))
+    (whole, silent), (part, said) = (reported(of_a_line, np.abs(X - 0.5) < reach) for reach in (1.0, 0.25))
     assert "do not cover all of f: 50%" in said and "do not cover" not in silent
     assert part.std([X[0]]) > whole.std([X[0]])
 
 
 def test_a_function_of_which_nothing_is_covered_is_kept_and_drawn_as_that(of_a_line):
-    estimate, said = judged(of_a_line, np.zeros(len(X), dtype=bool))
+    estimate, said = reported(of_a_line, np.zeros(len(X), dtype=bool))
     assert "cover none of f" in said and estimate.summary["covered"] == {} and not estimate.is_covered([X]).any()
     assert np.isfinite(estimate.std([X])).all() and shown_nodes(estimate, of_a_line.model.family.base, [X])
     assert _on_a_line("", estimate, [X], ["x"], None).axes[0].get_yscale() == "linear"
 
 
 def test_a_band_that_is_a_large_factor_is_drawn_on_a_logarithmic_axis(of_a_line):
-    estimate = judged(of_a_line, np.ones(len(X), dtype=bool))[0]
+    estimate = reported(of_a_line, np.ones(len(X), dtype=bool))[0]
     function = replace(estimate.function, low=0.0, guess=replace(estimate.function.guess, tree=1.0))
     assert _on_a_line("", replace(estimate, function=function), [X], ["x"], None).axes[0].get_yscale() == "log"
+
+
+@pytest.mark.parametrize(
+    ("keys", "warns"), [({"drift": "q + f"}, True), ({"hamiltonian": "p^2 / 2 - f * p"}, True), ({"cost": "f"}, False)]
+)
+def test_whatever_moves_the_agents_is_doubted_if_only_densities_show_it(keys, warns):
+    fitted = direct_fit(STATIONARY | keys, X[:-1:32], np.ones(16), 0.1, field="m")
+    assert ("densities alone may fit quite another f" in reported(fitted, np.ones(len(X), dtype=bool))[1]) == warns
 
 
 def test_the_basis_of_a_function_grows_until_it_holds_what_the_data_show():
