@@ -85,7 +85,7 @@ class Origin:
     family: Family
     parameters: Array
     cost: Series
-    has_crept: bool
+    has_stalled: bool
 
 
 @dataclass(frozen=True)
@@ -168,5 +168,5 @@ class Answer:
             tuning=conclusion.tuning,
             uncertainty=found,
             residuals=conclusion.residuals,
-            finer=conclusion.family.finer(conclusion.cramped),
+            finer=conclusion.family.finer(conclusion.truncated),
         )

@@ -3,7 +3,7 @@
 import itertools
 
 import numpy as np
-from scipy import special
+import scipy  # its subpackages load on first use
 
 from gppi_cli.data.measured import Measured
 from gppi_cli.model.games.classes import inertia_of
@@ -133,7 +133,7 @@ def circulation(problem: Problem, steps: Steps) -> str | None:
     if not scores:
         return None
     (a, b, eddies), score = max(scores.items(), key=lambda item: abs(item[1]))
-    if abs(score) < -special.ndtri(_FALSE_ALARM / 2 / (_EDDIES**2 * len(problem.space))):
+    if abs(score) < -scipy.special.ndtri(_FALSE_ALARM / 2 / (_EDDIES**2 * len(problem.space))):
         return None
     way = "in several eddies" if eddies > 1 else "anticlockwise" if score > 0 else "clockwise"
     return (

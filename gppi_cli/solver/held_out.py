@@ -74,7 +74,7 @@ def _with_pilot(
     if not isinstance(drift, Motion) or drift.relative_to is not None:
         return answer
     for _ in range(_REFITS):
-        if answer.origin and answer.origin.has_crept:  # the pilot is not what keeps it from the data
+        if answer.origin and answer.origin.has_stalled:  # the pilot is not what keeps it from the data
             break
         before = gathered.findings.viscosity
         gathered = gathered_with(_pilot_of(answer.solution))

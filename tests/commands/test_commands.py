@@ -123,3 +123,9 @@ def test_plot_draws_without_jax_and_names_what_it_skips():
     assert done.returncode == 0 and "skipped results/broken.h5: damaged" in done.stderr
     drawn = {path.name for path in Path("figures/$a_{$").iterdir()}
     assert drawn == {"gppi-as.svg", "gppi-as_policy.svg", "convergence.svg", "points.svg"}
+
+
+def test_a_smooth_forward_run_loads_none_of_what_only_others_need():
+    script = "import sys, gppi_cli.solver.run, gppi_cli.gp.solve; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
+    assert not {"scipy.optimize", "scipy.integrate", "scipy.ndimage", "gppi_cli.grid.solve"} & set(loaded)

@@ -8,7 +8,7 @@ from builders import ROOT, STATIONARY, solved
 
 from gppi_cli.commands.suggest import suggest
 from gppi_cli.errors import InputError
-from gppi_cli.inference.experiment import Outlook
+from gppi_cli.inference.experiment import Candidates
 
 STORE = ROOT / "tests" / "store"
 
@@ -20,7 +20,7 @@ def test_each_suggestion_is_the_one_that_leaves_the_least_variance():
     def variance(chosen):
         return shares @ np.diag(np.linalg.inv(np.eye(4) + rows[chosen].T @ rows[chosen]))
 
-    suggestions = Outlook(np.arange(30.0)[:, None], {"m": rows}, shares).suggestions(["m"])
+    suggestions = Candidates(np.arange(30.0)[:, None], {"m": rows}, shares).suggestions(["m"])
     for one, _ in zip(suggestions, range(6), strict=False):
         taken.append(min(set(range(30)) - set(taken), key=lambda row: variance([*taken, row])))
         assert (one.point[0], one.remaining**2) == (taken[-1], pytest.approx(variance(taken)))
@@ -30,7 +30,11 @@ def test_suggestions_go_where_there_are_no_data(capsys):
     x = np.linspace(0.01, 0.5, 40)
     np.savetxt("m.csv", np.column_stack([x, 1 + 0.3 * np.cos(2 * np.pi * x)]), delimiter=",", header="x,m", comments="")
     rows = {"file": "m.csv", "noise": 0.01}
-    suggest(solved(STATIONARY | {"cost": "unknown"}, observations={"m": rows}).path, 5, None)
+    path = solved(STATIONARY | {"cost": "unknown"}, observations={"m": rows}).path
+    suggest(path, 2, "u")
+    printed = capsys.readouterr()
+    assert printed.out.count(",u,") == 2 and "u was not observed" in printed.err
+    suggest(path, 5, None)
     table = list(csv.DictReader(capsys.readouterr().out.splitlines()))
     remaining = [float(row["remaining"]) for row in table]
     assert len(table) == 5 and all(0.5 < float(row["x"]) < 1 and row["field"] == "m" for row in table)

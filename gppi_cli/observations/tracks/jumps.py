@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage, special
+import scipy  # its subpackages load on first use
 
 from gppi_cli.data.measured import Measured
 from gppi_cli.model.problem import Problem
@@ -76,13 +76,13 @@ def _wild_fixes(problem: Problem, rows: Measured) -> Array:
 
 
 def _is_jump(steps: Steps, moves: Array, usual: Array) -> Array:
-    limit = special.chdtri(moves.shape[1], _FALSE_ALARM / max(len(steps), 1))
+    limit = scipy.special.chdtri(moves.shape[1], _FALSE_ALARM / max(len(steps), 1))
     return np.asarray(np.sum((moves / usual) ** 2, axis=1) > limit)
 
 
 def _scale(values: Array) -> Array:
     """For each column, the standard deviation of a normal variable whose sizes have the same quantile."""
-    return np.asarray(np.quantile(np.abs(values), _QUANTILE, axis=0) / special.ndtri((1 + _QUANTILE) / 2))
+    return np.asarray(np.quantile(np.abs(values), _QUANTILE, axis=0) / scipy.special.ndtri((1 + _QUANTILE) / 2))
 
 
 def _usual_sizes(rows: Measured, steps: Steps) -> Array:
@@ -100,5 +100,5 @@ def _usual_sizes(rows: Measured, steps: Steps) -> Array:
         sizes[serves] = np.where(scale > 0, scale, vast[0]) * np.maximum(steps.durations[serves, None] / typical, 1)
     errors = steps.error_variances(rows)
     sizes = np.sqrt(sizes**2 + np.maximum(errors - np.median(errors), 0))
-    nearby = ndimage.median_filter(np.abs(steps.moves) / sizes, (_AROUND, 1)) / special.ndtri(0.75)
+    nearby = scipy.ndimage.median_filter(np.abs(steps.moves) / sizes, (_AROUND, 1)) / scipy.special.ndtri(0.75)
     return sizes * np.maximum(nearby, 1)

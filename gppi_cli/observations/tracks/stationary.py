@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
+import scipy  # its subpackages load on first use
 
 from gppi_cli.data.measured import Measured
 from gppi_cli.model.problem import Problem
@@ -62,4 +62,4 @@ def _chance_of_drifting(problem: Problem, earlier: Array, later: Array) -> float
     """
     changes = slow_waves(problem, later) - slow_waves(problem, earlier)
     signs, _, rank, _ = np.linalg.lstsq(changes, np.ones(len(changes)), rcond=1e-3)
-    return float(special.chdtrc(max(rank, 1), np.sum(changes @ signs)))
+    return float(scipy.special.chdtrc(max(rank, 1), np.sum(changes @ signs)))

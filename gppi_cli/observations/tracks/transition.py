@@ -10,7 +10,7 @@ Euler's `drift dt` and `2 viscosity dt` are their first terms. With time, both a
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.integrate import solve_ivp
+import scipy  # its subpackages load on first use
 
 from gppi_cli.numerics.axes import Array, Axis, ByDimension, PerAxis, mesh
 from gppi_cli.numerics.interpolation import hats
@@ -90,7 +90,7 @@ class Transitions:
         first = np.sqrt(2 * viscosity.reshape(len(drift), -1).mean(axis=1) * self.durations[0])
         sizes = np.repeat([*first, *first**2], drift[0].size)
         span = 0, self.durations[-1]
-        solved = solve_ivp(growth, span, 0 * sizes, "RK23", self.durations, rtol=_TOLERANCE, atol=_TOLERANCE * sizes)
+        solved = scipy.integrate.solve_ivp(growth, span, 0 * sizes, "RK23", self.durations, rtol=_TOLERANCE, atol=_TOLERANCE * sizes)
         if not solved.success:
             raise FloatingPointError(solved.message)
         tables = []
