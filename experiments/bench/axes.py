@@ -9,7 +9,7 @@ from many_axes.pontryagin import System, value
 
 from bench.measure import ROOT, Row, spec_of, stored
 from gppi_cli.numerics.axes import MESH_AXES
-from gppi_cli.report.canvas import COLOURS, MARKERS, logarithmic, panels, save, style
+from gppi_cli.report.figures.canvas import COLOURS, MARKERS, logarithmic, panels, save, style
 
 COUNTS, HORIZON, STATES = (2, 3, 4, 6, 8, 12, 16, 20), 1.0, 8
 # The network trains for this many times our seconds.

@@ -5,7 +5,7 @@ from pathlib import Path
 from bench.measure import run_peer, solve, spec_of, timed
 from gppi_cli.numerics.machine import threads_for
 from gppi_cli.reference.spectral import solve_spectral
-from gppi_cli.report.canvas import COLOURS, MARKERS, logarithmic, panels, save, style
+from gppi_cli.report.figures.canvas import COLOURS, MARKERS, logarithmic, panels, save, style
 from gppi_cli.store.record import relative_errors
 from gppi_cli.sweep.baseline import run_baseline
 

@@ -5,15 +5,15 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Self
 
+from gppi_cli.inference.diagnostics.residuals import Residuals
 from gppi_cli.inference.fit import Conclusion
-from gppi_cli.inference.residuals import Residuals
 from gppi_cli.inference.uncertainty import Posterior, Uncertainty, uncertainty
 from gppi_cli.model.family import Family, Rebuild
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.solution import Guessed, Solution
 from gppi_cli.numerics.axes import Array
 from gppi_cli.numerics.compiled import compile_seconds
-from gppi_cli.numerics.newton import RAN_OUT
+from gppi_cli.numerics.iteration.newton import RAN_OUT
 from gppi_cli.numerics.series import Series
 from gppi_cli.observations.observed import Observed
 from gppi_cli.priors.cost import Tuning

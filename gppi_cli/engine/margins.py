@@ -17,7 +17,7 @@ from gppi_cli.model.margins import has_natural_end, is_linear_quadratic, known_s
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.solution import crowding_at_edge
 from gppi_cli.model.unknowns import Role
-from gppi_cli.numerics.refinement import refine
+from gppi_cli.numerics.iteration.refinement import refine
 
 # The margins that are tried in turn, as shares of the axis's length.
 _SHARES = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 32.0, 128.0, 512.0)

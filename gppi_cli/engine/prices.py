@@ -17,8 +17,8 @@ from gppi_cli.model.margins import widened
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.solution import Solution, excess
 from gppi_cli.numerics.axes import Array
-from gppi_cli.numerics.newton import NOT_FINITE, Damping, Direction, Trial, newton
-from gppi_cli.numerics.refinement import MayFail
+from gppi_cli.numerics.iteration.newton import NOT_FINITE, Damping, Direction, Trial, newton
+from gppi_cli.numerics.iteration.refinement import MayFail
 from gppi_cli.numerics.rounding import TINY
 
 # The first step, as a share of the guess: from the user's guess, and from a value that a coarser solve found.

@@ -18,11 +18,11 @@ from gppi_cli.gp.strategies.gppi import PolicyIteration
 from gppi_cli.gp.strategies.joint import Joint
 from gppi_cli.gp.strategies.schwarz import SchwarzNewton
 from gppi_cli.gp.strategies.strategy import Strategy
-from gppi_cli.inference.checks import splitting_warnings
 from gppi_cli.inference.data_rows import DataRows
-from gppi_cli.inference.residuals import Residuals
+from gppi_cli.inference.diagnostics.checks import splitting_warnings
+from gppi_cli.inference.diagnostics.residuals import Residuals
 from gppi_cli.model.distance import distance
-from gppi_cli.model.games.monotony import is_monotone
+from gppi_cli.model.games.monotonicity import is_monotone
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.solution import fields_of
 from gppi_cli.numerics.machine import threads_for

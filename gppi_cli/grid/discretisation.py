@@ -26,7 +26,7 @@ from gppi_cli.model.distance import tails_set_value
 from gppi_cli.model.population import Population
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.axes import Array, PerAxis, at_times, lengths_of
-from gppi_cli.numerics.newton import Observer, unobserved
+from gppi_cli.numerics.iteration.newton import Observer, unobserved
 
 # A field on a tensor grid of all the axes, by name; None if nothing is known of it.
 Guess = Callable[[str, list[Array]], Array | None]

@@ -12,7 +12,7 @@ import numpy as np
 from gppi_cli.grid.discretisation import BestResponses
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.numerics.axes import Array
-from gppi_cli.numerics.newton import NOT_FINITE
+from gppi_cli.numerics.iteration.newton import NOT_FINITE
 
 # A crowd is at rest if it moves by less than this share of its size.
 _AT_REST = 1e-3

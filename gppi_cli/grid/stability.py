@@ -12,7 +12,7 @@ from gppi_cli.grid.discretisation import BestResponses
 from gppi_cli.grid.fictitious_play import fictitious_play
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.numerics.axes import Array
-from gppi_cli.numerics.krylov import leading_eigenpair
+from gppi_cli.numerics.iteration.krylov import leading_eigenpair
 
 # The relative step of a difference. Best responses are smooth only between kinks.
 _DIFFERENCE = 1e-5

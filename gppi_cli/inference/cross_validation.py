@@ -52,7 +52,9 @@ class _Maps:
 
     def logs(self, coefficients: Array) -> Array:
         """Those of each box's share of all agents."""
-        return np.asarray(scipy.special.log_softmax(self.waves.summed(coefficients, self.factors)[self.index] + self.flat))
+        return np.asarray(
+            scipy.special.log_softmax(self.waves.summed(coefficients, self.factors)[self.index] + self.flat)
+        )
 
     def pulled(self, values: Array) -> Array:
         """For each wave, its sum over the boxes times these."""
@@ -72,7 +74,9 @@ class _Maps:
             return float(precisions @ scaled**2 / 2 - shares @ logs), gradient
 
         first = np.divide(start, units, np.zeros_like(start), where=units > 0)
-        return np.asarray(units * scipy.optimize.minimize(objective, first, jac=True, method="L-BFGS-B", options=_OPTIONS).x)
+        return np.asarray(
+            units * scipy.optimize.minimize(objective, first, jac=True, method="L-BFGS-B", options=_OPTIONS).x
+        )
 
 
 def validated(counts: Counted, basis: Basis) -> Validated | None:

@@ -19,8 +19,8 @@ from gppi_cli.inference.regression import Linear, Regression
 from gppi_cli.model.family import DIFFERENCE, Family
 from gppi_cli.numerics import machine
 from gppi_cli.numerics.axes import Array
-from gppi_cli.numerics.newton import Damping, Direction, Observer, Trial
-from gppi_cli.numerics.refinement import refine
+from gppi_cli.numerics.iteration.newton import Damping, Direction, Observer, Trial
+from gppi_cli.numerics.iteration.refinement import refine
 from gppi_cli.observations.observed import Observed
 from gppi_cli.priors.basis import Basis, constant_basis
 from gppi_cli.priors.cost import CostPrior, Tuning

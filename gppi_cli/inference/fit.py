@@ -13,14 +13,14 @@ from typing import Protocol
 import numpy as np
 
 from gppi_cli.inference.averaging import averaged_root
+from gppi_cli.inference.diagnostics.identifiability import Unidentified, unidentified
+from gppi_cli.inference.diagnostics.residuals import Residuals
 from gppi_cli.inference.evidence import Evidence
-from gppi_cli.inference.identifiability import Unidentified, unidentified
 from gppi_cli.inference.regression import Freedom, Linear, Regression
-from gppi_cli.inference.residuals import Residuals
 from gppi_cli.inference.search import best_tuning
 from gppi_cli.model.family import Family
 from gppi_cli.numerics.axes import Array, PerAxis, mesh
-from gppi_cli.numerics.newton import Damping, Direction, Observer, Root, X, newton
+from gppi_cli.numerics.iteration.newton import Damping, Direction, Observer, Root, X, newton
 from gppi_cli.observations.observed import Observed
 from gppi_cli.priors import waves
 from gppi_cli.priors.cost import CostPrior, Tuning

@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 import scipy  # its subpackages load on first use
 
-from gppi_cli.inference.coverage import LARGE_GAP
+from gppi_cli.inference.diagnostics.coverage import LARGE_GAP
+from gppi_cli.inference.diagnostics.identifiability import UNINFORMED, confounded
 from gppi_cli.inference.estimate import BAND, Estimate
 from gppi_cli.inference.fit import Conclusion
-from gppi_cli.inference.identifiability import UNINFORMED, confounded
 from gppi_cli.model.formulas.deviation import DensityAxis
 from gppi_cli.model.parameters import UnknownFunction
 from gppi_cli.numerics import functions

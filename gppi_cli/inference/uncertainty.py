@@ -6,12 +6,12 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from gppi_cli.inference.coverage import covered
+from gppi_cli.inference.diagnostics.coverage import covered
+from gppi_cli.inference.diagnostics.identifiability import Unidentified
 from gppi_cli.inference.estimate import Estimate
 from gppi_cli.inference.experiment import ASSUMED_NOISE, Candidates, leading_directions
 from gppi_cli.inference.fit import Conclusion
 from gppi_cli.inference.functions import FittedFunction, free_levels
-from gppi_cli.inference.identifiability import Unidentified
 from gppi_cli.model.family import Family
 from gppi_cli.model.formulas.tabulated import Tabulated, nodes_of
 from gppi_cli.model.problem import Problem

@@ -21,7 +21,7 @@ from gppi_cli.numerics.axes import Array
 from gppi_cli.observations.findings import Findings
 from gppi_cli.observations.observed import Observed
 from gppi_cli.observations.pilot import Pilot
-from gppi_cli.spec.observations import check_timezone, degree_axes, picked_values, read_scales
+from gppi_cli.spec.keys.observations import check_timezone, degree_axes, picked_values, read_scales
 from gppi_cli.spec.reader import Reader
 from gppi_cli.spec.schema import Settings, Source
 

@@ -16,7 +16,7 @@ from gppi_cli.observations.observation import Observation
 from gppi_cli.observations.policy import PolicyValues, policy_entries
 from gppi_cli.observations.tracks.entry import Tracks
 from gppi_cli.observations.values import FieldValues
-from gppi_cli.spec.observations import sources
+from gppi_cli.spec.keys.observations import sources
 from gppi_cli.spec.reader import Reader
 from gppi_cli.spec.statement import Statement, check_truth
 

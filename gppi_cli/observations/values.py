@@ -18,7 +18,7 @@ from gppi_cli.observations.findings import Findings
 from gppi_cli.observations.observation import Observation, World
 from gppi_cli.observations.observed import Observed, counted, root_mean_square
 from gppi_cli.observations.pilot import Pilot
-from gppi_cli.spec.observations import check_matrix
+from gppi_cli.spec.keys.observations import check_matrix
 from gppi_cli.spec.reader import Reader
 from gppi_cli.spec.schema import ValuesSection
 

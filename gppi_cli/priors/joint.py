@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 from gppi_cli.model.family import Family
 from gppi_cli.model.formulas.deviation import DensityAxis
 from gppi_cli.numerics.axes import Array
-from gppi_cli.numerics.packing import layout
+from gppi_cli.numerics.iteration.packing import layout
 from gppi_cli.observations.observed import Observed
 from gppi_cli.priors.cost import CostPrior, gaps_of
 from gppi_cli.priors.function import FunctionPrior, Part, Tuning

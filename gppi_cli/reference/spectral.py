@@ -8,9 +8,9 @@ import numpy as np
 
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.axes import Array, ByDimension
-from gppi_cli.numerics.continuation import continuation
-from gppi_cli.numerics.newton import Root
-from gppi_cli.numerics.refinement import refine
+from gppi_cli.numerics.iteration.continuation import continuation
+from gppi_cli.numerics.iteration.newton import Root
+from gppi_cli.numerics.iteration.refinement import refine
 from gppi_cli.numerics.rounding import TINY
 from gppi_cli.reference.classic import Classic
 from gppi_cli.reference.nodal import Line, Nodal

@@ -12,8 +12,8 @@ from functools import reduce
 import numpy as np
 
 from gppi_cli.numerics.axes import Array, mesh
-from gppi_cli.numerics.krylov import minimal_residual
-from gppi_cli.numerics.newton import NOT_FINITE, Damping, Direction, Root, Trial, newton
+from gppi_cli.numerics.iteration.krylov import minimal_residual
+from gppi_cli.numerics.iteration.newton import NOT_FINITE, Damping, Direction, Root, Trial, newton
 from gppi_cli.numerics.rounding import TINY
 from gppi_cli.reference.classic import Classic
 from gppi_cli.reference.hamiltonian import Hamiltonian, convolution_matrices

@@ -8,8 +8,8 @@ from pathlib import Path
 from gppi_cli.errors import InputError
 from gppi_cli.numerics import machine
 from gppi_cli.processes import pool_of, usable_cores
-from gppi_cli.report.canvas import save, style
-from gppi_cli.report.curves import sweep_curves
+from gppi_cli.report.figures.canvas import save, style
+from gppi_cli.report.figures.curves import sweep_curves
 from gppi_cli.report.runs import Drawing
 from gppi_cli.report.statistics import summarise
 from gppi_cli.report.tables import write_tables

@@ -11,14 +11,14 @@ import numpy as np
 import yaml
 
 from gppi_cli.errors import InputError
-from gppi_cli.report import curves
-from gppi_cli.report.animation import animation, can_animate
-from gppi_cli.report.canvas import save, style, with_warnings
-from gppi_cli.report.fields import FieldFigures
-from gppi_cli.report.fit import data_and_fit
-from gppi_cli.report.functions import function_figures
-from gppi_cli.report.responses import responses_figure
-from gppi_cli.report.slices import has_slices, slice_figures
+from gppi_cli.report.figures import curves
+from gppi_cli.report.figures.animation import animation, can_animate
+from gppi_cli.report.figures.canvas import save, style, with_warnings
+from gppi_cli.report.figures.fields import FieldFigures
+from gppi_cli.report.figures.fit import data_and_fit
+from gppi_cli.report.figures.functions import function_figures
+from gppi_cli.report.figures.responses import responses_figure
+from gppi_cli.report.figures.slices import has_slices, slice_figures
 from gppi_cli.spec.schema import StrategyName
 from gppi_cli.store.files import write_whole
 from gppi_cli.store.result import Stored, read

@@ -19,7 +19,7 @@ from gppi_cli.model.problem import Problem
 from gppi_cli.model.solution import Solution
 from gppi_cli.model.terms import Stopping, Term, Transition
 from gppi_cli.numerics.axes import Array, columns, corners
-from gppi_cli.numerics.packing import concatenated
+from gppi_cli.numerics.iteration.packing import concatenated
 
 # A series for a density is read as at least this share of an even one, since it dips below 0 where it is empty.
 _EMPTY = 1e-12

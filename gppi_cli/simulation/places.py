@@ -10,7 +10,7 @@ from gppi_cli.grid.solution import CellSolution
 from gppi_cli.model.formulas.tabulated import nodes_of
 from gppi_cli.model.solution import Solution
 from gppi_cli.numerics.axes import Array, PerAxis, at_times, mesh, midpoints, product_weights
-from gppi_cli.numerics.packing import concatenated
+from gppi_cli.numerics.iteration.packing import concatenated
 from gppi_cli.simulation.narrow_features import inflow_cuts
 
 # Boxes along each axis, by dimension, in which a smooth density is taken as level.

@@ -14,7 +14,7 @@ from numpy.random import Generator
 
 from gppi_cli.model.solution import Solution
 from gppi_cli.numerics.axes import Array, at_times
-from gppi_cli.numerics.packing import concatenated
+from gppi_cli.numerics.iteration.packing import concatenated
 from gppi_cli.numerics.rounding import TINY
 from gppi_cli.simulation.events import after_event
 from gppi_cli.simulation.motion import Meter, Motion, correlated_pairs, events_of, motion_at

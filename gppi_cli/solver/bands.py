@@ -16,7 +16,7 @@ from gppi_cli.numerics import machine
 from gppi_cli.numerics.axes import Array, ByDimension
 from gppi_cli.numerics.interpolation import interpolation, transformed
 from gppi_cli.spec.document import Document, Key
-from gppi_cli.spec.population import key_of
+from gppi_cli.spec.keys.population import key_of
 
 # A band needs only a digit or two. It is found on a coarse grid, with this many steps between two times of a result.
 _STEPS = ByDimension({1: 2, 2: 2, 3: 1})

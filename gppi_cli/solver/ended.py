@@ -12,11 +12,11 @@ import numpy as np
 from gppi_cli import __version__
 from gppi_cli.engine.edges import edge_warnings
 from gppi_cli.engine.job import Answer, Job
-from gppi_cli.inference import checks
-from gppi_cli.inference.scores import Scores
+from gppi_cli.inference.diagnostics import checks
+from gppi_cli.inference.diagnostics.scores import Scores
 from gppi_cli.numerics.machine import threads_for
 from gppi_cli.priors.cost import is_gauged
-from gppi_cli.simulation.audit import Audit
+from gppi_cli.simulation.audits.audit import Audit
 from gppi_cli.solver.observing import Gathered
 from gppi_cli.solver.spec import Spec, fingerprint
 from gppi_cli.solver.truth import Truth

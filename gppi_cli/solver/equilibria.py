@@ -9,7 +9,7 @@ from gppi_cli.engine.job import Answer, Job, Verdict
 from gppi_cli.grid.discretisation import BestResponses
 from gppi_cli.grid.refinement.stages import on_coarse_grid
 from gppi_cli.grid.stability import UNSTABLE, Mode, followed, leading_mode
-from gppi_cli.model.games.monotony import is_monotone
+from gppi_cli.model.games.monotonicity import is_monotone
 from gppi_cli.model.solution import Solution, fields_of
 from gppi_cli.numerics import machine
 

@@ -9,7 +9,7 @@ import numpy as np
 from gppi_cli.data.measured import Measured
 from gppi_cli.engine.job import Answer, Fallback, Journal, Origin, Progress
 from gppi_cli.errors import InputError
-from gppi_cli.inference.scores import Scores, scores
+from gppi_cli.inference.diagnostics.scores import Scores, scores
 from gppi_cli.model.solution import Solution
 from gppi_cli.numerics.axes import Array
 from gppi_cli.observations.agents import Positions

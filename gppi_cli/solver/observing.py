@@ -18,7 +18,7 @@ from gppi_cli.model.formulas.tabulated import Tabulated, nodes_of
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.terms import Drift, Noise
 from gppi_cli.numerics.axes import Array
-from gppi_cli.numerics.newton import unobserved
+from gppi_cli.numerics.iteration.newton import unobserved
 from gppi_cli.observations.findings import Findings
 from gppi_cli.observations.observed import Observed
 from gppi_cli.observations.pilot import Pilot

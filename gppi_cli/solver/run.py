@@ -12,9 +12,9 @@ from gppi_cli.engine.job import TRY_GRID, Answer, Fallback, Job, Journal, Progre
 from gppi_cli.grid.engine import GRID
 from gppi_cli.model.family import Family
 from gppi_cli.model.margins import open_sides
+from gppi_cli.numerics.iteration.refinement import refine
 from gppi_cli.numerics.machine import threads_for
-from gppi_cli.numerics.refinement import refine
-from gppi_cli.simulation.audit import Audit, audit
+from gppi_cli.simulation.audits.audit import Audit, audit
 from gppi_cli.solver.bands import carried_on
 from gppi_cli.solver.ended import Ended, Prepared
 from gppi_cli.solver.equilibria import choose_equilibrium

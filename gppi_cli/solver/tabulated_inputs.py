@@ -17,9 +17,9 @@ from gppi_cli.model.margins import open_sides
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.axes import Array, Axes
 from gppi_cli.spec.document import Document, Key
-from gppi_cli.spec.functions import is_known_field
-from gppi_cli.spec.observations import check_matrix, read_scales
-from gppi_cli.spec.problem import read_problem
+from gppi_cli.spec.keys.functions import is_known_field
+from gppi_cli.spec.keys.observations import check_matrix, read_scales
+from gppi_cli.spec.keys.problem import read_problem
 from gppi_cli.spec.reader import Reader
 from gppi_cli.spec.schema import GivenSection, Section, Settings
 from gppi_cli.spec.validation import validate

@@ -11,10 +11,10 @@ from gppi_cli.errors import suggest
 from gppi_cli.model.formulas.formula import Formula, Tunable
 from gppi_cli.model.parameters import UnknownFunction
 from gppi_cli.spec.document import Document, Key
-from gppi_cli.spec.functions import define_known, define_unknown, is_known_field, is_unknown
-from gppi_cli.spec.parser import FUNCTIONS, VARIABLES, Parser
-from gppi_cli.spec.spelling import as_parsed
-from gppi_cli.spec.trees import FormulaError
+from gppi_cli.spec.formulas.parser import FUNCTIONS, VARIABLES, Parser
+from gppi_cli.spec.formulas.spelling import as_parsed
+from gppi_cli.spec.formulas.trees import FormulaError
+from gppi_cli.spec.keys.functions import define_known, define_unknown, is_known_field, is_unknown
 
 _INFINITE = re.compile(r"([-+−]?)\s*(\.?inf|infinity|∞|np\.inf|math\.inf)", re.IGNORECASE)
 _IN_FORMULAS = {*VARIABLES, *FUNCTIONS, "pi", "lambda", "unknown"}

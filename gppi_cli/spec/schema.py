@@ -13,8 +13,8 @@ from pydantic import (
     WithJsonSchema,
 )
 
-from gppi_cli.spec.boundaries import boundary_schema
-from gppi_cli.spec.syntax import check_expression
+from gppi_cli.spec.formulas.syntax import check_expression
+from gppi_cli.spec.keys.boundaries import boundary_schema
 
 
 def _not_boolean(value: Any) -> Any:

@@ -18,18 +18,18 @@ from gppi_cli.model.parameters import Estimated
 from gppi_cli.model.population import Population
 from gppi_cli.model.problem import Problem
 from gppi_cli.model.unknowns import Role
+from gppi_cli.spec.checks.geometry import check_geometry
+from gppi_cli.spec.checks.goal import check_goals
+from gppi_cli.spec.checks.masses import weigh
+from gppi_cli.spec.checks.planner import with_planner
+from gppi_cli.spec.checks.players import studied
+from gppi_cli.spec.checks.probing import Prober
+from gppi_cli.spec.checks.structure import Structure
 from gppi_cli.spec.document import Document, Key
-from gppi_cli.spec.functions import read_formula, with_plain_cost
-from gppi_cli.spec.geometry import check_geometry
-from gppi_cli.spec.goal import check_goals
-from gppi_cli.spec.masses import weigh
-from gppi_cli.spec.planner import with_planner
-from gppi_cli.spec.players import studied
-from gppi_cli.spec.probing import Prober
-from gppi_cli.spec.problem import read_problem
+from gppi_cli.spec.keys.functions import read_formula, with_plain_cost
+from gppi_cli.spec.keys.problem import read_problem
 from gppi_cli.spec.reader import Reader
 from gppi_cli.spec.schema import Prior, ReferenceSection, Settings
-from gppi_cli.spec.structure import Structure
 from gppi_cli.spec.validation import validate
 
 # The relative changes of a parameter that show whether anything depends on it. Under max(), a small one may not.

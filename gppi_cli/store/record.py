@@ -7,7 +7,7 @@ import numpy as np
 from gppi_cli.engine.job import Iterate
 from gppi_cli.gp.sparse.solution import SparseSolution
 from gppi_cli.grid.solution import CellSolution
-from gppi_cli.inference.residuals import Residuals
+from gppi_cli.inference.diagnostics.residuals import Residuals
 from gppi_cli.inference.uncertainty import Uncertainty
 from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.formulas.tabulated import Tabulated

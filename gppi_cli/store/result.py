@@ -59,7 +59,7 @@ class Stored:
     @cached_property
     def problem(self) -> Problem:
         from gppi_cli.spec.document import parse_document
-        from gppi_cli.spec.functions import is_number
+        from gppi_cli.spec.keys.functions import is_number
         from gppi_cli.spec.statement import problem_with
 
         document = parse_document(self.attributes["spec"], f"{self.path} (its spec)")

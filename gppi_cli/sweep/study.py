@@ -11,7 +11,7 @@ from gppi_cli.errors import InputError, suggest
 from gppi_cli.model.games.classes import is_classic
 from gppi_cli.solver.spec import Spec, build
 from gppi_cli.spec.document import Document, Key, read_document
-from gppi_cli.spec.observations import sources
+from gppi_cli.spec.keys.observations import sources
 from gppi_cli.spec.schema import Count, Section
 from gppi_cli.spec.shipped import shipped
 from gppi_cli.spec.statement import check_name

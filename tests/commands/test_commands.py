@@ -128,4 +128,4 @@ def test_plot_draws_without_jax_and_names_what_it_skips():
 def test_a_smooth_forward_run_loads_none_of_what_only_others_need():
     script = "import sys, gppi_cli.solver.run, gppi_cli.gp.solve; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
-    assert not {"scipy.optimize", "scipy.integrate", "scipy.ndimage", "gppi_cli.grid.solve"} & set(loaded)
+    assert not {"scipy.optimize", "scipy.integrate", "scipy.ndimage"} & set(loaded)

@@ -3,7 +3,7 @@ import pytest
 from scipy.sparse.linalg import LinearOperator, gmres
 from scipy.stats import multivariate_normal
 
-from gppi_cli.numerics.krylov import minimal_residual
+from gppi_cli.numerics.iteration.krylov import minimal_residual
 from gppi_cli.numerics.least_squares import Factor, compress
 
 

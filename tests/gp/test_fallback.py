@@ -29,7 +29,7 @@ RARE_EXIT = {
 
 @pytest.mark.parametrize(("problem", "reason"), [(STEEP_END, "stalled"), (RARE_EXIT, "fewer did about as well")])
 def test_on_a_margin_it_gives_way_without_easing_the_viscosity_or_refining_in_vain(problem, reason, monkeypatch):
-    monkeypatch.setattr("gppi_cli.numerics.continuation._PATIENCE", 0.0)
+    monkeypatch.setattr("gppi_cli.numerics.iteration.continuation._PATIENCE", 0.0)
     spec = make_spec(problem)
     with pytest.raises(Fallback, match=reason):
         _attempt(spec, attempts(spec, "gppi-as")[0].engine, _prepared(spec, print, "gppi-as"), lambda line: None)

@@ -12,7 +12,7 @@ from gppi_cli.grid.steady.solver import StationaryGrid
 from gppi_cli.grid.timed import preconditioner
 from gppi_cli.grid.timed.fixed_point import mixed_fixed_point
 from gppi_cli.grid.timed.solver import TimedGrid
-from gppi_cli.numerics.newton import unobserved
+from gppi_cli.numerics.iteration.newton import unobserved
 
 CARRIED = TIMED | {"viscosity": 0, "coupling": 0, "cost": 0, "drift": "q + 1", "initial_density": "1 + cos(2*pi*x)"}
 

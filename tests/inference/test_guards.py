@@ -11,18 +11,18 @@ from builders import STATIONARY, TIMED, gathered_for, make_spec
 from tracked import source, walks
 
 from gppi_cli.grid.fits.model import narrowest
-from gppi_cli.inference.checks import cost_warnings
-from gppi_cli.inference.coverage import covered
 from gppi_cli.inference.descent import Descent, Model, _Patient
+from gppi_cli.inference.diagnostics.checks import cost_warnings
+from gppi_cli.inference.diagnostics.coverage import covered
 from gppi_cli.inference.estimate import BAND
 from gppi_cli.inference.functions import FittedFunction
 from gppi_cli.model.formulas.deviation import places_of
 from gppi_cli.model.unknowns import Role
-from gppi_cli.numerics.newton import unobserved
+from gppi_cli.numerics.iteration.newton import unobserved
 from gppi_cli.priors.cost import Tuning, is_gauged, repulsion
 from gppi_cli.priors.design import design_of
 from gppi_cli.priors.expansion import first_weights
-from gppi_cli.report.functions import _on_a_line
+from gppi_cli.report.figures.functions import _on_a_line
 from gppi_cli.solver.truth import find_truth
 from gppi_cli.store.functions import shown_nodes
 

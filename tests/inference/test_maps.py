@@ -8,12 +8,12 @@ from calibration.trial import Figures, trial
 from scipy.stats import gaussian_kde, norm
 from tracked import WALLED, in_a_well, rows_of, source
 
-from gppi_cli.inference.checks import data_warnings
-from gppi_cli.inference.residuals import Residuals
+from gppi_cli.inference.diagnostics.checks import data_warnings
+from gppi_cli.inference.diagnostics.residuals import Residuals
 from gppi_cli.numerics.axes import Axis
 from gppi_cli.observations.motion import Motion
-from gppi_cli.report.canvas import style
-from gppi_cli.report.fields import FieldFigures
+from gppi_cli.report.figures.canvas import style
+from gppi_cli.report.figures.fields import FieldFigures
 
 POSITIVE = {"guess": 0.3, "range": [0, "inf"]}
 

@@ -15,8 +15,8 @@ from gppi_cli.model.family import Family
 from gppi_cli.priors.cost import CostPrior, Tuning
 from gppi_cli.priors.design import design_of
 from gppi_cli.priors.joint import JointPrior
-from gppi_cli.report.canvas import style, with_warnings
-from gppi_cli.report.fit import data_and_fit
+from gppi_cli.report.figures.canvas import style, with_warnings
+from gppi_cli.report.figures.fit import data_and_fit
 
 GAME = STATIONARY | {"viscosity": 0.1, "coupling": "m", "cost": "unknown"}
 WAVE = World(lambda x: 0.5 * np.sin(2 * np.pi * x[..., 0]))

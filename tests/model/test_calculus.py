@@ -3,7 +3,7 @@ import pytest
 
 from gppi_cli.model.formulas.calculus import derivative
 from gppi_cli.model.formulas.formula import Formula
-from gppi_cli.spec.parser import FUNCTIONS, Parser
+from gppi_cli.spec.formulas.parser import FUNCTIONS, Parser
 
 SEVERAL = {"atan2", "arctan2", "mod", "pow", "dot", "min", "max", "minimum", "maximum"}
 OTHERS = ["where(x > 0.3, x^2, 1/x)", "clip(x, 0.2, 0.5)", "x^x - 2^x", "-x / (1 + x)", "norm(x, 1)^3"]

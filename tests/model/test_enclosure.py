@@ -7,7 +7,7 @@ from gppi_cli.model.formulas.formula import Formula
 from gppi_cli.model.formulas.tabulated import Tabulated
 from gppi_cli.numerics.axes import Axis
 from gppi_cli.numerics.intervals import Interval, find_above
-from gppi_cli.spec import trees
+from gppi_cli.spec.formulas import trees
 
 AXES = (Axis("x", -3.0, 3.0, False), Axis("y", -3.0, 3.0, True))
 RANDOM = np.random.default_rng(0)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gppi_cli.numerics.anderson import Evaluation, anderson
-from gppi_cli.numerics.newton import NOT_FINITE, unobserved
+from gppi_cli.numerics.iteration.anderson import Evaluation, anderson
+from gppi_cli.numerics.iteration.newton import NOT_FINITE, unobserved
 
 
 def fixed_point(function, start, tolerance=1e-6):

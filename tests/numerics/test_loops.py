@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 from gppi_cli.numerics.axes import ByDimension, PerAxis
-from gppi_cli.numerics.continuation import continuation
-from gppi_cli.numerics.krylov import block_minimal_residual, leading_eigenpair
-from gppi_cli.numerics.newton import NO_PROGRESS, RAN_OUT, STALLED, Damping, Direction, Trial, newton
-from gppi_cli.numerics.packing import Packing
-from gppi_cli.numerics.refinement import refine
+from gppi_cli.numerics.iteration.continuation import continuation
+from gppi_cli.numerics.iteration.krylov import block_minimal_residual, leading_eigenpair
+from gppi_cli.numerics.iteration.newton import NO_PROGRESS, RAN_OUT, STALLED, Damping, Direction, Trial, newton
+from gppi_cli.numerics.iteration.packing import Packing
+from gppi_cli.numerics.iteration.refinement import refine
 
 
 def toward_root_of_arctan(x):

@@ -11,7 +11,7 @@ from tracked import RING, WALLED, gathered, in_a_well, rows_of, source, walks
 
 from gppi_cli.data.measured import Measured
 from gppi_cli.errors import InputError
-from gppi_cli.inference.residuals import Residuals
+from gppi_cli.inference.diagnostics.residuals import Residuals
 from gppi_cli.observations.pilot import Pilot
 from gppi_cli.observations.steps import steps_of
 from gppi_cli.observations.tracks.innovations import innovations

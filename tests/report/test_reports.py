@@ -9,10 +9,10 @@ from builders import HJB, SQUARE, STATIONARY, make_spec, solve_spec, solved, sta
 from PIL import Image
 
 from gppi_cli.errors import InputError
-from gppi_cli.report.canvas import style
-from gppi_cli.report.fields import FieldFigures
+from gppi_cli.report.figures.canvas import style
+from gppi_cli.report.figures.fields import FieldFigures
+from gppi_cli.report.figures.responses import means_by_label
 from gppi_cli.report.folder import report_on
-from gppi_cli.report.responses import means_by_label
 from gppi_cli.report.statistics import summarise
 from gppi_cli.report.tables import rows_of, write_tables
 from gppi_cli.store.manifest import Entry, Manifest

@@ -9,9 +9,9 @@ from scipy.special import erf
 
 from gppi_cli.gp.engine import GpEngine
 from gppi_cli.gp.solution import SeriesSolution
-from gppi_cli.simulation.audit import audit
+from gppi_cli.simulation.audits.audit import audit
+from gppi_cli.simulation.audits.gaps import Gap, confirmed
 from gppi_cli.simulation.crowd import Crowd
-from gppi_cli.simulation.gaps import Gap, confirmed
 
 OPEN = {"kind": "stationary_hjb", "domain": {"x": [-1, 1]}, "boundary": "open", "viscosity": 0.1}
 LEAVING = {"kind": "stationary_hjb", "domain": LINE, "boundary": {"exit": 0}, "viscosity": 0.1, "cost": 1}

@@ -12,8 +12,8 @@ from gppi_cli.grid.mesh.cells import make_cells
 from gppi_cli.grid.refinement import thinning
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.model.margins import widened
-from gppi_cli.report.fields import FieldFigures
-from gppi_cli.simulation.audit import audit
+from gppi_cli.report.figures.fields import FieldFigures
+from gppi_cli.simulation.audits.audit import audit
 from gppi_cli.simulation.crowd import Crowd
 
 LINE = {"kind": "stationary_hjb", "domain": {"x": [-1, 1]}, "boundary": "reflecting"}

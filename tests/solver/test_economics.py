@@ -9,7 +9,7 @@ from builders import LINE, TIMED, make_spec, solve_spec, solved, standard
 from problems import answers
 
 import gppi_cli
-from gppi_cli.report.responses import responses_figure
+from gppi_cli.report.figures.responses import responses_figure
 from gppi_cli.solver.spec import load
 
 pytestmark = pytest.mark.long

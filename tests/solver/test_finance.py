@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 
 import gppi_cli
 from gppi_cli.grid.chain.selling import decomposed
-from gppi_cli.simulation.audit import audit
+from gppi_cli.simulation.audits.audit import audit
 from gppi_cli.simulation.crowd import Crowd
 
 pytestmark = pytest.mark.long

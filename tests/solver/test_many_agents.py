@@ -15,7 +15,7 @@ from scipy.optimize import minimize
 import gppi_cli
 from gppi_cli.engine import prices
 from gppi_cli.errors import InputError
-from gppi_cli.model.games.monotony import is_monotone
+from gppi_cli.model.games.monotonicity import is_monotone
 from gppi_cli.spec.statement import problem_with
 
 GRID = {"strategy": "grid", "accuracy": 1e-3}

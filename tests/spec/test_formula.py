@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gppi_cli.spec.parser import Parser
-from gppi_cli.spec.trees import FormulaError
+from gppi_cli.spec.formulas.parser import Parser
+from gppi_cli.spec.formulas.trees import FormulaError
 
 
 def value(text, **variables):

@@ -7,7 +7,7 @@ from builders import HJB, SQUARE, STATIONARY, TIMED, make_spec, standard
 from gppi_cli.errors import InputError, suggest
 from gppi_cli.grid.methods import antidiffused_axes
 from gppi_cli.model.controls.control import Shape
-from gppi_cli.model.games.monotony import is_monotone
+from gppi_cli.model.games.monotonicity import is_monotone
 from gppi_cli.model.sizes import Law
 from gppi_cli.report.equations import describe
 

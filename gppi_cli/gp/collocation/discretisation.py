@@ -22,8 +22,8 @@ from gppi_cli.model.pointwise import agent_functions
 from gppi_cli.model.population import Population
 from gppi_cli.numerics import functions
 from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.iteration.packing import layout
 from gppi_cli.numerics.least_squares import Factor
-from gppi_cli.numerics.packing import layout
 from gppi_cli.numerics.points import Sites, chosen_sites, grid_side, grid_sites, stream
 from gppi_cli.numerics.series import Series
 from gppi_cli.observations.observed import Observed

@@ -7,8 +7,8 @@ import numpy as np
 
 from gppi_cli.gp.collocation.separable import Table, dense
 from gppi_cli.numerics.axes import Array
-from gppi_cli.numerics.newton import NOT_FINITE
-from gppi_cli.numerics.packing import layout
+from gppi_cli.numerics.iteration.newton import NOT_FINITE
+from gppi_cli.numerics.iteration.packing import layout
 from gppi_cli.priors.cost import Tuning
 
 Weights = Mapping[str, Array]

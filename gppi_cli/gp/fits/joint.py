@@ -19,7 +19,7 @@ from gppi_cli.inference.regression import Linear, Regression
 from gppi_cli.inference.uncertainty import slopes_of
 from gppi_cli.model.family import DIFFERENCE, PARAMETERS
 from gppi_cli.numerics.axes import Array, columns
-from gppi_cli.numerics.newton import Direction, Observer, Root, Trial
+from gppi_cli.numerics.iteration.newton import Direction, Observer, Root, Trial
 from gppi_cli.numerics.series import Series
 from gppi_cli.observations.motion import Motion
 from gppi_cli.priors.expansion import first_weights

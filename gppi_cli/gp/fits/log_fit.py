@@ -12,13 +12,13 @@ from gppi_cli.gp.fits.log_density import LogDensity, Tables
 from gppi_cli.gp.refinement.stage import INVERSE_LIMIT
 from gppi_cli.gp.solution import LOG_DENSITY, LogSeriesSolution, SeriesSolution
 from gppi_cli.inference.descent import Descent, Fitted
+from gppi_cli.inference.diagnostics.periodic_jumps import axes_with_jump
 from gppi_cli.inference.fit import Conclusion
-from gppi_cli.inference.periodic_jumps import axes_with_jump
 from gppi_cli.inference.uncertainty import slopes_of
 from gppi_cli.model.family import DIFFERENCE, Family
 from gppi_cli.numerics import functions, machine
 from gppi_cli.numerics.axes import Array, mesh
-from gppi_cli.numerics.newton import Observer
+from gppi_cli.numerics.iteration.newton import Observer
 from gppi_cli.numerics.series import Series, transform
 from gppi_cli.observations.observed import Observed
 from gppi_cli.priors.cost import Tuning

@@ -10,7 +10,7 @@ from gppi_cli.gp.collocation.resolution import Resolution
 from gppi_cli.gp.refinement.stage import Stage
 from gppi_cli.gp.refinement.support import ROUNDING
 from gppi_cli.gp.strategies.strategy import Tolerance
-from gppi_cli.inference.periodic_jumps import axes_with_jump
+from gppi_cli.inference.diagnostics.periodic_jumps import axes_with_jump
 from gppi_cli.model.distance import distance
 from gppi_cli.numerics.rounding import TINY
 from gppi_cli.observations.observed import Observed

@@ -21,8 +21,8 @@ from gppi_cli.gp.strategies.strategy import Strategy
 from gppi_cli.model.family import PARAMETERS, Family
 from gppi_cli.model.solution import Guessed
 from gppi_cli.numerics import machine
-from gppi_cli.numerics.continuation import continuation
-from gppi_cli.numerics.refinement import refine
+from gppi_cli.numerics.iteration.continuation import continuation
+from gppi_cli.numerics.iteration.refinement import refine
 from gppi_cli.observations.observed import Observed
 from gppi_cli.priors.cost import Tuning
 from gppi_cli.priors.design import Design, Orders

@@ -15,8 +15,8 @@ from gppi_cli.gp.sparse.basis import SparseBasis
 from gppi_cli.gp.sparse.solution import SparseSolution
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.iteration.newton import NOT_FINITE, Damping, Direction, Observer, Trial, newton
 from gppi_cli.numerics.least_squares import Factor
-from gppi_cli.numerics.newton import NOT_FINITE, Damping, Direction, Observer, Trial, newton
 from gppi_cli.numerics.points import Sites
 
 # The prior of each weight's step is this many times as wide as the rows alone would leave it. The next step removes

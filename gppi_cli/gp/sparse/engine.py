@@ -11,7 +11,7 @@ from gppi_cli.model.formulas.tabulated import tables_read
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.axes import MOST_AXES
 from gppi_cli.observations.observation import POLICY
-from gppi_cli.spec.many_axes import beyond_control
+from gppi_cli.spec.checks.many_axes import beyond_control
 from gppi_cli.spec.schema import Settings
 
 if TYPE_CHECKING:

@@ -24,7 +24,7 @@ from gppi_cli.inference.fit import Conclusion
 from gppi_cli.inference.uncertainty import slopes_of
 from gppi_cli.model.formulas.tabulated import Tabulated
 from gppi_cli.numerics.axes import Array
-from gppi_cli.numerics.newton import unobserved
+from gppi_cli.numerics.iteration.newton import unobserved
 from gppi_cli.numerics.points import Sites
 from gppi_cli.numerics.rounding import TINY
 from gppi_cli.observations.observed import Observed

@@ -17,9 +17,9 @@ from gppi_cli.gp.sparse.sites import explored, in_box, reach_of, sites_for
 from gppi_cli.gp.sparse.solution import SparseSolution
 from gppi_cli.gp.sparse.start import Projected
 from gppi_cli.numerics.axes import at_times
+from gppi_cli.numerics.iteration.refinement import refine
 from gppi_cli.numerics.machine import threads_for
 from gppi_cli.numerics.points import Sites, stream
-from gppi_cli.numerics.refinement import refine
 
 # If the first policy is unstable, it is sought on boxes of these relative sizes in turn: on a wider one the growth of
 # the costs outweighs a hump, and a narrow one gives the linearisation at the centre.

@@ -17,7 +17,7 @@ from gppi_cli.gp.sparse.solution import SparseSolution
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics import functions
 from gppi_cli.numerics.axes import Array
-from gppi_cli.numerics.newton import NOT_FINITE
+from gppi_cli.numerics.iteration.newton import NOT_FINITE
 
 # The width of the prior in a projection, whose bias stays.
 _WIDE = 1e8

@@ -8,7 +8,7 @@ from gppi_cli.gp.equations.improvement import Improvement
 from gppi_cli.gp.equations.system import equations
 from gppi_cli.gp.strategies.half_step import HalfStep
 from gppi_cli.gp.strategies.strategy import Strategy
-from gppi_cli.numerics.newton import Damping, Direction, Trial
+from gppi_cli.numerics.iteration.newton import Damping, Direction, Trial
 
 
 def sweep(d: Discretisation, state: State) -> State:

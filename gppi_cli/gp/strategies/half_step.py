@@ -13,8 +13,8 @@ from gppi_cli.gp.collocation.separable import pulled
 from gppi_cli.gp.collocation.stacked import matrix_of
 from gppi_cli.gp.equations.system import Equation
 from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.iteration.packing import layout
 from gppi_cli.numerics.least_squares import Factor
-from gppi_cli.numerics.packing import layout
 
 
 class HalfStep:

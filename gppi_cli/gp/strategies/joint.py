@@ -17,9 +17,9 @@ from gppi_cli.gp.equations.system import equations
 from gppi_cli.gp.strategies.strategy import PATIENCE, Strategy, blend, change_size
 from gppi_cli.model.unknowns import Role
 from gppi_cli.numerics.axes import Array
+from gppi_cli.numerics.iteration.newton import Damping, Direction, Trial
+from gppi_cli.numerics.iteration.packing import layout
 from gppi_cli.numerics.least_squares import Factor
-from gppi_cli.numerics.newton import Damping, Direction, Trial
-from gppi_cli.numerics.packing import layout
 
 _SOLVED = (Role.DENSITY, Role.TALLY, Role.VALUE, Role.LEVEL)
 

@@ -16,9 +16,9 @@ from gppi_cli.gp.strategies.gppi import PolicyIteration
 from gppi_cli.gp.strategies.half_step import HalfStep
 from gppi_cli.gp.strategies.strategy import PATIENCE, Strategy, Tolerance, blend, change_size
 from gppi_cli.numerics.axes import Array
-from gppi_cli.numerics.krylov import minimal_residual
+from gppi_cli.numerics.iteration.krylov import minimal_residual
+from gppi_cli.numerics.iteration.newton import Damping, Direction, Trial
 from gppi_cli.numerics.least_squares import Factor
-from gppi_cli.numerics.newton import Damping, Direction, Trial
 
 # After a step that moves the policy by less than this share, the factors of the last one may still serve.
 _SHORT_STEP = 0.03

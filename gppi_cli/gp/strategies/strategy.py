@@ -1,4 +1,4 @@
-"""A strategy gives `numerics.newton` its direction at an iterate. All end on a small increment of the policy, |dQ|."""
+"""A strategy gives the Newton loop its direction at an iterate. All end on a small increment of the policy, |dQ|."""
 
 import math
 from abc import ABC, abstractmethod
@@ -10,7 +10,7 @@ import numpy as np
 from gppi_cli.gp.collocation.discretisation import Discretisation
 from gppi_cli.gp.collocation.rows import State, Weights
 from gppi_cli.model.unknowns import Role
-from gppi_cli.numerics.newton import Damping, Direction, Observer, Root, newton
+from gppi_cli.numerics.iteration.newton import Damping, Direction, Observer, Root, newton
 
 # A Newton iteration that has not halved its increment in this many steps is better served by continuation.
 PATIENCE = 9

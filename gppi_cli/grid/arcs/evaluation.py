@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spilu, splu
 
 from gppi_cli.numerics.axes import Array
-from gppi_cli.numerics.krylov import minimal_residual
+from gppi_cli.numerics.iteration.krylov import minimal_residual
 
 # GMRES keeps a vector for each sweep, and so starts afresh after so many.
 _SWEEPS = 20

@@ -16,7 +16,7 @@ from gppi_cli.grid.arcs.evaluation import Evaluation
 from gppi_cli.grid.arcs.options import Options, options_of
 from gppi_cli.grid.arcs.paths import Arcs, Paths
 from gppi_cli.numerics.axes import Array
-from gppi_cli.numerics.newton import Damping, Direction, Root, Trial, newton
+from gppi_cli.numerics.iteration.newton import Damping, Direction, Root, Trial, newton
 
 # The lengths of arcs, in cells.
 _LENGTHS = (1, 4, 16)

@@ -18,7 +18,7 @@ from gppi_cli.grid.arcs.paths import Arcs, Paths
 from gppi_cli.grid.discretisation import Discretisation, Guess, Observe, Solved, has_stopped
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.numerics.axes import Array, ByDimension, PerAxis
-from gppi_cli.numerics.newton import unobserved
+from gppi_cli.numerics.iteration.newton import unobserved
 
 # A step at rest lasts as long as crossing this many cells usually does.
 _IDLE_CELLS = 4.0

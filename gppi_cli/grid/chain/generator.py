@@ -17,7 +17,7 @@ from scipy.sparse.linalg import splu
 from gppi_cli.grid.chain.local import Local, Rates
 from gppi_cli.grid.chain.nonlocal_terms import Link, NonlocalTerms, together
 from gppi_cli.numerics.axes import Array
-from gppi_cli.numerics.newton import NOT_FINITE
+from gppi_cli.numerics.iteration.newton import NOT_FINITE
 
 # A factorisation takes _PER_ENTRY * (entries of its factors)^_POWER + _PER_ROW * rows nominal seconds.
 _PER_ENTRY = 4e-10

@@ -22,8 +22,8 @@ from gppi_cli.grid.timed.solver import TimedGrid
 from gppi_cli.grid.timed.sweeps import Shift
 from gppi_cli.model.problem import Problem
 from gppi_cli.numerics.axes import Array, ByDimension
-from gppi_cli.numerics.krylov import block_minimal_residual
-from gppi_cli.numerics.packing import Packing
+from gppi_cli.numerics.iteration.krylov import block_minimal_residual
+from gppi_cli.numerics.iteration.packing import Packing
 
 # Directions that go through the sweeps together.
 _BATCH = 16

@@ -24,9 +24,9 @@ from gppi_cli.grid.refinement.comparison import difference
 from gppi_cli.grid.solution import CellSolution
 from gppi_cli.model.crowd import log_density
 from gppi_cli.model.problem import Problem
-from gppi_cli.numerics.anderson import Evaluation, anderson
 from gppi_cli.numerics.axes import Array, PerAxis
-from gppi_cli.numerics.newton import NOT_FINITE, unobserved
+from gppi_cli.numerics.iteration.anderson import Evaluation, anderson
+from gppi_cli.numerics.iteration.newton import NOT_FINITE, unobserved
 
 # The first grid is solved again with more steps until that changes it by less than its cells err, or by less than this.
 _ENOUGH = 2e-3

@@ -14,8 +14,8 @@ from gppi_cli.grid.discretisation import Discretisation, GridProblem, Guess, Sol
 from gppi_cli.grid.fictitious_play import fictitious_play
 from gppi_cli.grid.refinement.rules import is_nearly_solved
 from gppi_cli.grid.solution import CellSolution
-from gppi_cli.model.games.monotony import is_monotone
-from gppi_cli.numerics.continuation import continuation
+from gppi_cli.model.games.monotonicity import is_monotone
+from gppi_cli.numerics.iteration.continuation import continuation
 
 # A step of continuation only starts the next, and is iterated this far.
 _EASED_TOLERANCE = 1e-2

@@ -29,7 +29,7 @@ from gppi_cli.model.solution import Solution, fields_of
 from gppi_cli.model.unknowns import Role
 from gppi_cli.numerics import machine
 from gppi_cli.numerics.axes import Array, PerAxis
-from gppi_cli.numerics.refinement import refine
+from gppi_cli.numerics.iteration.refinement import refine
 from gppi_cli.numerics.rounding import TINY
 
 # A grid is iterated to this share of the error that it is expected to have, within limits.

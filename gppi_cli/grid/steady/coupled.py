@@ -20,10 +20,10 @@ from gppi_cli.grid.steady.derivatives import by_crowd, by_u
 from gppi_cli.grid.steady.equations import Choices, State, Steady
 from gppi_cli.grid.steady.two_grid import TwoGrid, suits_two_grid
 from gppi_cli.model.crowd import LEAST_DENSITY, Density, Mean, Tally
-from gppi_cli.model.games.monotony import is_monotone
+from gppi_cli.model.games.monotonicity import is_monotone
 from gppi_cli.numerics.axes import Array
-from gppi_cli.numerics.krylov import minimal_residual
-from gppi_cli.numerics.newton import NOT_FINITE, Damping, Direction, Observer, Root, Trial, newton
+from gppi_cli.numerics.iteration.krylov import minimal_residual
+from gppi_cli.numerics.iteration.newton import NOT_FINITE, Damping, Direction, Observer, Root, Trial, newton
 
 # With exact factors, GMRES reduces the residual by this factor. With two-grid cycles it may go on to its square.
 _FORCING = 1e-4

@@ -14,9 +14,9 @@ from gppi_cli.grid.chain.moves import rates_under
 from gppi_cli.grid.mesh.geometry import DIRECTIONS
 from gppi_cli.grid.methods import antidiffused_axes
 from gppi_cli.grid.steady.equations import Choices, State, Steady
-from gppi_cli.numerics.anderson import Evaluation, anderson
 from gppi_cli.numerics.axes import Array
-from gppi_cli.numerics.newton import unobserved
+from gppi_cli.numerics.iteration.anderson import Evaluation, anderson
+from gppi_cli.numerics.iteration.newton import unobserved
 
 # The most iterations of Anderson's method for the masses, of several steps each.
 _MAX_ITERATIONS = 8

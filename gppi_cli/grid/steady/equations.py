@@ -19,7 +19,16 @@ from gppi_cli.grid.chain.scheme import Flow, Policy, Scheme, Stencil
 from gppi_cli.grid.discretisation import GridProblem
 from gppi_cli.grid.mesh.cells import Cells
 from gppi_cli.numerics.axes import Array
-from gppi_cli.numerics.newton import NO_PROGRESS, NOT_FINITE, RAN_OUT, STALLED, Damping, Direction, Trial, newton
+from gppi_cli.numerics.iteration.newton import (
+    NO_PROGRESS,
+    NOT_FINITE,
+    RAN_OUT,
+    STALLED,
+    Damping,
+    Direction,
+    Trial,
+    newton,
+)
 from gppi_cli.numerics.rounding import TINY
 
 # Nominal seconds for the scheme at one cell.

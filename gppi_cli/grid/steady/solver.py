@@ -19,8 +19,8 @@ from gppi_cli.grid.steady.two_grid import suits_two_grid
 from gppi_cli.model.crowd import density_names
 from gppi_cli.model.margins import first_spread
 from gppi_cli.numerics.axes import Array, ByDimension
-from gppi_cli.numerics.newton import unobserved
-from gppi_cli.numerics.packing import Packing
+from gppi_cli.numerics.iteration.newton import unobserved
+from gppi_cli.numerics.iteration.packing import Packing
 
 # Two starts whose masses end further apart than this show a disconnected support.
 _SPLIT = 1e-3

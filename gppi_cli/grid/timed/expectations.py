@@ -13,7 +13,7 @@ from gppi_cli.grid.timed.markets import Markets
 from gppi_cli.grid.timed.preconditioner import SoundWaves, sound_waves
 from gppi_cli.grid.timed.sweeps import Crowd, Setting
 from gppi_cli.numerics.axes import Array
-from gppi_cli.numerics.packing import Packing
+from gppi_cli.numerics.iteration.packing import Packing
 
 
 class Expectations:

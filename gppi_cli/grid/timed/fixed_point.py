@@ -10,10 +10,10 @@ import numpy as np
 
 from gppi_cli.grid.discretisation import BestResponses, Observe, Solved
 from gppi_cli.grid.solution import CellSolution
-from gppi_cli.numerics.anderson import Evaluation, anderson
 from gppi_cli.numerics.axes import Array
-from gppi_cli.numerics.krylov import minimal_residual
-from gppi_cli.numerics.newton import NOT_FINITE, Damping, Direction, Trial, newton
+from gppi_cli.numerics.iteration.anderson import Evaluation, anderson
+from gppi_cli.numerics.iteration.krylov import minimal_residual
+from gppi_cli.numerics.iteration.newton import NOT_FINITE, Damping, Direction, Trial, newton
 from gppi_cli.numerics.rounding import TINY
 
 # Products with the Jacobian are differences over this relative step. The sweeps are smooth only between kinks, and

@@ -29,8 +29,8 @@ from gppi_cli.grid.timed.sweeps import Crowd, Effort, Setting, Sweeps
 from gppi_cli.model.distance import tails_set_value
 from gppi_cli.numerics.axes import Array
 from gppi_cli.numerics.interpolation import interpolation
-from gppi_cli.numerics.newton import NOT_FINITE, RAN_OUT, unobserved
-from gppi_cli.numerics.packing import Packing
+from gppi_cli.numerics.iteration.newton import NOT_FINITE, RAN_OUT, unobserved
+from gppi_cli.numerics.iteration.packing import Packing
 from gppi_cli.numerics.splines import Splines
 
 # The most work for one Jacobian of the prices.

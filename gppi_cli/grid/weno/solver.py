@@ -22,7 +22,7 @@ from gppi_cli.model.formulas.calculus import substituted
 from gppi_cli.model.formulas.formula import Formula, Node
 from gppi_cli.numerics.axes import Array, ByDimension, PerAxis, lengths_of
 from gppi_cli.numerics.compiled import compiled, resident
-from gppi_cli.numerics.newton import NOT_FINITE, unobserved
+from gppi_cli.numerics.iteration.newton import NOT_FINITE, unobserved
 from gppi_cli.numerics.rounding import TINY
 
 # For each stage: when it starts and when its result holds, in steps back, and the weight of its Euler step.

@@ -103,9 +103,9 @@ class Controls:
 
     The opponent's follow the agent's own, and are always named.
 
-    The rest is found by `spec.structure`: each member's rest and shape; the `search` for the agent's own; whether the
-    objective is convex in them, with an `affine` motion; the opponent's `reply`, which is the same two for its own;
-    whether that reply `follows` the agent's choice; and whether a given Hamiltonian `is_convex`.
+    The rest is found by `spec.checks.structure`: each member's rest and shape; the `search` for the agent's own;
+    whether the objective is convex in them, with an `affine` motion; the opponent's `reply`, which is the same two for
+    its own; whether that reply `follows` the agent's choice; and whether a given Hamiltonian `is_convex`.
     """
 
     members: tuple[Control, ...]

@@ -1,7 +1,7 @@
 """Minimises an objective over one control in an interval, at many points at once.
 
 It solves objective'(a) = 0 by Newton's method within a bracket (`rtsafe` of Numerical Recipes). That loop is JAX code
-that runs at every point inside a sweep, and so cannot be the one of `numerics.newton`.
+that runs at every point inside a sweep, and so cannot be the one of `numerics.iteration.newton`.
 """
 
 import itertools

@@ -90,7 +90,9 @@ class Transitions:
         first = np.sqrt(2 * viscosity.reshape(len(drift), -1).mean(axis=1) * self.durations[0])
         sizes = np.repeat([*first, *first**2], drift[0].size)
         span = 0, self.durations[-1]
-        solved = scipy.integrate.solve_ivp(growth, span, 0 * sizes, "RK23", self.durations, rtol=_TOLERANCE, atol=_TOLERANCE * sizes)
+        solved = scipy.integrate.solve_ivp(
+            growth, span, 0 * sizes, "RK23", self.durations, rtol=_TOLERANCE, atol=_TOLERANCE * sizes
+        )
         if not solved.success:
             raise FloatingPointError(solved.message)
         tables = []

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from gppi_cli.numerics.axes import Array
-from gppi_cli.numerics.newton import Damping, Direction, Trial, newton
+from gppi_cli.numerics.iteration.newton import Damping, Direction, Trial, newton
 from gppi_cli.observations.motion import Motion
 from gppi_cli.observations.pilot import Pilot
 from gppi_cli.observations.steps import Steps, group_means, scatter

@@ -15,7 +15,7 @@ from gppi_cli.gp.sparse.solution import SparseSolution
 from gppi_cli.gp.sparse.unseen import narrow_feature, unseen_feature
 from gppi_cli.numerics import functions
 from gppi_cli.numerics.axes import Axis
-from gppi_cli.simulation.audit import audit
+from gppi_cli.simulation.audits.audit import audit
 
 FIVE = {"kind": "stationary_hjb", "domain": {"x": {"range": [-1, 1], "count": 5}}, "boundary": "open"}
 FIVE |= {"viscosity": 0, "discount": 1, "cost": "sum(x^2)"}

@@ -1,0 +1,1 @@
+"""The loops that all solvers share: Newton, Krylov, Anderson, continuation and refinement."""

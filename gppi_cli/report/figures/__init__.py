@@ -1,0 +1,1 @@
+"""Each file draws one kind of figure, or a part that several share."""

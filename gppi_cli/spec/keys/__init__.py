@@ -1,0 +1,1 @@
+"""Each file reads some keys of a spec."""
