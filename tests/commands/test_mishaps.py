@@ -130,6 +130,7 @@ for wide in (False, True, False):
     assert done.returncode == 0 and np.ptp(values, axis=0).max() < 1e-10, done.stderr
 
 
+@pytest.mark.long
 def test_results_of_other_data_are_drawn_apart_and_stale_figures_are_named():
     spec, warnings = (
         write_spec(STATIONARY | {"cost": "unknown"}, observations={"V": {"file": "v.csv", "noise": 0.1}}),

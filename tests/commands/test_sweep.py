@@ -76,6 +76,7 @@ def test_a_killed_sweep_resumes_and_only_changed_data_run_again():
     assert " 0 already stored" in gppi(*words, "--seeds", 1).stderr
 
 
+@pytest.mark.long
 def test_failed_runs_are_counted_and_do_not_stop_the_rest():
     write_study(values=[1, 10**9, 100], key="solver.max_iterations", seeds=2)
     study = Path("study.yaml").read_text().replace("solver.max_iterations", "observations.m.count")

@@ -97,6 +97,7 @@ def test_four_axes_carry_a_linear_value_exactly():
     assert np.abs(u - (x + 0.4 * y + z + 1.4 * s - 0.48)).max() < 1e-5
 
 
+@pytest.mark.long
 def test_a_game_whose_value_blows_up_fails_by_name():
     keys = {"controls": {"a": [-1, 1]}, "opponent": {"w": ["-inf", "inf"]}, "drift": ["w", "a"], "horizon": 2}
     problem = make_spec(PLANE | keys | {"control_cost": "-w^2", "terminal_cost": "1e4 * x^8"}).problem

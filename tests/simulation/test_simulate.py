@@ -64,6 +64,7 @@ def test_agents_stop_where_the_result_says():
     assert 50 < len(last.ids) < 500 * edge and last.points.max() < edge + 0.01
 
 
+@pytest.mark.long
 def test_the_table_is_seeded_and_reads_back_as_tracks():
     path = solved(STATIONARY).path
     one, again, other = (gppi("simulate", path, "--steps", 50, "--seed", seed).stdout for seed in (1, 1, 2))

@@ -163,6 +163,7 @@ INVESTOR |= {"controls": {"c": [0, "inf"], "share": [0, 2]}, "viscosity": "(0.2*
 INVESTOR |= {"drift": "(0.03 + 0.05*share)*w - c", "control_cost": "-log(c)"}
 
 
+@pytest.mark.long
 def test_an_open_end_gives_a_saver_no_free_lunch():
     stored = solved(INVESTOR, reference={"u": "-20*log(0.05*w) - 4.5"}, solver={"strategy": "grid"})
     assert error(stored, "u") < 3 * stored.summary["error_estimate"]

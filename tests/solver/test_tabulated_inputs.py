@@ -85,6 +85,7 @@ def test_a_game_goes_on_from_where_an_earlier_one_ended():
     assert distance(second["u"][-1], first.root.arrays["u"][0]) < 1e-3
 
 
+@pytest.mark.long
 def test_a_prediction_holds_the_truth_in_its_band():
     assert np.mean([recovery.prediction(seed) for seed in range(5)]) >= 0.88
 

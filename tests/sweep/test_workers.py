@@ -33,6 +33,7 @@ class Fatal:
         return os._exit, (1,)
 
 
+@pytest.mark.long
 def test_a_worker_that_dies_fails_only_its_own_run():
     finished = dict(
         perform_locally([Task(name, Fatal() if name == "fatal" else None) for name in ("a", "fatal", "b")], 2)
