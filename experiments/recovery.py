@@ -19,8 +19,8 @@ from gppi_cli.inference.estimate import BAND
 
 SEEDS = range(20)
 GAME = {"kind": "stationary_mfg", "domain": {"x": [0, 1]}, "viscosity": 0.1, "coupling": "m", "cost": "sin(2*pi*x) / 2"}
-# What is measured, its figure, the aim, and whether that is met.
-Row = tuple[str, str, str, bool]
+# What is measured, its figure, and whether that is good enough.
+Row = tuple[str, str, bool]
 
 
 def solved(spec: dict, out: str, name: str = "spec") -> gppi_cli.Result:
@@ -68,8 +68,8 @@ def over_seeds() -> Iterator[Row]:
     for name, (errors, stds) in zip(("viscosity", "coupling"), estimates.transpose(1, 2, 0), strict=True):
         worst, held = np.abs(errors).max(), np.sum(np.abs(errors) < BAND * stds)
         what = f"the {name}, with V and the other, from 800 densities in time"
-        yield what, f"within {worst:.1%}; in its interval {held} times of 20", "10%; 17", worst < 0.1 and held >= 17
-    yield "m under a changed coupling, from a fitted V", f"{covered:.0%} in its band", "88%", covered >= 0.88
+        yield what, f"within {worst:.1%}; in its interval {held} times of 20", worst < 0.1 and held >= 17
+    yield "m under a changed coupling, from a fitted V", f"{covered:.0%} in its band", covered >= 0.88
 
 
 def from_tracks(out: str) -> Iterator[Row]:
@@ -77,7 +77,7 @@ def from_tracks(out: str) -> Iterator[Row]:
     spec = {"parameters": {"nu": {"guess": 0.2}}, "problem": GAME | {"viscosity": "nu", "cost": "unknown"}}
     found = solved(spec | {"observations": {"tracks": tracks}}, out).summary["parameters"]["nu"]
     miss = abs(found["value"] / 0.1 - 1)
-    yield "the viscosity, with V, from 100 tracks of 1,000 steps", f"{miss:.1%} off", "3%", miss < 0.03
+    yield "the viscosity, with V, from 100 tracks of 1,000 steps", f"{miss:.1%} off", miss < 0.03
 
 
 def from_wealth(out: str) -> Iterator[Row]:
@@ -90,8 +90,8 @@ def from_wealth(out: str) -> Iterator[Row]:
         found = solved(spec | {"parameters": spec["parameters"] | {"r": rate}}, out).summary["parameters"]["rho"]
         miss, std = abs(found["value"] / 0.05 - 1), found["std"] / 0.05
         what = f"Huggett's discount, from 100,000 agents in 30 bins, where r {label}"
-        # Where r follows the discount, the histogram holds too little for the aim, and the error bar must say so.
-        yield what, f"{miss:.2%} off; std {std:.2%}", "2%", miss < 0.02 or (label == "clears" and miss < 2 * std < 0.15)
+        # Where r follows the discount, the histogram holds too little for that, and the error bar must say so.
+        yield what, f"{miss:.2%} off; std {std:.2%}", miss < 0.02 or (label == "clears" and miss < 2 * std < 0.15)
 
 
 def from_snapshots(out: str) -> Iterator[Row]:
@@ -109,11 +109,11 @@ def from_snapshots(out: str) -> Iterator[Row]:
     miss = np.linalg.norm((found - cost + cost.mean())[visited]) / np.linalg.norm((cost - cost.mean())[visited])
     what = "V of crowd_blob where the crowd went, from five snapshots of 20,000 agents"
     figure = f"{miss:.0%} off; {done.seconds:.0f} s, {done.gigabytes:.1f} GB"
-    yield what, figure, "30%; 180 s, 4 GB", miss < 0.3
+    yield what, figure, miss < 0.3
 
 
 def main() -> None:
-    print("| recovered | measured | aim |\n| --- | --- | --- |")
+    print("| recovered | measured |\n| --- | --- |")
     met = []
     with tempfile.TemporaryDirectory() as out:
         for rows in (over_seeds(), from_tracks(out), from_wealth(out), from_snapshots(out)):
