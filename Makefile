@@ -107,6 +107,7 @@ clean:
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m compileall -q gppi_cli
 	touch $@
 
 $(VENV)/.developing: $(VENV)/.installed

@@ -1,5 +1,6 @@
 """Timing of solves in this process and of whole commands."""
 
+import compileall
 import json
 import os
 import statistics
@@ -88,8 +89,15 @@ print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN
 """
 
 
+@cache
+def _compile_package() -> None:
+    """As pip does for a wheel. With PYTHONDONTWRITEBYTECODE, a checkout would be compiled anew by every command."""
+    compileall.compile_dir(Path(gppi_cli.__file__).parent, quiet=1)
+
+
 def command(words: Sequence[Any], cache: str | None = None, one_core: bool = False) -> Finished:
     """Run a command in an empty folder."""
+    _compile_package()
     environment = os.environ | ({"GPPI_CACHE": cache} if cache else {})
     with tempfile.TemporaryDirectory() as folder:
         words = [sys.executable, "-c", _LAUNCHER, str(one_core), *map(str, words)]
